@@ -1,0 +1,173 @@
+package membership
+
+import (
+	"crypto/ed25519"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+const (
+	catalogFormat = 1
+	// defaultCopies is how many copies a cluster gathers before nodes that ask
+	// for no role become clients.
+	defaultCopies = 3
+)
+
+// Role is the part that a node asked to play in the root container.
+type Role string
+
+// The roles.
+const (
+	Copy   Role = "copy"   // stores everything, and votes
+	Weak   Role = "weak"   // stores everything, and has no vote
+	Client Role = "client" // stores nothing
+)
+
+// ParseRole reads a role's name. The empty role lets the cluster choose.
+func ParseRole(name string) (Role, error) {
+	switch role := Role(strings.ToLower(name)); role {
+	case "", Copy, Weak, Client:
+		return role, nil
+	default:
+		return "", fmt.Errorf("unknown role %q; use copy, weak or client", name)
+	}
+}
+
+// Member is the catalog's record of one node.
+type Member struct {
+	Name    string            `json:"name"`
+	Address string            `json:"address"`
+	Segment string            `json:"segment"`
+	Role    Role              `json:"role"`
+	Key     ed25519.PublicKey `json:"key"`
+}
+
+var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
+
+func checkName(what, name string) error {
+	if !validName.MatchString(name) {
+		return fmt.Errorf("%q cannot be a %s; use up to 63 letters, digits, dots, dashes and underscores, starting with a letter or digit", name, what)
+	}
+	return nil
+}
+
+func (m Member) check() error {
+	if role, err := ParseRole(string(m.Role)); err != nil || role != m.Role {
+		return fmt.Errorf("unknown role %q; use copy, weak or client", m.Role)
+	}
+	if len(m.Key) != ed25519.PublicKeySize {
+		return fmt.Errorf("node %q has no valid key", m.Name)
+	}
+	if err := checkName("node name", m.Name); err != nil {
+		return err
+	}
+	if err := checkName("segment name", m.Segment); err != nil {
+		return err
+	}
+	return checkAdvertised(m.Address)
+}
+
+// catalog lists a cluster's nodes in the order they joined. Changes are made
+// one at a time in the root container, so a version names one catalog. A
+// catalog is never modified once built.
+type catalog struct {
+	Format  int      `json:"format"`
+	Cluster string   `json:"cluster"`
+	Version uint64   `json:"version"`
+	Members []Member `json:"nodes"`
+}
+
+func decodeCatalog(text []byte) (*catalog, error) {
+	c := new(catalog)
+	if err := json.Unmarshal(text, c); err != nil {
+		return nil, fmt.Errorf("the catalog is damaged: %w", err)
+	}
+	return c, c.check()
+}
+
+func (c *catalog) check() error {
+	if c.Format > catalogFormat {
+		return fmt.Errorf("the catalog has format %d, and this votefs knows only format %d; upgrade votefs", c.Format, catalogFormat)
+	}
+	if c.Cluster == "" || len(c.Members) == 0 {
+		return errors.New("the catalog is damaged: it names no cluster or no nodes")
+	}
+	for _, m := range c.Members {
+		if err := m.check(); err != nil {
+			return fmt.Errorf("the catalog is damaged: %w", err)
+		}
+	}
+	return nil
+}
+
+func (c *catalog) find(match func(Member) bool) (Member, bool) {
+	if i := slices.IndexFunc(c.Members, match); i >= 0 {
+		return c.Members[i], true
+	}
+	return Member{}, false
+}
+
+func (c *catalog) byName(name string) (Member, bool) {
+	return c.find(func(m Member) bool { return m.Name == name })
+}
+
+func (c *catalog) byKey(key ed25519.PublicKey) (Member, bool) {
+	return c.find(func(m Member) bool { return m.Key.Equal(key) })
+}
+
+// with returns the catalog that results from admitting a node. A node that was
+// admitted before, and never heard so, changes nothing by asking again.
+func (c *catalog) with(joiner Member) (*catalog, error) {
+	if old, ok := c.byKey(joiner.Key); ok {
+		if err := old.differsFrom(joiner); err != nil {
+			return nil, err
+		}
+		return c, nil
+	}
+	if _, taken := c.find(func(m Member) bool { return strings.EqualFold(m.Name, joiner.Name) }); taken {
+		return nil, fmt.Errorf("the name %s belongs to another node; choose another with --name, or restart that node from its own data directory", joiner.Name)
+	}
+	if holder, taken := c.find(func(m Member) bool { return m.Address == joiner.Address }); taken {
+		return nil, fmt.Errorf("the address %s belongs to node %s; choose another with --listen or --advertise", joiner.Address, holder.Name)
+	}
+	if joiner.Role == "" {
+		joiner.Role = c.defaultRole()
+	}
+	next := *c
+	next.Version++
+	next.Members = append(slices.Clone(c.Members), joiner)
+	return &next, nil
+}
+
+func (c *catalog) defaultRole() Role {
+	copies := 0
+	for _, m := range c.Members {
+		if m.Role == Copy {
+			copies++
+		}
+	}
+	if copies < defaultCopies {
+		return Copy
+	}
+	return Client
+}
+
+// differsFrom refuses a wish to change what a node joined with. Empty fields
+// are no wish.
+func (m Member) differsFrom(wish Member) error {
+	for _, field := range []struct{ flag, has, wants string }{
+		{"name", m.Name, wish.Name},
+		{"advertise", m.Address, wish.Address},
+		{"segment", m.Segment, wish.Segment},
+		{"role", string(m.Role), string(wish.Role)},
+	} {
+		if field.wants != "" && field.wants != field.has {
+			return fmt.Errorf("this data directory joined with --%s %s, which cannot change to %s; keep it, or join from a new data directory", field.flag, field.has, field.wants)
+		}
+	}
+	return nil
+}

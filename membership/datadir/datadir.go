@@ -1,0 +1,200 @@
+// Package datadir guards a node's data directory: one process at a time, its
+// owner only, and small documents that survive a crash whole.
+package datadir
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// format is the version of every document in the directory.
+	format = 1
+	// incarnationFile is written first, so it also marks the directory as ours.
+	incarnationFile = "incarnation.json"
+	tempSuffix      = ".new"
+	// lockPatience covers a killed predecessor that has not finished exiting.
+	lockPatience = 2 * time.Second
+)
+
+// Dir is a locked data directory.
+type Dir struct {
+	path        string
+	file        *os.File
+	incarnation uint64
+}
+
+type document struct {
+	Format int             `json:"format"`
+	Data   json.RawMessage `json:"data"`
+}
+
+// Initialised reports whether path was ever opened as a data directory. If that
+// cannot be told it says yes, and leaves it to Open to name the obstacle.
+func Initialised(path string) bool {
+	_, err := os.Stat(filepath.Join(path, incarnationFile))
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
+// Open creates the directory if need be, locks it, and begins a new
+// incarnation. It refuses, untouched, a directory that holds someone else's
+// files or a document in a newer format.
+func Open(path string) (*Dir, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return nil, err
+	}
+	d := &Dir{path: path}
+	if err = os.MkdirAll(path, 0o700); err == nil {
+		d.file, err = os.Open(path)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot use %s as the data directory (%w); choose another with --data", path, cause(err))
+	}
+	for _, step := range []func() error{d.lock, d.inspect, d.beginIncarnation} {
+		if err := step(); err != nil {
+			d.Close()
+			return nil, err
+		}
+	}
+	return d, nil
+}
+
+func (d *Dir) lock() error {
+	deadline := time.Now().Add(lockPatience)
+	for {
+		err := unix.Flock(int(d.file.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+		switch {
+		case err == nil:
+			return nil
+		case !errors.Is(err, unix.EWOULDBLOCK):
+			return fmt.Errorf("cannot lock the data directory %s (%w); put it on a local disk with --data", d.path, err)
+		case time.Now().After(deadline):
+			return fmt.Errorf("the data directory %s is in use by another votefs; stop that one, or choose another directory with --data", d.path)
+		}
+		time.Sleep(20 * time.Millisecond)
+	}
+}
+
+func (d *Dir) inspect() error {
+	entries, err := os.ReadDir(d.path)
+	if err != nil {
+		return err
+	}
+	ours := Initialised(d.path)
+	for _, entry := range entries {
+		switch name := entry.Name(); {
+		case name == "lost+found" || name == incarnationFile+tempSuffix:
+		case !ours:
+			return fmt.Errorf("%s is not empty and is not a votefs data directory; choose an empty or new one with --data", d.path)
+		case strings.HasSuffix(name, ".json"):
+			if _, err := d.Load(name, new(json.RawMessage)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (d *Dir) beginIncarnation() error {
+	if err := d.file.Chmod(0o700); err != nil {
+		return fmt.Errorf("cannot make the data directory %s private (%w); run votefs as its owner", d.path, cause(err))
+	}
+	found, err := d.Load(incarnationFile, &d.incarnation)
+	if err != nil {
+		return err
+	}
+	if !found {
+		// The directory may be new, and a crash must not take its name away.
+		if parent, err := os.Open(filepath.Dir(d.path)); err == nil {
+			if err := errors.Join(parent.Sync(), parent.Close()); err != nil {
+				return err
+			}
+		}
+	}
+	d.incarnation++
+	return d.Save(incarnationFile, d.incarnation)
+}
+
+// Incarnation is higher than in any earlier run on this directory.
+func (d *Dir) Incarnation() uint64 { return d.incarnation }
+
+// Path returns the absolute path of a file in the directory.
+func (d *Dir) Path(elem ...string) string {
+	return filepath.Join(append([]string{d.path}, elem...)...)
+}
+
+// Load reads the document called name into value, if there is one.
+func (d *Dir) Load(name string, value any) (found bool, err error) {
+	text, err := os.ReadFile(d.Path(name))
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	var doc document
+	if err = json.Unmarshal(text, &doc); err == nil {
+		if doc.Format > format {
+			return false, fmt.Errorf("%s has format %d, and this votefs knows only format %d; upgrade votefs", d.Path(name), doc.Format, format)
+		}
+		err = json.Unmarshal(doc.Data, value)
+	}
+	if err != nil {
+		return false, fmt.Errorf("%s is damaged (%w); join again from a new data directory, under a new name", d.Path(name), err)
+	}
+	return true, nil
+}
+
+// Save replaces the document called name, which ends in ".json". A crash leaves
+// the old one or the new one; once Save returns, the new one. Saves of one name
+// must not overlap.
+func (d *Dir) Save(name string, value any) error {
+	data, err := json.Marshal(value)
+	if err != nil {
+		return err
+	}
+	text, err := json.MarshalIndent(document{Format: format, Data: data}, "", "  ")
+	if err != nil {
+		return err
+	}
+	temp, err := os.OpenFile(d.Path(name+tempSuffix), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = temp.Write(append(text, '\n'))
+	if err := errors.Join(err, temp.Sync(), temp.Close()); err != nil {
+		return err
+	}
+	if err := os.Rename(temp.Name(), d.Path(name)); err != nil {
+		return err
+	}
+	return d.file.Sync()
+}
+
+// Remove durably removes the document called name, if there is one.
+func (d *Dir) Remove(name string) error {
+	if err := os.Remove(d.Path(name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return d.file.Sync()
+}
+
+// Close releases the lock.
+func (d *Dir) Close() { _ = d.file.Close() }
+
+// cause drops the operation and path, which our messages already give.
+func cause(err error) error {
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		return pathErr.Err
+	}
+	return err
+}

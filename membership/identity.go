@@ -1,0 +1,99 @@
+package membership
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"time"
+
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/peer"
+
+	"votefs/membership/datadir"
+)
+
+const keyFile = "key.json"
+
+// identity is a node's key, and the certificate that carries it through TLS.
+type identity struct {
+	private     ed25519.PrivateKey
+	public      ed25519.PublicKey
+	certificate tls.Certificate
+}
+
+// loadIdentity makes a key on first use. The key outlives a failed join, which
+// is how the cluster knows a second try for the same node.
+func loadIdentity(dir *datadir.Dir) (identity, error) {
+	var seed []byte
+	found, err := dir.Load(keyFile, &seed)
+	if err == nil && !found {
+		seed = make([]byte, ed25519.SeedSize)
+		_, _ = rand.Read(seed) // never fails
+		err = dir.Save(keyFile, seed)
+	}
+	if err != nil {
+		return identity{}, err
+	}
+	if len(seed) != ed25519.SeedSize {
+		return identity{}, fmt.Errorf("%s is damaged; join again from a new data directory, under a new name", dir.Path(keyFile))
+	}
+	return newIdentity(ed25519.NewKeyFromSeed(seed))
+}
+
+func newIdentity(private ed25519.PrivateKey) (identity, error) {
+	public, _ := private.Public().(ed25519.PublicKey)
+	// Peers look only at the key. The dates are RFC 5280's for "never expires".
+	template := &x509.Certificate{
+		NotBefore: time.Unix(0, 0),
+		NotAfter:  time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC),
+	}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
+	if err != nil {
+		return identity{}, err
+	}
+	certificate := tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private}
+	return identity{private: private, public: public, certificate: certificate}, nil
+}
+
+// credentials serves either end of a connection. TLS proves that the peer holds
+// the key in its certificate, and accept decides whether that key will do.
+func (id identity) credentials(accept func(ed25519.PublicKey) error) credentials.TransportCredentials {
+	return credentials.NewTLS(&tls.Config{
+		MinVersion:   tls.VersionTLS13,
+		Certificates: []tls.Certificate{id.certificate},
+		ClientAuth:   tls.RequireAnyClientCert,
+		// There is no CA to verify a chain against: VerifyConnection pins the key.
+		InsecureSkipVerify:          true, //nolint:gosec // see above
+		SessionTicketsDisabled:      true,
+		DynamicRecordSizingDisabled: true,
+		VerifyConnection: func(state tls.ConnectionState) error {
+			key := certifiedKey(state.PeerCertificates)
+			if key == nil {
+				return errors.New("the peer has no ed25519 key")
+			}
+			return accept(key)
+		},
+	})
+}
+
+func certifiedKey(chain []*x509.Certificate) ed25519.PublicKey {
+	if len(chain) == 0 {
+		return nil
+	}
+	key, _ := chain[0].PublicKey.(ed25519.PublicKey)
+	return key
+}
+
+// callerKey is the key at the other end of an incoming call, or nil.
+func callerKey(ctx context.Context) ed25519.PublicKey {
+	caller, ok := peer.FromContext(ctx)
+	if !ok {
+		return nil
+	}
+	info, _ := caller.AuthInfo.(credentials.TLSInfo)
+	return certifiedKey(info.State.PeerCertificates)
+}

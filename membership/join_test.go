@@ -1,0 +1,124 @@
+package membership
+
+import (
+	"encoding/json"
+	"errors"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+)
+
+func TestRolesAndCatalogsAfterJoins(t *testing.T) {
+	c, a := newCluster(t)
+	weak := c.join(a, Config{Name: "w", Role: Weak})
+	b := c.join(weak, Config{Name: "b"})
+	nodes := []*Node{a, weak, b, c.join(b, Config{Name: "c"}), c.join(a, Config{Name: "d"}), c.join(a, Config{Name: "e", Role: Copy})}
+	want := []Role{Copy, Weak, Copy, Copy, Client, Copy}
+	// No waiting: a join returns only once every reachable node has heard of it.
+	for _, n := range nodes {
+		var got []Role
+		for _, m := range n.Members() {
+			got = append(got, m.Role)
+		}
+		if !slices.Equal(got, want) {
+			t.Errorf("node %s sees roles %v, want %v", n.Self().Name, got, want)
+		}
+	}
+}
+
+func TestSimultaneousJoinsThroughTwoNodes(t *testing.T) {
+	c, a := newCluster(t)
+	nodes := []*Node{a, c.join(a, Config{Name: "b"})}
+	var joins sync.WaitGroup
+	for i, name := range []string{"c", "d", "e", "f"} {
+		n, token := c.open(Config{Name: name}), c.token(nodes[i%2])
+		nodes = append(nodes, n)
+		joins.Go(func() {
+			if err := errors.Join(n.Join(t.Context(), token), n.Serve(c.commit)); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	joins.Wait()
+	for _, n := range nodes {
+		eventually(t, "all six nodes are known", func() bool { return len(n.Names()) == 6 })
+	}
+}
+
+func TestJoinAgainAfterALostAnswer(t *testing.T) {
+	c, a := newCluster(t)
+	b := c.open(Config{Name: "b"})
+	c.setFault(errors.New("timed out"))
+	wantError(t, b.Join(t.Context(), c.token(a)), "needs a write quorum")
+	c.setFault(nil)
+	check(t, b.Join(t.Context(), c.token(a)))
+	if got := a.catalog.Load(); got.Version != 2 || !slices.Equal(a.Names(), []string{"a", "b"}) {
+		t.Errorf("the catalog is %+v, want version 2 with a and b", got)
+	}
+}
+
+func TestTokenOutlivesItsIssuersRestart(t *testing.T) {
+	c, a := newCluster(t)
+	token := c.token(a)
+	c.restart(a)
+	for _, name := range []string{"b", "c"} {
+		n := c.open(Config{Name: name})
+		check(t, n.Join(t.Context(), token))
+		check(t, n.Serve(c.commit))
+	}
+}
+
+func TestRefusedJoinsChangeNothing(t *testing.T) {
+	c, a := newCluster(t)
+	address, soon := a.Self().Address, time.Now().Add(time.Hour)
+	gone := c.open(Config{})
+	gone.Close()
+	prolonged := a.identity.issue(address, time.Now().Add(-time.Hour))
+	expired := prolonged.String()
+	prolonged.expiry = soon
+	for _, test := range []struct {
+		config        Config
+		token, phrase string
+	}{
+		{Config{Name: "b"}, "hello", "not a join token"},
+		{Config{Name: "b"}, expired, "expired"},
+		{Config{Name: "b"}, prolonged.String(), "the token is wrong"},
+		{Config{Name: "b"}, gone.identity.issue(address, soon).String(), "did not issue it"},
+		{Config{Name: "b"}, a.identity.issue(gone.listenAddress, soon).String(), "cannot reach " + gone.listenAddress},
+		{Config{Name: "A"}, c.token(a), "choose another with --name"},
+		{Config{Name: "b/c"}, c.token(a), "cannot be a node name"},
+		{Config{Name: "b", Advertise: address}, c.token(a), "belongs to node a"},
+		{Config{Name: "b", Advertise: "0.0.0.0:7420"}, c.token(a), "cannot dial"},
+		{Config{Name: "b", Advertise: gone.listenAddress}, c.token(a), "cannot reach the new node"},
+	} {
+		n := c.open(test.config)
+		wantError(t, n.Join(t.Context(), test.token), test.phrase)
+		if joined, err := Joined(n.dir); joined || err != nil || len(a.Names()) != 1 {
+			t.Fatalf("after %q: joined %v, %v; members %v", test.phrase, joined, err, a.Names())
+		}
+	}
+}
+
+func TestAnotherProtocolVersionIsRefused(t *testing.T) {
+	c, a := newCluster(t)
+	request, err := json.Marshal(map[string]any{"protocol": protocolVersion + 1, "token": c.token(a), "node": "another shape"})
+	check(t, err)
+	_, err = invoke(t.Context(), dialAs(t, c.open(Config{}), a), joinMethod, request)
+	wantError(t, err, "install the same votefs release")
+}
+
+func TestEveryTypingMistakeInATokenIsCaught(t *testing.T) {
+	c, a := newCluster(t)
+	token := c.token(a)
+	check(t, CheckToken(" "+token+"\n"))
+	// The last letter is spared because some of its bits are padding.
+	for i := range len(token) - 1 {
+		typo := []byte(token)
+		if typo[i] = 'a'; token[i] == 'a' {
+			typo[i] = 'b'
+		}
+		wantError(t, CheckToken(string(typo)), "mistyped")
+		wantError(t, CheckToken(token[:i]), "cut short")
+	}
+}

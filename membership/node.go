@@ -1,0 +1,267 @@
+// Package membership knows who is in the cluster and who is up, and connects
+// them to one another.
+//
+// There is no certificate authority. Each node has its own key, and a peer is
+// trusted exactly when its key is in the catalog, of which every node keeps a
+// copy on disk. Everything, gossip included, travels as gRPC over mutual TLS on
+// one TCP port.
+package membership
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"google.golang.org/grpc"
+
+	"votefs/membership/datadir"
+)
+
+const (
+	catalogFile = "catalog.json"
+	listenFile  = "listen.json"
+)
+
+// Config describes a node. An empty field takes the value that the data
+// directory remembers or, for a new node, the default.
+type Config struct {
+	Name      string // default: the host's name
+	Listen    string // default: DefaultListen
+	Advertise string // default: Listen, with a guess in place of a wildcard
+	Segment   string // default: "default"
+	Role      Role   // default: Copy until there are three, then Client
+	Log       *slog.Logger
+}
+
+// Commit replaces the authoritative catalog with change(old), atomically and
+// durably. old is nil if none is stored yet, and change may run several times.
+type Commit func(ctx context.Context, change func(old []byte) ([]byte, error)) error
+
+// Node is this process's place in a cluster. After Open, a node that is not yet
+// a member must Found or Join one; then it may Serve.
+type Node struct {
+	config        Config
+	log           *slog.Logger
+	dir           *datadir.Dir
+	identity      identity
+	listener      net.Listener
+	listenAddress string
+	server        *grpc.Server
+	commit        Commit  // set by Serve
+	gossip        *gossip // set by Serve
+
+	adoptMu sync.Mutex              // orders writes of the catalog
+	catalog atomic.Pointer[catalog] // nil until a member
+
+	connMu sync.Mutex
+	conns  map[string]*grpc.ClientConn // nil once closed
+}
+
+// Open loads or creates the node's identity, and takes its port.
+func Open(dir *datadir.Dir, config Config) (*Node, error) {
+	n := &Node{config: config, log: config.Log, dir: dir, conns: map[string]*grpc.ClientConn{}}
+	if n.log == nil {
+		n.log = slog.New(slog.DiscardHandler)
+	}
+	var err error
+	if n.identity, err = loadIdentity(dir); err != nil {
+		return nil, err
+	}
+	if err := n.loadCatalog(); err != nil {
+		return nil, err
+	}
+	if err := n.bind(); err != nil {
+		return nil, err
+	}
+	n.server = n.newServer()
+	return n, nil
+}
+
+// Joined reports whether dir belongs to a member of some cluster.
+func Joined(dir *datadir.Dir) (bool, error) { return dir.Load(catalogFile, new(catalog)) }
+
+func (n *Node) loadCatalog() error {
+	c := new(catalog)
+	if found, err := n.dir.Load(catalogFile, c); !found {
+		return err
+	}
+	if err := c.check(); err != nil {
+		return fmt.Errorf("%s: %w", n.dir.Path(catalogFile), err)
+	}
+	self, ok := c.byKey(n.identity.public)
+	if !ok {
+		return fmt.Errorf("%s is not the key that this node joined with; join again from a new data directory, under a new name", n.dir.Path(keyFile))
+	}
+	n.catalog.Store(c)
+	return self.differsFrom(Member{Name: n.config.Name, Address: n.config.Advertise, Segment: n.config.Segment, Role: n.config.Role})
+}
+
+func (n *Node) bind() (err error) {
+	var remembered string
+	member := n.catalog.Load() != nil
+	if member {
+		if _, err := n.dir.Load(listenFile, &remembered); err != nil {
+			return err
+		}
+	}
+	address := cmp.Or(n.config.Listen, remembered, DefaultListen)
+	if host, port, _ := net.SplitHostPort(address); port == "0" && remembered != "" {
+		// Any port would do the first time, but peers now know that one.
+		_, port, _ = net.SplitHostPort(remembered)
+		address = net.JoinHostPort(host, port)
+	}
+	if n.listener, err = listen(address); err != nil {
+		return err
+	}
+	if n.listenAddress = pinPort(address, n.listener); n.listenAddress == remembered {
+		return nil
+	}
+	if member {
+		err = n.checkStillReachable()
+	}
+	if err == nil {
+		err = n.dir.Save(listenFile, n.listenAddress)
+	}
+	if err != nil {
+		_ = n.listener.Close()
+	}
+	return err
+}
+
+// checkStillReachable refuses to listen where peers will not call, unless
+// Advertise vouches that the old address leads here.
+func (n *Node) checkStillReachable() error {
+	known := n.Self().Address
+	_, knownPort, _ := net.SplitHostPort(known)
+	host, port, _ := net.SplitHostPort(n.listenAddress)
+	if n.config.Advertise != "" || n.listenAddress == known || isWildcard(host) && port == knownPort {
+		return nil
+	}
+	return fmt.Errorf("the cluster knows this node as %s, not %s; drop --listen, or add --advertise %[1]s if that address still leads here", known, n.listenAddress)
+}
+
+// candidate is the record that a new node asks for.
+func (n *Node) candidate(guess func() net.IP) (Member, error) {
+	hostname, _ := os.Hostname()
+	m := Member{
+		Name:    cmp.Or(n.config.Name, hostname),
+		Address: n.advertised(guess),
+		Segment: cmp.Or(n.config.Segment, "default"),
+		Role:    n.config.Role,
+		Key:     n.identity.public,
+	}
+	return m, m.check()
+}
+
+// Found makes this node the only member of a new cluster. It first calls
+// prepare with the node's name, and is no member unless that succeeds.
+func (n *Node) Found(prepare func(name string) error) error {
+	self, err := n.candidate(firstAddress)
+	if err != nil {
+		return err
+	}
+	if self.Role = cmp.Or(self.Role, Copy); self.Role != Copy {
+		return fmt.Errorf("the first node holds the only vote, so it cannot have the role %s; drop --role", self.Role)
+	}
+	if err := prepare(self.Name); err != nil {
+		return err
+	}
+	return n.adopt(&catalog{Format: catalogFormat, Cluster: rand.Text(), Version: 1, Members: []Member{self}})
+}
+
+// adopt makes c this node's catalog, on disk first, unless it has a newer one.
+func (n *Node) adopt(c *catalog) error {
+	n.adoptMu.Lock()
+	defer n.adoptMu.Unlock()
+	old := n.catalog.Load()
+	if old != nil && c.Cluster != old.Cluster {
+		return errors.New("the catalog belongs to another cluster")
+	}
+	if old != nil && c.Version <= old.Version {
+		return nil
+	}
+	if _, ok := c.byKey(n.identity.public); !ok {
+		return errors.New("the catalog does not list this node")
+	}
+	if err := n.dir.Save(catalogFile, c); err != nil {
+		return fmt.Errorf("saving the catalog: %w", err)
+	}
+	n.catalog.Store(c)
+	if old != nil {
+		n.logArrivals(old, c)
+	}
+	return nil
+}
+
+func (n *Node) logArrivals(old, c *catalog) {
+	for _, m := range c.Members {
+		if _, known := old.byName(m.Name); !known {
+			n.log.Info("node joined", "node", m.Name, "address", m.Address, "role", m.Role)
+		}
+	}
+}
+
+// Server is where other services register, before Serve. Only members can call
+// them.
+func (n *Node) Server() *grpc.Server { return n.server }
+
+// Serve starts answering peers and gossiping, in the background.
+func (n *Node) Serve(commit Commit) (err error) {
+	n.commit = commit
+	if n.gossip, err = startGossip(n); err != nil {
+		return err
+	}
+	go func() {
+		if err := n.server.Serve(n.listener); err != nil && !errors.Is(err, grpc.ErrServerStopped) {
+			n.log.Error("other nodes can no longer connect; restart this node", "error", err)
+		}
+	}()
+	return nil
+}
+
+// Close tells peers that this node is leaving, and drops every connection.
+func (n *Node) Close() {
+	if n.gossip != nil {
+		n.gossip.stop()
+	}
+	n.closeConns()
+	n.server.Stop()
+	_ = n.listener.Close()
+}
+
+// Self is this node's record in the catalog.
+func (n *Node) Self() Member {
+	self, _ := n.catalog.Load().byKey(n.identity.public)
+	return self
+}
+
+// Members lists every node, this one included, in the order they joined.
+func (n *Node) Members() []Member { return slices.Clone(n.catalog.Load().Members) }
+
+// Names is Members, names only.
+func (n *Node) Names() []string {
+	var names []string
+	for _, m := range n.catalog.Load().Members {
+		names = append(names, m.Name)
+	}
+	return names
+}
+
+func (n *Node) peers() []string {
+	self := n.Self().Name
+	return slices.DeleteFunc(n.Names(), func(name string) bool { return name == self })
+}
+
+// Up guesses whether a node is running and reachable. It can be wrong for some
+// seconds either way, so nothing that safety needs may rest on it.
+func (n *Node) Up(name string) bool {
+	return name == n.Self().Name || n.gossip.alive(name) && !n.failing(name)
+}

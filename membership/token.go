@@ -1,0 +1,120 @@
+package membership
+
+import (
+	"crypto/ed25519"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/base32"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"strings"
+	"time"
+)
+
+// DefaultTokenTTL is how long a token lasts unless told otherwise.
+const DefaultTokenTTL = 24 * time.Hour
+
+const (
+	tokenPrefix = "votefs1"
+	digestSize  = 16
+	expirySize  = 6
+)
+
+// Letters and digits only, so that a double click selects the whole token.
+var tokenEncoding = base32.NewEncoding("abcdefghijklmnopqrstuvwxyz234567").WithPadding(base32.NoPadding)
+
+var errDamagedToken = errors.New("that is not a join token, or it was cut short or mistyped; get one with `votefs token` on a node of the cluster")
+
+// token lets its holder join through the node that issued it. The fingerprint
+// proves that node to the holder, and the MAC proves the holder to that node.
+type token struct {
+	mac         [digestSize]byte
+	fingerprint [digestSize]byte
+	expiry      time.Time
+	address     string
+}
+
+// Token returns a word with which any number of nodes can join, through this
+// node, until ttl has passed.
+func (n *Node) Token(ttl time.Duration) (string, error) {
+	if ttl <= 0 {
+		return "", fmt.Errorf("a token cannot last %v; give a positive --ttl, such as 1h", ttl)
+	}
+	return n.identity.issue(n.Self().Address, time.Now().Add(ttl)).String(), nil
+}
+
+// CheckToken refuses text that no cluster would take for a token.
+func CheckToken(text string) error {
+	_, err := parseToken(text)
+	return err
+}
+
+func fingerprint(key ed25519.PublicKey) [digestSize]byte {
+	sum := sha256.Sum256(key)
+	return [digestSize]byte(sum[:])
+}
+
+func (id identity) issue(address string, expiry time.Time) token {
+	t := token{fingerprint: fingerprint(id.public), expiry: expiry, address: address}
+	t.mac = id.sign(t)
+	return t
+}
+
+// sign keys the MAC with the node's own secret, so tokens need no storage and
+// outlive a restart.
+func (id identity) sign(t token) [digestSize]byte {
+	mac := hmac.New(sha256.New, id.private.Seed())
+	mac.Write([]byte(tokenPrefix))
+	mac.Write(t.appendClaims(nil))
+	return [digestSize]byte(mac.Sum(nil))
+}
+
+func (id identity) verify(text string, now time.Time) error {
+	t, err := parseToken(text)
+	if err != nil {
+		return err
+	}
+	if want := id.sign(t); !hmac.Equal(t.mac[:], want[:]) {
+		return errors.New("the token is wrong; get a new one with `votefs token` on a node of the cluster")
+	}
+	if now.After(t.expiry) {
+		return fmt.Errorf("the token expired at %s; get a new one with `votefs token` on a node of the cluster", t.expiry.UTC().Format(time.RFC3339))
+	}
+	return nil
+}
+
+func (t token) appendClaims(b []byte) []byte {
+	milliseconds := binary.LittleEndian.AppendUint64(nil, uint64(t.expiry.UnixMilli()))
+	b = append(b, t.fingerprint[:]...)
+	b = append(b, milliseconds[:expirySize]...)
+	return append(b, t.address...)
+}
+
+// String ends in a checksum, so that a typing mistake is called one and does
+// not send the joiner to some other address.
+func (t token) String() string {
+	b := t.appendClaims(append([]byte(nil), t.mac[:]...))
+	return tokenPrefix + tokenEncoding.EncodeToString(binary.LittleEndian.AppendUint32(b, crc32.ChecksumIEEE(b)))
+}
+
+func parseToken(text string) (token, error) {
+	body, ok := strings.CutPrefix(strings.TrimSpace(text), tokenPrefix)
+	b, err := tokenEncoding.DecodeString(body)
+	if !ok || err != nil || len(b) <= 2*digestSize+expirySize+crc32.Size {
+		return token{}, errDamagedToken
+	}
+	b, sum := b[:len(b)-crc32.Size], b[len(b)-crc32.Size:]
+	if crc32.ChecksumIEEE(b) != binary.LittleEndian.Uint32(sum) {
+		return token{}, errDamagedToken
+	}
+	var t token
+	var milliseconds [8]byte
+	b = b[copy(t.mac[:], b):]
+	b = b[copy(t.fingerprint[:], b):]
+	b = b[copy(milliseconds[:expirySize], b):]
+	t.expiry = time.UnixMilli(int64(binary.LittleEndian.Uint64(milliseconds[:])))
+	t.address = string(b)
+	return t, nil
+}

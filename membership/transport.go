@@ -1,0 +1,144 @@
+package membership
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"net"
+	"time"
+
+	"github.com/hashicorp/memberlist"
+	"google.golang.org/grpc"
+	"google.golang.org/protobuf/types/known/wrapperspb"
+)
+
+const (
+	packetTimeout      = time.Second
+	maxPacketsInFlight = 256
+)
+
+// placeholder stands in for every node's address, and is never dialled.
+// memberlist insists on an IP address, but the transport goes by name.
+var placeholder = &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1), Port: 1}
+
+var errNameless = errors.New("gossip needs a node's name")
+
+// transport carries memberlist's packets and streams over the nodes' gRPC
+// connections. So gossip needs no port or secret of its own, only members can
+// take part, and a peer counts as alive by the path that its data takes.
+type transport struct {
+	node     *Node
+	ctx      context.Context // ends at Shutdown
+	cancel   context.CancelFunc
+	packets  chan *memberlist.Packet
+	streams  chan net.Conn
+	inFlight chan struct{}
+}
+
+func newTransport(n *Node) *transport {
+	ctx, cancel := context.WithCancel(context.Background())
+	return &transport{
+		node: n, ctx: ctx, cancel: cancel,
+		packets:  make(chan *memberlist.Packet),
+		streams:  make(chan net.Conn),
+		inFlight: make(chan struct{}, maxPacketsInFlight),
+	}
+}
+
+// WriteToAddress behaves like UDP: it never waits, and may lose the packet.
+func (t *transport) WriteToAddress(packet []byte, to memberlist.Address) (time.Time, error) {
+	select {
+	case t.inFlight <- struct{}{}:
+		packet = bytes.Clone(packet)
+		go func() {
+			ctx, cancel := context.WithTimeout(t.ctx, packetTimeout)
+			defer cancel()
+			_, _ = t.node.call(ctx, to.Name, packetMethod, packet)
+			<-t.inFlight
+		}()
+	default:
+	}
+	return time.Now(), nil
+}
+
+func (t *transport) receivePacket(ctx context.Context, packet []byte) error {
+	select {
+	case t.packets <- &memberlist.Packet{Buf: packet, From: placeholder, Timestamp: time.Now()}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// DialAddressTimeout bounds the stream's whole life, not only its opening:
+// memberlist uses a stream for one short exchange.
+func (t *transport) DialAddressTimeout(to memberlist.Address, timeout time.Duration) (net.Conn, error) {
+	conn, err := t.node.Conn(to.Name)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(t.ctx, timeout)
+	stream, err := conn.NewStream(ctx, &grpc.StreamDesc{ServerStreams: true, ClientStreams: true}, streamMethod)
+	if err != nil {
+		cancel()
+		return nil, err
+	}
+	ours, theirs := net.Pipe()
+	go func() {
+		defer cancel()
+		splice(stream, ours)
+	}()
+	return theirs, nil
+}
+
+func (t *transport) receiveStream(stream grpc.ServerStream) error {
+	ours, theirs := net.Pipe()
+	select {
+	case t.streams <- theirs:
+		splice(stream, ours)
+		return nil
+	case <-stream.Context().Done():
+		return stream.Context().Err()
+	}
+}
+
+type messageStream interface {
+	SendMsg(any) error
+	RecvMsg(any) error
+}
+
+// splice copies both ways between a stream and a pipe, until either ends.
+func splice(stream messageStream, pipe net.Conn) {
+	defer func() { _ = pipe.Close() }()
+	go func() {
+		defer func() { _ = pipe.Close() }()
+		var chunk wrapperspb.BytesValue
+		for stream.RecvMsg(&chunk) == nil {
+			if _, err := pipe.Write(chunk.GetValue()); err != nil {
+				return
+			}
+		}
+	}()
+	for {
+		chunk := make([]byte, 4096)
+		size, err := pipe.Read(chunk)
+		if err != nil || stream.SendMsg(wrapperspb.Bytes(chunk[:size])) != nil {
+			return
+		}
+	}
+}
+
+func (t *transport) FinalAdvertiseAddr(string, int) (net.IP, int, error) {
+	return placeholder.IP, placeholder.Port, nil
+}
+
+func (t *transport) PacketCh() <-chan *memberlist.Packet { return t.packets }
+func (t *transport) StreamCh() <-chan net.Conn           { return t.streams }
+
+func (t *transport) WriteTo([]byte, string) (time.Time, error)           { return time.Time{}, errNameless }
+func (t *transport) DialTimeout(string, time.Duration) (net.Conn, error) { return nil, errNameless }
+
+func (t *transport) Shutdown() error {
+	t.cancel()
+	return nil
+}
