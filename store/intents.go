@@ -1,0 +1,125 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"votefs/store/record"
+)
+
+// ErrSuperseded says that the store has promised a later epoch.
+var ErrSuperseded = errors.New("a later epoch has been promised")
+
+func (s *Store) last() uint64 { return s.prefix.Point.GetVersion() + uint64(len(s.intents)) }
+
+// Promise durably refuses all epochs below this one, which must be new. It returns the commit point
+// and the intents that follow it.
+func (s *Store) Promise(epoch uint64) (point *record.Point, intents []*record.Batch, err error) {
+	err = s.locked(func() error {
+		if epoch <= s.prefix.Promised {
+			return ErrSuperseded
+		}
+		s.prefix.Promised = epoch
+		point, intents = s.prefix.Point, slices.Clone(s.intents)
+		return nil
+	})
+	if err == nil {
+		_, err = s.Sync()
+	}
+	return point, intents, err
+}
+
+// Follow readies the store for the stream of a coordinator, which can send batches from oldest on.
+// Intents that its table disowns are voided, and those up to point are merged. If the rest do not
+// reach oldest, the store moves on to point and has a hole.
+func (s *Store) Follow(epoch uint64, table []*record.Epoch, point *record.Point, oldest uint64) error {
+	return s.locked(func() error {
+		if epoch < s.prefix.Promised {
+			return ErrSuperseded
+		}
+		s.prefix.Promised = epoch
+		for len(s.intents) > 0 {
+			b := s.intents[len(s.intents)-1]
+			if record.EpochAt(table, b.Version) == b.Epoch {
+				break
+			}
+			s.intents = s.intents[:len(s.intents)-1]
+			s.dirty[intentKey(b.Version)] = change{}
+			s.void(b, epoch)
+		}
+		s.mergeThrough(point.GetVersion())
+		if s.last()+1 < oldest && s.last() < point.GetVersion() {
+			s.prefix.Point, s.prefix.Unbroken = point, point.Version
+		}
+		return nil
+	})
+}
+
+// Append merges the intents up to committed and then, unless b is nil, stores b as an intent along
+// with the bytes of its fresh payloads. It must come after a Follow for the same epoch.
+func (s *Store) Append(epoch, committed uint64, b *record.Batch, payloads [][]byte) error {
+	return s.locked(func() error {
+		if epoch != s.prefix.Promised {
+			return ErrSuperseded
+		}
+		if b != nil && b.Version > s.last() {
+			if b.Version != s.last()+1 || len(payloads) != len(b.Fresh) {
+				return fmt.Errorf("batch %d with %d payloads does not follow %d", b.Version, len(payloads), s.last())
+			}
+			s.hold(b)
+			s.dirty[intentKey(b.Version)] = change{record: b}
+			for i, fresh := range b.Fresh {
+				s.keep(fresh.GetRef().GetId(), payloads[i])
+			}
+		}
+		s.mergeThrough(committed)
+		return nil
+	})
+}
+
+// Learn merges the intents that point shows to be committed.
+func (s *Store) Learn(point *record.Point) error {
+	if point.GetVersion() <= s.State().Point.GetVersion() {
+		return nil
+	}
+	return s.locked(func() error {
+		for len(s.intents) > 0 {
+			b := s.intents[0]
+			if b.Version > point.Version || record.EpochAt(point.Epochs, b.Version) != b.Epoch {
+				break
+			}
+			s.mergeThrough(b.Version)
+		}
+		return nil
+	})
+}
+
+func (s *Store) hold(b *record.Batch) {
+	s.intents = append(s.intents, b)
+	for _, fresh := range b.Fresh {
+		s.carried[fresh.GetRef().GetId()]++
+	}
+}
+
+func (s *Store) mergeThrough(version uint64) {
+	p := s.prefix
+	for len(s.intents) > 0 && s.intents[0].Version <= version {
+		b := s.intents[0]
+		s.intents[0], s.intents = nil, s.intents[1:]
+		var exact uint64
+		if p.Complete == b.Version-1 {
+			p.Complete = b.Version
+			if p.Highest < b.Version {
+				exact = b.Version
+			}
+		}
+		s.merge(b.Facts, exact)
+		for _, fresh := range b.Fresh {
+			s.uncarry(fresh)
+			s.dropUnowned(fresh)
+		}
+		s.dirty[intentKey(b.Version)] = change{}
+		p.Point = p.Point.After(b)
+	}
+}

@@ -1,0 +1,116 @@
+// Package memdisk is a store.Disk in memory, for tests and the simulation. It can be slow, and can
+// lose power in the middle of a write.
+package memdisk
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/tidwall/btree"
+
+	"votefs/store"
+	"votefs/store/span"
+)
+
+var errPowerCut = errors.New("the disk has lost power")
+
+type item struct {
+	value []byte
+	stamp uint64
+}
+
+// Disk is the medium together with one spell of power.
+type Disk struct {
+	delay func()
+
+	mu    sync.Mutex
+	items *btree.Map[string, item]
+	stamp uint64
+	off   bool
+}
+
+// New returns an empty disk. Each write calls delay, if there is one, before it becomes durable and
+// again before it returns, so that a crash can fall on either side.
+func New(delay func()) *Disk {
+	if delay == nil {
+		delay = func() {}
+	}
+	return &Disk{delay: delay, items: &btree.Map[string, item]{}}
+}
+
+// Crash cuts the power, so that all writes to d fail, and returns the disk as the next start finds it.
+func (d *Disk) Crash() *Disk {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.off = true
+	return &Disk{delay: d.delay, items: d.items.Copy(), stamp: d.stamp}
+}
+
+// Get implements store.Disk.
+func (d *Disk) Get(key string) ([]byte, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	it, _ := d.items.Get(key)
+	return it.value, nil
+}
+
+// Write implements store.Disk.
+func (d *Disk) Write(writes []store.Write) error {
+	d.delay()
+	defer d.delay()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.off {
+		return errPowerCut
+	}
+	d.stamp++
+	for _, w := range writes {
+		if w.Value == nil {
+			d.items.Delete(w.Key)
+		} else {
+			d.items.Set(w.Key, item{w.Value, d.stamp})
+		}
+	}
+	return nil
+}
+
+// Stamp implements store.Disk.
+func (d *Disk) Stamp() uint64 {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.stamp
+}
+
+// Space implements store.Disk. The disk never fills.
+func (*Disk) Space() (totalBytes, freeBytes uint64) { return 1 << 40, 1 << 40 }
+
+// Close implements store.Disk.
+func (*Disk) Close() error { return nil }
+
+// View implements store.Disk.
+func (d *Disk) View() store.View {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return view{d.items.Copy()}
+}
+
+type view struct{ items *btree.Map[string, item] }
+
+func (v view) Ascend(r span.Range, since uint64, visit func(string, []byte) bool) error {
+	v.items.Ascend(r.Lo, func(key string, it item) bool {
+		return key < r.Hi && (it.stamp <= since || visit(key, it.value))
+	})
+	return nil
+}
+
+func (v view) Last(r span.Range) (last string, value []byte, err error) {
+	v.items.Descend(r.Hi, func(key string, it item) bool {
+		if r.Has(key) {
+			last, value = key, it.value
+		}
+		return key == r.Hi
+	})
+	return last, value, nil
+}
+
+func (view) Close() {}

@@ -1,0 +1,76 @@
+package store
+
+import (
+	"votefs/store/record"
+	"votefs/store/span"
+)
+
+// Merge adds committed facts to the map. For each key, the higher version wins.
+func (s *Store) Merge(facts *record.Facts) error {
+	return s.locked(func() error {
+		s.merge(facts, 0)
+		return nil
+	})
+}
+
+// merge takes a non-zero exact when the map is exactly the state just before that version.
+func (s *Store) merge(facts *record.Facts, exact uint64) {
+	for _, e := range facts.GetEntries() {
+		s.insert(e, exact != 0 && e.Version == exact)
+		s.prefix.Highest = max(s.prefix.Highest, e.Version)
+	}
+	for _, g := range facts.GetGaps() {
+		s.coalesce(g)
+		s.prefix.Highest = max(s.prefix.Highest, g.Version)
+	}
+}
+
+// insert is DirRepInsert, made safe to repeat and to reorder.
+func (s *Store) insert(e *record.Entry, exact bool) {
+	old := s.get(e.Key)
+	var gap uint64
+	switch {
+	case old != nil:
+		if old.Version >= e.Version {
+			return
+		}
+		gap = old.Gap
+	case exact:
+		// The map has every real entry, so the gap below e is empty at e's own version. Saying
+		// so saves seeking the gap that e splits.
+		gap = e.Version
+	default:
+		if gap = s.ceiling(e.Key).GetGap(); gap > e.Version {
+			return
+		}
+	}
+	s.set(withGap(e, gap))
+	s.transferPayloads(old, e)
+}
+
+// coalesce is DirRepCoalesce, made safe to repeat and to reorder: newer entries and gaps stay. An
+// end of g can be absent only under a newer gap, so no version is ever stretched over other keys.
+func (s *Store) coalesce(g *record.Gap) {
+	var found []*record.Entry
+	keys := span.Range{Lo: span.After(g.Low), Hi: span.After(g.High)}
+	s.ascend(keys, func(e *record.Entry) bool {
+		found = append(found, e)
+		return true
+	})
+	s.window.Clear(keys)
+	for _, e := range found {
+		switch {
+		case e.Key != g.High && e.Version < g.Version:
+			s.dirty[entrySpace+e.Key] = change{}
+			s.transferPayloads(e, nil)
+		case e.Gap < g.Version:
+			s.set(withGap(e, g.Version))
+		default:
+			s.window.Put(e.Key, e)
+		}
+	}
+}
+
+func withGap(e *record.Entry, gap uint64) *record.Entry {
+	return &record.Entry{Key: e.Key, Version: e.Version, Value: e.Value, Payloads: e.Payloads, Gap: gap}
+}

@@ -1,0 +1,144 @@
+package store
+
+import (
+	"fmt"
+
+	"votefs/store/record"
+)
+
+// A payload stays for as long as its owner names it or an intent brings it. One that is named and
+// absent is wanted, and repair fetches it.
+
+// Payload returns the verified bytes that ref names, or nil if the store lacks them.
+func (s *Store) Payload(ref *record.Ref) ([]byte, error) {
+	key := payloadSpace + ref.GetId()
+	var c change
+	var unwritten bool
+	err := s.outside(func() { c, unwritten = s.unwritten(key) }, func() (err error) {
+		if !unwritten {
+			c.data, err = s.disk.Get(key)
+		}
+		return err
+	})
+	if err != nil || c.data == nil {
+		return nil, err
+	}
+	if !ref.Matches(c.data) {
+		return nil, fmt.Errorf("%w: wrong checksum in payload %x", ErrCorrupt, ref.GetId())
+	}
+	return c.data, nil
+}
+
+// Wanted returns the missing payloads with ids above after, about maxBytes of them.
+func (s *Store) Wanted(after string, maxBytes int) (refs []*record.Ref, err error) {
+	keys := space(wantSpace)
+	keys.Lo += after + "\x00"
+	err = s.synced(func(v View) error {
+		var damage error
+		if err := v.Ascend(keys, 0, func(key string, value []byte) bool {
+			ref := &record.Ref{}
+			damage = unseal(key, value, ref)
+			refs, maxBytes = append(refs, ref), maxBytes-int(ref.Size)
+			return damage == nil && maxBytes > 0 && len(refs) < maxPageEntries
+		}); err != nil {
+			return err
+		}
+		return damage
+	})
+	return refs, err
+}
+
+// Supply stores a payload if it is still wanted.
+func (s *Store) Supply(ref *record.Ref, data []byte) error {
+	if !ref.Matches(data) {
+		return fmt.Errorf("%w: wrong checksum in payload %x", ErrCorrupt, ref.GetId())
+	}
+	return s.locked(func() error {
+		if s.exists(wantSpace + ref.Id) {
+			s.keep(ref.Id, data)
+		}
+		return nil
+	})
+}
+
+func (s *Store) keep(id string, data []byte) {
+	s.dirty[payloadSpace+id] = change{data: data}
+	s.unwant(id)
+}
+
+func (s *Store) unwant(id string) {
+	if s.prefix.Wanted > 0 && s.exists(wantSpace+id) {
+		s.dirty[wantSpace+id] = change{}
+		s.prefix.Wanted--
+	}
+}
+
+// transferPayloads accounts for an entry being replaced. Either may be nil.
+func (s *Store) transferPayloads(old, replacement *record.Entry) {
+	for _, ref := range old.GetPayloads() {
+		if !replacement.Names(ref.Id) && s.carried[ref.Id] == 0 {
+			s.dirty[payloadSpace+ref.Id] = change{}
+			s.unwant(ref.Id)
+		}
+	}
+	for _, ref := range replacement.GetPayloads() {
+		if !old.Names(ref.Id) && s.carried[ref.Id] == 0 && !s.exists(payloadSpace+ref.Id) && !s.exists(wantSpace+ref.Id) {
+			s.dirty[wantSpace+ref.Id] = change{record: ref}
+			s.prefix.Wanted++
+		}
+	}
+}
+
+func (s *Store) uncarry(fresh *record.Owned) {
+	id := fresh.GetRef().GetId()
+	if s.carried[id]--; s.carried[id] == 0 {
+		delete(s.carried, id)
+	}
+}
+
+func (s *Store) dropUnowned(o *record.Owned) {
+	if id := o.GetRef().GetId(); s.carried[id] == 0 && !s.get(o.Owner).Names(id) {
+		s.dirty[payloadSpace+id] = change{}
+	}
+}
+
+// void sets the payloads of a void intent aside. If the epoch that voided it never commits, a later
+// one may yet adopt that intent from a representative that has no payloads.
+func (s *Store) void(b *record.Batch, epoch uint64) {
+	for _, fresh := range b.Fresh {
+		s.uncarry(fresh)
+		s.dirty[voidSpace+fresh.GetRef().GetId()] = change{record: fresh}
+		s.prefix.Voided = epoch
+	}
+}
+
+// SweepVoided drops the payloads of void intents, once the map is complete through a commit of the
+// epoch that voided them and so shows which are in use.
+func (s *Store) SweepVoided() error {
+	var voided uint64
+	if err := s.locked(func() error {
+		if p := s.prefix; record.EpochAt(p.Point.GetEpochs(), p.Complete) >= p.Voided {
+			voided = p.Voided
+		}
+		return nil
+	}); err != nil || voided == 0 {
+		return err
+	}
+	if _, err := s.Sync(); err != nil {
+		return err
+	}
+	return s.locked(func() error {
+		if s.prefix.Voided != voided {
+			return nil
+		}
+		s.fail(s.snapshot().Ascend(space(voidSpace), 0, func(key string, value []byte) bool {
+			o := &record.Owned{}
+			s.fail(unseal(key, value, o))
+			s.dropUnowned(o)
+			s.dirty[key] = change{}
+			return true
+		}))
+		s.prefix.Voided = 0
+		return nil
+	})
+}

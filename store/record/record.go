@@ -1,0 +1,72 @@
+// Package record defines what a representative stores. Records are shared freely between
+// goroutines, and so are never changed once they have been handed on.
+package record
+
+import (
+	"hash/crc32"
+	"slices"
+	"sort"
+)
+
+// Low and High are the keys of the two entries that bound every map.
+const (
+	Low  = "\x00"
+	High = "\xff"
+)
+
+// MaxKeyBytes is the length of the longest key.
+const MaxKeyBytes = 1024
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// Checksum returns the CRC-32C of data.
+func Checksum(data []byte) uint32 { return crc32.Checksum(data, castagnoli) }
+
+// Matches reports whether data is the payload that r names.
+func (r *Ref) Matches(data []byte) bool {
+	return len(data) > 0 && len(data) == int(r.GetSize()) && Checksum(data) == r.GetCrc()
+}
+
+// Names reports whether e, which may be nil, owns the payload with this id.
+func (e *Entry) Names(id string) bool {
+	return slices.ContainsFunc(e.GetPayloads(), func(r *Ref) bool { return r.Id == id })
+}
+
+// Weight estimates the bytes that e takes in memory or in a message.
+func (e *Entry) Weight() int { return 160 + len(e.Key) + len(e.Value) + 96*len(e.Payloads) }
+
+// EpochAt returns the epoch that owns version in table, or 0 if none does.
+func EpochAt(table []*Epoch, version uint64) uint64 {
+	i := sort.Search(len(table), func(i int) bool { return table[i].First > version })
+	if i == 0 {
+		return 0
+	}
+	return table[i-1].Number
+}
+
+// Extend returns table as it stands once b has followed it.
+func Extend(table []*Epoch, b *Batch) []*Epoch {
+	if EpochAt(table, b.Version) == b.Epoch {
+		return table
+	}
+	return append(slices.Clip(table), &Epoch{Number: b.Epoch, First: b.Version})
+}
+
+// After returns the commit point that follows p when b commits.
+func (p *Point) After(b *Batch) *Point {
+	next := &Point{Version: b.Version, Epochs: Extend(p.GetEpochs(), b), Rules: p.GetRules()}
+	if b.Rules != nil {
+		next.Rules = b.Rules
+	}
+	return next
+}
+
+// Member returns the representative on node, or nil.
+func (r *Rules) Member(node string) *Member {
+	for _, m := range r.GetMembers() {
+		if m.Node == node {
+			return m
+		}
+	}
+	return nil
+}

@@ -1,0 +1,208 @@
+// Package store is one representative's disk: its prefix, intents, versioned map and payloads.
+//
+// Every change is made in memory, where reads see it at once, and reaches the disk with the next
+// Sync, which writes all changes so far atomically. A crash therefore takes a store back to the
+// state that some Sync left.
+package store
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+
+	"google.golang.org/protobuf/proto"
+
+	"votefs/store/record"
+	"votefs/store/span"
+)
+
+// format is the version of the layout on disk.
+const format = 1
+
+var errClosed = errors.New("the store is closed")
+
+// State sums up a store at one moment.
+type State struct {
+	Disk     uint64        // tells this store from any other, a successor on the same node included
+	Promised uint64        // epochs below this one are refused
+	Point    *record.Point // every intent up to here has been merged or missed
+	Last     uint64        // the version of the last intent, or of Point if there is none
+	Complete uint64        // the map has no hole up to this version
+	Wanted   uint64        // how many payloads the map names and the store lacks
+}
+
+// Whole returns the version through which the store is complete, payloads included.
+func (s State) Whole() uint64 {
+	if s.Wanted > 0 {
+		return 0
+	}
+	return s.Complete
+}
+
+// change is a write that has not reached the disk. With neither field set it is a deletion.
+type change struct {
+	record proto.Message // encoded only when written, since most are replaced before that
+	data   []byte
+}
+
+// Store is safe for concurrent use. After a failure of its disk, every method returns that failure.
+type Store struct {
+	disk    Disk
+	using   sync.WaitGroup // disk access outside mu, which Close waits for
+	writing chan struct{}  // held by the one Sync that is writing
+	state   atomic.Pointer[State]
+	durable atomic.Pointer[State]
+
+	mu       sync.Mutex
+	failure  error
+	prefix   *record.Prefix
+	intents  []*record.Batch
+	carried  map[string]int // for each payload, how many intents bring it
+	window   span.Partial[*record.Entry]
+	view     View // opened when first needed, and closed when mu is released
+	dirty    map[string]change
+	flushing map[string]change
+	written  uint64 // the highest version in the map on disk
+}
+
+// New opens the store on disk, or starts one if the disk is empty.
+func New(disk Disk) (*Store, error) {
+	s := &Store{
+		disk:    disk,
+		writing: make(chan struct{}, 1),
+		prefix:  &record.Prefix{},
+		carried: map[string]int{},
+		dirty:   map[string]change{},
+	}
+	if err := s.locked(s.load); err != nil {
+		return nil, err
+	}
+	s.durable.Store(&State{})
+	if _, err := s.Sync(); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *Store) load() error {
+	if !s.read(prefixKey, s.prefix) {
+		s.prefix = &record.Prefix{Format: format, Disk: rand.Uint64() | 1, Point: &record.Point{}}
+		s.set(&record.Entry{Key: record.Low})
+		s.set(&record.Entry{Key: record.High})
+	}
+	if s.prefix.Format != format {
+		return fmt.Errorf("the store has format %d and this votefs reads format %d: use a newer votefs", s.prefix.Format, format)
+	}
+	s.written = s.prefix.Highest
+	for {
+		b := &record.Batch{}
+		if !s.read(intentKey(s.last()+1), b) {
+			return nil
+		}
+		s.hold(b)
+	}
+}
+
+// locked runs f with the store to itself. A disk error inside f is recorded by fail, and from then
+// on reads find nothing; it is reported here, and whatever f did in memory is never written.
+func (s *Store) locked(f func() error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.failure != nil {
+		return s.failure
+	}
+	err := f()
+	if s.view != nil {
+		s.view.Close()
+		s.view = nil
+	}
+	if s.failure != nil {
+		return s.failure
+	}
+	if state := s.summary(); s.state.Load() == nil || state != *s.state.Load() {
+		changed := state
+		s.state.Store(&changed)
+	}
+	return err
+}
+
+// outside runs first as locked does, and then use, with the store unlocked and its disk kept open.
+func (s *Store) outside(first func(), use func() error) error {
+	entered := false
+	err := s.locked(func() error {
+		first()
+		s.using.Add(1)
+		entered = true
+		return nil
+	})
+	if entered {
+		defer s.using.Done()
+	}
+	if err != nil {
+		return err
+	}
+	return use()
+}
+
+func (s *Store) fail(err error) {
+	if s.failure == nil {
+		s.failure = err
+	}
+}
+
+func (s *Store) summary() State {
+	p := s.prefix
+	return State{Disk: p.Disk, Promised: p.Promised, Point: p.Point, Last: s.last(), Complete: p.Complete, Wanted: p.Wanted}
+}
+
+// unwritten returns the change to key that is still on its way to the disk.
+func (s *Store) unwritten(key string) (change, bool) {
+	c, ok := s.dirty[key]
+	if !ok {
+		c, ok = s.flushing[key]
+	}
+	return c, ok
+}
+
+func (s *Store) exists(key string) bool {
+	if c, ok := s.unwritten(key); ok {
+		return c.record != nil || c.data != nil
+	}
+	data, err := s.disk.Get(key)
+	s.fail(err)
+	return data != nil
+}
+
+// read decodes the record that the disk has at key, and reports whether there is one.
+func (s *Store) read(key string, into proto.Message) bool {
+	data, err := s.disk.Get(key)
+	if err == nil && data != nil {
+		err = unseal(key, data, into)
+	}
+	s.fail(err)
+	return err == nil && data != nil
+}
+
+// State returns the state in memory. It never waits.
+func (s *Store) State() State { return *s.state.Load() }
+
+// Durable returns the state that a crash would leave. It never waits.
+func (s *Store) Durable() State { return *s.durable.Load() }
+
+// Space returns the size of the disk and the room left on it.
+func (s *Store) Space() (totalBytes, freeBytes uint64) { return s.disk.Space() }
+
+// Close writes what is unwritten and releases the disk.
+func (s *Store) Close() error {
+	_, err := s.Sync()
+	if errors.Is(err, errClosed) {
+		return nil
+	}
+	s.mu.Lock()
+	s.failure = errClosed
+	s.mu.Unlock()
+	s.using.Wait()
+	return errors.Join(err, s.disk.Close())
+}
