@@ -58,10 +58,9 @@ func (n *Node) newServer() *grpc.Server {
 // greet lets any key connect, since a joiner's is in no catalog. A member that
 // connects is probably back, so our own connection to it stops backing off.
 func (n *Node) greet(key ed25519.PublicKey) error {
-	if m, ok := n.catalog.Load().byKey(key); ok {
-		if conn := n.existingConn(m.Name); conn != nil {
-			conn.ResetConnectBackoff()
-		}
+	m, _ := n.catalog.Load().byKey(key)
+	if conn := n.failingConn(m.Name); conn != nil {
+		conn.ResetConnectBackoff()
 	}
 	return nil
 }
@@ -135,16 +134,15 @@ func (id identity) newClient(
 	)
 }
 
-func (n *Node) existingConn(node string) *grpc.ClientConn {
+// failingConn returns the connection to a node if the last attempt to open it
+// failed, and otherwise nil.
+func (n *Node) failingConn(node string) *grpc.ClientConn {
 	n.connMu.Lock()
 	defer n.connMu.Unlock()
-	return n.conns[node]
-}
-
-// failing reports whether the last attempt to connect to a node failed.
-func (n *Node) failing(node string) bool {
-	conn := n.existingConn(node)
-	return conn != nil && conn.GetState() == connectivity.TransientFailure
+	if conn, ok := n.conns[node]; ok && conn.GetState() == connectivity.TransientFailure {
+		return conn
+	}
+	return nil
 }
 
 func (n *Node) closeConns() {

@@ -111,14 +111,15 @@ func TestAnotherProtocolVersionIsRefused(t *testing.T) {
 func TestEveryTypingMistakeInATokenIsCaught(t *testing.T) {
 	c, a := newCluster(t)
 	token := c.token(a)
-	check(t, CheckToken(" "+token+"\n"))
+	verify := func(text string) error { return a.identity.verify(text, time.Now()) }
+	check(t, verify(" "+token+"\n"))
 	// The last letter is spared because some of its bits are padding.
 	for i := range len(token) - 1 {
 		typo := []byte(token)
 		if typo[i] = 'a'; token[i] == 'a' {
 			typo[i] = 'b'
 		}
-		wantError(t, CheckToken(string(typo)), "mistyped")
-		wantError(t, CheckToken(token[:i]), "cut short")
+		wantError(t, verify(string(typo)), "mistyped")
+		wantError(t, verify(token[:i]), "cut short")
 	}
 }

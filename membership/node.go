@@ -88,6 +88,9 @@ func Open(dir *datadir.Dir, config Config) (*Node, error) {
 // Joined reports whether dir belongs to a member of some cluster.
 func Joined(dir *datadir.Dir) (bool, error) { return dir.Load(catalogFile, new(catalog)) }
 
+// Unfound undoes Found, for a node that never issued a token.
+func Unfound(dir *datadir.Dir) error { return dir.Remove(catalogFile) }
+
 func (n *Node) loadCatalog() error {
 	c := new(catalog)
 	if found, err := n.dir.Load(catalogFile, c); !found {
@@ -263,5 +266,5 @@ func (n *Node) peers() []string {
 // Up guesses whether a node is running and reachable. It can be wrong for some
 // seconds either way, so nothing that safety needs may rest on it.
 func (n *Node) Up(name string) bool {
-	return name == n.Self().Name || n.gossip.alive(name) && !n.failing(name)
+	return name == n.Self().Name || n.gossip.alive(name) && n.failingConn(name) == nil
 }

@@ -45,12 +45,6 @@ func (n *Node) Token(ttl time.Duration) (string, error) {
 	return n.identity.issue(n.Self().Address, time.Now().Add(ttl)).String(), nil
 }
 
-// CheckToken refuses text that no cluster would take for a token.
-func CheckToken(text string) error {
-	_, err := parseToken(text)
-	return err
-}
-
 func fingerprint(key ed25519.PublicKey) [digestSize]byte {
 	sum := sha256.Sum256(key)
 	return [digestSize]byte(sum[:])

@@ -1,0 +1,118 @@
+package admin
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+)
+
+const (
+	// startPatience covers a node that has mounted and not yet opened its socket.
+	startPatience = 3 * time.Second
+	callTimeout   = 20 * time.Second
+)
+
+// ErrNoNode means that nothing answers in the data directory, at least for now.
+var ErrNoNode = errors.New("no node answers")
+
+// Client is the Service of the node that runs in a data directory.
+type Client struct{ DataDir string }
+
+// Token implements Service.
+func (c Client) Token(ctx context.Context, ttl time.Duration) (string, error) {
+	return get[string](ctx, c, "/token?ttl="+url.QueryEscape(ttl.String()))
+}
+
+// Status implements Service.
+func (c Client) Status(ctx context.Context) (Status, error) {
+	return get[Status](ctx, c, "/status")
+}
+
+// Votes implements Service.
+func (c Client) Votes(ctx context.Context, path string) (Container, error) {
+	return get[Container](ctx, c, "/votes?path="+url.QueryEscape(path))
+}
+
+func get[Reply any](ctx context.Context, c Client, route string) (reply Reply, err error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	conn, err := c.connect(ctx)
+	if err != nil {
+		return reply, err
+	}
+	defer func() { _ = conn.Close() }()
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://node"+route, nil)
+	if err != nil {
+		return reply, err
+	}
+	transport := &http.Transport{
+		DisableKeepAlives: true,
+		DialContext:       func(context.Context, string, string) (net.Conn, error) { return conn, nil },
+	}
+	response, err := transport.RoundTrip(request)
+	if err != nil {
+		return reply, fmt.Errorf("%w in %s (%w); see its log, and run this as its owner or as root", ErrNoNode, c.DataDir, err)
+	}
+	defer func() { _ = response.Body.Close() }()
+	if response.StatusCode != http.StatusOK {
+		text, _ := io.ReadAll(response.Body)
+		return reply, errors.New(strings.TrimSpace(string(text)))
+	}
+	err = json.NewDecoder(response.Body).Decode(&reply)
+	return reply, err
+}
+
+func (c Client) connect(ctx context.Context) (conn net.Conn, err error) {
+	ctx, cancel := context.WithTimeout(ctx, startPatience)
+	defer cancel()
+	for {
+		err = atSocket(c.DataDir, func(name string) error {
+			conn, err = net.Dial("unix", name)
+			return err
+		})
+		if err == nil {
+			return conn, nil
+		}
+		if errors.Is(err, fs.ErrPermission) {
+			return nil, fmt.Errorf("the node in %s belongs to another user; run this as that user or as root", c.DataDir)
+		}
+		select {
+		case <-ctx.Done():
+			return nil, fmt.Errorf("%w in %s; start one with `votefs serve`, or name its data directory with --data", ErrNoNode, c.DataDir)
+		case <-time.After(20 * time.Millisecond):
+		}
+	}
+}
+
+// Wait returns once the cluster is at least as well as want. If ctx ends first,
+// it returns ctx's error with the last status, or else why it never got one.
+func (c Client) Wait(ctx context.Context, want Health) (Status, error) {
+	var last Status
+	for {
+		status, err := c.Status(ctx)
+		switch {
+		case err == nil && status.Health() <= want:
+			return status, nil
+		case err == nil:
+			last = status
+		case ctx.Err() == nil && !errors.Is(err, ErrNoNode):
+			return Status{}, err
+		}
+		select {
+		case <-ctx.Done():
+			if last.Self == "" {
+				return last, err
+			}
+			return last, ctx.Err()
+		case <-time.After(50 * time.Millisecond):
+		}
+	}
+}

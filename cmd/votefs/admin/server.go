@@ -1,0 +1,105 @@
+package admin
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Server is an open admin socket.
+type Server struct {
+	http *http.Server
+	path string
+}
+
+// Serve opens the socket in dataDir, whose lock the caller holds, and answers
+// in the background.
+func Serve(dataDir string, service Service) (*Server, error) {
+	path := filepath.Join(dataDir, socketName)
+	var listener *net.UnixListener
+	err := atSocket(dataDir, func(name string) (err error) {
+		if err := os.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		if listener, err = net.ListenUnix("unix", &net.UnixAddr{Name: name}); err != nil {
+			return err
+		}
+		listener.SetUnlinkOnClose(false) // by then the name will mean something else
+		if err = os.Chmod(name, 0o600); err != nil {
+			_ = listener.Close()
+		}
+		return err
+	})
+	if err != nil {
+		return nil, fmt.Errorf("cannot open the admin socket %s (%w); put the data directory on a local disk", path, err)
+	}
+	s := &Server{path: path, http: &http.Server{Handler: routes(service), ReadHeaderTimeout: 10 * time.Second}}
+	go func() { _ = s.http.Serve(ownersOnly{listener}) }()
+	return s, nil
+}
+
+// Close removes the socket and cancels the requests under way.
+func (s *Server) Close() {
+	_ = os.Remove(s.path)
+	_ = s.http.Close()
+}
+
+func routes(service Service) http.Handler {
+	mux := http.NewServeMux()
+	handle := func(route string, answer func(*http.Request) (any, error)) {
+		mux.HandleFunc("GET "+route, func(w http.ResponseWriter, r *http.Request) {
+			reply, err := answer(r)
+			if err != nil {
+				http.Error(w, err.Error(), http.StatusUnprocessableEntity)
+				return
+			}
+			_ = json.NewEncoder(w).Encode(reply)
+		})
+	}
+	handle("/token", func(r *http.Request) (any, error) {
+		ttl, err := time.ParseDuration(r.FormValue("ttl"))
+		if err != nil {
+			return nil, err
+		}
+		return service.Token(r.Context(), ttl)
+	})
+	handle("/status", func(r *http.Request) (any, error) { return service.Status(r.Context()) })
+	handle("/votes", func(r *http.Request) (any, error) { return service.Votes(r.Context(), r.FormValue("path")) })
+	return mux
+}
+
+// ownersOnly hangs up on other users, even if someone loosens the file modes.
+type ownersOnly struct{ *net.UnixListener }
+
+func (l ownersOnly) Accept() (net.Conn, error) {
+	for {
+		conn, err := l.AcceptUnix()
+		if err != nil {
+			return nil, err
+		}
+		if fromOwner(conn) {
+			return conn, nil
+		}
+		_ = conn.Close()
+	}
+}
+
+func fromOwner(conn *net.UnixConn) (owner bool) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return false
+	}
+	_ = raw.Control(func(fd uintptr) {
+		peer, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
+		owner = err == nil && (peer.Uid == 0 || int(peer.Uid) == os.Geteuid())
+	})
+	return owner
+}
