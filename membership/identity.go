@@ -67,7 +67,7 @@ func (id identity) credentials(accept func(ed25519.PublicKey) error) credentials
 		Certificates: []tls.Certificate{id.certificate},
 		ClientAuth:   tls.RequireAnyClientCert,
 		// There is no CA to verify a chain against: VerifyConnection pins the key.
-		InsecureSkipVerify:          true, //nolint:gosec // see above
+		InsecureSkipVerify:          true,
 		SessionTicketsDisabled:      true,
 		DynamicRecordSizingDisabled: true,
 		VerifyConnection: func(state tls.ConnectionState) error {

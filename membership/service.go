@@ -44,7 +44,7 @@ func (n *Node) service() *grpc.ServiceDesc {
 func unary(name string, handle func(context.Context, []byte) ([]byte, error)) grpc.MethodDesc {
 	return grpc.MethodDesc{
 		MethodName: name,
-		Handler: func(_ any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) { //nolint:revive // gRPC's signature
+		Handler: func(_ any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) {
 			var request wrapperspb.BytesValue
 			if err := decode(&request); err != nil {
 				return nil, err
