@@ -49,11 +49,13 @@ type change struct {
 
 // Store is safe for concurrent use. After a failure of its disk, every method returns that failure.
 type Store struct {
-	disk    Disk
-	using   sync.WaitGroup // disk access outside mu, which Close waits for
-	writing chan struct{}  // held by the one Sync that is writing
-	state   atomic.Pointer[State]
-	durable atomic.Pointer[State]
+	disk     Disk
+	using    sync.WaitGroup // disk access outside mu, which Close waits for
+	writing  chan struct{}  // held by the one Sync that is writing
+	state    atomic.Pointer[State]
+	durable  atomic.Pointer[State]
+	failed   atomic.Pointer[error]
+	pristine bool
 
 	mu       sync.Mutex
 	failure  error
@@ -88,6 +90,7 @@ func New(disk Disk) (*Store, error) {
 
 func (s *Store) load() error {
 	if !s.read(prefixKey, s.prefix) {
+		s.pristine = true
 		s.prefix = &record.Prefix{Format: format, Disk: rand.Uint64() | 1, Point: &record.Point{}}
 		s.set(&record.Entry{Key: record.Low})
 		s.set(&record.Entry{Key: record.High})
@@ -147,10 +150,23 @@ func (s *Store) outside(first func(), use func() error) error {
 }
 
 func (s *Store) fail(err error) {
-	if s.failure == nil {
-		s.failure = err
+	if err != nil && s.failure == nil {
+		failure := err
+		s.failure = failure
+		s.failed.Store(&failure)
 	}
 }
+
+// Failure returns the error that has stopped the store, if any. It never waits.
+func (s *Store) Failure() error {
+	if err := s.failed.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// Pristine reports whether the store was created when it was opened.
+func (s *Store) Pristine() bool { return s.pristine }
 
 func (s *Store) summary() State {
 	p := s.prefix

@@ -377,7 +377,6 @@ type Scan struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Keys          *Range                 `protobuf:"bytes,1,opt,name=keys" json:"keys,omitempty"`
 	Limit         uint32                 `protobuf:"varint,2,opt,name=limit" json:"limit,omitempty"`
-	Gaps          bool                   `protobuf:"varint,3,opt,name=gaps" json:"gaps,omitempty"` // even a complete representative is to give gap versions
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -424,13 +423,6 @@ func (x *Scan) GetLimit() uint32 {
 		return x.Limit
 	}
 	return 0
-}
-
-func (x *Scan) GetGaps() bool {
-	if x != nil {
-		return x.Gaps
-	}
-	return false
 }
 
 // Neighbour asks for the nearest entry below key or, if up, at or above it. In the second round
@@ -800,7 +792,8 @@ type Reply struct {
 	Facts         *record.Facts   `protobuf:"bytes,11,opt,name=facts" json:"facts,omitempty"`
 	Next          string          `protobuf:"bytes,12,opt,name=next" json:"next,omitempty"` // Scan, Changes: the answer covers the keys below this one
 	Gap           uint64          `protobuf:"varint,13,opt,name=gap" json:"gap,omitempty"`
-	Payloads      [][]byte        `protobuf:"bytes,14,rep,name=payloads" json:"payloads,omitempty"` // empty where missing
+	Payloads      []*Payload      `protobuf:"bytes,14,rep,name=payloads" json:"payloads,omitempty"`
+	Complete      uint64          `protobuf:"varint,15,opt,name=complete" json:"complete,omitempty"` // no hole up to this version
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -926,11 +919,18 @@ func (x *Reply) GetGap() uint64 {
 	return 0
 }
 
-func (x *Reply) GetPayloads() [][]byte {
+func (x *Reply) GetPayloads() []*Payload {
 	if x != nil {
 		return x.Payloads
 	}
 	return nil
+}
+
+func (x *Reply) GetComplete() uint64 {
+	if x != nil {
+		return x.Complete
+	}
+	return 0
 }
 
 // Frame is one message of a stream. A stream opens with follow or with hello.
@@ -2026,11 +2026,10 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x05point\x18\x01 \x01(\v2\x14.votefs.record.PointR\x05point\x12%\n" +
 	"\x04scan\x18\x02 \x01(\v2\x11.votefs.wire.ScanR\x04scan\x124\n" +
 	"\tneighbour\x18\x03 \x01(\v2\x16.votefs.wire.NeighbourR\tneighbour\x12.\n" +
-	"\achanges\x18\x04 \x01(\v2\x14.votefs.wire.ChangesR\achanges\"X\n" +
+	"\achanges\x18\x04 \x01(\v2\x14.votefs.wire.ChangesR\achanges\"D\n" +
 	"\x04Scan\x12&\n" +
 	"\x04keys\x18\x01 \x01(\v2\x12.votefs.wire.RangeR\x04keys\x12\x14\n" +
-	"\x05limit\x18\x02 \x01(\rR\x05limit\x12\x12\n" +
-	"\x04gaps\x18\x03 \x01(\bR\x04gaps\"i\n" +
+	"\x05limit\x18\x02 \x01(\rR\x05limit\"i\n" +
 	"\tNeighbour\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x0e\n" +
 	"\x02up\x18\x02 \x01(\bR\x02up\x12\x16\n" +
@@ -2054,7 +2053,7 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\aInquire\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\x04R\binstance\x12\x16\n" +
-	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\x9c\x03\n" +
+	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xce\x03\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02ok\x18\x01 \x01(\bR\x02ok\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x1a\n" +
@@ -2071,8 +2070,9 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	" \x01(\x04R\tfreeBytes\x12*\n" +
 	"\x05facts\x18\v \x01(\v2\x14.votefs.record.FactsR\x05facts\x12\x12\n" +
 	"\x04next\x18\f \x01(\tR\x04next\x12\x10\n" +
-	"\x03gap\x18\r \x01(\x04R\x03gap\x12\x1a\n" +
-	"\bpayloads\x18\x0e \x03(\fR\bpayloads\"\x82\x04\n" +
+	"\x03gap\x18\r \x01(\x04R\x03gap\x120\n" +
+	"\bpayloads\x18\x0e \x03(\v2\x14.votefs.wire.PayloadR\bpayloads\x12\x1a\n" +
+	"\bcomplete\x18\x0f \x01(\x04R\bcomplete\"\x82\x04\n" +
 	"\x05Frame\x12+\n" +
 	"\x06follow\x18\x01 \x01(\v2\x13.votefs.wire.FollowR\x06follow\x12+\n" +
 	"\x06append\x18\x02 \x01(\v2\x13.votefs.wire.AppendR\x06append\x12\"\n" +
@@ -2222,41 +2222,42 @@ var file_replica_wire_wire_proto_depIdxs = []int32{
 	30, // 14: votefs.wire.Reply.point:type_name -> votefs.record.Point
 	32, // 15: votefs.wire.Reply.intents:type_name -> votefs.record.Batch
 	33, // 16: votefs.wire.Reply.facts:type_name -> votefs.record.Facts
-	15, // 17: votefs.wire.Frame.follow:type_name -> votefs.wire.Follow
-	16, // 18: votefs.wire.Frame.append:type_name -> votefs.wire.Append
-	17, // 19: votefs.wire.Frame.ack:type_name -> votefs.wire.Ack
-	18, // 20: votefs.wire.Frame.hello:type_name -> votefs.wire.Hello
-	23, // 21: votefs.wire.Frame.ship:type_name -> votefs.wire.Ship
-	25, // 22: votefs.wire.Frame.acquire:type_name -> votefs.wire.Acquire
-	28, // 23: votefs.wire.Frame.release:type_name -> votefs.wire.Release
-	19, // 24: votefs.wire.Frame.welcome:type_name -> votefs.wire.Welcome
-	26, // 25: votefs.wire.Frame.grant:type_name -> votefs.wire.Grant
-	27, // 26: votefs.wire.Frame.recall:type_name -> votefs.wire.Recall
-	20, // 27: votefs.wire.Frame.progress:type_name -> votefs.wire.Progress
-	30, // 28: votefs.wire.Follow.point:type_name -> votefs.record.Point
-	34, // 29: votefs.wire.Follow.table:type_name -> votefs.record.Epoch
-	32, // 30: votefs.wire.Append.batch:type_name -> votefs.record.Batch
-	10, // 31: votefs.wire.Hello.session:type_name -> votefs.wire.Identity
-	0,  // 32: votefs.wire.Hello.read:type_name -> votefs.wire.Range
-	0,  // 33: votefs.wire.Hello.write:type_name -> votefs.wire.Range
-	30, // 34: votefs.wire.Progress.point:type_name -> votefs.record.Point
-	0,  // 35: votefs.wire.Txn.clears:type_name -> votefs.wire.Range
-	35, // 36: votefs.wire.Txn.puts:type_name -> votefs.record.Entry
-	21, // 37: votefs.wire.Txn.payloads:type_name -> votefs.wire.Payload
-	22, // 38: votefs.wire.Ship.txns:type_name -> votefs.wire.Txn
-	0,  // 39: votefs.wire.Lock.need:type_name -> votefs.wire.Range
-	0,  // 40: votefs.wire.Lock.want:type_name -> votefs.wire.Range
-	24, // 41: votefs.wire.Acquire.locks:type_name -> votefs.wire.Lock
-	0,  // 42: votefs.wire.Grant.read:type_name -> votefs.wire.Range
-	0,  // 43: votefs.wire.Grant.write:type_name -> votefs.wire.Range
-	0,  // 44: votefs.wire.Grant.refused:type_name -> votefs.wire.Range
-	24, // 45: votefs.wire.Recall.lock:type_name -> votefs.wire.Lock
-	0,  // 46: votefs.wire.Release.keys:type_name -> votefs.wire.Range
-	47, // [47:47] is the sub-list for method output_type
-	47, // [47:47] is the sub-list for method input_type
-	47, // [47:47] is the sub-list for extension type_name
-	47, // [47:47] is the sub-list for extension extendee
-	0,  // [0:47] is the sub-list for field type_name
+	21, // 17: votefs.wire.Reply.payloads:type_name -> votefs.wire.Payload
+	15, // 18: votefs.wire.Frame.follow:type_name -> votefs.wire.Follow
+	16, // 19: votefs.wire.Frame.append:type_name -> votefs.wire.Append
+	17, // 20: votefs.wire.Frame.ack:type_name -> votefs.wire.Ack
+	18, // 21: votefs.wire.Frame.hello:type_name -> votefs.wire.Hello
+	23, // 22: votefs.wire.Frame.ship:type_name -> votefs.wire.Ship
+	25, // 23: votefs.wire.Frame.acquire:type_name -> votefs.wire.Acquire
+	28, // 24: votefs.wire.Frame.release:type_name -> votefs.wire.Release
+	19, // 25: votefs.wire.Frame.welcome:type_name -> votefs.wire.Welcome
+	26, // 26: votefs.wire.Frame.grant:type_name -> votefs.wire.Grant
+	27, // 27: votefs.wire.Frame.recall:type_name -> votefs.wire.Recall
+	20, // 28: votefs.wire.Frame.progress:type_name -> votefs.wire.Progress
+	30, // 29: votefs.wire.Follow.point:type_name -> votefs.record.Point
+	34, // 30: votefs.wire.Follow.table:type_name -> votefs.record.Epoch
+	32, // 31: votefs.wire.Append.batch:type_name -> votefs.record.Batch
+	10, // 32: votefs.wire.Hello.session:type_name -> votefs.wire.Identity
+	0,  // 33: votefs.wire.Hello.read:type_name -> votefs.wire.Range
+	0,  // 34: votefs.wire.Hello.write:type_name -> votefs.wire.Range
+	30, // 35: votefs.wire.Progress.point:type_name -> votefs.record.Point
+	0,  // 36: votefs.wire.Txn.clears:type_name -> votefs.wire.Range
+	35, // 37: votefs.wire.Txn.puts:type_name -> votefs.record.Entry
+	21, // 38: votefs.wire.Txn.payloads:type_name -> votefs.wire.Payload
+	22, // 39: votefs.wire.Ship.txns:type_name -> votefs.wire.Txn
+	0,  // 40: votefs.wire.Lock.need:type_name -> votefs.wire.Range
+	0,  // 41: votefs.wire.Lock.want:type_name -> votefs.wire.Range
+	24, // 42: votefs.wire.Acquire.locks:type_name -> votefs.wire.Lock
+	0,  // 43: votefs.wire.Grant.read:type_name -> votefs.wire.Range
+	0,  // 44: votefs.wire.Grant.write:type_name -> votefs.wire.Range
+	0,  // 45: votefs.wire.Grant.refused:type_name -> votefs.wire.Range
+	24, // 46: votefs.wire.Recall.lock:type_name -> votefs.wire.Lock
+	0,  // 47: votefs.wire.Release.keys:type_name -> votefs.wire.Range
+	48, // [48:48] is the sub-list for method output_type
+	48, // [48:48] is the sub-list for method input_type
+	48, // [48:48] is the sub-list for extension type_name
+	48, // [48:48] is the sub-list for extension extendee
+	0,  // [0:48] is the sub-list for field type_name
 }
 
 func init() { file_replica_wire_wire_proto_init() }

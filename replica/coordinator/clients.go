@@ -1,0 +1,147 @@
+package coordinator
+
+import (
+	"fmt"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"votefs/replica/wake"
+	"votefs/replica/wire"
+	"votefs/store/record"
+	"votefs/store/span"
+)
+
+const (
+	// reclaimTime is how long a new coordinator gives live sessions to reclaim their locks.
+	reclaimTime = 500 * time.Millisecond
+	// tenureTime is how long a silent session keeps its advisory locks.
+	tenureTime = 10 * time.Second
+)
+
+// standings are the keys of the sessions' records, each followed by a session's name.
+var standings = span.Range{Lo: "\x01s", Hi: "\x01t"}
+
+// standing is a wire.Standing that can be copied.
+type standing struct {
+	instance, generation, tenure, seq uint64
+	broken                            bool
+}
+
+// client is what the coordinator knows of one session.
+type client struct {
+	name      string
+	ordered   standing // as it will be when everything submitted has committed
+	committed standing
+	attempt   uint64 // of the last Hello
+	link      *link  // nil while it has no stream
+
+	read, write span.Set      // read includes write
+	until       time.Duration // its locks may not be taken from it before then
+	heard       time.Duration
+}
+
+// loadSessions waits for the opening batch to commit, and reads the sessions' records. Each session
+// that is not broken is taken to hold every lock, until it says which it does hold or is broken.
+func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
+	c.mu.Lock()
+	err := c.changed.Until(c.ctx, &c.mu, func() bool { return c.point.Version >= c.opening })
+	point := c.point
+	c.mu.Unlock()
+	var entries []*record.Entry
+	for keys := standings; err == nil && !keys.Empty(); {
+		if page, next, failure := c.reader.Scan(c.ctx, point, keys, 1024); failure == nil {
+			entries, keys.Lo = append(entries, page...), next
+		} else if !wake.Sleep(c.ctx, readRetry) {
+			err = failure
+		}
+	}
+	if err != nil {
+		return err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now := c.node.Now()
+	for _, e := range entries {
+		var s wire.Standing
+		if err := proto.Unmarshal(e.Value, &s); err != nil {
+			c.cancel(fmt.Errorf("reading the record of session %q: %w", e.Key, err))
+			return err
+		}
+		cl := &client{name: e.Key[len(standings.Lo):], until: max(leasesEnd, now+reclaimTime), heard: now}
+		cl.ordered = standing{s.Instance, s.Generation, s.Tenure, s.Seq, s.Broken}
+		if cl.committed = cl.ordered; !s.Broken {
+			cl.read.Add(wire.SessionKeys)
+			cl.write.Add(wire.SessionKeys)
+		}
+		c.clients[cl.name] = cl
+	}
+	c.ready = true
+	c.node.Log.Info("this node coordinates", "epoch", c.epoch, "version", point.Version)
+	return nil
+}
+
+// commit submits txns together with the client's record, and runs done once they have committed.
+func (c *Coordinator) commit(cl *client, txns []*wire.Txn, done func()) {
+	s := cl.ordered
+	value, err := proto.Marshal(&wire.Standing{Instance: s.instance, Generation: s.generation, Tenure: s.tenure, Seq: s.seq, Broken: s.broken})
+	if err != nil {
+		c.cancel(err)
+		return
+	}
+	put := &wire.Txn{Puts: []*record.Entry{{Key: standings.Lo + cl.name, Value: value}}}
+	c.submit(&job{txns: append(txns[:len(txns):len(txns)], put), done: func() {
+		cl.committed = s
+		done()
+	}})
+}
+
+// sever marks a session broken and, only once that has committed, frees its locks. If forfeit, its
+// tenure ends as well.
+func (c *Coordinator) sever(cl *client, forfeit bool, done func()) {
+	if cl.ordered.broken = true; forfeit {
+		cl.ordered.tenure++
+	}
+	c.commit(cl, nil, func() {
+		cl.read, cl.write = span.Set{}, span.Set{}
+		done()
+		c.schedule()
+	})
+}
+
+// Renew extends a session's lease to the end of the coordinator's own.
+func (c *Coordinator) Renew(renew *wire.Renew) *wire.Reply {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	id := renew.Session
+	cl := c.clients[id.GetName()]
+	if renew.Epoch != c.epoch || c.ctx.Err() != nil || cl == nil || cl.link == nil || cl.ordered.broken ||
+		cl.ordered.instance != id.GetInstance() || cl.ordered.generation != id.GetGeneration() {
+		return &wire.Reply{}
+	}
+	cl.until, cl.heard = max(cl.until, c.leaseUntil), c.node.Now()
+	return &wire.Reply{
+		Ok:         true,
+		LeaseNs:    int64(c.leaseLeft()),
+		TotalBytes: reach(c, func(f *follower, _ bool) uint64 { return f.totalBytes }),
+		FreeBytes:  reach(c, func(f *follower, _ bool) uint64 { return f.freeBytes }),
+	}
+}
+
+// Inquire says whether a session's tenure has ended, and ends it if the session has long been silent.
+func (c *Coordinator) Inquire(q *wire.Inquire) *wire.Reply {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	cl := c.clients[q.Name]
+	if cl == nil {
+		return &wire.Reply{}
+	}
+	ended := func(s standing) bool {
+		return s.instance > q.Instance || s.instance == q.Instance && s.tenure > q.Tenure
+	}
+	if !ended(cl.ordered) && c.leaseLeft() > 0 && c.node.Now() > max(cl.heard+tenureTime, cl.until) {
+		c.detach(cl)
+		c.sever(cl, true, func() {})
+	}
+	return &wire.Reply{Ok: ended(cl.committed)}
+}

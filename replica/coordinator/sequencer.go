@@ -1,0 +1,89 @@
+package coordinator
+
+import (
+	"time"
+
+	"votefs/replica/wake"
+	"votefs/replica/wire"
+	"votefs/store/record"
+)
+
+const (
+	maxBatchBytes = 4 << 20
+	// With this many batches uncommitted, work piles up into the next: this is group commit.
+	maxUncommitted = 3
+	// The overlay is rebuilt from the uncommitted batches when it has grown past this.
+	maxOverlayItems = 8 << 10
+	readRetry       = 50 * time.Millisecond
+)
+
+// job is work that needs a place in the commit order: transactions, or a change of the rules.
+type job struct {
+	txns  []*wire.Txn
+	rules *record.Rules
+	done  func() // runs under the mutex once the job has committed
+}
+
+func (c *Coordinator) submit(j *job) {
+	c.jobs = append(c.jobs, j)
+	c.work.Ring()
+}
+
+// sequence turns jobs into batches until the epoch ends.
+func (c *Coordinator) sequence() {
+	var o *overlay
+	for c.ctx.Err() == nil {
+		c.mu.Lock()
+		jobs, version := c.take(), c.last+1
+		if len(jobs) > 0 && (o == nil || o.state.Len() > maxOverlayItems || o.base.Rules != c.point.Rules) {
+			o = newOverlay(c.reader, c.point)
+			for v := c.point.Version + 1; v <= c.last; v++ {
+				o.replay(c.slotAt(v).batch.Facts)
+			}
+		}
+		c.mu.Unlock()
+		if len(jobs) == 0 {
+			c.work.Wait(c.ctx)
+			continue
+		}
+		s := &slot{batch: &record.Batch{Epoch: c.epoch, Version: version, Rules: jobs[0].rules}}
+		d := o.draft(version)
+		for _, j := range jobs {
+			for _, txn := range j.txns {
+				d.apply(txn)
+			}
+			s.done = append(s.done, j.done)
+		}
+		for d.finish(c.ctx, s) != nil {
+			if !wake.Sleep(c.ctx, readRetry) {
+				return
+			}
+		}
+		c.mu.Lock()
+		c.order(s)
+		c.mu.Unlock()
+	}
+}
+
+// take returns the jobs for the next batch, if one may be ordered now. A change of the rules is
+// alone in flight: it waits for all earlier batches, and later ones wait for it.
+func (c *Coordinator) take() (jobs []*job) {
+	uncommitted := c.last - c.point.Version
+	if len(c.jobs) == 0 || c.proposal != nil || uncommitted >= maxUncommitted {
+		return nil
+	}
+	n := 0
+	if c.jobs[0].rules != nil && uncommitted == 0 {
+		n = 1
+	} else {
+		for bytes := 0; n < len(c.jobs) && c.jobs[n].rules == nil && bytes < maxBatchBytes; n++ {
+			for _, txn := range c.jobs[n].txns {
+				bytes += txn.Bytes()
+			}
+		}
+	}
+	jobs = append(jobs, c.jobs[:n]...)
+	clear(c.jobs[:n])
+	c.jobs = c.jobs[n:]
+	return jobs
+}

@@ -1,0 +1,74 @@
+package representative
+
+import (
+	"context"
+
+	"votefs/replica/wake"
+	"votefs/replica/wire"
+	"votefs/store"
+)
+
+// Follow stores the batches of a coordinator's stream. They enter the store's memory as they come,
+// and each write to the disk takes all that have come since the last. The coordinator bounds how
+// much is unacknowledged.
+func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream wire.Stream) error {
+	if !r.admit(open.Epoch) {
+		return store.ErrSuperseded
+	}
+	if err := r.store.Follow(open.Epoch, open.Table, open.Point, open.Oldest); err != nil {
+		return r.check(err)
+	}
+	r.behind.Ring()
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	unsynced := wake.NewBell()
+	unsynced.Ring()
+	go func() { cancel(r.receive(open.Epoch, stream, unsynced)) }()
+	for unsynced.Wait(ctx) {
+		state, err := r.store.Sync()
+		if err != nil {
+			return r.check(err)
+		}
+		if state.Promised != open.Epoch {
+			return store.ErrSuperseded // the intents may be a later coordinator's
+		}
+		if err := stream.Send(&wire.Frame{Ack: &wire.Ack{Last: state.Last, Disk: state.Disk, Whole: state.Whole()}}); err != nil {
+			return err
+		}
+	}
+	return context.Cause(ctx)
+}
+
+// admit treats each message of a stream as a request for a lease. So a write quorum under new rules,
+// having stored them, holds back candidates for as long as any lease granted under the old ones.
+func (r *Representative) admit(epoch uint64) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.grant(epoch)
+}
+
+func (r *Representative) receive(epoch uint64, stream wire.Stream, unsynced wake.Bell) error {
+	for {
+		frame, err := stream.Recv()
+		if err != nil {
+			return err
+		}
+		a := frame.Append
+		if a == nil {
+			return wire.ErrUnexpected
+		}
+		if !r.admit(epoch) {
+			return store.ErrSuperseded
+		}
+		if err := r.store.Append(epoch, a.Committed, a.Batch, a.Payloads); err != nil {
+			return r.check(err)
+		}
+		r.merged.Ring()
+		if a.Batch != nil {
+			unsynced.Ring()
+			r.mu.Lock()
+			r.appended.Broadcast()
+			r.mu.Unlock()
+		}
+	}
+}

@@ -1,0 +1,76 @@
+package representative
+
+import (
+	"context"
+	"time"
+
+	"votefs/replica/wire"
+	"votefs/store/record"
+)
+
+const (
+	// catchUpWait is how long a read waits for a committed batch that is still on its way here.
+	catchUpWait   = 20 * time.Millisecond
+	maxScanLimit  = 4096
+	maxFetchBytes = 16 << 20
+)
+
+func (r *Representative) read(ctx context.Context, read *wire.Read, reply *wire.Reply) (err error) {
+	if err := r.catchUp(ctx, read.Point); err != nil {
+		return err
+	}
+	state := r.store.State()
+	reply.Ok, reply.Complete, reply.Whole = state.Complete >= read.Point.GetVersion(), state.Complete, state.Whole()
+	reply.Facts = &record.Facts{}
+	switch n := read.Neighbour; {
+	case read.Scan != nil:
+		limit := int(min(read.Scan.Limit, maxScanLimit))
+		reply.Facts.Entries, reply.Next, err = r.store.Scan(read.Scan.Keys.Keys(), limit, !reply.Ok)
+	case read.Changes != nil:
+		reply.Facts, reply.Next, err = r.store.Changes(read.Changes.Since, read.Changes.From)
+	case n != nil:
+		var e *record.Entry
+		if n.Second {
+			e, err = r.store.Superseder(n.Key, n.Up, n.Gap, n.End)
+		} else {
+			e, reply.Gap, err = r.store.Neighbour(n.Key, n.Up, !reply.Ok)
+		}
+		if e != nil {
+			reply.Facts.Entries = []*record.Entry{e}
+		}
+	}
+	return err
+}
+
+// catchUp merges the intents that point commits. If the stream is about to bring the rest, it waits
+// a moment, since that is cheaper than the reader's asking other nodes.
+func (r *Representative) catchUp(ctx context.Context, point *record.Point) error {
+	state := r.store.State()
+	if state.Point.GetVersion() >= point.GetVersion() {
+		return nil
+	}
+	if state.Last < point.Version && state.Complete == state.Point.GetVersion() && r.Idle() > 0 {
+		ctx, cancel := context.WithTimeout(ctx, catchUpWait)
+		defer cancel()
+		r.mu.Lock()
+		_ = r.appended.Until(ctx, &r.mu, func() bool { return r.store.State().Last >= point.Version }) // or answer as incomplete
+		r.mu.Unlock()
+	}
+	defer r.merged.Ring()
+	return r.store.Learn(point)
+}
+
+func (r *Representative) fetch(fetch *wire.Fetch, reply *wire.Reply) {
+	bytes := 0
+	for _, ref := range fetch.Refs {
+		data, err := r.store.Payload(ref)
+		if err != nil {
+			r.node.Log.Error("cannot read a payload here, so another copy will serve it", "error", err)
+		} else if data != nil {
+			reply.Payloads = append(reply.Payloads, &wire.Payload{Id: ref.Id, Data: data})
+		}
+		if bytes += len(data); bytes >= maxFetchBytes {
+			return
+		}
+	}
+}

@@ -1,0 +1,95 @@
+// Package rpc carries the wire protocol over gRPC.
+package rpc
+
+import (
+	"context"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"votefs/replica/wire"
+)
+
+// service names the protocol and its version, so that incompatible nodes cannot misread each other.
+const service = "votefs.replica.v1"
+
+var streamDesc = grpc.StreamDesc{StreamName: "Stream", ServerStreams: true, ClientStreams: true}
+
+type transport func(node string) (grpc.ClientConnInterface, error)
+
+// NewTransport returns a transport over the connections that conn hands out.
+func NewTransport(conn func(node string) (grpc.ClientConnInterface, error)) wire.Transport {
+	return transport(conn)
+}
+
+func (t transport) Call(ctx context.Context, node string, req *wire.Request) (*wire.Reply, error) {
+	conn, err := t(node)
+	if err != nil {
+		return nil, err
+	}
+	reply := &wire.Reply{}
+	if err := conn.Invoke(ctx, "/"+service+"/Call", req, reply); err != nil {
+		return nil, err
+	}
+	return reply, nil
+}
+
+func (t transport) Open(ctx context.Context, node string) (wire.Stream, error) {
+	conn, err := t(node)
+	if err != nil {
+		return nil, err
+	}
+	s, err := conn.NewStream(ctx, &streamDesc, "/"+service+"/Stream")
+	if err != nil {
+		return nil, err
+	}
+	return stream{s}, nil
+}
+
+type stream struct {
+	messages interface {
+		SendMsg(any) error
+		RecvMsg(any) error
+	}
+}
+
+func (s stream) Send(f *wire.Frame) error { return s.messages.SendMsg(f) }
+
+func (s stream) Recv() (*wire.Frame, error) {
+	f := &wire.Frame{}
+	if err := s.messages.RecvMsg(f); err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+// Register serves h to the callers that caller can name, and to nobody else.
+func Register(s grpc.ServiceRegistrar, h wire.Handler, caller func(context.Context) (string, bool)) {
+	stranger := status.Error(codes.PermissionDenied, "not a member of this cluster")
+	call := func(_ any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) {
+		from, ok := caller(ctx)
+		if !ok {
+			return nil, stranger
+		}
+		req := &wire.Request{}
+		if err := decode(req); err != nil {
+			return nil, err
+		}
+		return h.Call(ctx, from, req)
+	}
+	serve := streamDesc
+	serve.Handler = func(_ any, s grpc.ServerStream) error {
+		from, ok := caller(s.Context())
+		if !ok {
+			return stranger
+		}
+		return h.Serve(s.Context(), from, stream{s})
+	}
+	s.RegisterService(&grpc.ServiceDesc{
+		ServiceName: service,
+		HandlerType: (*wire.Handler)(nil),
+		Methods:     []grpc.MethodDesc{{MethodName: "Call", Handler: call}},
+		Streams:     []grpc.StreamDesc{serve},
+	}, h)
+}

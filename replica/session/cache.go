@@ -1,0 +1,126 @@
+package session
+
+import (
+	"context"
+	"slices"
+
+	"votefs/replica/wake"
+	"votefs/replica/wire"
+	"votefs/store/record"
+	"votefs/store/span"
+)
+
+const (
+	maxCacheBytes = 48 << 20
+	// A miss reads ahead, within the lock that it holds, by about this many entries.
+	readAhead = 128
+)
+
+// cache is the session's weak representative: the part of the map that it has read or written under
+// its present locks, pending transactions included.
+type cache struct {
+	entries span.Partial[*record.Entry]
+	bytes   int         // an upper bound
+	fills   []*span.Set // for each read in progress, the keys for which its answer is still good
+}
+
+func (c *cache) put(e *record.Entry) {
+	if old := c.entries.Put(e.Key, e); old != nil {
+		c.bytes -= old.Weight()
+	}
+	c.bytes += e.Weight()
+}
+
+func (c *cache) clear(r span.Range) {
+	c.entries.Clear(r)
+	c.bytes += 128
+}
+
+func (c *cache) apply(txn *wire.Txn) {
+	for _, r := range txn.Clears {
+		c.clear(r.Keys())
+	}
+	for _, e := range txn.Puts {
+		c.put(e)
+	}
+}
+
+func (c *cache) forget(r span.Range) {
+	c.entries.Forget(r)
+	for _, good := range c.fills {
+		good.Remove(r)
+	}
+}
+
+func (c *cache) reset() {
+	for _, good := range c.fills {
+		*good = span.Set{}
+	}
+	c.entries, c.bytes = span.Partial[*record.Entry]{}, 0
+}
+
+// shrink empties an overfull cache of all but the pending writes, which no representative has yet.
+func (s *Session) shrink() {
+	if s.cache.bytes > maxCacheBytes {
+		s.cache.reset()
+		for _, p := range s.queue.pending {
+			s.cache.apply(p.txn)
+		}
+		s.cache.bytes = 0 // the bound on pending bytes covers these
+	}
+}
+
+// miss is keys that a transaction needs, from the first on, and that the cache does not know.
+type miss struct {
+	keys, want span.Range
+	limit      int
+}
+
+// fill makes one attempt to read what m misses, with the mutex released meanwhile.
+func (s *Session) fill(ctx context.Context, m miss) error {
+	s.shrink()
+	locked, ok := s.locks.read.Find(m.keys.Lo)
+	if !ok {
+		return nil
+	}
+	var keys span.Range
+	for piece, known := range s.cache.entries.Known().Split(span.Range{Lo: m.keys.Lo, Hi: min(locked.Hi, max(m.keys.Hi, m.want.Hi))}) {
+		if known {
+			return nil
+		}
+		keys = piece
+		break
+	}
+	good := &span.Set{}
+	good.Add(keys)
+	s.cache.fills = append(s.cache.fills, good)
+	point := s.point
+
+	s.mu.Unlock()
+	entries, next, err := s.reader.Scan(ctx, point, keys, max(m.limit, readAhead))
+	if err != nil {
+		wake.Sleep(ctx, retryDelay)
+	}
+	s.mu.Lock()
+
+	s.cache.fills = slices.DeleteFunc(s.cache.fills, func(o *span.Set) bool { return o == good })
+	if err != nil {
+		return context.Cause(ctx)
+	}
+	// What has become known meanwhile is newer.
+	good.Remove(span.Range{Lo: next, Hi: keys.Hi})
+	for piece, known := range s.cache.entries.Known().Split(keys) {
+		if known {
+			good.Remove(piece)
+		}
+	}
+	for piece := range good.All() {
+		s.cache.clear(piece)
+	}
+	for _, e := range entries {
+		if _, ok := good.Find(e.Key); ok {
+			s.cache.put(e)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,221 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"votefs/replica/wake"
+	"votefs/replica/wire"
+	"votefs/store/record"
+	"votefs/store/span"
+)
+
+const (
+	retryDelay     = 25 * time.Millisecond
+	maxSearchDelay = 250 * time.Millisecond
+	// After this long without a renewal, the session looks for a later coordinator.
+	doubtAfter = 3 * wire.RenewEvery
+	// After this long, it gives up the stream even if there is none.
+	giveUpAfter = 5 * time.Second
+)
+
+var (
+	errBroken    = errors.New("the session has been broken")
+	errAbandoned = errors.New("the coordinator is silent, superseded, or no longer knows this stream")
+)
+
+// link is one stream to a coordinator.
+type link struct {
+	node    string
+	id      *wire.Identity
+	epoch   uint64
+	out     *wire.Outbox
+	close   context.CancelCauseFunc
+	renewed time.Duration
+
+	released []*wire.Release // sent, and perhaps not yet seen
+	seen     uint64          // how many releases came before those
+	requests map[uint64]*acquisition
+}
+
+// connect keeps a stream open to whichever node coordinates.
+func (s *Session) connect() {
+	for {
+		s.mu.Lock()
+		epoch, left := s.epoch, s.left
+		s.mu.Unlock()
+		if left {
+			return
+		}
+		node, epoch := s.search(s.ctx, max(epoch, 1))
+		if node == "" {
+			return
+		}
+		err := s.converse(node, epoch)
+		s.node.Log.Debug("a session's stream has ended", "session", s.name, "coordinator", node, "error", err)
+		if !errors.Is(err, errBroken) && !wake.Sleep(s.ctx, retryDelay) {
+			return
+		}
+	}
+}
+
+// search returns a node that coordinates in epoch or later, or "" if ctx ends first.
+func (s *Session) search(ctx context.Context, epoch uint64) (string, uint64) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	found := make(chan wire.Answer, 1)
+	for delay := retryDelay; ; delay = min(delay+delay/16, maxSearchDelay) {
+		for _, node := range s.node.Peers() {
+			go func() {
+				if a := wire.Ask(ctx, s.node.Transport, node, wire.LeaseTime, &wire.Request{Probe: &wire.Probe{}}); a.Reply.GetLeading() >= epoch {
+					select {
+					case found <- a:
+					default:
+					}
+				}
+			}()
+		}
+		select {
+		case a := <-found:
+			return a.Node, a.Reply.Leading
+		case <-time.After(delay):
+		case <-ctx.Done():
+			return "", 0
+		}
+	}
+}
+
+// converse runs one stream until it ends.
+func (s *Session) converse(node string, epoch uint64) error {
+	ctx, cancel := context.WithCancelCause(s.ctx)
+	var helpers sync.WaitGroup
+	defer helpers.Wait()
+	defer cancel(nil)
+
+	s.mu.Lock()
+	s.epoch = epoch
+	s.attempts++
+	l := &link{
+		node: node, epoch: epoch, id: &wire.Identity{Name: s.name, Instance: s.instance, Generation: s.generation},
+		out: wire.NewOutbox(), close: cancel, renewed: s.node.Now(), requests: map[uint64]*acquisition{},
+	}
+	l.out.Put(&wire.Frame{Hello: &wire.Hello{
+		Session: l.id, Epoch: epoch, Attempt: s.attempts, Read: rangesOf(&s.locks.read), Write: rangesOf(&s.locks.write),
+	}})
+	s.mu.Unlock()
+	defer func() {
+		s.mu.Lock()
+		s.link = nil
+		s.changed.Broadcast()
+		s.mu.Unlock()
+	}()
+
+	helpers.Go(func() { s.watch(ctx, l) })
+	stream, err := s.node.Transport.Open(ctx, node)
+	if err != nil {
+		return err
+	}
+	helpers.Go(func() { cancel(l.out.Drain(ctx, stream)) })
+	for {
+		frame, err := stream.Recv()
+		if err == nil {
+			err = s.receive(l, frame)
+		}
+		if err != nil {
+			return err
+		}
+		if frame.Welcome != nil {
+			helpers.Go(func() { s.keepLease(ctx, l) })
+		}
+	}
+}
+
+func rangesOf(set *span.Set) (ranges []*wire.Range) {
+	for r := range set.All() {
+		ranges = append(ranges, wire.NewRange(r))
+	}
+	return ranges
+}
+
+func (s *Session) receive(l *link, frame *wire.Frame) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	defer s.changed.Broadcast()
+	if (frame.Welcome != nil) == (s.link == l) || frame.Progress == nil {
+		return wire.ErrUnexpected
+	}
+	point := s.point
+	if frame.Progress.Point != nil {
+		point = frame.Progress.Point
+	}
+	if version := frame.Progress.Version; version >= s.point.GetVersion() {
+		s.point = &record.Point{Version: version, Epochs: point.GetEpochs(), Rules: point.GetRules()}
+	}
+	s.committed(frame.Progress.Seq)
+	switch {
+	case frame.Welcome.GetBroken():
+		s.broken(frame.Welcome.Tenure)
+		return errBroken
+	case frame.Welcome != nil:
+		s.link = l
+		s.setTenure(frame.Welcome.Tenure)
+		s.queue.shipped = 0
+		s.ship()
+	case frame.Grant != nil:
+		s.granted(l, frame.Grant)
+	case frame.Recall != nil:
+		s.recalled(l, frame.Recall)
+	}
+	return nil
+}
+
+// watch ends the stream when the coordinator has a successor, or has long been silent.
+func (s *Session) watch(ctx context.Context, l *link) {
+	for {
+		s.mu.Lock()
+		silent := s.node.Now() - l.renewed
+		s.mu.Unlock()
+		if silent < doubtAfter {
+			if !wake.Sleep(ctx, doubtAfter-silent) {
+				return
+			}
+			continue
+		}
+		brief, cancel := context.WithTimeout(ctx, wire.LeaseTime)
+		successor, _ := s.search(brief, l.epoch+1)
+		cancel()
+		s.mu.Lock()
+		silent = s.node.Now() - l.renewed
+		s.mu.Unlock()
+		if successor != "" || silent > giveUpAfter || ctx.Err() != nil {
+			l.close(errAbandoned)
+			return
+		}
+	}
+}
+
+func (s *Session) keepLease(ctx context.Context, l *link) {
+	var calls sync.WaitGroup
+	defer calls.Wait()
+	for again := true; again; again = wake.Sleep(ctx, wire.RenewEvery) {
+		// Each renewal has its own goroutine, so that a lost one does not delay the next.
+		calls.Go(func() {
+			sent := s.node.Now()
+			a := wire.Ask(ctx, s.node.Transport, l.node, wire.LeaseTime, &wire.Request{Renew: &wire.Renew{Session: l.id, Epoch: l.epoch}})
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			switch {
+			case a.Err != nil || s.link != l || s.left || s.ctx.Err() != nil:
+			case !a.Reply.Ok:
+				l.close(errAbandoned)
+			case a.Reply.LeaseNs > 0:
+				l.renewed = max(l.renewed, sent)
+				s.leaseUntil = max(s.leaseUntil, sent+wire.Discount(time.Duration(a.Reply.LeaseNs)))
+				s.totalBytes, s.freeBytes = a.Reply.TotalBytes, a.Reply.FreeBytes
+				s.changed.Broadcast()
+			}
+		})
+	}
+}

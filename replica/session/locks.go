@@ -1,0 +1,177 @@
+package session
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"votefs/replica/wire"
+	"votefs/store/span"
+)
+
+// lock is what a transaction needs, and what is worth having around that.
+type lock struct {
+	need, want span.Range
+	write      bool
+}
+
+// pin keeps locks from being given up between the moment when a transaction is seen to have them all
+// and its next run. Nothing waits for a lock while it has a pin.
+type pin struct{ locks []lock }
+
+// lockState is the session's cache of locks.
+type lockState struct {
+	read, write span.Set // read includes write
+	leaving     []*departure
+	pins        []*pin
+	holds       map[string]int
+	held        span.Set // the keys of holds
+	requests    uint64
+
+	// The keys used lately, in two generations. A recall takes none of them that it does not need.
+	recent   [2]struct{ used, written span.Set }
+	rotateAt time.Duration
+}
+
+// recentTime is the length of a generation. It is no shorter than the kernel caches anything.
+const recentTime = time.Second
+
+func (ls *lockState) has(l lock) bool {
+	if l.write {
+		return ls.write.Covers(l.need)
+	}
+	return ls.read.Covers(l.need)
+}
+
+// isLeaving reports whether l is on its way to another session.
+func (ls *lockState) isLeaving(l lock) bool {
+	return slices.ContainsFunc(ls.leaving, func(d *departure) bool { return d.takes(l) })
+}
+
+// usable reports whether a transaction that has the pin p, or none, may use l.
+func (ls *lockState) usable(l lock, p *pin) bool {
+	return ls.has(l) && (!ls.isLeaving(l) || p != nil && slices.ContainsFunc(p.locks, l.within))
+}
+
+func (l lock) within(o lock) bool { return o.need.Covers(l.need) && (o.write || !l.write) }
+
+// touch notes that locks are in use.
+func (ls *lockState) touch(now time.Duration, locks []lock) {
+	ls.age(now)
+	for _, l := range locks {
+		if ls.recent[0].used.Add(l.need); l.write {
+			ls.recent[0].written.Add(l.need)
+		}
+	}
+}
+
+func (ls *lockState) age(now time.Duration) {
+	if now < ls.rotateAt {
+		return
+	}
+	if ls.recent[1] = ls.recent[0]; now >= ls.rotateAt+recentTime {
+		clear(ls.recent[1:])
+	}
+	clear(ls.recent[:1])
+	ls.rotateAt = now + recentTime
+}
+
+// tryPin pins locks if they are all held and staying.
+func (s *Session) tryPin(locks []lock) *pin {
+	for _, l := range locks {
+		if !s.locks.usable(l, nil) {
+			return nil
+		}
+	}
+	p := &pin{locks}
+	s.locks.pins = append(s.locks.pins, p)
+	return p
+}
+
+func (s *Session) unpin(p *pin) {
+	if p != nil {
+		s.locks.pins = slices.DeleteFunc(s.locks.pins, func(o *pin) bool { return o == p })
+		if len(s.locks.leaving) > 0 {
+			s.changed.Broadcast()
+		}
+	}
+}
+
+// acquisition is a request that the coordinator has yet to answer.
+type acquisition struct {
+	locks    []lock
+	answered bool
+	pin      *pin
+	refused  span.Range
+}
+
+// acquire makes one attempt to get and pin locks. It returns the pin, or the keys that another
+// session refuses to give up, or neither if the caller is to try again.
+func (s *Session) acquire(ctx context.Context, locks []lock) (*pin, span.Range, error) {
+	var p *pin
+	if err := s.wait(ctx, func() bool {
+		p = s.tryPin(locks)
+		return p != nil || s.link != nil && !slices.ContainsFunc(locks, s.locks.isLeaving)
+	}); err != nil || p != nil {
+		return p, span.Range{}, err
+	}
+	s.locks.touch(s.node.Now(), locks)
+	s.locks.requests++
+	l, a, request := s.link, &acquisition{locks: locks}, &wire.Acquire{Id: s.locks.requests}
+	for _, each := range locks {
+		request.Locks = append(request.Locks, &wire.Lock{Need: wire.NewRange(each.need), Want: wire.NewRange(each.want), Write: each.write})
+	}
+	l.requests[request.Id] = a
+	l.out.Put(&wire.Frame{Acquire: request})
+	err := s.wait(ctx, func() bool { return a.answered || s.link != l })
+	delete(l.requests, request.Id)
+	return a.pin, a.refused, err
+}
+
+// granted takes in a grant, less whatever was released while it was on its way.
+func (s *Session) granted(l *link, grant *wire.Grant) {
+	for ; l.seen < grant.Releases && len(l.released) > 0; l.seen++ {
+		l.released = l.released[1:]
+	}
+	for _, r := range grant.Read {
+		s.locks.read.Add(r.Keys())
+	}
+	for _, r := range grant.Write {
+		s.locks.write.Add(r.Keys())
+	}
+	for _, release := range l.released {
+		s.locks.drop(release)
+	}
+	if a := l.requests[grant.Id]; a != nil {
+		if a.answered, a.refused = true, grant.Refused.Keys(); grant.Refused == nil {
+			a.pin = s.tryPin(a.locks)
+		}
+	}
+}
+
+func (ls *lockState) drop(release *wire.Release) {
+	if ls.write.Remove(release.Keys.Keys()); !release.KeepRead {
+		ls.read.Remove(release.Keys.Keys())
+	}
+}
+
+func (ls *lockState) hold(key string) {
+	if ls.holds == nil {
+		ls.holds = map[string]int{}
+	}
+	if ls.holds[key]++; ls.holds[key] == 1 {
+		ls.held.Add(span.Key(key))
+	}
+}
+
+// Unhold undoes one Hold.
+func (s *Session) Unhold(key string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.locks.holds[key] > 1 {
+		s.locks.holds[key]--
+	} else {
+		delete(s.locks.holds, key)
+		s.locks.held.Remove(span.Key(key))
+	}
+}

@@ -1,0 +1,130 @@
+package session
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"votefs/replica/wire"
+)
+
+const (
+	maxPendingBytes = 24 << 20
+	maxPendingTxns  = 8192
+	// Transactions wait this long for company, unless somebody is waiting for them or there are
+	// shipBytes of them.
+	shipDelay = 8 * time.Millisecond
+	shipBytes = 2 << 20
+)
+
+// pending is a transaction that has run here and has not committed, with all that it takes to replay it.
+type pending struct {
+	txn      *wire.Txn
+	bytes    int
+	locks    []lock
+	seen     []observation
+	payloads []*Payload
+	note     any
+}
+
+// queue holds the pending transactions, in order.
+type queue struct {
+	pending        []*pending
+	bytes          int
+	payloads       map[string][]byte
+	seq, committed uint64
+	shipped        int // how many of pending have been sent on the present stream
+	unshippedBytes int
+	timer          *time.Timer
+	syncs          []*syncer
+}
+
+// syncer is a call of Sync.
+type syncer struct {
+	seq      uint64
+	diverted <-chan struct{} // if one of its transactions was diverted, closed once that has been dealt with
+}
+
+func (q *queue) full() bool { return q.bytes >= maxPendingBytes || len(q.pending) >= maxPendingTxns }
+
+// lastUnder returns the number of the last pending transaction that relies on what d gives up, or 0.
+func (q *queue) lastUnder(d *departure) uint64 {
+	for _, p := range slices.Backward(q.pending) {
+		if slices.ContainsFunc(p.locks, d.takes) {
+			return p.txn.Seq
+		}
+	}
+	return 0
+}
+
+func (s *Session) enqueue(p *pending) {
+	q := &s.queue
+	q.pending, q.bytes = append(q.pending, p), q.bytes+p.bytes
+	for _, payload := range p.txn.Payloads {
+		q.payloads[payload.Id] = payload.Data
+	}
+	if q.unshippedBytes += p.bytes; q.unshippedBytes >= shipBytes {
+		s.ship()
+	} else if q.timer == nil {
+		q.timer = time.AfterFunc(shipDelay, func() {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			s.ship()
+		})
+	}
+}
+
+// ship sends every pending transaction that the present stream has not carried.
+func (s *Session) ship() {
+	q := &s.queue
+	if q.timer != nil {
+		q.timer.Stop()
+	}
+	q.timer, q.unshippedBytes = nil, 0
+	for s.link != nil && q.shipped < len(q.pending) {
+		ship := &wire.Ship{}
+		for bytes := 0; q.shipped < len(q.pending) && bytes < shipBytes; q.shipped++ {
+			ship.Txns = append(ship.Txns, q.pending[q.shipped].txn)
+			bytes += q.pending[q.shipped].bytes
+		}
+		s.link.out.Put(&wire.Frame{Ship: ship})
+	}
+}
+
+// committed drops the transactions up to seq.
+func (s *Session) committed(seq uint64) {
+	q := &s.queue
+	q.committed = max(q.committed, seq)
+	for len(q.pending) > 0 && q.pending[0].txn.Seq <= seq {
+		p := q.pending[0]
+		for _, payload := range p.txn.Payloads {
+			delete(q.payloads, payload.Id)
+		}
+		q.pending[0], q.pending = nil, q.pending[1:]
+		q.bytes, q.shipped = q.bytes-p.bytes, max(0, q.shipped-1)
+	}
+}
+
+// Sync waits until every earlier transaction is on the disks of a write quorum. It returns
+// ErrDiverted if one that was still pending has been diverted instead.
+func (s *Session) Sync(ctx context.Context) error {
+	s.mu.Lock()
+	q := &s.queue
+	call := &syncer{seq: q.seq}
+	q.syncs = append(q.syncs, call)
+	s.ship()
+	err := s.wait(ctx, func() bool {
+		return (len(q.pending) == 0 || q.pending[0].txn.Seq > call.seq) && (len(s.replay) == 0 || s.replay[0].txn.Seq > call.seq)
+	})
+	q.syncs = slices.DeleteFunc(q.syncs, func(o *syncer) bool { return o == call })
+	s.mu.Unlock()
+	if err != nil || call.diverted == nil {
+		return err
+	}
+	select {
+	case <-call.diverted:
+	case <-ctx.Done():
+	case <-s.ctx.Done():
+	}
+	return ErrDiverted
+}

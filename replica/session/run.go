@@ -1,0 +1,133 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"votefs/replica/wire"
+	"votefs/store/record"
+	"votefs/store/span"
+)
+
+// maxTxnBytes keeps a batch within what one message can carry.
+const maxTxnBytes = 12 << 20
+
+// Run runs a transaction, whose effects every later transaction of any session sees. It commits in
+// the background. If Run fails, nothing has changed.
+//
+// fn runs under the session's mutex, perhaps several times: it must be short, must not block, and
+// must have no effects except through tx. Run does not touch ctx unless it has to wait.
+func (s *Session) Run(ctx context.Context, fn func(tx *Tx) error) error {
+	return s.run(ctx, false, fn)
+}
+
+// run is Run. While the session recovers, only the transactions that it is replaying may run.
+func (s *Session) run(ctx context.Context, replaying bool, fn func(tx *Tx) error) (err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var p *pin
+	var refused []span.Range
+	defer func() { s.unpin(p) }()
+	release := func() {
+		s.unpin(p)
+		p = nil
+	}
+	open := func() bool { return s.leaseUntil > s.node.Now() && (replaying || !s.recovering) }
+	for {
+		now := s.node.Now()
+		if s.leaseUntil <= now || s.recovering && !replaying {
+			release()
+			if err := s.wait(ctx, open); err != nil {
+				return err
+			}
+			continue
+		}
+		tx := &Tx{s: s, pin: p, refused: refused}
+		result := fn(tx)
+		switch {
+		case tx.unlocked:
+			release()
+			var denied span.Range
+			if err = checkLocks(tx.locks); err == nil {
+				p, denied, err = s.acquire(ctx, tx.locks)
+			}
+			if slices.Contains(refused, denied) {
+				err = fmt.Errorf("another session holds on to %v", denied)
+			} else if !denied.Empty() {
+				refused = append(refused, denied)
+			}
+		case tx.missed:
+			if again := s.tryPin(tx.locks); again != nil {
+				release()
+				p = again
+			}
+			err = s.fill(ctx, *tx.miss)
+			if _, known := s.cache.entries.Known().Find(tx.miss.keys.Lo); !known {
+				release() // others need not wait for data that cannot be had
+			}
+		case result == nil && tx.writes() && s.queue.full():
+			release()
+			s.ship()
+			err = s.wait(ctx, func() bool { return !s.queue.full() })
+		default:
+			if result == nil {
+				result = s.accept(tx, replaying)
+			}
+			s.locks.touch(now, tx.locks)
+			for _, f := range tx.then {
+				f(s.leaseUntil - now)
+			}
+			return result
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func checkLocks(locks []lock) error {
+	for _, l := range locks {
+		if !wire.SessionKeys.Covers(l.need) {
+			return fmt.Errorf("the keys %v are reserved", l.need)
+		}
+	}
+	return nil
+}
+
+func (tx *Tx) writes() bool { return len(tx.puts)+len(tx.clears) > 0 }
+
+// accept makes a successful run take effect.
+func (s *Session) accept(tx *Tx, replaying bool) error {
+	if tx.writes() {
+		txn := &wire.Txn{Puts: tx.puts}
+		for _, r := range tx.clears {
+			txn.Clears = append(txn.Clears, wire.NewRange(r))
+		}
+		for _, p := range tx.payloads {
+			txn.Payloads = append(txn.Payloads, &wire.Payload{Id: p.ref.Id, Data: p.data})
+		}
+		p := &pending{txn: txn, bytes: txn.Bytes(), locks: tx.locks, seen: tx.seen, payloads: tx.payloads, note: tx.note}
+		switch {
+		case replaying:
+			txn.Seq = s.replay[0].txn.Seq
+		case p.bytes > maxTxnBytes || slices.ContainsFunc(tx.puts, func(e *record.Entry) bool { return len(e.Key) > record.MaxKeyBytes }):
+			return fmt.Errorf("a transaction of %d bytes, or one of its keys, is too large", p.bytes)
+		case slices.ContainsFunc(tx.payloads, func(p *Payload) bool { return len(p.data) == 0 }):
+			return errors.New("a payload is empty")
+		case len(tx.payloads) > 0 && uint64(s.queue.bytes+p.bytes) > s.freeBytes:
+			return ErrNoSpace
+		default:
+			s.queue.seq++
+			txn.Seq = s.queue.seq
+		}
+		s.shrink()
+		s.cache.apply(txn)
+		s.enqueue(p)
+	}
+	for _, key := range tx.holds {
+		s.locks.hold(key)
+	}
+	return nil
+}

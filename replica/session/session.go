@@ -1,0 +1,149 @@
+// Package session is a mount's side of a container. It caches leased locks and the entries under
+// them, runs transactions against that cache, and ships them to the coordinator in order, in the
+// background. A session that works alone makes no round trip per transaction.
+package session
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"votefs/replica/suite"
+	"votefs/replica/wake"
+	"votefs/replica/wire"
+	"votefs/store/record"
+	"votefs/store/span"
+)
+
+var (
+	// ErrClosed says that the session has been closed.
+	ErrClosed = errors.New("the session is closed")
+	// ErrNoSpace says that a transaction's payloads do not fit on a write quorum.
+	ErrNoSpace = errors.New("no space is left in the container")
+	// ErrDiverted says that a transaction was given up, because the session lost its locks and
+	// another changed what the transaction had read.
+	ErrDiverted = errors.New("changes were diverted after this node was cut off")
+	// ErrGone says that a payload has been replaced since its entry was read, or that no copy
+	// which has it can be reached. The caller should read the entry again.
+	ErrGone = errors.New("no copy that answers has the data")
+)
+
+// Options adapt a session to what is built on it. All may be nil.
+type Options struct {
+	// Grain maps the keys that a transaction touches to the range that it must lock, and to a wider
+	// one that is worth locking and reading if nobody else cares. It must be pure and fast.
+	Grain func(keys span.Range) (need, want span.Range)
+	// Recall is called once r is no longer usable and before its lock goes to another session. It
+	// returns when whatever was cached from r is gone. Calls may overlap.
+	Recall func(r span.Range)
+	// Diverting is called, under the session's mutex, at the moment when a transaction is diverted.
+	Diverting func(Change)
+	// Divert is called with the diverted transactions, in order, once work has resumed. It may call
+	// Run and Sync. A Sync that was waiting for one of them returns after it does.
+	Divert func([]Change)
+	// Broken is called after Divert, whenever the session has lost its locks and resumed. Its holds
+	// have been taken again. If expired, Owner has changed.
+	Broken func(expired bool)
+}
+
+// Session is safe for concurrent use.
+type Session struct {
+	node    wire.Node
+	reader  *suite.Reader
+	options Options
+	ctx     context.Context
+	cancel  context.CancelCauseFunc
+	workers sync.WaitGroup
+
+	payloadPrefix string
+	payloadCount  atomic.Uint64
+
+	mu      sync.Mutex
+	changed wake.Signal
+	left    bool // it has said goodbye
+
+	// Standing with the coordinator.
+	name                  string
+	instance, generation  uint64
+	tenure                uint64
+	owner                 string
+	epoch, attempts       uint64
+	link                  *link // nil until welcomed
+	leaseUntil            time.Duration
+	point                 *record.Point // reads need this, the latest of all grant points and own commits
+	totalBytes, freeBytes uint64
+
+	locks lockState
+	cache cache
+	queue queue
+	recovery
+}
+
+// New opens a session, which finds its coordinator in the background. Of all sessions with one name,
+// only that with the highest instance is served.
+func New(node wire.Node, reader *suite.Reader, name string, instance uint64, options Options) *Session {
+	if options.Grain == nil {
+		options.Grain = func(keys span.Range) (need, want span.Range) { return keys, keys }
+	}
+	var nonce [8]byte
+	_, _ = rand.Read(nonce[:]) // never fails
+	s := &Session{
+		node: node, reader: reader, options: options, payloadPrefix: string(nonce[:]),
+		name: name, instance: instance, generation: 1,
+	}
+	s.queue.payloads = map[string][]byte{}
+	s.ctx, s.cancel = context.WithCancelCause(context.Background())
+	s.workers.Go(s.connect)
+	return s
+}
+
+// wait is Signal.Until for this session, and ends too when the session does.
+func (s *Session) wait(ctx context.Context, ready func() bool) error {
+	if err := s.changed.Until(ctx, &s.mu, func() bool { return s.ctx.Err() != nil || ready() }); err != nil {
+		return err
+	}
+	return context.Cause(s.ctx)
+}
+
+// Space returns the size of the container and the room left in it, as last heard.
+func (s *Session) Space() (totalBytes, freeBytes uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.totalBytes, s.freeBytes
+}
+
+// Close commits what is pending and gives up all locks. If ctx ends first, what is pending is lost.
+func (s *Session) Close(ctx context.Context) error {
+	err := s.Sync(ctx)
+	if err == nil || errors.Is(err, ErrDiverted) {
+		s.leave(ctx)
+	}
+	s.Abandon()
+	return err
+}
+
+// leave tells the coordinator, if there is one, so that nobody need wait for the lease to run out.
+func (s *Session) leave(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, wire.LeaseTime)
+	defer cancel()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if l := s.link; l != nil {
+		s.left, s.leaseUntil = true, 0
+		l.out.Put(&wire.Frame{Bye: true})
+		_ = s.wait(ctx, func() bool { return s.link != l }) // or else the lease runs out
+	}
+}
+
+// Abandon ends the session at once, as the death of its node would.
+func (s *Session) Abandon() {
+	s.mu.Lock()
+	s.cancel(ErrClosed)
+	s.leaseUntil = 0
+	s.changed.Broadcast()
+	s.mu.Unlock()
+	s.workers.Wait()
+}

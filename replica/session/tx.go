@@ -1,0 +1,223 @@
+package session
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"votefs/store/record"
+	"votefs/store/span"
+)
+
+// Ref names a payload.
+type Ref = record.Ref
+
+// Entry is a key with its value and the payloads that it owns. Its slices are never changed.
+type Entry struct {
+	Key      string
+	Value    []byte
+	Payloads []*Ref
+}
+
+func entryOf(e *record.Entry) Entry { return Entry{e.Key, e.Value, e.Payloads} }
+
+// observation is all the entries that a transaction found in a range, before its own writes.
+type observation struct {
+	keys    span.Range
+	entries []*record.Entry
+}
+
+// Tx is one run of a transaction. When it lacks a read lock or data it has missed: from then on its
+// reads find nothing, and it will be run again. A missing write lock also means another run, but
+// this one goes on, so that all it needs can be asked for at once.
+type Tx struct {
+	s       *Session
+	pin     *pin
+	refused []span.Range
+
+	locks    []lock
+	unlocked bool
+	missed   bool
+	miss     *miss
+
+	seen     []observation
+	clears   []span.Range
+	puts     []*record.Entry // in key order
+	payloads []*Payload
+	holds    []string
+	then     []func(lease time.Duration)
+	note     any
+}
+
+// need records that the transaction needs a lock on keys, and reports whether it may use it.
+func (tx *Tx) need(keys span.Range, write bool) (l lock, usable bool) {
+	l.write = write
+	l.need, l.want = tx.s.options.Grain(keys)
+	usable = tx.s.locks.usable(l, tx.pin)
+	tx.unlocked = tx.unlocked || !usable
+	if !slices.ContainsFunc(tx.locks, l.within) {
+		tx.locks = append(slices.DeleteFunc(tx.locks, func(o lock) bool { return o.within(l) }), l)
+	}
+	return l, usable
+}
+
+// read visits the cached entries of keys until visit returns false, and reports whether the cache
+// had all that was visited. The limit is a hint of how many are wanted.
+func (tx *Tx) read(keys span.Range, limit int, visit func(*record.Entry) bool) bool {
+	if tx.missed {
+		return false
+	}
+	l, usable := tx.need(keys, false)
+	if !usable {
+		tx.missed = true
+		return false
+	}
+	entries := &tx.s.cache.entries
+	for piece, known := range entries.Known().Split(keys) {
+		if !known {
+			tx.missed, tx.miss = true, &miss{piece, l.want, limit}
+			return false
+		}
+		if !entries.Ascend(piece, func(_ string, e *record.Entry) bool { return visit(e) }) {
+			break
+		}
+	}
+	return true
+}
+
+func (tx *Tx) findPut(key string) (int, bool) {
+	return slices.BinarySearchFunc(tx.puts, key, func(e *record.Entry, key string) int { return strings.Compare(e.Key, key) })
+}
+
+func (tx *Tx) cleared(key string) bool {
+	return slices.ContainsFunc(tx.clears, func(r span.Range) bool { return r.Has(key) })
+}
+
+// Get returns the entry at key.
+func (tx *Tx) Get(key string) (Entry, bool) { return tx.get(key, true) }
+
+// Peek is Get, except that the transaction is not diverted if the entry changes before it commits.
+func (tx *Tx) Peek(key string) (Entry, bool) { return tx.get(key, false) }
+
+func (tx *Tx) get(key string, observe bool) (Entry, bool) {
+	if i, own := tx.findPut(key); own && !tx.missed {
+		return entryOf(tx.puts[i]), true
+	}
+	o := observation{keys: span.Key(key)}
+	if tx.cleared(key) || !tx.read(o.keys, 1, func(e *record.Entry) bool {
+		o.entries = []*record.Entry{e}
+		return false
+	}) {
+		return Entry{}, false
+	}
+	if observe {
+		tx.seen = append(tx.seen, o)
+	}
+	if o.entries == nil {
+		return Entry{}, false
+	}
+	return entryOf(o.entries[0]), true
+}
+
+// Scan returns the first entries of keys, at most limit of them.
+func (tx *Tx) Scan(keys span.Range, limit int) []Entry {
+	if keys.Empty() || limit <= 0 {
+		return nil
+	}
+	var found []Entry
+	o := observation{keys: keys}
+	if !tx.read(keys, limit, func(e *record.Entry) bool {
+		o.entries = append(o.entries, e)
+		if _, own := tx.findPut(e.Key); !own && !tx.cleared(e.Key) {
+			found = append(found, entryOf(e))
+		}
+		if len(found) == limit {
+			o.keys.Hi = span.After(e.Key)
+		}
+		return len(found) < limit
+	}) {
+		return nil
+	}
+	tx.seen = append(tx.seen, o)
+	cached := len(found)
+	for _, e := range tx.puts {
+		if o.keys.Has(e.Key) {
+			found = append(found, entryOf(e))
+		}
+	}
+	if len(found) > cached {
+		slices.SortFunc(found, func(a, b Entry) int { return strings.Compare(a.Key, b.Key) })
+	}
+	return found[:min(len(found), limit)]
+}
+
+// Put sets the entry at key. Only what a transaction reads is checked if it has to be replayed, so
+// it must read something that changes whenever the key does.
+func (tx *Tx) Put(key string, e Entry) {
+	tx.Lock(span.Key(key))
+	put := &record.Entry{Key: key, Value: e.Value, Payloads: e.Payloads}
+	if i, again := tx.findPut(key); again {
+		tx.puts[i] = put
+	} else {
+		tx.puts = slices.Insert(tx.puts, i, put)
+	}
+}
+
+// Clear deletes all the entries of keys.
+func (tx *Tx) Clear(keys span.Range) {
+	if !keys.Empty() {
+		tx.Lock(keys)
+		tx.puts = slices.DeleteFunc(tx.puts, func(e *record.Entry) bool { return keys.Has(e.Key) })
+		tx.clears = append(tx.clears, keys)
+	}
+}
+
+// Lock takes the write lock on keys. Calling it before reading them saves a round trip.
+func (tx *Tx) Lock(keys span.Range) {
+	if !tx.missed && !keys.Empty() {
+		tx.need(keys, true)
+	}
+}
+
+// Writable reports whether the write lock on keys is held already.
+func (tx *Tx) Writable(keys span.Range) bool {
+	need, _ := tx.s.options.Grain(keys)
+	return tx.s.locks.usable(lock{need: need, write: true}, tx.pin)
+}
+
+// Missed reports whether reads have stopped finding things, so that this run does not count.
+func (tx *Tx) Missed() bool { return tx.missed }
+
+// Hold keeps a read lock on key, if the transaction succeeds, until a matching Unhold. Nothing but
+// Claim may ask for the write lock on a key that can be held.
+func (tx *Tx) Hold(key string) {
+	if !tx.missed {
+		tx.need(span.Key(key), false)
+		tx.holds = append(tx.holds, key)
+	}
+}
+
+// Claim takes the write lock on key, unless some session has a Hold on it.
+func (tx *Tx) Claim(key string) bool {
+	if tx.s.locks.holds[key] > 0 || slices.ContainsFunc(tx.refused, func(r span.Range) bool { return r.Has(key) }) {
+		return false
+	}
+	tx.Lock(span.Key(key))
+	return true
+}
+
+// Add attaches a payload. One entry is to name it, and that under the same key for all its life.
+func (tx *Tx) Add(p *Payload) *Ref {
+	tx.payloads = append(tx.payloads, p)
+	return p.ref
+}
+
+// Note sets what Change.Note will be if the transaction is diverted.
+func (tx *Tx) Note(note any) { tx.note = note }
+
+// Then has f called after the run that counts, even one that fails, before any lock can be given up.
+// It gets what is left of the session's lease.
+func (tx *Tx) Then(f func(lease time.Duration)) { tx.then = append(tx.then, f) }
+
+// Owner is Session.Owner.
+func (tx *Tx) Owner() string { return tx.s.owner }

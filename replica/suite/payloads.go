@@ -1,0 +1,56 @@
+package suite
+
+import (
+	"context"
+
+	"votefs/replica/wire"
+	"votefs/store/record"
+)
+
+// maxFetchBytes bounds one reply.
+const maxFetchBytes = 8 << 20
+
+// Fetch fills the empty places in data with the payloads of refs, from any copy that has them, and
+// reports whether it filled them all. A payload is immutable and verified, so no quorum is needed.
+func (r *Reader) Fetch(ctx context.Context, rules *record.Rules, refs []*record.Ref, data [][]byte) bool {
+	all := true
+	for len(refs) > 0 {
+		n := 0
+		for bytes := 0; n < len(refs) && bytes < maxFetchBytes; n++ {
+			bytes += int(refs[n].GetSize())
+		}
+		all = r.fetch(ctx, nodesOf(rules), refs[:n], data[:n]) && all
+		refs, data = refs[n:], data[n:]
+	}
+	return all
+}
+
+func (r *Reader) fetch(ctx context.Context, nodes []string, refs []*record.Ref, data [][]byte) bool {
+	missing := map[string][]int{}
+	for i, ref := range refs {
+		if data[i] == nil {
+			missing[ref.GetId()] = append(missing[ref.GetId()], i)
+		}
+	}
+	request := func() *wire.Request {
+		fetch := &wire.Fetch{}
+		for i, ref := range refs {
+			if data[i] == nil {
+				fetch.Refs = append(fetch.Refs, ref)
+			}
+		}
+		return &wire.Request{Fetch: fetch}
+	}
+	return len(missing) == 0 || r.poll(ctx, nodes, foreground, request, func(node string, reply *wire.Reply) (done, alone bool) {
+		for _, p := range reply.Payloads {
+			// This node's store has just verified what it returned.
+			if places := missing[p.Id]; len(places) > 0 && (node == r.node.Name || refs[places[0]].Matches(p.Data)) {
+				for _, i := range places {
+					data[i] = p.Data
+				}
+				delete(missing, p.Id)
+			}
+		}
+		return len(missing) == 0, len(missing) == 0
+	})
+}

@@ -1,0 +1,116 @@
+// Package suite reads a container's map as a whole: from one representative if it is complete, and
+// otherwise from a read quorum, taking the highest version of each key and gap.
+package suite
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"votefs/replica/quorum"
+	"votefs/replica/wire"
+	"votefs/store/record"
+)
+
+// ErrNoQuorum says that neither a complete representative nor a read quorum answered.
+var ErrNoQuorum = errors.New("no read quorum")
+
+// patience is how long the preferred node has before all are asked, and how long those have.
+type patience struct{ preferred, all time.Duration }
+
+var (
+	foreground = patience{50 * time.Millisecond, 5 * time.Second}
+	background = patience{time.Second, 30 * time.Second}
+)
+
+// Reader is safe for concurrent use.
+type Reader struct {
+	node      wire.Node
+	preferred atomic.Value // the name of the other node that was last the first to give a full answer
+}
+
+// NewReader returns a Reader that runs on node.
+func NewReader(node wire.Node) *Reader { return &Reader{node: node} }
+
+// ask returns either the one reply of a complete representative or the replies of a read quorum.
+func (r *Reader) ask(ctx context.Context, read *wire.Read, p patience) ([]*wire.Reply, error) {
+	rules := read.Point.GetRules()
+	var replies []*wire.Reply
+	disks := map[string]uint64{}
+	enough := r.poll(ctx, nodesOf(rules), p, func() *wire.Request { return &wire.Request{Read: read} },
+		func(node string, reply *wire.Reply) (done, alone bool) {
+			if reply.Ok {
+				replies = []*wire.Reply{reply}
+				return true, true
+			}
+			replies, disks[node] = append(replies, reply), reply.Disk
+			return quorum.Reads(rules, quorum.Disks(disks)), false
+		})
+	if !enough {
+		return nil, errors.Join(ErrNoQuorum, ctx.Err())
+	}
+	return replies, nil
+}
+
+// poll puts a request to nodes until accept has had enough: to this one, then to the preferred one,
+// and then to all the rest at once.
+func (r *Reader) poll(ctx context.Context, nodes []string, p patience, request func() *wire.Request,
+	accept func(node string, reply *wire.Reply) (done, alone bool)) bool {
+	if i := slices.Index(nodes, r.node.Name); i >= 0 {
+		nodes = slices.Delete(slices.Clone(nodes), i, i+1)
+		if reply, err := r.node.Transport.Call(ctx, r.node.Name, request()); err == nil {
+			if done, _ := accept(r.node.Name, reply); done {
+				return true
+			}
+		}
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	answers := make(chan wire.Answer, len(nodes))
+	waiting := 0
+	askRest := func(only func(string) bool) {
+		nodes = slices.DeleteFunc(slices.Clone(nodes), func(node string) bool {
+			if !only(node) {
+				return false
+			}
+			waiting++
+			req := request()
+			go func() { answers <- wire.Ask(ctx, r.node.Transport, node, p.all, req) }()
+			return true
+		})
+	}
+	everyone := func(string) bool { return true }
+	if askRest(func(node string) bool { return node == r.preferred.Load() }); waiting == 0 {
+		askRest(everyone)
+	}
+	hedge := time.NewTimer(p.preferred)
+	defer hedge.Stop()
+	for waiting > 0 {
+		select {
+		case <-hedge.C:
+		case a := <-answers:
+			if waiting--; a.Err != nil {
+				break
+			}
+			done, alone := accept(a.Node, a.Reply)
+			if alone {
+				r.preferred.Store(a.Node)
+			}
+			if done {
+				return true
+			}
+		}
+		askRest(everyone)
+	}
+	return false
+}
+
+func nodesOf(rules *record.Rules) []string {
+	nodes := make([]string, len(rules.GetMembers()))
+	for i, m := range rules.GetMembers() {
+		nodes[i] = m.Node
+	}
+	return nodes
+}

@@ -1,0 +1,80 @@
+// Package wake lets goroutines wait for each other in ways that a context can interrupt.
+package wake
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+// Signal is a condition variable. Its methods need the mutex that guards the condition to be held.
+// The zero Signal is ready for use.
+type Signal struct{ next chan struct{} }
+
+// Next returns a channel that the next Broadcast closes.
+func (s *Signal) Next() <-chan struct{} {
+	if s.next == nil {
+		s.next = make(chan struct{})
+	}
+	return s.next
+}
+
+// Broadcast wakes all waiters.
+func (s *Signal) Broadcast() {
+	if s.next != nil {
+		close(s.next)
+		s.next = nil
+	}
+}
+
+// Until waits, with mu released meanwhile, for ready to be true or ctx to end.
+func (s *Signal) Until(ctx context.Context, mu *sync.Mutex, ready func() bool) error {
+	for !ready() {
+		next := s.Next()
+		mu.Unlock()
+		select {
+		case <-next:
+			mu.Lock()
+		case <-ctx.Done():
+			mu.Lock()
+			return context.Cause(ctx)
+		}
+	}
+	return nil
+}
+
+// Bell wakes one goroutine, and remembers a ring that nobody was waiting for.
+type Bell chan struct{}
+
+// NewBell returns a silent Bell.
+func NewBell() Bell { return make(Bell, 1) }
+
+// Ring never blocks.
+func (b Bell) Ring() {
+	select {
+	case b <- struct{}{}:
+	default:
+	}
+}
+
+// Wait reports whether the bell rang before ctx ended.
+func (b Bell) Wait(ctx context.Context) bool {
+	select {
+	case <-b:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// Sleep reports whether d passed before ctx ended.
+func Sleep(ctx context.Context, d time.Duration) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return ctx.Err() == nil
+	case <-ctx.Done():
+		return false
+	}
+}

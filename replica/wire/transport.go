@@ -1,0 +1,155 @@
+// Package wire defines the messages between nodes, how they are carried, and the clock of leases.
+// A message is never changed once sent: within one node, the receiver gets the sender's own copy.
+package wire
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"time"
+
+	"votefs/replica/wake"
+	"votefs/store/span"
+)
+
+// ErrUnexpected answers a message that the receiver has no part in, or that is out of turn.
+var ErrUnexpected = errors.New("unexpected message")
+
+// Transport reaches nodes by name.
+type Transport interface {
+	Call(ctx context.Context, node string, req *Request) (*Reply, error)
+	// Open starts a stream, which lasts until ctx ends or the handler returns.
+	Open(ctx context.Context, node string) (Stream, error)
+}
+
+// Handler is the far end of a Transport.
+type Handler interface {
+	Call(ctx context.Context, from string, req *Request) (*Reply, error)
+	// Serve runs a stream. Its return makes any Send or Recv that still waits on the stream fail.
+	Serve(ctx context.Context, from string, stream Stream) error
+}
+
+// Stream delivers frames in order, until it breaks. One goroutine may send while another receives.
+type Stream interface {
+	Send(*Frame) error
+	Recv() (*Frame, error)
+}
+
+// Answer is the outcome of a call to one node.
+type Answer struct {
+	Node  string
+	Reply *Reply
+	Err   error
+}
+
+// AskAll calls all nodes at once, and returns the channel on which each will answer within timeout.
+func AskAll(ctx context.Context, t Transport, nodes []string, timeout time.Duration, req *Request) <-chan Answer {
+	answers := make(chan Answer, len(nodes))
+	for _, node := range nodes {
+		go func() { answers <- Ask(ctx, t, node, timeout, req) }()
+	}
+	return answers
+}
+
+// Ask calls one node, and gives up after timeout.
+func Ask(ctx context.Context, t Transport, node string, timeout time.Duration, req *Request) Answer {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	reply, err := t.Call(ctx, node, req)
+	return Answer{node, reply, err}
+}
+
+// Outbox sends frames in the order in which they were put, without making the caller wait. The
+// protocols that use it bound what they have outstanding.
+type Outbox struct {
+	bell   wake.Bell
+	mu     sync.Mutex
+	frames []*Frame
+}
+
+// NewOutbox returns an empty Outbox.
+func NewOutbox() *Outbox { return &Outbox{bell: wake.NewBell()} }
+
+// Put queues a frame.
+func (o *Outbox) Put(f *Frame) {
+	o.mu.Lock()
+	o.frames = append(o.frames, f)
+	o.mu.Unlock()
+	o.bell.Ring()
+}
+
+// Drain sends the frames until the stream breaks or ctx ends.
+func (o *Outbox) Drain(ctx context.Context, stream Stream) error {
+	for o.bell.Wait(ctx) {
+		o.mu.Lock()
+		frames := o.frames
+		o.frames = nil
+		o.mu.Unlock()
+		for _, f := range frames {
+			if err := stream.Send(f); err != nil {
+				return err
+			}
+		}
+	}
+	return context.Cause(ctx)
+}
+
+// Direct opens a stream to a handler in this process.
+func Direct(ctx context.Context, h Handler, from string) Stream {
+	ctx, cancel := context.WithCancel(ctx)
+	const depth = 64
+	there, back := make(chan *Frame, depth), make(chan *Frame, depth)
+	go func() {
+		defer cancel()
+		_ = h.Serve(ctx, from, pipe{ctx, back, there}) // the caller sees the stream end
+	}()
+	return pipe{ctx, there, back}
+}
+
+type pipe struct {
+	ctx context.Context
+	out chan<- *Frame
+	in  <-chan *Frame
+}
+
+func (p pipe) Send(f *Frame) error {
+	if p.ctx.Err() == nil {
+		select {
+		case p.out <- f:
+			return nil
+		case <-p.ctx.Done():
+		}
+	}
+	return io.ErrClosedPipe
+}
+
+func (p pipe) Recv() (*Frame, error) {
+	select {
+	case f := <-p.in:
+		return f, nil
+	case <-p.ctx.Done():
+		return nil, io.EOF
+	}
+}
+
+// NewRange returns r as a message.
+func NewRange(r span.Range) *Range { return &Range{Lo: r.Lo, Hi: r.Hi} }
+
+// Keys returns the keys of r, which are none if r is nil.
+func (r *Range) Keys() span.Range { return span.Range{Lo: r.GetLo(), Hi: r.GetHi()} }
+
+// Bytes estimates the size of t.
+func (t *Txn) Bytes() int {
+	n := 64 * (1 + len(t.Clears))
+	for _, e := range t.Puts {
+		n += e.Weight()
+	}
+	for _, p := range t.Payloads {
+		n += len(p.Data)
+	}
+	return n
+}
+
+// Sessions may lock and write only these keys. The coordinator keeps its own records below them.
+var SessionKeys = span.Range{Lo: "\x02", Hi: "\xfe"}
