@@ -9,6 +9,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -94,7 +95,7 @@ func (d *demo) makeDir(dir string) error {
 func (d *demo) suggest() {
 	a, b, c := d.nodes[0], d.nodes[1], d.nodes[2]
 	d.printf(`Three nodes are running, and show the same files at %[1]s, %[2]s and %[3]s.
-In another terminal, try:
+In another terminal, from this directory, try:
 
     echo hello > %[1]s/greeting
     cat %[2]s/greeting
@@ -109,7 +110,18 @@ Then crash node a, and carry on without it:
 
 A killed node is restarted after %[7]v, and catches up by itself.
 Ctrl-C stops the demo and deletes its files.
-`, quote(a.mount), quote(b.mount), quote(c.mount), quote(d.binary), quote(b.data), a.process.Pid, restartDelay)
+`, quote(a.mount), quote(b.mount), quote(c.mount), quote(d.command()), quote(b.data), a.process.Pid, restartDelay)
+}
+
+// command is a short way to run this binary, which `go run` hides in a cache.
+func (d *demo) command() string {
+	if found, _ := exec.LookPath("votefs"); found == d.binary {
+		return "votefs"
+	}
+	if link := filepath.Join(d.scratch, "votefs"); len(link) < len(d.binary) && os.Symlink(d.binary, link) == nil {
+		return link
+	}
+	return d.binary
 }
 
 // supervise restarts nodes that end, until ctx does.

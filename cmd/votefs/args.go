@@ -1,0 +1,64 @@
+package main
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+)
+
+// flagsFirst rewrites a command line as command, flags, "--", positionals.
+// urfave/cli stops parsing at the first positional, and would silently take
+// later flags for more positionals.
+func flagsFirst(commands []*cli.Command, argv []string) []string {
+	var flags, words []string
+	for rest := argv[1:]; len(rest) > 0; {
+		arg := rest[0]
+		rest = rest[1:]
+		switch {
+		case arg == "--":
+			words, rest = append(words, rest...), nil
+		case len(arg) < 2 || arg[0] != '-':
+			words = append(words, arg)
+		case !takesValue(commands, strings.TrimLeft(arg, "-")):
+			flags = append(flags, arg)
+		case len(rest) > 0:
+			flags, rest = append(flags, arg, rest[0]), rest[1:]
+		default:
+			// The value is missing. The parser says so only if nothing follows.
+			return slices.Concat(argv[:1], words[:min(1, len(words))], flags, []string{arg})
+		}
+	}
+	if len(words) == 0 || !slices.ContainsFunc(commands, func(c *cli.Command) bool { return c.HasName(words[0]) }) {
+		return argv
+	}
+	if slices.Contains(flags, "--help") || slices.Contains(flags, "-h") {
+		return []string{argv[0], words[0], "--help"}
+	}
+	return slices.Concat(argv[:1], words[:1], flags, []string{"--"}, words[1:])
+}
+
+// takesValue looks in every command, since a flag may come before its command.
+func takesValue(commands []*cli.Command, name string) bool {
+	for _, command := range commands {
+		for _, flag := range command.Flags {
+			if described, ok := flag.(cli.DocGenerationFlag); ok && slices.Contains(flag.Names(), name) {
+				return described.TakesValue()
+			}
+		}
+	}
+	return false
+}
+
+// checkArgs requires exactly the positionals that the command's help shows.
+func checkArgs(c *cli.Context) error {
+	want := strings.Fields(c.Command.ArgsUsage)
+	switch {
+	case c.NArg() < len(want):
+		return usageError(c, "%s needs %s", c.Command.Name, want[c.NArg()])
+	case c.NArg() > len(want):
+		// Not quoted: it could be a token that was meant for --join.
+		return usageError(c, "too many arguments for %s", c.Command.Name)
+	}
+	return nil
+}

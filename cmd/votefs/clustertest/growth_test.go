@@ -1,0 +1,97 @@
+package clustertest_test
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"votefs/cmd/votefs/clustertest"
+)
+
+func TestGrowingToThreeUnderAWriter(t *testing.T) {
+	c := clustertest.Start(t, 1, clustertest.Options{})
+	early := randomText(2 << 20)
+	writeSynced(t, filepath.Join(c.Mount(0), "early"), early)
+	w := startWriter(t, c.Mount(0))
+	for _, block := range [][]string{{"a", "b"}, {"a", "b", "c"}} {
+		c.Add()
+		c.WaitHealthy()
+		w.progress()
+		root := c.Status(0).Root()
+		if !slices.Equal(root.Block, block) || root.W != 2 || root.R+root.W <= len(block) {
+			t.Fatalf("with %d nodes, the root container is %+v", len(block), root)
+		}
+	}
+	w.finish()
+	// The founder is now one of three, and can be spared.
+	c.Kill(0)
+	for _, i := range []int{1, 2} {
+		wantContent(t, filepath.Join(c.Mount(i), "early"), early)
+		w.verify(c.Mount(i))
+	}
+}
+
+func TestLaterNodesAreClientsUnlessTheyAsk(t *testing.T) {
+	c := clustertest.Start(t, 3, clustertest.Options{})
+	// These join while a copy is away, which must learn of them when it returns.
+	c.Kill(2)
+	client, weak := c.Add(), c.Add("--role", "WEAK")
+	c.Restart(2)
+	c.WaitHealthy()
+
+	var seats []string
+	status := c.Status(2)
+	for _, r := range status.Root().Representatives {
+		seats = append(seats, fmt.Sprint(r.Node, " ", r.Kind, " ", r.Votes))
+	}
+	if want := []string{"a copy 1", "b copy 1", "c copy 1", "e weak 0"}; !slices.Equal(seats, want) || len(status.Nodes) != 5 {
+		t.Fatalf("representatives %q among %d nodes, want %q among 5", seats, len(status.Nodes), want)
+	}
+	if _, err := os.Stat(filepath.Join(c.Data(client), "containers")); !os.IsNotExist(err) {
+		t.Errorf("the client has a store: %v", err)
+	}
+
+	w := startWriter(t, c.Mount(client))
+	c.Kill(c.Coordinator())
+	w.finish()
+	w.verify(c.Mount(weak))
+	writeSynced(t, filepath.Join(c.Mount(weak), "f"), "from the weak node")
+	wantContent(t, filepath.Join(c.Mount(client), "f"), "from the weak node")
+}
+
+func TestVotesShowsWhoHasWhichVersionOfAFile(t *testing.T) {
+	c := clustertest.Start(t, 3, clustertest.Options{})
+	path := filepath.Join(c.Mount(0), "dir", "changed")
+	writeSynced(t, path, "first")
+	writeSynced(t, filepath.Join(c.Mount(0), "dir", "untouched"), "first")
+	versions := func(path string) (v []uint64) {
+		for _, r := range c.Votes(1, path).Representatives {
+			v = append(v, r.Version)
+		}
+		return v
+	}
+	allEqual := func(path string) func() error {
+		return func() error {
+			if v := versions(path); v[0] == 0 || !slices.Equal(v, []uint64{v[0], v[0], v[0]}) {
+				return fmt.Errorf("%s has versions %v", path, v)
+			}
+			return nil
+		}
+	}
+	clustertest.Eventually(t, allEqual("/dir/untouched"))
+
+	c.Stop(2)
+	writeSynced(t, path, "second")
+	c.Restart(2, "--hold-repair")
+	c.WaitWritable()
+	clustertest.Eventually(t, func() error {
+		if v := versions(path); v[0] != v[1] || v[2] == 0 || v[2] >= v[0] {
+			return fmt.Errorf("want c behind, got versions %v", v)
+		}
+		return nil
+	})
+	check(t, allEqual("/dir/untouched")())
+	wantOneLine(t, c.Run(1, "votes", "/dir/absent"), "/dir/absent", "no such file")
+}

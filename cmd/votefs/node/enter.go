@@ -1,0 +1,93 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"votefs/membership"
+	"votefs/replica"
+)
+
+const (
+	containersDir = "containers"
+	// foundingFile exists while the store and catalog are those of an --init that
+	// never served anyone. Nothing else allows deleting them.
+	foundingFile = "founding.json"
+)
+
+func errNotMember(dir string) error {
+	return fmt.Errorf("%s belongs to no cluster yet; start one with --init, join one with --join TOKEN, or name another directory with --data", dir)
+}
+
+// enter makes the node a member of a cluster, if it is not one already.
+func (n *Node) enter(ctx context.Context) error {
+	if err := n.clearFailedInit(); err != nil {
+		return err
+	}
+	joined, err := membership.Joined(n.dir)
+	if err != nil {
+		return err
+	}
+	if !joined {
+		if _, err := os.Stat(n.dir.Path(containersDir)); err == nil {
+			return fmt.Errorf("%s holds a store but has lost its catalog; copy catalog.json from another node, or use a new data directory", n.dir.Path())
+		}
+		if !n.config.Init && n.config.Token == nil {
+			return errNotMember(n.dir.Path())
+		}
+	}
+	if n.members, err = membership.Open(n.dir, n.config.Membership); err != nil {
+		return err
+	}
+	n.onStop(n.members.Close)
+	switch {
+	case joined:
+		return nil
+	case n.config.Init:
+		return n.found()
+	}
+	token, err := n.config.Token()
+	if err != nil {
+		return err
+	}
+	return n.members.Join(ctx, token)
+}
+
+func (n *Node) found() error {
+	err := n.members.Found(func(name string) error {
+		if err := n.dir.Save(foundingFile, true); err != nil {
+			return err
+		}
+		st, err := n.openStore()
+		if err != nil {
+			return err
+		}
+		return errors.Join(replica.Found(st, name), st.Close())
+	})
+	if err != nil {
+		return err
+	}
+	n.founded = true
+	return n.dir.Remove(foundingFile)
+}
+
+// abandon gives up a cluster that this start founded and could not bring up.
+// Otherwise a second try with --join would silently restart that cluster.
+func (n *Node) abandon(cause error) error {
+	if !n.founded {
+		return cause
+	}
+	return errors.Join(cause, n.dir.Save(foundingFile, true))
+}
+
+func (n *Node) clearFailedInit() error {
+	if failed, err := n.dir.Load(foundingFile, new(bool)); !failed {
+		return err
+	}
+	if err := errors.Join(membership.Unfound(n.dir), os.RemoveAll(n.dir.Path(containersDir))); err != nil {
+		return err
+	}
+	return n.dir.Remove(foundingFile)
+}

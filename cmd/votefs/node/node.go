@@ -1,0 +1,165 @@
+// Package node wires membership, the store, the replica, the mount and the
+// admin socket into one running node, and stops them in the right order.
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	"votefs/cmd/votefs/admin"
+	"votefs/membership"
+	"votefs/membership/datadir"
+	"votefs/replica"
+	"votefs/replica/rpc"
+	"votefs/store"
+)
+
+// Config is what `votefs serve` was told.
+type Config struct {
+	DataDir string
+	// Init and Token say how to enter a cluster; a member ignores both. Token is
+	// a function so that a restart does not need the file it once came from.
+	Init  bool
+	Token func() (string, error)
+	// Mount and Timeout are nil to keep what the data directory remembers. An
+	// empty Mount asks for none.
+	Mount   *string
+	Timeout *time.Duration
+
+	Membership membership.Config
+	HoldRepair bool
+	Log        *slog.Logger
+}
+
+// Node is a running node.
+type Node struct {
+	config    Config
+	dir       *datadir.Dir
+	members   *membership.Node
+	container *replica.Container
+	founded   bool
+	stops     []func() error // in the order things were started
+
+	catalogTurn chan struct{} // held while changing the catalog
+	adminMu     sync.Mutex    // held while the "admin" session is open
+}
+
+// Start brings the node up, quorum or not. ctx bounds only the start. After a
+// failure the data directory is fit for another try.
+func Start(ctx context.Context, config Config) (*Node, error) {
+	n := &Node{config: config, catalogTurn: make(chan struct{}, 1)}
+	if err := n.start(ctx); err != nil {
+		_ = n.Stop()
+		return nil, err
+	}
+	self := n.members.Self()
+	config.Log.Info("serving", "node", self.Name, "address", self.Address, "role", self.Role)
+	return n, nil
+}
+
+func (n *Node) start(ctx context.Context) (err error) {
+	if !n.config.Init && n.config.Token == nil && !datadir.Initialised(n.config.DataDir) {
+		return errNotMember(n.config.DataDir)
+	}
+	if n.dir, err = datadir.Open(n.config.DataDir); err != nil {
+		return err
+	}
+	n.onStop(n.dir.Close)
+	mount, err := n.mountSettings()
+	if err != nil {
+		return err
+	}
+	if err := n.enter(ctx); err != nil {
+		return err
+	}
+	if err := n.startReplica(); err != nil {
+		return n.abandon(err)
+	}
+	// Peers get no answer before the mount is there, so that a joiner which
+	// cannot mount is never given a vote that the cluster would then miss.
+	if err := n.mount(mount); err != nil {
+		return n.abandon(err)
+	}
+	if err := n.members.Serve(n.commitCatalog); err != nil {
+		return err
+	}
+	socket, err := admin.Serve(n.dir.Path(), n)
+	if err != nil {
+		return err
+	}
+	n.onStop(socket.Close)
+	return nil
+}
+
+func (n *Node) startReplica() error {
+	config := replica.Config{
+		Node:        n.members.Self().Name,
+		Incarnation: n.dir.Incarnation(),
+		Transport:   rpc.NewTransport(n.members.Conn),
+		Peers:       n.members.Names,
+		Seats:       n.seats,
+		HoldRepair:  n.config.HoldRepair,
+		Log:         n.config.Log,
+	}
+	if n.members.Self().Role != membership.Client {
+		var err error
+		if config.Store, err = n.openStore(); err != nil {
+			return err
+		}
+		n.stops = append(n.stops, func() error {
+			n.members.Close() // peers' calls must not reach a closed store
+			return config.Store.Close()
+		})
+	}
+	n.container = replica.Start(config)
+	n.onStop(n.container.Close)
+	rpc.Register(n.members.Server(), n.container, n.members.Caller)
+	return nil
+}
+
+func (n *Node) openStore() (*store.Store, error) {
+	st, err := store.Open(n.dir.Path(containersDir, "root"), n.config.Log)
+	if err != nil {
+		return nil, fmt.Errorf("cannot open the store in %s: %w", n.dir.Path(), err)
+	}
+	return st, nil
+}
+
+func (n *Node) seats() []replica.Seat {
+	var seats []replica.Seat
+	for _, m := range n.members.Members() {
+		switch m.Role {
+		case membership.Copy:
+			seats = append(seats, replica.Seat{Node: m.Name, Votes: 1})
+		case membership.Weak:
+			seats = append(seats, replica.Seat{Node: m.Name})
+		case membership.Client:
+		}
+	}
+	return seats
+}
+
+func (n *Node) onStop(stop func()) {
+	n.stops = append(n.stops, func() error {
+		stop()
+		return nil
+	})
+}
+
+// Founded reports whether this start made a new cluster.
+func (n *Node) Founded() bool { return n.founded }
+
+// Stop unmounts, flushes, hands over the coordinator's role and leaves.
+func (n *Node) Stop() error {
+	var errs []error
+	for _, stop := range slices.Backward(n.stops) {
+		errs = append(errs, stop())
+	}
+	n.stops = nil
+	return errors.Join(errs...)
+}

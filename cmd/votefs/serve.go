@@ -1,0 +1,189 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"runtime/pprof"
+	"strings"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"votefs/cmd/votefs/node"
+	"votefs/membership"
+)
+
+const tokenVariable = "VOTEFS_TOKEN"
+
+func dataFlag() cli.Flag {
+	return &cli.StringFlag{Name: "data", Value: "/var/lib/votefs", EnvVars: []string{"VOTEFS_DATA"}, Usage: "the node's data `DIR`"}
+}
+
+func serveCommand() *cli.Command {
+	return &cli.Command{
+		Name:  "serve",
+		Usage: "run this machine's node, in the foreground",
+		Description: `First node:   votefs serve --init --mount /mnt/votefs
+Other nodes:  votefs serve --join TOKEN --mount /mnt/votefs
+Restart:      votefs serve`,
+		Flags: []cli.Flag{
+			&cli.BoolFlag{Name: "init", Usage: "start a new cluster", DisableDefaultText: true},
+			&cli.StringFlag{Name: "join", Usage: "join the cluster that issued `TOKEN` [$" + tokenVariable + "]"},
+			&cli.StringFlag{Name: "token-file", Usage: "join with the token in `FILE`"},
+			dataFlag(),
+			&cli.StringFlag{Name: "mount", Usage: "mount the filesystem at `DIR`"},
+			&cli.StringSliceFlag{Name: "o", Usage: "mount `OPTIONS`: timeout=30s is how long a call waits for a quorum, 0 for ever"},
+			&cli.StringFlag{Name: "name", Usage: "the node's `NAME`", DefaultText: "the host's name"},
+			&cli.StringFlag{Name: "listen", Usage: "accept other nodes on `HOST:PORT`", DefaultText: membership.DefaultListen},
+			&cli.StringFlag{Name: "advertise", Usage: "the `HOST:PORT` that other nodes dial", DefaultText: "from --listen"},
+			&cli.StringFlag{Name: "segment", Usage: "the `NAME` of the node's network segment", DefaultText: "default"},
+			&cli.StringFlag{Name: "role", Usage: "the node's `ROLE`: copy, weak or client", DefaultText: "copy until there are three, then client"},
+			&cli.BoolFlag{Name: "hold-repair", Hidden: true},
+			&cli.StringFlag{Name: "cpuprofile", Hidden: true},
+		},
+		Action: serve,
+	}
+}
+
+func serve(c *cli.Context) (err error) {
+	config, err := serveConfig(c)
+	if err != nil {
+		return usageError(c, "%v", err)
+	}
+	if path := c.String("cpuprofile"); path != "" {
+		stop, err := startProfile(path)
+		if err != nil {
+			return fmt.Errorf("--cpuprofile: %w", err)
+		}
+		defer stop()
+	}
+	ctx, stop := untilSignal(c)
+	defer stop()
+	n, err := node.Start(ctx, config)
+	if err != nil {
+		if ctx.Err() != nil {
+			return errors.New("interrupted while starting; it is safe to run the same command again")
+		}
+		return err
+	}
+	if n.Founded() {
+		printInvitation(ctx, n)
+	}
+	<-ctx.Done()
+	if err := n.Stop(); err != nil {
+		return err
+	}
+	config.Log.Info("stopped")
+	return nil
+}
+
+func serveConfig(c *cli.Context) (config node.Config, err error) {
+	log := slog.New(slog.NewTextHandler(os.Stderr, nil))
+	config = node.Config{
+		DataDir:    c.String("data"),
+		Init:       c.Bool("init"),
+		HoldRepair: c.Bool("hold-repair"),
+		Log:        log,
+		Membership: membership.Config{
+			Name:      c.String("name"),
+			Listen:    c.String("listen"),
+			Advertise: c.String("advertise"),
+			Segment:   c.String("segment"),
+			Log:       log,
+		},
+	}
+	if config.DataDir == "" {
+		return config, errors.New("--data is empty")
+	}
+	if c.IsSet("mount") {
+		config.Mount = new(c.String("mount"))
+	}
+	if config.Membership.Role, err = membership.ParseRole(c.String("role")); err != nil {
+		return config, err
+	}
+	if config.Token, err = tokenSource(c); err != nil {
+		return config, err
+	}
+	config.Timeout, err = parseMountOptions(strings.Join(c.StringSlice("o"), ","))
+	return config, err
+}
+
+// tokenSource returns nil unless the node is to join.
+func tokenSource(c *cli.Context) (source func() (string, error), err error) {
+	join, file := c.IsSet("join"), c.IsSet("token-file")
+	switch {
+	case join && file || c.Bool("init") && (join || file):
+		err = errors.New("give only one of --init, --join and --token-file")
+	case join:
+		source = func() (string, error) { return c.String("join"), nil }
+	case file:
+		source = func() (string, error) {
+			text, err := os.ReadFile(c.String("token-file"))
+			if err != nil {
+				return "", fmt.Errorf("cannot read the token (%w); save the output of `votefs token` there", err)
+			}
+			return string(text), nil
+		}
+	case !c.Bool("init") && os.Getenv(tokenVariable) != "":
+		source = func() (string, error) { return os.Getenv(tokenVariable), nil }
+	}
+	return source, err
+}
+
+// parseMountOptions returns the timeout, or nil if the options name none.
+func parseMountOptions(options string) (timeout *time.Duration, err error) {
+	for option := range strings.FieldsFuncSeq(options, func(r rune) bool { return r == ',' }) {
+		name, value, _ := strings.Cut(option, "=")
+		if name != "timeout" {
+			return nil, fmt.Errorf("unknown mount option %q: the only one is timeout", name)
+		}
+		duration, err := parseDuration(value)
+		if err != nil {
+			return nil, fmt.Errorf("-o timeout: %w", err)
+		}
+		timeout = &duration
+	}
+	return timeout, nil
+}
+
+// parseDuration takes a bare number for seconds, as mount options usually do.
+func parseDuration(text string) (time.Duration, error) {
+	withUnit := text
+	if strings.Trim(text, "0123456789.") == "" {
+		withUnit += "s"
+	}
+	duration, err := time.ParseDuration(withUnit)
+	if err != nil || duration < 0 {
+		return 0, fmt.Errorf("%q is not a length of time such as 30s, 5m or 24h", text)
+	}
+	return duration, nil
+}
+
+// printInvitation writes to standard output, to keep the token out of the log.
+func printInvitation(ctx context.Context, n *node.Node) {
+	if token, err := n.Token(ctx, membership.DefaultTokenTTL); err == nil {
+		fmt.Printf(`Started a new cluster. Within %.0f hours, run this on each other machine:
+
+    votefs serve --join %s --mount /mnt/votefs
+
+Later, "votefs token" prints a new token.
+`, membership.DefaultTokenTTL.Hours(), token)
+	}
+}
+
+func startProfile(path string) (stop func(), err error) {
+	file, err := os.Create(path)
+	if err != nil {
+		return nil, err
+	}
+	if err := pprof.StartCPUProfile(file); err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return func() {
+		pprof.StopCPUProfile()
+		_ = file.Close()
+	}, nil
+}
