@@ -1,0 +1,108 @@
+package fs
+
+import (
+	"context"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"votefs/fs/suite"
+	"votefs/fs/tree"
+)
+
+const (
+	sectorBytes = 512
+	// firstContactWait is how long the mounting user's stat of the root waits for a cluster that has never answered.
+	firstContactWait = 2 * time.Second
+	// purgeWait bounds the wait for the kernel to drop a file's pages.
+	purgeWait = 30 * time.Second
+)
+
+func fillAttr(out *fuse.Attr, a *tree.Attr) {
+	*out = fuse.Attr{
+		Ino: a.Ino, Size: a.Size, Blocks: a.Pages * (suite.PageSize / sectorBytes), Blksize: suite.BlockSize,
+		Mode: a.Mode, Nlink: a.Links, Rdev: a.Rdev, Owner: fuse.Owner{Uid: a.Uid, Gid: a.Gid},
+		Atime: uint64(a.Atime.Sec), Atimensec: a.Atime.Nsec,
+		Mtime: uint64(a.Mtime.Sec), Mtimensec: a.Mtime.Nsec,
+		Ctime: uint64(a.Ctime.Sec), Ctimensec: a.Ctime.Nsec,
+	}
+}
+
+func fillAttrOut(out *fuse.AttrOut, a *tree.Attr) {
+	fillAttr(&out.Attr, a)
+	out.SetTimeout(a.AttrUntil.Left())
+}
+
+func fillEntry(out *fuse.EntryOut, e *tree.Entry) {
+	out.NodeId = e.Ino
+	fillAttr(&out.Attr, &e.Attr)
+	out.SetAttrTimeout(e.AttrUntil.Left())
+	out.SetEntryTimeout(e.NameUntil.Left())
+}
+
+// GetAttr is stat. The kernel also sends it before a permission check and, naming the handle, before a read.
+func (h *handler) GetAttr(interrupt <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	c := h.begin(interrupt, &in.InHeader)
+	if in.NodeId == suite.Root && in.Uid == h.owner.Uid && !h.tree.Reached() {
+		return c.status(h.statUnreachedRoot(c, out))
+	}
+	a, err := h.tree.Stat(c, in.NodeId)
+	if err == nil && in.Flags()&fuse.FUSE_GETATTR_FH != 0 && a.IsRegular() {
+		if err = h.files.get(in.Fh()).Err(); err == nil {
+			err = h.kernel.BeforeRead(in.NodeId, purgeWait)
+		}
+	}
+	fillAttrOut(out, &a)
+	return c.status(err)
+}
+
+// statUnreachedRoot falls back on an uncached stand-in, so that start-up scripts can see that the mount is there.
+// It lets nobody else in, and every name below it waits for the cluster.
+func (h *handler) statUnreachedRoot(c *call, out *fuse.AttrOut) error {
+	ctx, cancel := context.WithTimeout(c, firstContactWait)
+	defer cancel()
+	a, err := h.tree.Stat(ctx, suite.Root)
+	if err != nil && ctx.Err() != nil {
+		a, err = tree.Attr{Ino: suite.Root, Prefix: suite.Prefix{
+			Mode: syscall.S_IFDIR | 0o700, Links: 2, Uid: h.owner.Uid, Gid: h.owner.Gid,
+		}}, nil
+	}
+	fillAttrOut(out, &a)
+	return err
+}
+
+// SetAttr is chmod, chown, truncate and utimens.
+func (h *handler) SetAttr(interrupt <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	c := h.begin(interrupt, &in.InHeader)
+	s := tree.Settings{
+		Mode:  given(in, fuse.FATTR_MODE, &in.Mode),
+		Uid:   given(in, fuse.FATTR_UID, &in.Uid),
+		Gid:   given(in, fuse.FATTR_GID, &in.Gid),
+		Size:  given(in, fuse.FATTR_SIZE, &in.Size),
+		Atime: givenTime(in, fuse.FATTR_ATIME, fuse.FATTR_ATIME_NOW, in.Atime, in.Atimensec),
+		Mtime: givenTime(in, fuse.FATTR_MTIME, fuse.FATTR_MTIME_NOW, in.Mtime, in.Mtimensec),
+		// The kernel sends a request for nothing at all when it wants the set-ID bits gone, as for chown(-1, -1).
+		DropSetID: in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || in.Valid&^fuse.FATTR_FH == 0,
+	}
+	if number, ok := in.GetFh(); ok && s.Size != nil {
+		s.Through = h.files.get(number).File
+	}
+	a, err := h.tree.SetAttr(c, in.NodeId, s)
+	fillAttrOut(out, &a)
+	return c.status(err)
+}
+
+func given[T any](in *fuse.SetAttrIn, flag uint32, value *T) *T {
+	if in.Valid&flag == 0 {
+		return nil
+	}
+	return value
+}
+
+func givenTime(in *fuse.SetAttrIn, flag, nowFlag uint32, sec uint64, nsec uint32) *suite.Time {
+	if in.Valid&nowFlag != 0 {
+		return &tree.Now
+	}
+	return given(in, flag, &suite.Time{Sec: int64(sec), Nsec: nsec})
+}

@@ -1,0 +1,154 @@
+// Package device attaches a FUSE connection to a directory and detaches it. It never touches a file in a mount,
+// since that could wait for this very process.
+package device
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	fuseDevice = "/dev/fuse"
+	source     = "votefs"
+	fsType     = "fuse." + source
+)
+
+// Mount is a FUSE connection attached to a directory.
+type Mount struct {
+	// FD is the connection. Whoever serves it closes it.
+	FD int
+
+	dir      string
+	minor    uint32 // of the mount's device number, which also names the connection
+	watchdog *watchdog
+}
+
+// Attach mounts a new connection on dir, which it creates or clears of a dead mount if need be. Root mounts for
+// every user; anyone else goes through fusermount3. Either way the kernel checks permissions.
+func Attach(dir string, maxReadBytes int) (*Mount, error) {
+	if _, err := os.Stat(fuseDevice); err != nil {
+		return nil, fmt.Errorf("cannot mount without %s: run `modprobe fuse`, or give the container `--device %[1]s`", fuseDevice)
+	}
+	dir, err := prepare(dir)
+	if err != nil {
+		return nil, err
+	}
+	m := &Mount{dir: dir}
+	options := fmt.Sprintf("default_permissions,max_read=%d", maxReadBytes)
+	if os.Geteuid() == 0 {
+		m.FD, err = mountDirectly(dir, options)
+	} else {
+		m.FD, err = mountWithHelper(dir, options)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if entry, ok := topMount(dir); ok {
+		m.minor = entry.minor
+		m.watchdog = startWatchdog(entry.minor)
+	}
+	return m, nil
+}
+
+// prepare returns the real path of a directory that is ready to be mounted on.
+func prepare(dir string) (string, error) {
+	path, err := realPath(dir)
+	if err != nil {
+		return "", fmt.Errorf("cannot mount on %s: %w", dir, err)
+	}
+	for {
+		if entry, ok := topMount(path); !ok || entry.fsType != fsType {
+			break
+		}
+		// Unlike stat, statfs is never answered from the kernel's cache, and never waits for a quorum.
+		err := unix.Statfs(path, new(unix.Statfs_t))
+		if !errors.Is(err, syscall.ENOTCONN) && !errors.Is(err, syscall.ECONNABORTED) {
+			return "", fmt.Errorf("votefs is already mounted on %s: unmount it, or choose another directory", dir)
+		}
+		if err := detach(path); err != nil {
+			return "", err
+		}
+	}
+	if err := os.MkdirAll(path, 0o755); err != nil {
+		return "", fmt.Errorf("cannot mount on %s: %w", dir, err)
+	}
+	return path, nil
+}
+
+// realPath resolves symbolic links without a stat of dir itself, which fails on a dead mount.
+func realPath(dir string) (string, error) {
+	for range 40 {
+		abs, err := filepath.Abs(dir)
+		if err != nil {
+			return "", err
+		}
+		if err := os.MkdirAll(filepath.Dir(abs), 0o755); err != nil {
+			return "", err
+		}
+		parent, err := filepath.EvalSymlinks(filepath.Dir(abs))
+		if err != nil {
+			return "", err
+		}
+		path := filepath.Join(parent, filepath.Base(abs))
+		if dir, _ = os.Readlink(path); dir == "" {
+			return path, nil
+		}
+		if !filepath.IsAbs(dir) {
+			dir = filepath.Join(parent, dir)
+		}
+	}
+	return "", syscall.ELOOP
+}
+
+func mountDirectly(dir, options string) (int, error) {
+	fd, err := unix.Open(fuseDevice, unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return -1, fmt.Errorf("cannot open %s: %w; in a container, pass `--device %[1]s`", fuseDevice, err)
+	}
+	options += fmt.Sprintf(",allow_other,fd=%d,rootmode=%o,user_id=0,group_id=%d", fd, unix.S_IFDIR, os.Getegid())
+	if err := unix.Mount(source, dir, fsType, unix.MS_NOSUID|unix.MS_NODEV, options); err != nil {
+		_ = unix.Close(fd)
+		if errors.Is(err, syscall.EPERM) {
+			err = fmt.Errorf("%w; in a container, pass `--cap-add SYS_ADMIN`", err)
+		}
+		return -1, fmt.Errorf("cannot mount on %s: %w", dir, err)
+	}
+	return fd, nil
+}
+
+// Detach takes the mount out of the directory tree at once. The connection lasts while files in it are open.
+func (m *Mount) Detach() error {
+	if entry, ok := topMount(m.dir); m.minor != 0 && (!ok || entry.minor != m.minor) {
+		return nil // somebody else has unmounted it
+	}
+	return detach(m.dir)
+}
+
+func detach(dir string) error {
+	if os.Geteuid() != 0 {
+		return runHelper(nil, "-u", "-z", "--", dir)
+	}
+	if err := unix.Unmount(dir, unix.MNT_DETACH); err != nil {
+		return fmt.Errorf("cannot unmount %s: %w", dir, err)
+	}
+	return nil
+}
+
+// Abort ends the connection, where the system allows that. Every call in the mount fails from then on.
+func (m *Mount) Abort() {
+	if m.watchdog != nil {
+		m.watchdog.abort()
+	}
+}
+
+// SetReadAhead raises the kernel's read-ahead, which only root may do. Call it after the connection's first reply.
+func (m *Mount) SetReadAhead(bytes int) {
+	if m.minor != 0 {
+		_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/0:%d/read_ahead_kb", m.minor), fmt.Append(nil, bytes>>10), 0)
+	}
+}

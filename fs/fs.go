@@ -1,0 +1,150 @@
+// Package fs mounts the filesystem through FUSE. Its handlers only translate: package tree does the work.
+package fs
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"votefs/fs/kernel"
+	"votefs/fs/suite"
+	"votefs/fs/tree"
+	"votefs/replica/session"
+)
+
+// A handler answers one mount's FUSE requests.
+type handler struct {
+	fuse.RawFileSystem // ENOSYS for what the kernel can do without: ioctl, statx, poll
+
+	options Options
+	owner   tree.Owner
+	tree    *tree.Tree
+	kernel  *kernel.Cache
+	server  *fuse.Server
+	ctx     context.Context // ends when calls should stop waiting, because the mount is going
+
+	files   handles[*file]
+	dirs    handles[*directory]
+	retries retries
+}
+
+func (h *handler) String() string { return "votefs" }
+
+// Init is called before any request.
+func (h *handler) Init(server *fuse.Server) { h.server = server }
+
+// ForgetAttrs implements kernel.Notifier.
+func (h *handler) ForgetAttrs(ino uint64) bool {
+	return h.server.InodeNotify(ino, -1, 0) != fuse.ENOENT
+}
+
+// ForgetPages implements kernel.Notifier.
+func (h *handler) ForgetPages(ino uint64) { h.server.InodeNotify(ino, 0, 0) }
+
+// ForgetName implements kernel.Notifier.
+func (h *handler) ForgetName(dir uint64, name string) { h.server.EntryNotify(dir, name) }
+
+// Forget is the kernel dropping references to an inode.
+func (h *handler) Forget(ino, references uint64) { h.kernel.Forget(ino, references) }
+
+// StatFs never waits, so df and umount work without a quorum.
+func (h *handler) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	total, free := h.tree.Space()
+	*out = fuse.StatfsOut{
+		Bsize: suite.PageSize, Frsize: suite.PageSize, NameLen: suite.MaxNameBytes,
+		Blocks: total / suite.PageSize, Bfree: free / suite.PageSize, Bavail: free / suite.PageSize,
+	}
+	return fuse.OK
+}
+
+// status ends a call, and gives the kernel its errno.
+func (c *call) status(err error) fuse.Status {
+	interrupted := c.end()
+	var errno syscall.Errno
+	switch {
+	case err == nil:
+		return fuse.OK
+	case errors.Is(err, session.ErrNoSpace):
+		return fuse.Status(syscall.ENOSPC)
+	case errors.Is(err, context.Canceled) && interrupted:
+		return fuse.EINTR
+	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded), errors.Is(err, session.ErrClosed):
+		return fuse.EIO
+	}
+	// Only a bare errno is the tree's answer. A wrapped one comes from a disk or a socket.
+	if errno, _ = err.(syscall.Errno); errno == 0 { //nolint:errorlint
+		c.handler.options.Log.Error("a filesystem call failed", "error", err)
+		return fuse.EIO
+	}
+	if errno == syscall.ESTALE {
+		c.handler.retries.add(c.pid)
+	}
+	return fuse.Status(errno)
+}
+
+// handles numbers open files or directories for the kernel.
+type handles[T any] struct {
+	mu   sync.Mutex
+	last uint64
+	open map[uint64]T
+}
+
+func (hs *handles[T]) add(handle T) uint64 {
+	hs.mu.Lock()
+	defer hs.mu.Unlock()
+	if hs.open == nil {
+		hs.open = map[uint64]T{}
+	}
+	hs.last++
+	hs.open[hs.last] = handle
+	return hs.last
+}
+
+func (hs *handles[T]) get(number uint64) T {
+	hs.mu.Lock()
+	defer hs.mu.Unlock()
+	return hs.open[number]
+}
+
+func (hs *handles[T]) remove(number uint64) T {
+	hs.mu.Lock()
+	defer hs.mu.Unlock()
+	handle := hs.open[number]
+	delete(hs.open, number)
+	return handle
+}
+
+const (
+	retryWindow = time.Second
+	maxRetries  = 1024
+)
+
+// retries remembers the threads that have just got ESTALE, for which the kernel is now walking the path again.
+type retries struct {
+	mu      sync.Mutex
+	threads map[uint32]time.Time
+}
+
+func (r *retries) add(pid uint32) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.threads == nil || len(r.threads) >= maxRetries {
+		r.threads = map[uint32]time.Time{}
+	}
+	r.threads[pid] = time.Now()
+}
+
+func (r *retries) has(pid uint32) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	at, ok := r.threads[pid]
+	if ok && time.Since(at) > retryWindow {
+		delete(r.threads, pid)
+		return false
+	}
+	return ok
+}

@@ -1,0 +1,74 @@
+package fs
+
+import (
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"votefs/fs/suite"
+	"votefs/fs/tree"
+)
+
+func requested(in *fuse.LkIn) suite.Lock {
+	l := suite.Lock{
+		Owner: in.Owner, Handle: in.Fh, Start: in.Lk.Start, End: in.Lk.End, Pid: in.Lk.Pid,
+		Flock: in.LkFlags&fuse.LK_FLOCK != 0,
+	}
+	switch in.Lk.Typ {
+	case syscall.F_RDLCK:
+		l.Kind = suite.Shared
+	case syscall.F_WRLCK:
+		l.Kind = suite.Exclusive
+	}
+	return l
+}
+
+// GetLk is F_GETLK.
+func (h *handler) GetLk(interrupt <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
+	c := h.begin(interrupt, &in.InHeader)
+	l, err := h.files.get(in.Fh).TestLock(c, requested(in))
+	out.Lk = fuse.FileLock{Start: l.Start, End: l.End, Pid: l.Pid, Typ: syscall.F_UNLCK}
+	switch l.Kind {
+	case suite.Shared:
+		out.Lk.Typ = syscall.F_RDLCK
+	case suite.Exclusive:
+		out.Lk.Typ = syscall.F_WRLCK
+	default:
+	}
+	return c.status(err)
+}
+
+// SetLk is F_SETLK, and flock with LOCK_NB.
+func (h *handler) SetLk(interrupt <-chan struct{}, in *fuse.LkIn) fuse.Status {
+	return h.tryLock(interrupt, in, &tree.Request{Lock: requested(in)})
+}
+
+// SetLkw is F_SETLKW and flock. Any signal interrupts the wait, as on a local disk, and the mount's timeout applies
+// only to reaching the cluster.
+func (h *handler) SetLkw(interrupt <-chan struct{}, in *fuse.LkIn) fuse.Status {
+	r := &tree.Request{Lock: requested(in), Blocking: true}
+	for {
+		if status := h.tryLock(interrupt, in, r); status != fuse.EAGAIN {
+			return status
+		}
+		select {
+		case <-r.Changed:
+		case <-time.After(tree.AskEvery):
+		case <-interrupt:
+			return fuse.EINTR
+		case <-h.ctx.Done():
+			return fuse.EIO
+		}
+	}
+}
+
+func (h *handler) tryLock(interrupt <-chan struct{}, in *fuse.LkIn, r *tree.Request) fuse.Status {
+	c := h.begin(interrupt, &in.InHeader)
+	f := h.files.get(in.Fh)
+	if r.Kind == suite.Unlocked {
+		f.Unlock(c, r.Lock)
+		return c.status(nil)
+	}
+	return c.status(f.Lock(c, r))
+}

@@ -1,0 +1,84 @@
+package fs
+
+import (
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"votefs/fs/tree"
+)
+
+func spec(in *fuse.InHeader, mode, umask uint32) tree.Spec {
+	return tree.Spec{Owner: tree.Owner{Uid: in.Uid, Gid: in.Gid}, Mode: mode, Umask: umask}
+}
+
+// Lookup answers a missing name with inode 0, which the kernel can cache.
+func (h *handler) Lookup(interrupt <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	c := h.begin(interrupt, in)
+	lookup := h.tree.Lookup
+	if h.retries.has(in.Pid) {
+		lookup = h.tree.LookupAndPin
+	}
+	e, err := lookup(c, in.NodeId, name)
+	fillEntry(out, &e)
+	return c.status(err)
+}
+
+func (h *handler) make(interrupt <-chan struct{}, in *fuse.InHeader, name string, s tree.Spec, out *fuse.EntryOut) fuse.Status {
+	c := h.begin(interrupt, in)
+	e, err := h.tree.Make(c, in.NodeId, name, s)
+	fillEntry(out, &e)
+	return c.status(err)
+}
+
+// Mknod is mknod, and bind of a Unix socket.
+func (h *handler) Mknod(interrupt <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	s := spec(&in.InHeader, in.Mode, in.Umask)
+	s.Rdev = in.Rdev
+	return h.make(interrupt, &in.InHeader, name, s, out)
+}
+
+// Mkdir is mkdir.
+func (h *handler) Mkdir(interrupt <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return h.make(interrupt, &in.InHeader, name, spec(&in.InHeader, syscall.S_IFDIR|in.Mode&0o7777, in.Umask), out)
+}
+
+// Symlink is symlink.
+func (h *handler) Symlink(interrupt <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+	s := spec(in, syscall.S_IFLNK|0o777, 0)
+	s.Target = target
+	return h.make(interrupt, in, name, s, out)
+}
+
+// Readlink is readlink. A link never changes, so the kernel keeps the answer.
+func (h *handler) Readlink(interrupt <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
+	c := h.begin(interrupt, in)
+	target, err := h.tree.Readlink(c, in.NodeId)
+	return []byte(target), c.status(err)
+}
+
+// Link is link.
+func (h *handler) Link(interrupt <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+	c := h.begin(interrupt, &in.InHeader)
+	e, err := h.tree.Link(c, in.Oldnodeid, in.NodeId, name)
+	fillEntry(out, &e)
+	return c.status(err)
+}
+
+// Unlink is unlink.
+func (h *handler) Unlink(interrupt <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	c := h.begin(interrupt, in)
+	return c.status(h.tree.Unlink(c, in.NodeId, name))
+}
+
+// Rmdir is rmdir.
+func (h *handler) Rmdir(interrupt <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	c := h.begin(interrupt, in)
+	return c.status(h.tree.Rmdir(c, in.NodeId, name))
+}
+
+// Rename is renameat2.
+func (h *handler) Rename(interrupt <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
+	c := h.begin(interrupt, &in.InHeader)
+	return c.status(h.tree.Rename(c, in.NodeId, from, in.Newdir, to, in.Flags))
+}

@@ -1,0 +1,168 @@
+package tree
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"syscall"
+	"time"
+
+	"votefs/fs/suite"
+	"votefs/replica/session"
+	"votefs/store/span"
+)
+
+const (
+	// timesDelay is how long a shared directory's times wait to be stored. They may lag by a second.
+	timesDelay = 400 * time.Millisecond
+	// A directory is shared once two mounts write in it within sharedWithin, and for sharedFor after that.
+	sharedWithin = time.Second
+	sharedFor    = 2 * time.Second
+	maxLateTimes = 1024
+	slots        = 256
+)
+
+// times does not guard the transaction: a change made while cut off should not be diverted because they moved.
+func (tx txn) times(dir uint64) (suite.Times, error) {
+	key := suite.TimesKey(dir)
+	entry, ok := tx.Peek(key)
+	if !ok {
+		return suite.Times{}, nil
+	}
+	times, err := suite.DecodeTimes(entry.Value)
+	return times, damaged(key, err)
+}
+
+func (tx txn) setTimes(dir uint64, times suite.Times) {
+	if times.Writer != tx.tree.id && times.Writer != 0 && times.Ctime.Near(tx.now, sharedWithin) {
+		times.SharedAt = tx.now
+	}
+	times.Writer = tx.tree.id
+	tx.Put(suite.TimesKey(dir), session.Entry{Value: times.Encode()})
+}
+
+// touch records that a directory's names change in this transaction. While other mounts write there too it is
+// stored later, or each change would have to take the directory's lock from them.
+func (tx txn) touch(dir uint64) error {
+	times, err := tx.times(dir)
+	if err != nil {
+		return err
+	}
+	t := tx.tree
+	if times.SharedAt.Near(tx.now, sharedFor) && !tx.Writable(suite.Body(dir)) && t.roomForLateTimes() {
+		tx.Then(func(time.Duration) {
+			t.mu.Lock()
+			defer t.mu.Unlock()
+			t.lateTimes[dir] = tx.now
+			signal(t.timesDue)
+		})
+		return nil
+	}
+	if !times.Ctime.Near(tx.now, sharedWithin) {
+		times.Writer = 0
+	}
+	times.Mtime, times.Ctime = tx.now, tx.now
+	tx.setTimes(dir, times)
+	return nil
+}
+
+func (t *Tree) roomForLateTimes() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return len(t.lateTimes) < maxLateTimes
+}
+
+func (t *Tree) lateTime(dir uint64) (suite.Time, bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	at, ok := t.lateTimes[dir]
+	return at, ok
+}
+
+// currentTimes returns a directory's times with this mount's unstored change applied.
+func (tx txn) currentTimes(dir uint64) (suite.Times, error) {
+	times, err := tx.times(dir)
+	if at, ok := tx.tree.lateTime(dir); ok {
+		times = times.Touched(at)
+	}
+	return times, err
+}
+
+func (t *Tree) flushTimes(ctx context.Context, dir uint64) error {
+	if _, ok := t.lateTime(dir); !ok {
+		return nil
+	}
+	return t.run(ctx, func(tx txn) error {
+		tx.Lock(suite.Body(dir))
+		tx.Then(func(time.Duration) {
+			t.mu.Lock()
+			defer t.mu.Unlock()
+			delete(t.lateTimes, dir)
+		})
+		if _, err := tx.inode(dir); errors.Is(err, syscall.ESTALE) {
+			return nil
+		}
+		times, err := tx.currentTimes(dir)
+		tx.setTimes(dir, times)
+		return err
+	})
+}
+
+func (t *Tree) flushAllTimes(ctx context.Context) error {
+	t.mu.Lock()
+	dirs := slices.Collect(maps.Keys(t.lateTimes))
+	t.mu.Unlock()
+	for _, dir := range dirs {
+		if err := t.flushTimes(ctx, dir); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *Tree) storeLateTimes() {
+	for {
+		select {
+		case <-t.timesDue:
+		case <-t.ctx.Done():
+			return
+		}
+		if !t.pause(timesDelay) || !t.insist("store a directory's times", func() error { return t.flushAllTimes(t.ctx) }) {
+			return
+		}
+	}
+}
+
+// addSubdirs changes a directory's count of subdirectories, and so its link count.
+func (tx txn) addSubdirs(dir uint64, delta int64) error {
+	key := suite.SubdirsKey(dir, tx.tree.slot)
+	tx.Lock(span.Key(key))
+	count, err := tx.count(key)
+	tx.Put(key, session.Entry{Value: suite.EncodeCount(count + delta)})
+	return err
+}
+
+// describeDirectory adds what is kept outside a directory's prefix.
+func (tx txn) describeDirectory(a *Attr) error {
+	times, err := tx.currentTimes(a.Ino)
+	if err != nil {
+		return err
+	}
+	if times != (suite.Times{}) {
+		a.Mtime = times.Mtime
+	}
+	if a.Ctime.Before(times.Ctime) {
+		a.Ctime = times.Ctime
+	}
+	links := int64(2)
+	for _, entry := range tx.Scan(suite.Subdirs(a.Ino), slots) {
+		count, err := suite.DecodeCount(entry.Value)
+		if err != nil {
+			return damaged(entry.Key, err)
+		}
+		links += count
+	}
+	a.Links, a.Size = uint32(links), directoryBytes
+	return nil
+}

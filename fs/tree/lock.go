@@ -1,0 +1,235 @@
+package tree
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"syscall"
+	"time"
+
+	"votefs/fs/suite"
+	"votefs/replica/session"
+	"votefs/store/span"
+)
+
+const (
+	// grace is how long a request waits for a lock whose descriptor is being closed, which the kernel reports only
+	// after close has returned, and for another mount to take its turn.
+	grace = 100 * time.Millisecond
+	// AskEvery is how often a waiter should ask again, in case the holder has died.
+	AskEvery = 500 * time.Millisecond
+	// reserveAfter is how long other mounts must have left a file's locks alone before it is reserved.
+	reserveAfter = 2 * time.Second
+)
+
+// Request is one call's attempts to get a lock.
+type Request struct {
+	suite.Lock
+	Blocking bool
+
+	// Changed is set by each attempt, and closed when another is worth making.
+	Changed <-chan struct{}
+
+	began time.Time
+	dead  []string // sessions whose entries no longer count
+}
+
+func (r *Request) inGrace() bool { return time.Since(r.began) < grace }
+
+// obstacle returns what keeps the request from being granted. own is held on this mount, and others elsewhere.
+func (r *Request) obstacle(own, others suite.Locks) (suite.Lock, bool) {
+	if l, ok := own.Find(r.Excludes); ok {
+		return l, true
+	}
+	if l, ok := others.Find(func(l suite.Lock) bool {
+		return l.Kind == suite.Reserved || l.Kind != suite.Queued && r.Excludes(l)
+	}); ok {
+		return l, true
+	}
+	// Without this, a mount that locks in a loop would win every time, being nearer.
+	return others.Find(func(l suite.Lock) bool {
+		return l.Kind == suite.Queued && r.Blocking && r.inGrace() && len(own) == 0 && l.Flock == r.Flock
+	})
+}
+
+// Lock makes one attempt to take a lock, and returns EAGAIN if somebody holds one that excludes it.
+func (f *File) Lock(ctx context.Context, r *Request) error {
+	if r.Flock && r.began.IsZero() {
+		// To convert a flock is to drop it and then ask afresh, so that two upgrades cannot deadlock.
+		f.release(ctx, func(held suite.Locks) suite.Locks {
+			return held.Without(func(l suite.Lock) bool { return l.Flock && l.Owner == r.Owner && l.Kind != r.Kind })
+		})
+	}
+	obstacle, err := f.settle(ctx, r, f.acquire)
+	if err == nil && obstacle.Kind != suite.Unlocked {
+		return syscall.EAGAIN
+	}
+	return err
+}
+
+// TestLock returns a lock that excludes want, or one of kind Unlocked. Its Pid is 0 if it is held on another mount.
+func (f *File) TestLock(ctx context.Context, want suite.Lock) (suite.Lock, error) {
+	r := &Request{Lock: want}
+	obstacle, err := f.settle(ctx, r, func(ctx context.Context, r *Request, _ bool) (obstacle suite.Lock, err error) {
+		err = f.tree.run(ctx, func(tx txn) error {
+			var err error
+			if _, _, obstacle, err = f.examine(tx, r); obstacle.Kind == suite.Reserved && r.inGrace() {
+				tx.Lock(span.Key(suite.LocksKey(f.opened.ino)))
+			}
+			return err
+		})
+		return obstacle, err
+	})
+	if obstacle.Session != r.Session {
+		obstacle.Pid = 0
+	}
+	return obstacle, err
+}
+
+// An attempt returns an obstacle of kind Unlocked if there is none. first says that the request has made none yet.
+type attempt func(ctx context.Context, r *Request, first bool) (obstacle suite.Lock, err error)
+
+// settle repeats an attempt until it meets no obstacle, or a lock that is really held by a live session.
+func (f *File) settle(ctx context.Context, r *Request, try attempt) (suite.Lock, error) {
+	t := f.tree
+	for {
+		t.mu.Lock()
+		r.Changed = t.lockerOf(f.opened).changed
+		t.mu.Unlock()
+		first := r.began.IsZero()
+		if first {
+			r.began = time.Now()
+		}
+		obstacle, err := try(ctx, r, first)
+		if err != nil || obstacle.Kind == suite.Unlocked {
+			return obstacle, err
+		}
+		if obstacle.Session != r.Session && obstacle.Kind != suite.Queued {
+			dead, err := t.session.Dead(ctx, obstacle.Session)
+			if err != nil {
+				return obstacle, err
+			}
+			if dead {
+				r.dead = append(r.dead, obstacle.Session)
+				continue
+			}
+		}
+		pause := AskEvery
+		switch {
+		case obstacle.Kind == suite.Queued, obstacle.Closing && r.inGrace():
+			pause = grace - time.Since(r.began)
+		case obstacle.Kind != suite.Reserved:
+			return obstacle, nil
+		}
+		select {
+		case <-r.Changed:
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return obstacle, ctx.Err()
+		}
+	}
+}
+
+// examine returns the stored table, the entries in it of other live sessions, and the request's obstacle if any.
+func (f *File) examine(tx txn, r *Request) (table, others suite.Locks, obstacle suite.Lock, err error) {
+	if err := f.check(tx); err != nil {
+		return nil, nil, obstacle, err
+	}
+	r.Session = tx.Owner()
+	table, err = tx.lockTable(f.opened.ino)
+	others = tx.others(table).Without(func(l suite.Lock) bool { return slices.Contains(r.dead, l.Session) })
+	obstacle, _ = r.obstacle(tx.held(f.opened), others)
+	return table, others, obstacle, err
+}
+
+func (f *File) acquire(ctx context.Context, r *Request, first bool) (suite.Lock, error) {
+	t, o, l := f.tree, f.opened, f.opened.locker
+	if err := l.takeTurn(ctx); err != nil {
+		return suite.Lock{}, err
+	}
+	defer l.endTurn()
+	for {
+		var p plan
+		err := t.run(ctx, func(tx txn) (err error) {
+			p, err = f.plan(tx, r, first)
+			return err
+		})
+		if err != nil || p.obstacle.Kind != suite.Unlocked {
+			return p.obstacle, err
+		}
+		if !p.covered {
+			l.reserved = false
+			if err := t.session.Sync(ctx); err != nil {
+				t.republish(o.ino)
+				if errors.Is(err, session.ErrDiverted) {
+					continue
+				}
+				return suite.Lock{}, err
+			}
+			if l.reserved = p.reserving; l.reserved {
+				t.keep(o)
+			}
+		}
+		l.granted, l.used = true, true
+		t.mu.Lock()
+		l.held, l.session = l.held.Set(r.Lock), r.Session
+		l.wake()
+		t.mu.Unlock()
+		return suite.Lock{}, nil
+	}
+}
+
+// A plan is what a transaction did about a request.
+type plan struct {
+	obstacle  suite.Lock
+	covered   bool // by a reservation that has committed; otherwise the table has been changed
+	reserving bool
+}
+
+func (f *File) plan(tx txn, r *Request, first bool) (p plan, err error) {
+	ino, l := f.opened.ino, f.opened.locker
+	if first && !l.reserved {
+		// This saves an upgrade, and tells a mount that has a reservation to withdraw it. Waiters must not do it
+		// again, or they would wake each other for ever.
+		tx.Lock(span.Key(suite.LocksKey(ino)))
+	}
+	table, others, obstacle, err := f.examine(tx, r)
+	if p.obstacle = obstacle; err != nil {
+		return p, err
+	}
+	isQueued := func(l suite.Lock) bool { return l.Kind == suite.Queued }
+	if obstacle.Kind != suite.Unlocked {
+		if first && r.Blocking && obstacle.Session != r.Session && !slices.ContainsFunc(table, isQueued) {
+			turn := suite.Lock{Session: r.Session, Kind: suite.Queued, Flock: r.Flock}
+			tx.setLockTable(ino, table, append(slices.Clone(table), turn))
+		}
+		return p, nil
+	}
+	held := tx.held(f.opened).Set(r.Lock)
+	if len(held)+len(others) > suite.MaxLocks {
+		return p, syscall.ENOLCK
+	}
+	reservation := suite.Lock{Session: r.Session, Kind: suite.Reserved}
+	if p.covered = l.reserved && slices.Contains(table, reservation); p.covered {
+		return p, nil
+	}
+	if p.reserving = l.granted && len(others) == 0 && f.tree.leftAlone(l); p.reserving {
+		held = suite.Locks{reservation}
+	}
+	tx.setLockTable(ino, table, append(others.Without(isQueued), held...))
+	return p, nil
+}
+
+// leftAlone reports whether other mounts have shown no interest of late, and if so forgets that they once did.
+func (t *Tree) leftAlone(l *locker) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if time.Since(l.sharedAt) < reserveAfter {
+		return false
+	}
+	select {
+	case <-l.recalled:
+	default:
+	}
+	return true
+}

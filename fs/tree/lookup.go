@@ -1,0 +1,189 @@
+package tree
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"strings"
+	"syscall"
+	"time"
+
+	"votefs/fs/kernel"
+	"votefs/fs/suite"
+	"votefs/replica/session"
+	"votefs/store/span"
+)
+
+// directoryBytes is the size that every directory reports.
+const directoryBytes = 4096
+
+// pinTime is how long LookupAndPin keeps a file from being destroyed.
+const pinTime = time.Second
+
+// Attr is an inode's attributes as stat shows them, and how long the kernel may cache them.
+type Attr struct {
+	suite.Prefix
+	Ino       uint64
+	AttrUntil kernel.Deadline
+}
+
+// Entry is what a name stands for, and how long the kernel may cache that. Ino is 0 if the name does not exist.
+type Entry struct {
+	Attr
+	NameUntil kernel.Deadline
+}
+
+// show fills in out for a reply to the kernel. It must be the last step of a transaction that can fail.
+func (tx txn) show(n *inode, reply kernel.Reply, out *Attr) error {
+	*out = Attr{Prefix: n.Prefix, Ino: n.Ino}
+	if n.IsDir() {
+		if err := tx.describeDirectory(out); err != nil {
+			return err
+		}
+	}
+	tx.Then(func(lease time.Duration) {
+		out.AttrUntil = tx.tree.kernel.Attrs(out.Ino, kernel.Attrs{
+			Size: out.Size, Mtime: out.Mtime, DataVersion: out.DataVersion(tx.tree.id),
+			Mode: out.Mode, Uid: out.Uid, Gid: out.Gid, ACLChanges: out.ACLChanges,
+		}, reply, lease)
+	})
+	return nil
+}
+
+// showName is show for a reply that also says what the name at key stands for. n is nil if it does not exist.
+func (tx txn) showName(key string, n *inode, reply kernel.Reply, out *Entry) error {
+	*out = Entry{}
+	if n != nil {
+		if err := tx.show(n, reply, &out.Attr); err != nil {
+			return err
+		}
+	}
+	tx.Then(func(lease time.Duration) { out.NameUntil = tx.tree.kernel.Name(key, out.IsDir(), lease) })
+	return nil
+}
+
+// Lookup finds a name in a directory.
+func (t *Tree) Lookup(ctx context.Context, dir uint64, name string) (Entry, error) {
+	return t.lookup(ctx, dir, name, false)
+}
+
+// LookupAndPin is Lookup for a caller whose last attempt ended in ESTALE. The kernel tries only twice, so the file
+// must outlast the rest of the call even if another mount replaces it again.
+func (t *Tree) LookupAndPin(ctx context.Context, dir uint64, name string) (Entry, error) {
+	e, err := t.lookup(ctx, dir, name, true)
+	if err == nil && e.Ino != 0 && !e.IsDir() {
+		time.AfterFunc(pinTime, func() { t.session.Unhold(suite.OpenKey(e.Ino)) })
+	}
+	return e, err
+}
+
+func (t *Tree) lookup(ctx context.Context, dir uint64, name string, pin bool) (e Entry, err error) {
+	key, err := nameKey(dir, name)
+	if err != nil {
+		return e, err
+	}
+	err = t.run(ctx, func(tx txn) error {
+		child, err := tx.child(key)
+		if err != nil {
+			return err
+		}
+		if child.Ino == 0 {
+			return tx.showName(key, nil, kernel.Lookup, &e)
+		}
+		if pin && !child.IsDir() {
+			tx.Hold(suite.OpenKey(child.Ino))
+		}
+		n, err := tx.inode(child.Ino)
+		if err != nil {
+			return err
+		}
+		return tx.showName(key, &n, kernel.Lookup, &e)
+	})
+	return e, err
+}
+
+// Stat returns an inode's attributes.
+func (t *Tree) Stat(ctx context.Context, ino uint64) (a Attr, err error) {
+	err = t.run(ctx, func(tx txn) error {
+		n, err := tx.inode(ino)
+		if err != nil {
+			return err
+		}
+		return tx.show(&n, kernel.Getattr, &a)
+	})
+	// A working directory, a fifo or an O_PATH descriptor can outlive its inode, since we are not told of them.
+	if errors.Is(err, syscall.ESTALE) {
+		if last, ok := t.kernel.Last(ino); ok {
+			return Attr{Ino: ino, Prefix: suite.Prefix{
+				Mode: last.Mode, Uid: last.Uid, Gid: last.Gid, Size: last.Size,
+				Atime: last.Mtime, Mtime: last.Mtime, Ctime: last.Mtime,
+			}}, nil
+		}
+	}
+	return a, err
+}
+
+// Readlink returns the target of a symbolic link.
+func (t *Tree) Readlink(ctx context.Context, ino uint64) (target string, err error) {
+	err = t.run(ctx, func(tx txn) error {
+		n, err := tx.inode(ino)
+		target = n.Target
+		return err
+	})
+	return target, err
+}
+
+// Name is one name in a listing.
+type Name struct {
+	suite.Child
+	Name string
+}
+
+// List returns up to limit names of a directory that sort after the given one, and the directory's parent.
+func (t *Tree) List(ctx context.Context, dir uint64, after string, limit int) (names []Name, parent uint64, err error) {
+	rest := span.Range{Lo: span.After(suite.NameKey(dir, after)), Hi: suite.Names(dir).Hi}
+	err = t.run(ctx, func(tx txn) error {
+		n, err := tx.directory(dir)
+		if err != nil {
+			return err
+		}
+		entries := tx.Scan(rest, limit)
+		names, parent = make([]Name, len(entries)), n.Parent
+		for i, entry := range entries {
+			child, err := suite.DecodeChild(entry.Value)
+			if err != nil {
+				return damaged(entry.Key, err)
+			}
+			names[i] = Name{child, suite.Name(entry.Key)}
+		}
+		return nil
+	})
+	return names, parent, err
+}
+
+// Resolve returns the inode at a path from the root. It follows no symbolic link.
+func Resolve(ctx context.Context, s *session.Session, name string) (ino uint64, err error) {
+	name = path.Clean("/" + name)
+	err = s.Run(ctx, func(raw *session.Tx) error {
+		at := suite.Child{Ino: suite.Root, Type: syscall.S_IFDIR}
+		for part := range strings.FieldsFuncSeq(name, func(r rune) bool { return r == '/' }) {
+			if !at.IsDir() {
+				return syscall.ENOTDIR
+			}
+			var err error
+			if at, err = (txn{Tx: raw}).child(suite.NameKey(at.Ino, part)); err != nil {
+				return err
+			}
+			if at.Ino == 0 {
+				return syscall.ENOENT
+			}
+		}
+		ino = at.Ino
+		return nil
+	})
+	if err != nil {
+		return 0, fmt.Errorf("%s: %w", name, err)
+	}
+	return ino, nil
+}

@@ -1,0 +1,205 @@
+package tree
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"votefs/fs/suite"
+	"votefs/replica/session"
+)
+
+// closeTimeout bounds the work of closing a file. What is left undone is finished in the background.
+const closeTimeout = 2 * time.Second
+
+// opened is what the handles of one inode share. Tree.mu guards it.
+type opened struct {
+	ino    uint64
+	users  int     // handles, and background work on its locks
+	holds  int     // handles that keep the inode from being destroyed
+	era    int     // handles from an earlier era have lost changes or locks, and give EIO
+	orphan bool    // this mount has taken its last name
+	locker *locker // nil until it is first locked
+}
+
+// File is an open file or directory.
+type File struct {
+	// KeepPages says that the pages the kernel has of the file are current.
+	KeepPages bool
+
+	tree   *Tree
+	opened *opened
+	era    int
+	bare   bool        // made by Handle
+	unused atomic.Bool // the kernel may not have read the reply that created it
+}
+
+// How says how a file is opened.
+type How struct {
+	Exclusive, Truncate bool
+	DropSetID           bool // if it is truncated
+}
+
+// use needs t.mu.
+func (t *Tree) use(ino uint64) *opened {
+	o := t.opened[ino]
+	if o == nil {
+		o = &opened{ino: ino}
+		t.opened[ino] = o
+	}
+	o.users++
+	return o
+}
+
+// unuse needs t.mu.
+func (t *Tree) unuse(o *opened) {
+	if o.users--; o.users == 0 {
+		delete(t.opened, o.ino)
+		t.lockers.Delete(o.ino)
+	}
+}
+
+// open makes f a handle of n. The transaction must not fail afterwards.
+func (tx txn) open(n *inode, f *File) {
+	t, ino, version, owner := tx.tree, n.Ino, n.DataVersion(tx.tree.id), tx.Owner()
+	tx.Hold(suite.OpenKey(ino))
+	tx.Then(func(time.Duration) {
+		f.KeepPages = t.kernel.Open(ino, version)
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		f.opened = t.use(ino)
+		f.opened.checkLocks(owner)
+		f.opened.holds++
+		f.era = f.opened.era
+	})
+}
+
+// Open opens a regular file. It cannot be destroyed, from any mount, until Close.
+func (t *Tree) Open(ctx context.Context, ino uint64, how How) (*File, error) {
+	f := &File{tree: t}
+	var n inode
+	err := t.run(ctx, func(tx txn) (err error) {
+		if how.Truncate {
+			n, err = tx.truncateOnOpen(ino, how)
+		} else {
+			n, err = tx.inode(ino)
+		}
+		if err == nil {
+			tx.open(&n, f)
+		}
+		return err
+	})
+	if err == nil && how.Truncate && n.Flags&suite.Trimming != 0 {
+		t.trimSoon(ino)
+	}
+	return f, err
+}
+
+func (tx txn) truncateOnOpen(ino uint64, how How) (inode, error) {
+	n, err := tx.edit(ino)
+	if err != nil {
+		return n, err
+	}
+	mode := n.Mode
+	if err := tx.apply(&n, Settings{Size: new(uint64), DropSetID: how.DropSetID}); err != nil {
+		return n, err
+	}
+	tx.saveData(&n, mode, "truncate")
+	return n, nil
+}
+
+// Handle returns a bare handle, which involves neither the cluster nor the kernel's caches. It suits a directory.
+func (t *Tree) Handle(ino uint64) *File {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	o := t.use(ino)
+	return &File{tree: t, opened: o, era: o.era, bare: true}
+}
+
+// Err returns EIO once changes or locks made through the inode's handles have been lost.
+func (f *File) Err() error {
+	f.tree.mu.Lock()
+	defer f.tree.mu.Unlock()
+	return f.errLocked()
+}
+
+func (f *File) errLocked() error {
+	if f.era != f.opened.era {
+		return syscall.EIO
+	}
+	return nil
+}
+
+// check is Err for a transaction, which also knows whether the session has just expired.
+func (f *File) check(tx txn) error {
+	f.markUsed()
+	owner := tx.Owner()
+	f.tree.mu.Lock()
+	defer f.tree.mu.Unlock()
+	f.opened.checkLocks(owner)
+	return f.errLocked()
+}
+
+func (f *File) markUsed() {
+	if f.unused.CompareAndSwap(true, false) {
+		f.tree.kernel.Created(f.opened.ino)
+	}
+}
+
+// inode returns the file's inode. It can be gone only if this mount was cut off meanwhile.
+func (f *File) inode(tx txn) (inode, error) {
+	if err := f.check(tx); err != nil {
+		return inode{}, err
+	}
+	n, err := tx.inode(f.opened.ino)
+	if errors.Is(err, syscall.ESTALE) {
+		err = syscall.EIO
+	}
+	return n, err
+}
+
+func (f *File) edit(tx txn) (inode, error) {
+	tx.Lock(suite.Body(f.opened.ino))
+	n, err := f.inode(tx)
+	n.Changes++
+	return n, err
+}
+
+// Sync returns once every earlier change by this mount has committed or, for other files, been diverted.
+func (f *File) Sync(ctx context.Context) error {
+	if f.bare {
+		if err := f.tree.flushTimes(ctx, f.opened.ino); err != nil {
+			return err
+		}
+	}
+	if err := f.tree.session.Sync(ctx); err != nil && !errors.Is(err, session.ErrDiverted) {
+		return err
+	}
+	return f.Err()
+}
+
+// Close lets go of the handle, and destroys the file if that was all that kept it.
+func (f *File) Close() {
+	t, o := f.tree, f.opened
+	if !f.bare {
+		t.kernel.Close(o.ino)
+		t.session.Unhold(suite.OpenKey(o.ino))
+	}
+	t.mu.Lock()
+	if !f.bare {
+		o.holds--
+	}
+	reap := o.orphan && o.holds == 0
+	t.unuse(o)
+	t.mu.Unlock()
+
+	if reap {
+		ctx, cancel := context.WithTimeout(t.ctx, closeTimeout)
+		defer cancel()
+		if _, err := t.reap(ctx, suite.OrphanKey(t.slot, o.ino)); err != nil {
+			signal(t.reapNow)
+		}
+	}
+}

@@ -1,0 +1,85 @@
+package tree
+
+import (
+	"context"
+	"syscall"
+	"time"
+
+	"votefs/fs/suite"
+	"votefs/store/span"
+)
+
+// Unlink removes a name that is not a directory's.
+func (t *Tree) Unlink(ctx context.Context, dir uint64, name string) error {
+	return t.remove(ctx, dir, name, false)
+}
+
+// Rmdir removes an empty directory.
+func (t *Tree) Rmdir(ctx context.Context, dir uint64, name string) error {
+	return t.remove(ctx, dir, name, true)
+}
+
+func (t *Tree) remove(ctx context.Context, dir uint64, name string, isDir bool) error {
+	key, err := nameKey(dir, name)
+	if err != nil {
+		return err
+	}
+	return t.run(ctx, func(tx txn) error {
+		tx.Lock(span.Key(key))
+		child, err := tx.child(key)
+		if err != nil {
+			return err
+		}
+		if child.Ino == 0 {
+			return syscall.ENOENT
+		}
+		if err := tx.dropLink(dir, child, isDir); err != nil {
+			return err
+		}
+		tx.Clear(span.Key(key))
+		tx.Note(change{op: "remove", ino: child.Ino, from: key})
+		return tx.touch(dir)
+	})
+}
+
+// dropLink accounts for child losing its name in dir. isDir is what the caller takes it for.
+func (tx txn) dropLink(dir uint64, child suite.Child, isDir bool) error {
+	switch {
+	case child.IsDir() && !isDir:
+		return syscall.EISDIR
+	case !child.IsDir() && isDir:
+		return syscall.ENOTDIR
+	case isDir:
+		return tx.destroyDirectory(dir, child.Ino)
+	}
+	tx.Lock(suite.Whole(child.Ino))
+	// Claiming before it is known to be needed gets both locks in one round trip.
+	closed := tx.Claim(suite.OpenKey(child.Ino))
+	n, err := tx.edit(child.Ino)
+	if err != nil {
+		return err
+	}
+	n.Ctime = tx.now
+	switch {
+	case n.Links > 1:
+		n.Links--
+		tx.save(&n)
+	case closed && n.Blocks <= maxClearBlocks:
+		tx.Clear(suite.Whole(n.Ino))
+	default:
+		tx.orphan(&n)
+		if closed {
+			tx.Then(func(time.Duration) { signal(tx.tree.reapNow) })
+		}
+	}
+	return nil
+}
+
+func (tx txn) destroyDirectory(parent, dir uint64) error {
+	// Looking first spares other mounts the loss of all their locks in a directory that stays.
+	if len(tx.Scan(suite.Names(dir), 1)) > 0 {
+		return syscall.ENOTEMPTY
+	}
+	tx.Clear(suite.Whole(dir))
+	return tx.addSubdirs(parent, -1)
+}

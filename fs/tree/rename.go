@@ -1,0 +1,127 @@
+package tree
+
+import (
+	"context"
+	"errors"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"votefs/fs/suite"
+	"votefs/store/span"
+)
+
+// Rename is renameat2.
+func (t *Tree) Rename(ctx context.Context, fromDir uint64, fromName string, toDir uint64, toName string, flags uint32) error {
+	if flags != 0 && flags != unix.RENAME_NOREPLACE && flags != unix.RENAME_EXCHANGE {
+		return syscall.EINVAL
+	}
+	from, err := nameKey(fromDir, fromName)
+	if err != nil {
+		return err
+	}
+	to, err := nameKey(toDir, toName)
+	if err != nil {
+		return err
+	}
+	return t.run(ctx, func(tx txn) error { return tx.rename(from, to, flags) })
+}
+
+func (tx txn) rename(from, to string, flags uint32) error {
+	fromDir, toDir := suite.Inode(from), suite.Inode(to)
+	tx.Lock(span.Key(from))
+	tx.Lock(span.Key(to))
+	if _, err := tx.directory(toDir); err != nil {
+		return err
+	}
+	moved, fromErr := tx.child(from)
+	target, toErr := tx.child(to)
+	err := errors.Join(fromErr, toErr)
+	exchange := flags == unix.RENAME_EXCHANGE
+	switch {
+	case err != nil:
+		return err
+	case moved.Ino == 0, exchange && target.Ino == 0:
+		return syscall.ENOENT
+	case flags == unix.RENAME_NOREPLACE && target.Ino != 0:
+		return syscall.EEXIST
+	case moved.Ino == target.Ino:
+		// The kernel sees to this case itself unless another mount has just changed a name. If told that the rename
+		// worked it would forget the old name, which costs only a lookup.
+		tx.renamed(from, to, moved, target, exchange)
+		return nil
+	}
+
+	if err := tx.move(moved, fromDir, toDir); err != nil {
+		return err
+	}
+	switch {
+	case exchange:
+		err = tx.move(target, toDir, fromDir)
+		tx.setChild(from, target)
+	case target.Ino != 0:
+		err = tx.dropLink(toDir, target, moved.IsDir())
+		fallthrough
+	default:
+		tx.Clear(span.Key(from))
+	}
+	if err == nil {
+		err = tx.touch(toDir)
+	}
+	if err == nil && fromDir != toDir {
+		err = tx.touch(fromDir)
+	}
+	if err != nil {
+		return err
+	}
+	tx.setChild(to, moved)
+	tx.Note(change{op: "rename", ino: moved.Ino, from: from, to: to})
+	tx.renamed(from, to, moved, target, exchange)
+	return nil
+}
+
+func (tx txn) renamed(from, to string, moved, target suite.Child, exchange bool) {
+	tx.Then(func(time.Duration) {
+		tx.tree.kernel.Renamed(from, to, moved.IsDir())
+		if exchange {
+			tx.tree.kernel.Renamed(to, from, target.IsDir())
+		}
+	})
+}
+
+// move updates child for a new name in toDir.
+func (tx txn) move(child suite.Child, fromDir, toDir uint64) error {
+	n, err := tx.edit(child.Ino)
+	if err != nil {
+		return err
+	}
+	n.Ctime = tx.now
+	if child.IsDir() && fromDir != toDir {
+		if err := tx.refuseLoop(child.Ino, toDir); err != nil {
+			return err
+		}
+		if err := errors.Join(tx.addSubdirs(fromDir, -1), tx.addSubdirs(toDir, 1)); err != nil {
+			return err
+		}
+		n.Parent = toDir
+	}
+	tx.save(&n)
+	return nil
+}
+
+// refuseLoop fails if below lies inside dir. The kernel checks that too, but sees only its own mount's renames.
+// Here the ancestors stay locked, so two renames cannot each put one directory inside the other.
+func (tx txn) refuseLoop(dir, below uint64) error {
+	for below != suite.Root {
+		if below == dir {
+			return syscall.EINVAL
+		}
+		n, err := tx.directory(below)
+		if err != nil {
+			return err
+		}
+		below = n.Parent
+	}
+	return nil
+}

@@ -1,0 +1,126 @@
+package tree
+
+import (
+	"context"
+	"syscall"
+
+	"votefs/fs/kernel"
+	"votefs/fs/suite"
+)
+
+// Now stands for the time of the call in Settings.
+var Now = suite.Time{Nsec: 1 << 31}
+
+// Settings says which attributes to change. Nil leaves one alone.
+type Settings struct {
+	Mode, Uid, Gid *uint32
+	Size           *uint64
+	Atime, Mtime   *suite.Time
+	DropSetID      bool
+	Through        *File // the handle that the call was made on, if known
+}
+
+// SetAttr is chmod, chown, truncate and utimens.
+func (t *Tree) SetAttr(ctx context.Context, ino uint64, s Settings) (a Attr, err error) {
+	err = t.runResizing(ctx, ino, func(tx txn) error {
+		if s.Through != nil {
+			if err := s.Through.check(tx); err != nil {
+				return err
+			}
+		}
+		n, err := tx.edit(ino)
+		if err == nil {
+			err = tx.apply(&n, s)
+		}
+		if err != nil {
+			return err
+		}
+		tx.save(&n)
+		tx.Note(change{op: "set attributes", ino: ino})
+		return tx.show(&n, kernel.Setattr, &a)
+	})
+	if err == nil && a.Flags&suite.Trimming != 0 {
+		t.trimSoon(ino)
+	}
+	return a, err
+}
+
+func (tx txn) apply(n *inode, s Settings) error {
+	n.Ctime = tx.now
+	if s.Size != nil {
+		if err := tx.resize(n, *s.Size); err != nil {
+			return err
+		}
+	}
+	if s.Uid != nil {
+		n.Uid = *s.Uid
+	}
+	if s.Gid != nil {
+		n.Gid = *s.Gid
+	}
+	if s.Size != nil || s.Uid != nil || s.Gid != nil {
+		if err := tx.dropPrivileges(n, s.DropSetID); err != nil {
+			return err
+		}
+	} else if s.DropSetID {
+		dropSetID(n)
+	}
+	if s.Mode != nil {
+		if err := tx.chmod(n, *s.Mode); err != nil {
+			return err
+		}
+	}
+	if s.Atime != nil {
+		n.Atime = tx.resolve(*s.Atime)
+	}
+	if s.Mtime == nil {
+		return nil
+	}
+	n.Mtime = tx.resolve(*s.Mtime)
+	if n.IsDir() {
+		tx.setTimes(n.Ino, suite.Times{Mtime: n.Mtime, Ctime: tx.now})
+	}
+	return nil
+}
+
+func (tx txn) resolve(t suite.Time) suite.Time {
+	if t == Now {
+		return tx.now
+	}
+	return t
+}
+
+func (tx txn) chmod(n *inode, mode uint32) error {
+	n.Mode = n.Mode&syscall.S_IFMT | mode&0o7777
+	if n.Flags&suite.HasAccessACL == 0 {
+		return nil
+	}
+	acl, err := tx.acl(n.Ino, suite.AccessACL)
+	if err != nil {
+		return err
+	}
+	return tx.setXattr(n, suite.AccessACL, acl.WithMode(mode))
+}
+
+// dropPrivileges does what a change of content or owner demands. Capabilities always go; the kernel says when the
+// set-ID bits must.
+func (tx txn) dropPrivileges(n *inode, setID bool) error {
+	if setID {
+		dropSetID(n)
+	}
+	if n.Flags&suite.HasCapability == 0 || n.IsDir() {
+		return nil
+	}
+	return tx.removeXattr(n, suite.Capability)
+}
+
+func dropSetID(n *inode) {
+	if n.IsDir() {
+		return
+	}
+	n.Mode &^= syscall.S_ISUID
+	// Without group execution the setgid bit grants nothing.
+	if n.Mode&syscall.S_IXGRP != 0 {
+		n.Mode &^= syscall.S_ISGID
+	}
+}

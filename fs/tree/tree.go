@@ -1,0 +1,144 @@
+// Package tree carries out POSIX operations as transactions on suites. It leaves permission checks to the kernel,
+// and reports what POSIX defines as a syscall.Errno.
+package tree
+
+import (
+	"context"
+	"errors"
+	"hash/crc32"
+	"log/slog"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tidwall/btree"
+
+	"votefs/fs/kernel"
+	"votefs/fs/suite"
+	"votefs/replica/session"
+	"votefs/store/span"
+)
+
+// Owner is a user and a group.
+type Owner struct{ Uid, Gid uint32 }
+
+// Options configure a Tree.
+type Options struct {
+	Node   string
+	Owner  Owner // of the root directory if there is none yet, and of lost+found
+	Kernel *kernel.Cache
+	Log    *slog.Logger
+}
+
+// Tree is one mount's view of the filesystem.
+type Tree struct {
+	options Options
+	session *session.Session
+	kernel  *kernel.Cache
+	id      uint64 // random, so that no other mount has it, before or after
+	slot    byte   // the same for every mount of this node, and probably not for another's
+
+	ctx        context.Context // ends at Close
+	stop       context.CancelFunc
+	background sync.WaitGroup
+	rooted     chan struct{} // closed once the root directory is known to exist
+	isRooted   atomic.Bool
+	numbers    chan uint64 // the start of the next range of inode numbers
+	reapNow    chan struct{}
+	timesDue   chan struct{}
+
+	// mu may be taken inside a transaction, so nothing that holds it may call the session.
+	mu         sync.Mutex
+	nextNumber uint64
+	endNumber  uint64
+	opened     map[uint64]*opened
+	lockers    btree.Map[uint64, *locker]
+	lateTimes  map[uint64]suite.Time // directories whose names changed at a time not stored yet
+}
+
+// New opens a session and returns at once. Calls wait until the root directory exists.
+func New(open func(session.Options) *session.Session, o Options) *Tree {
+	t := &Tree{
+		options:   o,
+		kernel:    o.Kernel,
+		id:        rand.Uint64(),
+		slot:      byte(crc32.ChecksumIEEE([]byte(o.Node))),
+		rooted:    make(chan struct{}),
+		numbers:   make(chan uint64),
+		reapNow:   make(chan struct{}, 1),
+		timesDue:  make(chan struct{}, 1),
+		opened:    map[uint64]*opened{},
+		lateTimes: map[uint64]suite.Time{},
+	}
+	t.ctx, t.stop = context.WithCancel(context.Background())
+	t.session = open(session.Options{Grain: suite.Grain, Recall: t.recall, Diverting: t.failHandles, Divert: t.divert})
+	t.background.Go(t.makeRoot)
+	t.background.Go(t.reserveNumbers)
+	t.background.Go(t.reapOrphans)
+	t.background.Go(t.storeLateTimes)
+	return t
+}
+
+// Close commits every change and closes the session.
+func (t *Tree) Close(ctx context.Context) error {
+	t.mu.Lock()
+	t.stop()
+	t.mu.Unlock()
+	t.background.Wait()
+	return errors.Join(t.flushAllTimes(ctx), t.session.Close(ctx))
+}
+
+// Reached reports whether the cluster has answered since New.
+func (t *Tree) Reached() bool { return t.isRooted.Load() }
+
+// Space returns the container's size and what is free.
+func (t *Tree) Space() (totalBytes, freeBytes uint64) { return t.session.Space() }
+
+func (t *Tree) recall(r span.Range) {
+	t.recallLocks(r)
+	t.kernel.Recall(r)
+}
+
+// pause waits for d, and reports false if the tree was closed first.
+func (t *Tree) pause(d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-t.ctx.Done():
+		return false
+	}
+}
+
+// insist repeats background work until it succeeds, and reports false if the tree was closed first.
+func (t *Tree) insist(what string, work func() error) bool {
+	for {
+		err := work()
+		switch {
+		case err == nil:
+			return true
+		case t.ctx.Err() != nil:
+			return false
+		case errors.Is(err, session.ErrDiverted):
+			continue
+		}
+		t.options.Log.Warn("cannot "+what+"; will try again", "error", err)
+		if !t.pause(5 * time.Second) {
+			return false
+		}
+	}
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// spawn starts background work, unless the tree is closed. It needs t.mu.
+func (t *Tree) spawn(work func()) {
+	if t.ctx.Err() == nil {
+		t.background.Go(work)
+	}
+}

@@ -1,0 +1,116 @@
+package tree
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"votefs/fs/suite"
+	"votefs/replica/session"
+	"votefs/store/span"
+)
+
+// A txn is one run of a transaction, with the filesystem's records in place of bytes.
+type txn struct {
+	*session.Tx
+	tree *Tree
+	now  suite.Time
+}
+
+// An inode is a prefix and its number.
+type inode struct {
+	suite.Prefix
+	Ino uint64
+}
+
+// run is Session.Run, once the root directory exists.
+func (t *Tree) run(ctx context.Context, fn func(txn) error) error {
+	if !t.isRooted.Load() {
+		select {
+		case <-t.rooted:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return t.session.Run(ctx, func(tx *session.Tx) error { return fn(txn{tx, t, suite.At(time.Now())}) })
+}
+
+func damaged(key string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("key %q: %w", key, err)
+}
+
+// inode returns ESTALE if the inode has been destroyed, which makes the kernel look its path up again.
+func (tx txn) inode(ino uint64) (inode, error) {
+	key := suite.PrefixKey(ino)
+	entry, ok := tx.Get(key)
+	if !ok {
+		return inode{}, syscall.ESTALE
+	}
+	p, err := suite.DecodePrefix(entry.Value)
+	return inode{p, ino}, damaged(key, err)
+}
+
+// edit returns an inode that the caller will change and save.
+func (tx txn) edit(ino uint64) (inode, error) {
+	tx.Lock(suite.Body(ino))
+	n, err := tx.inode(ino)
+	n.Changes++
+	return n, err
+}
+
+func (tx txn) save(n *inode) { tx.Put(suite.PrefixKey(n.Ino), session.Entry{Value: n.Encode()}) }
+
+// directory returns a directory that names can be added to.
+func (tx txn) directory(ino uint64) (inode, error) {
+	n, err := tx.inode(ino)
+	switch {
+	case errors.Is(err, syscall.ESTALE):
+		return n, syscall.ENOENT
+	case err == nil && !n.IsDir():
+		return n, syscall.ENOTDIR
+	}
+	return n, err
+}
+
+// child returns the zero Child if the name does not exist.
+func (tx txn) child(key string) (suite.Child, error) {
+	entry, ok := tx.Get(key)
+	if !ok {
+		return suite.Child{}, nil
+	}
+	c, err := suite.DecodeChild(entry.Value)
+	return c, damaged(key, err)
+}
+
+func (tx txn) setChild(key string, c suite.Child) { tx.Put(key, session.Entry{Value: c.Encode()}) }
+
+// vacancy locks a name that is about to be added, and returns its directory.
+func (tx txn) vacancy(key string) (inode, error) {
+	tx.Lock(span.Key(key))
+	dir, err := tx.directory(suite.Inode(key))
+	if _, taken := tx.Get(key); err == nil && taken {
+		err = syscall.EEXIST
+	}
+	return dir, err
+}
+
+func (tx txn) count(key string) (int64, error) {
+	entry, ok := tx.Get(key)
+	if !ok {
+		return 0, nil
+	}
+	n, err := suite.DecodeCount(entry.Value)
+	return n, damaged(key, err)
+}
+
+func nameKey(dir uint64, name string) (string, error) {
+	if len(name) > suite.MaxNameBytes {
+		return "", syscall.ENAMETOOLONG
+	}
+	return suite.NameKey(dir, name), nil
+}
