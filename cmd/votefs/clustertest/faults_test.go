@@ -92,11 +92,6 @@ func TestAnyTwoServeEverythingWhenNoCopyIsComplete(t *testing.T) {
 		put(0, name(i), 100)
 	}
 	c.WaitHealthy()
-	for i := range 3 {
-		c.Stop(i)
-		c.Restart(i, "--hold-repair")
-		c.WaitWritable()
-	}
 
 	for absent := range 3 {
 		c.Kill(absent)
@@ -110,8 +105,7 @@ func TestAnyTwoServeEverythingWhenNoCopyIsComplete(t *testing.T) {
 			put(via, name(i+3), 5000)
 		}
 		put(via, name(absent)+"-new", 300_000)
-		c.Restart(absent, "--hold-repair")
-		c.WaitWritable()
+		returnWithAHole(c, absent)
 	}
 	if got := states(c, 0); !maps.Equal(got, map[string]string{"a": "obsolete", "b": "obsolete", "c": "obsolete"}) {
 		t.Fatalf("want no complete copy, got %v", got)

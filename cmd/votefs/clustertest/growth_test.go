@@ -84,8 +84,7 @@ func TestVotesShowsWhoHasWhichVersionOfAFile(t *testing.T) {
 
 	c.Stop(2)
 	writeSynced(t, path, "second")
-	c.Restart(2, "--hold-repair")
-	c.WaitWritable()
+	returnWithAHole(c, 2)
 	clustertest.Eventually(t, func() error {
 		if v := versions(path); v[0] != v[1] || v[2] == 0 || v[2] >= v[0] {
 			return fmt.Errorf("want c behind, got versions %v", v)
@@ -94,4 +93,22 @@ func TestVotesShowsWhoHasWhichVersionOfAFile(t *testing.T) {
 	})
 	check(t, allEqual("/dir/untouched")())
 	wantOneLine(t, c.Run(1, "votes", "/dir/absent"), "/dir/absent", "no such file")
+}
+
+func TestSimultaneousJoinsMakeExactlyThreeCopies(t *testing.T) {
+	c := clustertest.Start(t, 2, clustertest.Options{})
+	for i := 2; i < 6; i++ {
+		startBackground(t, clustertest.Binary(t), "serve", "--join", c.Token(i%2), "--data", c.Data(i), "--name", c.Name(i), "--listen", c.Address(i))
+	}
+	for i := range 6 {
+		if r := c.Run(i, "wait"); r.Code != 0 {
+			t.Fatalf("node %s: %s", c.Name(i), r.Stderr)
+		}
+		clustertest.Eventually(t, func() error {
+			if s := c.Status(i); s.Code != 0 || len(s.Nodes) != 6 || len(s.Root().Block) != 3 {
+				return fmt.Errorf("node %s sees %+v", c.Name(i), s)
+			}
+			return nil
+		})
+	}
 }

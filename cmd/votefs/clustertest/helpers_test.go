@@ -192,3 +192,18 @@ func states(c *clustertest.Cluster, i int) map[string]string {
 	}
 	return found
 }
+
+// returnWithAHole brings a node back without what it missed, and holds back
+// repair everywhere. The others restart too, because a coordinator remembers
+// its latest batches and would simply stream them to a node that was briefly away.
+func returnWithAHole(c *clustertest.Cluster, absent int) {
+	for i := range c.Size() {
+		if i != absent {
+			c.Stop(i)
+		}
+	}
+	for i := range c.Size() {
+		c.Restart(i, "--hold-repair")
+	}
+	c.WaitWritable()
+}

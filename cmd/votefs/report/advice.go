@@ -54,7 +54,7 @@ func adviseOnVotes(c admin.Container) []string {
 		lines = append(lines, fmt.Sprintf("votes are missing from %s: %d of %d are up, reads need %d and writes %d.", list(t.missing, "and"), t.up, t.total, c.R, c.W))
 	}
 	switch {
-	case !c.Writable && t.up < quorum:
+	case t.up < quorum: // even if a lease has a moment left to run
 		return append(lines, fmt.Sprintf("to restore service, start or reconnect %s.", enough(t.missing, quorum-t.up)))
 	case !c.Writable:
 		return append(lines, "enough votes are up, and a coordinator is being chosen. If this lasts, check that the nodes can reach one another.")

@@ -51,7 +51,7 @@ func container(c admin.Container) string {
 		service = "read-only"
 	}
 	rules := [][]string{{"CONTAINER", "PROTOCOL", "R", "W", "VOTES UP", "COORDINATOR", "SERVICE"}, {c.Path, "?", "?", "?", "?", "-", service}}
-	if c.W > 0 {
+	if c.W > 0 { // otherwise nobody who knows the rules has answered
 		votes := count(c)
 		rules[1] = []string{
 			c.Path, c.Protocol, strconv.Itoa(c.R), strconv.Itoa(c.W),
@@ -60,14 +60,16 @@ func container(c admin.Container) string {
 	}
 	rows := [][]string{{"REPRESENTATIVE", "KIND", "VOTES", "VERSION", "STATE"}}
 	for _, r := range c.Representatives {
-		version, state := strconv.FormatUint(r.Version, 10), r.State
+		votes, version, state := strconv.Itoa(r.Votes), strconv.FormatUint(r.Version, 10), r.State
 		if r.State == admin.Down {
 			version = "-"
 		}
-		if r.Joining && c.W > 0 {
+		if c.W == 0 {
+			votes = "?"
+		} else if r.Joining {
 			state += " (joining)"
 		}
-		rows = append(rows, []string{r.Node, r.Kind, strconv.Itoa(r.Votes), version, state})
+		rows = append(rows, []string{r.Node, r.Kind, votes, version, state})
 	}
 	return table(rules) + "\n" + table(rows)
 }
