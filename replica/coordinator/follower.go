@@ -127,6 +127,7 @@ func (c *Coordinator) receiveAck(f *follower, stream wire.Stream) (last uint64, 
 		f.joined = max(ack.Last, c.point.Version)
 	}
 	f.stored, f.whole, f.owing = max(f.stored, ack.Last), max(f.whole, ack.Whole), 0
+	f.totalBytes, f.freeBytes = ack.TotalBytes, ack.FreeBytes
 	if f.stored < c.last {
 		f.owing = c.node.Now()
 		f.bell.Ring()

@@ -32,7 +32,9 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 		if state.Promised != open.Epoch {
 			return store.ErrSuperseded // the intents may be a later coordinator's
 		}
-		if err := stream.Send(&wire.Frame{Ack: &wire.Ack{Last: state.Last, Disk: state.Disk, Whole: state.Whole()}}); err != nil {
+		ack := &wire.Ack{Last: state.Last, Disk: state.Disk, Whole: state.Whole()}
+		ack.TotalBytes, ack.FreeBytes = r.store.Space()
+		if err := stream.Send(&wire.Frame{Ack: ack}); err != nil {
 			return err
 		}
 	}

@@ -73,7 +73,9 @@ func (s *Session) run(ctx context.Context, replaying bool, fn func(tx *Tx) error
 			err = s.wait(ctx, func() bool { return !s.queue.full() })
 		default:
 			if result == nil {
-				result = s.accept(tx, replaying)
+				if err := s.accept(tx, replaying); err != nil {
+					return err
+				}
 			}
 			s.locks.touch(now, tx.locks)
 			for _, f := range tx.then {

@@ -215,7 +215,7 @@ func (tx *Tx) Add(p *Payload) *Ref {
 // Note sets what Change.Note will be if the transaction is diverted.
 func (tx *Tx) Note(note any) { tx.note = note }
 
-// Then has f called after the run that counts, even one that fails, before any lock can be given up.
+// Then has f called after the run that counts, even one whose function fails, before any lock can be given up.
 // It gets what is left of the session's lease.
 func (tx *Tx) Then(f func(lease time.Duration)) { tx.then = append(tx.then, f) }
 

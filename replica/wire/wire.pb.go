@@ -1202,6 +1202,8 @@ type Ack struct {
 	Last          uint64                 `protobuf:"varint,1,opt,name=last" json:"last,omitempty"`
 	Disk          uint64                 `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`
 	Whole         uint64                 `protobuf:"varint,3,opt,name=whole" json:"whole,omitempty"`
+	TotalBytes    uint64                 `protobuf:"varint,4,opt,name=total_bytes,json=totalBytes" json:"total_bytes,omitempty"`
+	FreeBytes     uint64                 `protobuf:"varint,5,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1253,6 +1255,20 @@ func (x *Ack) GetDisk() uint64 {
 func (x *Ack) GetWhole() uint64 {
 	if x != nil {
 		return x.Whole
+	}
+	return 0
+}
+
+func (x *Ack) GetTotalBytes() uint64 {
+	if x != nil {
+		return x.TotalBytes
+	}
+	return 0
+}
+
+func (x *Ack) GetFreeBytes() uint64 {
+	if x != nil {
+		return x.FreeBytes
 	}
 	return 0
 }
@@ -2095,11 +2111,15 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x06Append\x12\x1c\n" +
 	"\tcommitted\x18\x01 \x01(\x04R\tcommitted\x12*\n" +
 	"\x05batch\x18\x02 \x01(\v2\x14.votefs.record.BatchR\x05batch\x12\x1a\n" +
-	"\bpayloads\x18\x03 \x03(\fR\bpayloads\"C\n" +
+	"\bpayloads\x18\x03 \x03(\fR\bpayloads\"\x83\x01\n" +
 	"\x03Ack\x12\x12\n" +
 	"\x04last\x18\x01 \x01(\x04R\x04last\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x14\n" +
-	"\x05whole\x18\x03 \x01(\x04R\x05whole\"\xba\x01\n" +
+	"\x05whole\x18\x03 \x01(\x04R\x05whole\x12\x1f\n" +
+	"\vtotal_bytes\x18\x04 \x01(\x04R\n" +
+	"totalBytes\x12\x1d\n" +
+	"\n" +
+	"free_bytes\x18\x05 \x01(\x04R\tfreeBytes\"\xba\x01\n" +
 	"\x05Hello\x12/\n" +
 	"\asession\x18\x01 \x01(\v2\x15.votefs.wire.IdentityR\asession\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x18\n" +

@@ -1,0 +1,175 @@
+package sim
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"votefs/replica"
+	"votefs/store"
+	"votefs/store/memdisk"
+)
+
+// story is what happened in one run, for when it fails.
+type story struct {
+	began time.Time
+	mu    sync.Mutex
+	text  strings.Builder
+}
+
+func (s *story) Write(line []byte) (int, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return fmt.Fprintf(&s.text, "%9.4f %s", time.Since(s.began).Seconds(), line)
+}
+
+func (s *story) tell(format string, args ...any) { fmt.Fprintf(s, format+"\n", args...) }
+
+// cluster is the nodes of one run. Only the run's own goroutine starts and stops them.
+type cluster struct {
+	t       *testing.T
+	dice    *dice
+	net     *network
+	story   *story
+	history *history
+	names   []string
+	seats   []replica.Seat
+	nodes   []*node
+}
+
+type node struct {
+	name        string
+	disk        *memdisk.Disk // nil on a client
+	clockRate   float64
+	incarnation uint64
+
+	// While it runs.
+	kill       context.CancelFunc
+	repairHeld bool
+	store      *store.Store
+	container  *replica.Container
+	mounts     []*mount
+}
+
+// newCluster starts copies with one vote each, and clients. The first node founds the container, and
+// the other copies are seated by changes of the rules.
+func newCluster(t *testing.T, seed uint64, copies, clients int, m *marks) *cluster {
+	c := &cluster{t: t, dice: newDice(seed, 0), story: &story{began: time.Now()}}
+	c.history = &history{began: c.story.began, marks: m}
+	noise := newDice(seed, 1)
+	c.net = &network{dice: noise, marks: m, processes: map[string]*process{}, cuts: map[[2]string]bool{}, maxDelay: 2 * time.Millisecond}
+	for i := range copies + clients {
+		n := &node{name: string(rune('a' + i)), clockRate: 0.991 + float64(c.dice.below(19))/1000}
+		if i < copies {
+			slowest := pick(c.dice, time.Millisecond, 3*time.Millisecond, 30*time.Millisecond)
+			n.disk = memdisk.New(func() { time.Sleep(noise.within(slowest)) })
+			c.seats = append(c.seats, replica.Seat{Node: n.name, Votes: 1})
+		}
+		c.names, c.nodes = append(c.names, n.name), append(c.nodes, n)
+	}
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Log("\n" + c.story.text.String())
+		}
+	})
+	return c
+}
+
+func (c *cluster) start(n *node, holdRepair bool) {
+	c.story.tell("start %s, repair held: %v", n.name, holdRepair)
+	n.incarnation++
+	n.store, n.repairHeld = nil, holdRepair
+	if n.disk != nil {
+		var err error
+		if n.store, err = store.New(n.disk); err == nil && n == c.nodes[0] {
+			err = replica.Found(n.store, n.name)
+		}
+		if err != nil {
+			c.t.Fatal(err)
+		}
+	}
+	p := &process{net: c.net, name: n.name}
+	p.alive, n.kill = context.WithCancel(context.Background())
+	booted := time.Now().Add(-c.dice.within(time.Hour))
+	n.container = replica.Start(replica.Config{
+		Node: n.name, Incarnation: n.incarnation, Store: n.store, Transport: p, HoldRepair: holdRepair,
+		Peers: func() []string { return c.names },
+		Seats: func() []replica.Seat { return c.seats },
+		Clock: func() time.Duration { return time.Duration(float64(time.Since(booted)) * n.clockRate) },
+		Log:   slog.New(storyHandler{slog.NewTextHandler(c.story, logOptions), c.t}).With("node", n.name),
+	})
+	p.handler = n.container
+	c.net.set(func() { c.net.processes[n.name] = p })
+}
+
+var logOptions = &slog.HandlerOptions{ReplaceAttr: func(_ []string, a slog.Attr) slog.Attr {
+	if a.Key == slog.TimeKey {
+		return slog.Attr{}
+	}
+	return a
+}}
+
+// storyHandler fails the run on a refused transaction, which a correct session never sends.
+type storyHandler struct {
+	slog.Handler
+	t *testing.T
+}
+
+func (h storyHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
+	return storyHandler{h.Handler.WithAttrs(attrs), h.t}
+}
+
+func (h storyHandler) Handle(ctx context.Context, r slog.Record) error {
+	if strings.HasPrefix(r.Message, "refusing") {
+		h.t.Error(r.Message)
+	}
+	return h.Handler.Handle(ctx, r)
+}
+
+// crash stops a node at once. Its disk keeps only what was synced.
+func (c *cluster) crash(n *node) {
+	c.story.tell("crash %s", n.name)
+	n.kill()
+	if n.disk != nil {
+		n.disk = n.disk.Crash()
+	}
+	for _, m := range n.mounts {
+		m.die()
+	}
+	for _, m := range n.mounts {
+		m.users.Wait()
+	}
+	n.container.Close()
+	n.container, n.mounts = nil, nil
+}
+
+// stop shuts a node down as SIGTERM would.
+func (c *cluster) stop(n *node) {
+	c.story.tell("stop %s", n.name)
+	for _, m := range n.mounts {
+		m.unmount(time.Second)
+	}
+	n.container.Close()
+	c.crash(n)
+}
+
+func (c *cluster) running() (up []*node) {
+	for _, n := range c.nodes {
+		if n.container != nil {
+			up = append(up, n)
+		}
+	}
+	return up
+}
+
+// shutDown ends everything, and lets the messages still in flight run out.
+func (c *cluster) shutDown() {
+	for _, n := range c.running() {
+		c.crash(n)
+	}
+	time.Sleep(time.Minute)
+}

@@ -1,0 +1,137 @@
+package sim
+
+import (
+	"context"
+	"time"
+
+	"votefs/replica/quorum"
+	"votefs/store/record"
+)
+
+// injectFaults disturbs the cluster for a while. In some runs repair is held back, so that soon no
+// copy is complete.
+func (c *cluster) injectFaults(length time.Duration) {
+	holdRepair, reweigh := c.dice.chance(0.4), c.dice.chance(0.4)
+	if holdRepair && c.dice.chance(0.5) {
+		c.rotate()
+	}
+	for end := time.Now().Add(length); time.Now().Before(end); {
+		time.Sleep(c.dice.within(pick(c.dice, 30*time.Millisecond, time.Second, 4*time.Second)))
+		n := pick(c.dice, c.nodes...)
+		if leader := c.coordinator(); leader != nil && c.dice.chance(0.3) {
+			n = leader
+		}
+		switch roll := c.dice.below(100); {
+		case roll < 40:
+			c.heal(holdRepair)
+		case roll < 60:
+			c.takeDown(n, roll < 55, holdRepair)
+		case roll < 62:
+			for _, n := range c.running() {
+				c.crash(n)
+			}
+		case roll < 85:
+			c.partition(n)
+		case roll < 92 || !reweigh:
+			loss, delay := pick(c.dice, 0, 0.01, 0.1), pick(c.dice, 2*time.Millisecond, 20*time.Millisecond, 150*time.Millisecond)
+			c.story.tell("lose %v of messages, delay up to %v", loss, delay)
+			c.net.set(func() { c.net.loss, c.net.maxDelay = loss, delay })
+		default:
+			c.reweigh()
+		}
+	}
+}
+
+// rotate cuts off each node in turn for long enough to leave a hole, which is not repaired.
+func (c *cluster) rotate() {
+	for _, n := range c.nodes {
+		c.stop(n)
+		c.boot(n, true)
+	}
+	for range 2 {
+		for _, n := range c.nodes {
+			time.Sleep(time.Second)
+			c.cut(n, true, true, 1)
+			time.Sleep(3 * time.Second)
+			c.heal(true)
+		}
+	}
+}
+
+func (c *cluster) takeDown(n *node, crash, holdRepair bool) {
+	switch {
+	case n.container == nil:
+	case crash:
+		c.crash(n)
+	default:
+		c.stop(n)
+	}
+	if c.dice.chance(0.3) {
+		c.boot(n, holdRepair)
+	}
+}
+
+// coordinator returns the node whose store suggests that it coordinates, or nil.
+func (c *cluster) coordinator() *node {
+	var newest *record.Point
+	for _, n := range c.running() {
+		if n.store != nil && n.store.State().Point.GetVersion() > newest.GetVersion() {
+			newest = n.store.State().Point
+		}
+	}
+	rank := int(^uint8(record.EpochAt(newest.GetEpochs(), newest.GetVersion())))
+	for _, n := range c.running() {
+		if members := newest.GetRules().GetMembers(); rank < len(members) && members[rank].Node == n.name {
+			return n
+		}
+	}
+	return nil
+}
+
+// partition cuts n off from all nodes or from some, in one direction or both.
+func (c *cluster) partition(n *node) {
+	way := c.dice.below(4)
+	c.cut(n, way != 0, way != 1, pick(c.dice, 1, 1, 0.5))
+}
+
+func (c *cluster) cut(n *node, out, in bool, share float64) {
+	for _, other := range c.nodes {
+		if other != n && c.dice.chance(share) {
+			c.story.tell("cut %s from %s: outward %v, inward %v", n.name, other.name, out, in)
+			c.net.set(func() { c.net.cuts[[2]string{n.name, other.name}], c.net.cuts[[2]string{other.name, n.name}] = out, in })
+		}
+	}
+}
+
+func (c *cluster) heal(holdRepair bool) {
+	c.story.tell("heal")
+	c.net.set(func() { clear(c.net.cuts); c.net.loss, c.net.maxDelay = 0, 2*time.Millisecond })
+	for _, n := range c.nodes {
+		if n.container == nil {
+			c.boot(n, holdRepair)
+		}
+	}
+}
+
+// reweigh has the coordinator change to random safe rules, while the faults go on.
+func (c *cluster) reweigh() {
+	n := c.coordinator()
+	if n == nil {
+		return
+	}
+	old := n.store.State().Point.Rules
+	rules := &record.Rules{Generation: old.Generation + 1}
+	for _, m := range old.Members {
+		rules.Members = append(rules.Members, &record.Member{Node: m.Node, Disk: m.Disk, Votes: uint32(c.dice.below(4))})
+	}
+	rules.Members[c.dice.below(len(rules.Members))].Votes++
+	total := int(quorum.Total(rules))
+	w := total/2 + 1 + c.dice.below(total-total/2)/pick(c.dice, 1, 3)
+	rules.W, rules.R = uint32(w), uint32(total-w+1+c.dice.below(w)/pick(c.dice, 1, 3))
+	c.story.tell("propose %v", rules)
+	go func(change func(context.Context, *record.Rules) error) {
+		ctx, cancel := context.WithTimeout(context.Background(), 3*time.Second)
+		defer cancel()
+		c.story.tell("proposal %d: %v", rules.Generation, change(ctx, rules))
+	}(n.container.ChangeRules)
+}

@@ -1,0 +1,192 @@
+package sim
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"votefs/replica/wire"
+)
+
+var errUnreachable = errors.New("unreachable")
+
+// network carries encoded messages between processes. Links are cut one way at a time. A lost call
+// is silence, and a loss on a stream breaks it, as with TCP.
+type network struct {
+	dice  *dice
+	marks *marks
+
+	mu        sync.Mutex
+	processes map[string]*process
+	cuts      map[[2]string]bool
+	loss      float64
+	maxDelay  time.Duration
+}
+
+// process is one life of a node, as the network sees it.
+type process struct {
+	net     *network
+	name    string
+	alive   context.Context
+	handler wire.Handler
+}
+
+func (n *network) set(change func()) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	change()
+}
+
+// fate decides what becomes of one message.
+func (n *network) fate(from, to string) (delay time.Duration, cut, lost bool) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	delay = n.dice.within(n.maxDelay)
+	if n.loss > 0 && n.dice.chance(0.01) {
+		delay = n.dice.within(2 * time.Second)
+	}
+	return delay, n.cuts[[2]string{from, to}], n.dice.chance(n.loss)
+}
+
+func (n *network) find(name string) *process {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if p := n.processes[name]; p != nil && p.alive.Err() == nil {
+		return p
+	}
+	return nil
+}
+
+func recode[M proto.Message](m, into M) M {
+	data, err := proto.Marshal(m)
+	if err == nil {
+		err = proto.Unmarshal(data, into)
+	}
+	if err != nil {
+		panic(err)
+	}
+	return into
+}
+
+// carry waits out one message's journey, and reports whether it arrives.
+func (p *process) carry(to string) bool {
+	delay, cut, lost := p.net.fate(p.name, to)
+	sent := p.alive.Err() == nil
+	time.Sleep(delay)
+	return sent && !cut && !lost
+}
+
+func (p *process) Call(ctx context.Context, to string, req *wire.Request) (*wire.Reply, error) {
+	answer := make(chan wire.Answer, 1)
+	req = recode(req, &wire.Request{})
+	go func() {
+		if !p.carry(to) {
+			return
+		}
+		target := p.net.find(to)
+		if target == nil {
+			answer <- wire.Answer{Err: errUnreachable}
+			return
+		}
+		reply, err := target.handler.Call(target.alive, p.name, req)
+		p.net.marks.call(req, reply)
+		if err == nil {
+			reply = recode(reply, &wire.Reply{})
+		}
+		if target.carry(p.name) {
+			answer <- wire.Answer{Reply: reply, Err: err}
+		}
+	}()
+	select {
+	case a := <-answer:
+		return a.Reply, a.Err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+func (p *process) Open(ctx context.Context, to string) (wire.Stream, error) {
+	target := p.net.find(to)
+	if target == nil || p.alive.Err() != nil {
+		return nil, errUnreachable
+	}
+	near, far := newEnd(ctx, p), newEnd(target.alive, target)
+	go near.deliver(far)
+	go far.deliver(near)
+	go func() {
+		_ = target.handler.Serve(far.ctx, p.name, far)
+		far.close()
+	}()
+	return near, nil
+}
+
+// end is one side of a stream. Each side learns of the other's end only by a message or a timeout.
+type end struct {
+	owner   *process
+	ctx     context.Context
+	close   context.CancelFunc
+	out, in chan *wire.Frame
+}
+
+func newEnd(ctx context.Context, owner *process) *end {
+	e := &end{owner: owner, out: make(chan *wire.Frame, 256), in: make(chan *wire.Frame, 256)}
+	e.ctx, e.close = context.WithCancel(ctx)
+	return e
+}
+
+func (e *end) deliver(to *end) {
+	defer to.close()
+	for {
+		var frame *wire.Frame
+		select {
+		case frame = <-e.out:
+		case <-e.ctx.Done():
+			if len(e.out) > 0 {
+				continue // what was sent may still arrive
+			}
+		}
+		for stalled := time.Now(); ; time.Sleep(100 * time.Millisecond) {
+			delay, cut, lost := e.owner.net.fate(e.owner.name, to.owner.name)
+			if lost || time.Since(stalled) > 4*time.Second {
+				return
+			}
+			if !cut {
+				time.Sleep(delay / time.Duration(1+len(e.out)))
+				break
+			}
+		}
+		if frame == nil {
+			return
+		}
+		e.owner.net.marks.frame(frame)
+		select {
+		case to.in <- frame:
+		case <-to.ctx.Done():
+			return
+		}
+	}
+}
+
+func (e *end) Send(frame *wire.Frame) error {
+	if e.ctx.Err() == nil && e.owner.alive.Err() == nil {
+		select {
+		case e.out <- recode(frame, &wire.Frame{}):
+			return nil
+		case <-e.ctx.Done():
+		}
+	}
+	return io.ErrClosedPipe
+}
+
+func (e *end) Recv() (*wire.Frame, error) {
+	select {
+	case frame := <-e.in:
+		return frame, nil
+	case <-e.ctx.Done():
+		return nil, io.EOF
+	}
+}

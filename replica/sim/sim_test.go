@@ -1,0 +1,156 @@
+package sim
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"maps"
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"votefs/replica/session"
+	"votefs/store/record"
+	"votefs/store/span"
+)
+
+var (
+	seeds     = flag.Uint64("seeds", 100, "how many seeds to run")
+	firstSeed = flag.Uint64("first", 1, "the first seed")
+)
+
+func TestSimulation(t *testing.T) {
+	m := &marks{counts: map[string]int{}}
+	t.Run("seed", func(t *testing.T) {
+		for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
+			t.Run(fmt.Sprint(seed), func(t *testing.T) {
+				t.Parallel()
+				synctest.Test(t, func(t *testing.T) { simulate(t, seed, m) })
+			})
+		}
+	})
+	for _, name := range slices.Sorted(maps.Keys(seedsToReach)) {
+		if t.Logf("%7d %s", m.counts[name], name); m.counts[name] == 0 && *seeds >= seedsToReach[name] {
+			t.Errorf("no run reached %q", name)
+		}
+	}
+}
+
+func simulate(t *testing.T, seed uint64, m *marks) {
+	layout := newDice(seed, 3)
+	c := newCluster(t, seed, pick(layout, 1, 2, 3, 3, 3, 3, 4, 5), layout.below(2), m)
+	defer c.shutDown()
+	c.heal(false)
+	if layout.chance(0.7) { // or else the faults strike while the cluster grows
+		c.await("the cluster to grow", c.healthy)
+	}
+	c.injectFaults(30 * time.Second)
+
+	c.heal(false)
+	for _, n := range c.nodes {
+		if n.repairHeld {
+			c.stop(n)
+			c.boot(n, false)
+		}
+	}
+	c.demandProgress()
+	for _, n := range c.nodes {
+		for _, m := range n.mounts {
+			m.unmount(10 * time.Second)
+		}
+	}
+	committed := c.readEverything()
+	c.await("every copy to be complete", c.healthy)
+	c.compareCopies()
+	c.history.check(t, committed)
+}
+
+func (c *cluster) await(what string, ready func() bool) {
+	for began := time.Now(); !ready(); time.Sleep(100 * time.Millisecond) {
+		if time.Since(began) > 30*time.Second {
+			c.t.Fatalf("gave up waiting for %s: %+v", what, c.running()[0].container.Status(context.Background(), ""))
+		}
+	}
+}
+
+func (c *cluster) healthy() bool {
+	return c.running()[0].container.Status(context.Background(), "").Healthy()
+}
+
+// demandProgress waits for every mount to finish more work.
+func (c *cluster) demandProgress() {
+	for _, n := range c.nodes {
+		for _, m := range n.mounts {
+			before := m.bursts.Load()
+			c.await(m.name+" to make progress", func() bool { return m.bursts.Load() > before+1 })
+		}
+	}
+}
+
+// readEverything adds a last read of each group to the history, and returns the journal.
+func (c *cluster) readEverything() map[string]bool {
+	m := c.mount(pick(c.dice, c.nodes...), "last")
+	defer m.unmount(10 * time.Second)
+	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
+	defer cancel()
+	scan := func(keys span.Range) (entries []session.Entry) {
+		if err := m.session.Run(ctx, func(tx *session.Tx) error {
+			entries = tx.Scan(keys, 1<<20)
+			return nil
+		}); err != nil {
+			c.t.Fatalf("reading %v at the end: %v", keys, err)
+		}
+		return entries
+	}
+	committed := map[string]bool{}
+	for _, e := range scan(journal) {
+		committed[e.Key[len(journal.Lo):]] = true
+	}
+	for group := range groups {
+		op := &operation{id: "the last", mount: m.name, group: group, hi: keysPerGroup, call: c.history.now()}
+		op.read = values(scan(keysOf(group, 0, keysPerGroup)))
+		c.history.add(op)
+	}
+	return committed
+}
+
+// compareCopies checks that all disks have the same entries, and exactly the payloads that those name.
+func (c *cluster) compareCopies() {
+	time.Sleep(5 * time.Second)
+	var first []string
+	for _, n := range c.nodes {
+		if n.disk == nil {
+			continue
+		}
+		var contents []string
+		named := map[string]bool{}
+		for keys := (span.Range{Lo: record.Low, Hi: record.High}); !keys.Empty(); {
+			entries, next, err := n.store.Scan(keys, 1000, false)
+			if keys.Lo = next; err != nil {
+				c.t.Fatal(err)
+			}
+			for _, e := range entries {
+				contents = append(contents, fmt.Sprintf("%q=%q@%d", e.Key, e.Value, e.Version))
+				for _, ref := range e.Payloads {
+					named["p"+ref.Id] = true
+					if data, err := n.store.Payload(ref); err != nil || string(data) != string(payloadOf(string(e.Value))) {
+						c.t.Errorf("%s has the payload %q for %q: %v", n.name, data, e.Value, err)
+					}
+				}
+			}
+		}
+		if first == nil {
+			first = contents
+		} else if !slices.Equal(contents, first) {
+			c.t.Errorf("%s has\n%v\nand the first copy has\n%v", n.name, contents, first)
+		}
+		stored := map[string]bool{}
+		if err := n.disk.View().Ascend(span.Range{Lo: "f", Hi: "x"}, 0, func(key string, _ []byte) bool {
+			stored[key] = true
+			return true
+		}); err != nil || !maps.Equal(stored, named) {
+			c.t.Errorf("beside entries, %s stores %q and should store %q: %v", n.name, slices.Sorted(maps.Keys(stored)), slices.Sorted(maps.Keys(named)), err)
+		}
+	}
+}
