@@ -89,13 +89,13 @@ func (tr *truth) compare(t *testing.T, s *store.Store) {
 		entries, next, err := s.Scan(keys, 7, false)
 		check(err)
 		for _, e := range entries {
-			got = append(got, fmt.Sprint(e.Key, e.Version, e.Value))
+			got = append(got, fmt.Sprintf("%s@%d=%s", e.Key, e.Version, e.Value))
 		}
 		keys.Lo = next
 	}
 	sorted := slices.Sorted(maps.Keys(tr.entries))
 	for _, key := range sorted {
-		want = append(want, fmt.Sprint(key, tr.entries[key].Version, tr.entries[key].Value))
+		want = append(want, fmt.Sprintf("%s@%d=%s", key, tr.entries[key].Version, tr.entries[key].Value))
 	}
 	if !slices.Equal(got, want) {
 		t.Fatalf("the map is\n%q\nand should be\n%q", got, want)
