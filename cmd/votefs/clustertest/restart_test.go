@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -130,4 +131,35 @@ func TestWithoutAQuorum(t *testing.T) {
 	if s := c.Status(0); s.Code != 1 || !s.Nodes[0].Up || s.Nodes[1].Up || !s.Nodes[2].Up {
 		t.Errorf("with b down, status is %+v", s)
 	}
+}
+
+func TestWatchFollowsANodeThroughARestart(t *testing.T) {
+	c := clustertest.Start(t, 1, clustertest.Options{})
+	watch := startBackground(t, clustertest.Binary(t), "status", "--watch", "--data", c.Data(0))
+	await := func(pattern string) {
+		t.Helper()
+		clustertest.Eventually(t, func() error {
+			if !regexp.MustCompile("(?s)" + pattern).MatchString(watch.output()) {
+				return fmt.Errorf("no %q in\n%s", pattern, watch.output())
+			}
+			return nil
+		})
+	}
+	await("Healthy")
+	c.Stop(0)
+	await("Healthy.*no node answers")
+	c.Restart(0)
+	await("no node answers.*Healthy")
+}
+
+func TestAStoreWithoutItsCatalogIsNotWiped(t *testing.T) {
+	c := clustertest.Start(t, 1, clustertest.Options{})
+	writeSynced(t, filepath.Join(c.Mount(0), "f"), "precious")
+	c.Stop(0)
+	catalog, aside := filepath.Join(c.Data(0), "catalog.json"), filepath.Join(c.Data(0), "aside")
+	check(t, os.Rename(catalog, aside))
+	wantOneLine(t, c.Run(0, "serve", "--init", "--listen", c.Address(0)), "lost its catalog")
+	check(t, os.Rename(aside, catalog))
+	c.Restart(0)
+	wantContent(t, filepath.Join(c.Mount(0), "f"), "precious")
 }
