@@ -1,8 +1,6 @@
 package fs
 
 import (
-	"context"
-	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -13,8 +11,6 @@ import (
 
 const (
 	sectorBytes = 512
-	// firstContactWait is how long the mounting user's stat of the root waits for a cluster that has never answered.
-	firstContactWait = 2 * time.Second
 	// purgeWait bounds the wait for the kernel to drop a file's pages.
 	purgeWait = 30 * time.Second
 )
@@ -44,8 +40,10 @@ func fillEntry(out *fuse.EntryOut, e *tree.Entry) {
 // GetAttr is stat. The kernel also sends it before a permission check and, naming the handle, before a read.
 func (h *handler) GetAttr(interrupt <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
-	if in.NodeId == suite.Root && in.Uid == h.owner.Uid && !h.tree.Reached() {
-		return c.status(h.statUnreachedRoot(c, out))
+	if in.NodeId == suite.Root && in.Uid == h.owner.Uid {
+		a, err := h.statRoot(c)
+		fillAttrOut(out, &a)
+		return c.status(err)
 	}
 	a, err := h.tree.Stat(c, in.NodeId)
 	if err == nil && in.Flags()&fuse.FUSE_GETATTR_FH != 0 && a.IsRegular() {
@@ -55,21 +53,6 @@ func (h *handler) GetAttr(interrupt <-chan struct{}, in *fuse.GetAttrIn, out *fu
 	}
 	fillAttrOut(out, &a)
 	return c.status(err)
-}
-
-// statUnreachedRoot falls back on an uncached stand-in, so that start-up scripts can see that the mount is there.
-// It lets nobody else in, and every name below it waits for the cluster.
-func (h *handler) statUnreachedRoot(c *call, out *fuse.AttrOut) error {
-	ctx, cancel := context.WithTimeout(c, firstContactWait)
-	defer cancel()
-	a, err := h.tree.Stat(ctx, suite.Root)
-	if err != nil && ctx.Err() != nil {
-		a, err = tree.Attr{Ino: suite.Root, Prefix: suite.Prefix{
-			Mode: syscall.S_IFDIR | 0o700, Links: 2, Uid: h.owner.Uid, Gid: h.owner.Gid,
-		}}, nil
-	}
-	fillAttrOut(out, &a)
-	return err
 }
 
 // SetAttr is chmod, chown, truncate and utimens.
