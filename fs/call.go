@@ -14,8 +14,13 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-// dyingCheck is how often the caller of an interrupted call is looked at. The kernel reports only the first signal.
-const dyingCheck = 100 * time.Millisecond
+const (
+	// dyingCheck is how often the caller of an interrupted call is looked at. The kernel reports only the first signal.
+	dyingCheck = 100 * time.Millisecond
+	// blindPatience is how long an interrupted call goes on if its caller cannot be seen, as from inside a container.
+	// It outlasts a takeover.
+	blindPatience = 5 * time.Second
+)
 
 var ended = func() context.Context {
 	ctx, cancel := context.WithCancel(context.Background())
@@ -79,13 +84,13 @@ func (c *call) watch() {
 	case <-c.armed.Done():
 		return
 	}
-	for {
+	for since := time.Now(); ; {
 		select {
 		case <-time.After(dyingCheck):
 		case <-c.armed.Done():
 			return
 		}
-		if dying(c.pid) {
+		if fatal, err := dying(c.pid); fatal || err != nil && time.Since(since) > blindPatience {
 			c.killed.Store(true)
 			c.cancel()
 		}
@@ -93,18 +98,18 @@ func (c *call) watch() {
 }
 
 // dying reports whether a thread has a fatal signal pending, which the kernel marks as SIGKILL.
-func dying(pid uint32) bool {
+func dying(pid uint32) (bool, error) {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
 	if err != nil {
-		return false
+		return false, err
 	}
 	for line := range strings.Lines(string(status)) {
 		if name, mask, _ := strings.Cut(line, ":"); name == "SigPnd" || name == "ShdPnd" {
 			pending, _ := strconv.ParseUint(strings.TrimSpace(mask), 16, 64)
 			if pending&(1<<(syscall.SIGKILL-1)) != 0 {
-				return true
+				return true, nil
 			}
 		}
 	}
-	return false
+	return false, nil
 }

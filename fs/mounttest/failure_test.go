@@ -79,6 +79,7 @@ func TestCutOffWriter(t *testing.T) {
 
 // TestLockHolderIsCutOff covers a listed lock and one that is known only through a reservation.
 func TestLockHolderIsCutOff(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{Namespaces: true})
 	_, a, b := bystanders(c)
 	p := newPair(t, c, a, b)
@@ -119,6 +120,7 @@ func TestLockHolderIsCutOff(t *testing.T) {
 }
 
 func TestWithoutAQuorum(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{Flags: []string{"-o", "timeout=0"}})
 	file := filepath.Join(c.Mount(0), "file")
 	write(t, file, "text")
@@ -187,4 +189,33 @@ func TestStoppingABusyMountKeepsItsChanges(t *testing.T) {
 	if kept, fresh := stat(t, p.a).Ino, stat(t, p.a+"2").Ino; kept != ino || fresh <= ino {
 		t.Errorf("inode %d is now %d, and the next file got %d", ino, kept, fresh)
 	}
+}
+
+// TestKilledWhileNotifying kills a node while it waits for the kernel's lock on a directory, which a lookup holds
+// until that node answers. Unless the connection is aborted, neither would ever end.
+func TestKilledWhileNotifying(t *testing.T) {
+	c := clustertest.Start(t, 3, clustertest.Options{Deadline: time.Minute})
+	coordinator, victim, paused := bystanders(c)
+	dir := newPair(t, c, coordinator, paused)
+	seen := filepath.Join(c.Mount(victim), filepath.Base(dir.a))
+	// Once both write in the directory, a create needs no lock on it that the paused node has.
+	write(t, dir.join("a").a, "")
+	write(t, dir.join("z").b, "")
+	stat(t, dir.a)
+	_, err := os.Stat(seen + "/b")
+	wantErrno(t, "the cached name", err, syscall.ENOENT)
+
+	c.Signal(paused, syscall.SIGSTOP)
+	lookup := exec.Command("stat", seen+"/z")
+	must(t, lookup.Start())
+	time.Sleep(100 * time.Millisecond)
+	create := exec.Command("touch", dir.join("b").a)
+	must(t, create.Start())
+	time.Sleep(150 * time.Millisecond)
+	c.Signal(victim, syscall.SIGKILL)
+	c.Signal(paused, syscall.SIGCONT)
+	t.Logf("the lookup ended with: %v", lookup.Wait())
+	must(t, create.Wait())
+	c.Restart(victim)
+	wantText(t, seen+"/b", "")
 }

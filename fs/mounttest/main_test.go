@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -44,6 +45,8 @@ type scenario struct {
 	test func(*testing.T, pair)
 }
 
+var complaint = regexp.MustCompile(`ERROR|DATA RACE|lost\+found`)
+
 // runScenarios shares one healthy cluster among scenarios. Neither mount is the first node's.
 func runScenarios(t *testing.T, scenarios ...scenario) {
 	c := clustertest.Start(t, 3, clustertest.Options{})
@@ -51,7 +54,7 @@ func runScenarios(t *testing.T, scenarios ...scenario) {
 		t.Run(s.name, func(t *testing.T) { s.test(t, newPair(t, c, 1, 2)) })
 	}
 	for i := range c.Size() {
-		if log := c.Log(i); strings.Contains(log, "ERROR") || strings.Contains(log, "lost+found") {
+		if complaint.MatchString(c.Log(i)) {
 			t.Errorf("node %s complained", c.Name(i))
 		}
 	}

@@ -27,6 +27,7 @@ func watchInode(t *testing.T, path string) (exists func() bool) {
 }
 
 func TestRemovedFilesGoWithTheirLastHolder(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	coordinator, a, b := bystanders(c)
 	p := newPair(t, c, a, b)

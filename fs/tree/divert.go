@@ -128,6 +128,12 @@ func (t *Tree) divert(diverted []session.Change) {
 		return
 	}
 
+	defer func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.unsaved -= len(w.changes)
+	}()
+
 	var where string
 	save := func() (err error) {
 		where, err = t.saveWreck(t.ctx, w)
@@ -151,9 +157,16 @@ func (t *Tree) failHandles(diverted session.Change) {
 	t.kernel.Spoil(c.ino)
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.unsaved++
 	for _, ino := range [...]uint64{c.ino, suite.Inode(c.from), suite.Inode(c.to)} {
 		if o := t.opened[ino]; o != nil {
 			o.era++
 		}
 	}
+}
+
+func (t *Tree) hasUnsaved() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.unsaved > 0
 }

@@ -30,8 +30,9 @@ type Request struct {
 	// Changed is set by each attempt, and closed when another is worth making.
 	Changed <-chan struct{}
 
-	began time.Time
-	dead  []string // sessions whose entries no longer count
+	began   time.Time
+	askedAt time.Time // when it last asked for a reservation to be withdrawn
+	dead    []string  // sessions whose entries no longer count
 }
 
 func (r *Request) inGrace() bool { return time.Since(r.began) < grace }
@@ -72,10 +73,7 @@ func (f *File) TestLock(ctx context.Context, want suite.Lock) (suite.Lock, error
 	r := &Request{Lock: want}
 	obstacle, err := f.settle(ctx, r, func(ctx context.Context, r *Request, _ bool) (obstacle suite.Lock, err error) {
 		err = f.tree.run(ctx, func(tx txn) error {
-			var err error
-			if _, _, obstacle, err = f.examine(tx, r); obstacle.Kind == suite.Reserved && r.inGrace() {
-				tx.Lock(span.Key(suite.LocksKey(f.opened.ino)))
-			}
+			_, _, obstacle, err = f.examine(tx, r)
 			return err
 		})
 		return obstacle, err
@@ -139,6 +137,11 @@ func (f *File) examine(tx txn, r *Request) (table, others suite.Locks, obstacle 
 	table, err = tx.lockTable(f.opened.ino)
 	others = tx.others(table).Without(func(l suite.Lock) bool { return slices.Contains(r.dead, l.Session) })
 	obstacle, _ = r.obstacle(tx.held(f.opened), others)
+	if obstacle.Kind == suite.Reserved && time.Since(r.askedAt) >= AskEvery {
+		// The recall asks its mount to withdraw it. If every attempt did this, waiters would wake each other for ever.
+		tx.Lock(span.Key(suite.LocksKey(f.opened.ino)))
+		tx.Then(func(time.Duration) { r.askedAt = time.Now() })
+	}
 	return table, others, obstacle, err
 }
 
@@ -189,8 +192,7 @@ type plan struct {
 func (f *File) plan(tx txn, r *Request, first bool) (p plan, err error) {
 	ino, l := f.opened.ino, f.opened.locker
 	if first && !l.reserved {
-		// This saves an upgrade, and tells a mount that has a reservation to withdraw it. Waiters must not do it
-		// again, or they would wake each other for ever.
+		// The first attempt usually succeeds, so this saves an upgrade.
 		tx.Lock(span.Key(suite.LocksKey(ino)))
 	}
 	table, others, obstacle, err := f.examine(tx, r)
@@ -199,7 +201,7 @@ func (f *File) plan(tx txn, r *Request, first bool) (p plan, err error) {
 	}
 	isQueued := func(l suite.Lock) bool { return l.Kind == suite.Queued }
 	if obstacle.Kind != suite.Unlocked {
-		if first && r.Blocking && obstacle.Session != r.Session && !slices.ContainsFunc(table, isQueued) {
+		if r.Blocking && obstacle.Session != r.Session && !slices.ContainsFunc(table, isQueued) {
 			turn := suite.Lock{Session: r.Session, Kind: suite.Queued, Flock: r.Flock}
 			tx.setLockTable(ino, table, append(slices.Clone(table), turn))
 		}

@@ -119,27 +119,23 @@ func (t *Tree) Handle(ino uint64) *File {
 }
 
 // Err returns EIO once changes or locks made through the inode's handles have been lost.
-func (f *File) Err() error {
+func (f *File) Err() error { return f.errAs(f.tree.session.Owner()) }
+
+// errAs is Err, given the session's present identity.
+func (f *File) errAs(owner string) error {
 	f.tree.mu.Lock()
 	defer f.tree.mu.Unlock()
-	return f.errLocked()
-}
-
-func (f *File) errLocked() error {
+	f.opened.checkLocks(owner)
 	if f.era != f.opened.era {
 		return syscall.EIO
 	}
 	return nil
 }
 
-// check is Err for a transaction, which also knows whether the session has just expired.
+// check is Err for a transaction.
 func (f *File) check(tx txn) error {
 	f.markUsed()
-	owner := tx.Owner()
-	f.tree.mu.Lock()
-	defer f.tree.mu.Unlock()
-	f.opened.checkLocks(owner)
-	return f.errLocked()
+	return f.errAs(tx.Owner())
 }
 
 func (f *File) markUsed() {

@@ -52,6 +52,7 @@ type Tree struct {
 	mu         sync.Mutex
 	nextNumber uint64
 	endNumber  uint64
+	unsaved    int // diverted changes that are not under lost+found yet
 	opened     map[uint64]*opened
 	lockers    btree.Map[uint64, *locker]
 	lateTimes  map[uint64]suite.Time // directories whose names changed at a time not stored yet
@@ -82,6 +83,11 @@ func New(open func(session.Options) *session.Session, o Options) *Tree {
 
 // Close commits every change and closes the session.
 func (t *Tree) Close(ctx context.Context) error {
+	// What is pending may yet be diverted, and saving that needs the background work. Session.Close reports errors.
+	_ = t.session.Sync(ctx)
+	for t.hasUnsaved() && ctx.Err() == nil {
+		time.Sleep(10 * time.Millisecond)
+	}
 	t.mu.Lock()
 	t.stop()
 	t.mu.Unlock()
