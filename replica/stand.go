@@ -4,10 +4,10 @@ import (
 	"context"
 	"math/rand/v2"
 	"slices"
-	"sync"
 	"time"
 
 	"votefs/replica/coordinator"
+	"votefs/replica/quorum"
 	"votefs/replica/wake"
 	"votefs/replica/wire"
 	"votefs/store/record"
@@ -16,56 +16,79 @@ import (
 const (
 	// Candidates wait this long for each rank above theirs, so that they seldom collide.
 	rankDelay = 25 * time.Millisecond
-	// An incomplete copy would have to read from others, so it lets complete ones go first.
-	incompleteDelay  = 100 * time.Millisecond
+	// An incomplete copy would have to read from others, so it lets complete ones go first. So does
+	// any copy when the last coordinator has named another.
+	deference        = 150 * time.Millisecond
 	maxCampaignDelay = 250 * time.Millisecond
 )
 
 // stand campaigns whenever this node is a voting copy and no coordinator holds its lease, and
 // coordinates whenever it wins.
-func (c *Container) stand(ctx context.Context) {
+func (c *Container) stand(ctx context.Context, s *seat) {
 	for losses := 0; ctx.Err() == nil; {
-		state := c.config.Store.State()
+		state := s.store.State()
+		candidate := coordinator.Candidate{Node: c.node, Reader: c.reader, Disk: state.Disk, Point: state.Point}
+		if c.id == Root {
+			candidate.Seats = c.config.Seats
+		}
 		rank := slices.IndexFunc(state.Point.GetRules().GetMembers(), func(m *record.Member) bool {
-			return m.Node == c.node.Name && m.Disk == state.Disk && m.Votes > 0
+			return m.Node == c.node.Name && m.Disk == state.Disk && quorum.MayCoordinate(m)
 		})
-		if idle := c.representative.Idle(); idle > 0 || rank < 0 || c.config.Store.Failure() != nil {
-			// A coordinator may resign at any moment.
-			if losses = 0; idle == 0 || idle > wire.RenewEvery {
-				idle = wire.RenewEvery
+		delay := s.representative.Idle()
+		due := delay == 0 && rank >= 0 && s.store.Failure() == nil
+		if !due {
+			if losses = 0; delay == 0 {
+				delay = wire.LeaseTime
 			}
-			wake.Sleep(ctx, idle)
-			continue
+		} else if heir := s.representative.Heir(); heir != c.node.Name || losses > 0 {
+			delay = time.Duration(rank)*rankDelay + rand.N(min(time.Duration(losses)*rankDelay, maxCampaignDelay)+1)
+			if state.Whole() < state.Point.Version || heir != "" {
+				delay += deference
+			}
 		}
-		delay := time.Duration(rank)*rankDelay + rand.N(min(time.Duration(losses)*rankDelay, maxCampaignDelay)+1)
-		if state.Whole() < state.Point.Version {
-			delay += incompleteDelay
+		select {
+		case <-ctx.Done():
+		case <-s.representative.Vacated:
+		case r := <-s.recoveries:
+			leader, err := candidate.Recover(ctx, r.survivors)
+			if r.result <- err; err == nil {
+				c.coordinate(ctx, leader)
+			}
+		case <-time.After(delay):
+			if due && s.representative.Idle() == 0 {
+				if leader, err := candidate.Campaign(ctx); err == nil {
+					c.coordinate(ctx, leader)
+				}
+				losses++
+			}
 		}
-		if !wake.Sleep(ctx, delay) || c.representative.Idle() > 0 {
-			continue
-		}
-		if leader, err := coordinator.Campaign(ctx, c.node, c.reader, state.Disk); err == nil {
-			c.coordinate(ctx, leader)
-		}
-		losses++
 	}
 }
 
 func (c *Container) coordinate(ctx context.Context, leader *coordinator.Coordinator) {
 	c.coordinator.Store(leader)
-	term, endTerm := context.WithCancel(ctx)
-	var seating sync.WaitGroup
-	if c.config.Seats != nil {
-		seating.Go(func() { c.fillSeats(term, leader) })
-	}
 	select {
 	case <-leader.Done():
 	case <-ctx.Done():
 	}
-	endTerm()
-	seating.Wait()
 	c.coordinator.Store(nil)
-	if served, reason := leader.Stop(); served && ctx.Err() == nil {
-		c.node.Log.Warn("this node no longer coordinates", "reason", reason)
+	if fault := leader.Stop(); fault != nil {
+		c.node.Log.Warn("this node no longer coordinates", "reason", fault)
+	}
+}
+
+// leave has the majority block shrunk, if there is one with this node in it.
+func (c *Container) leave(ctx context.Context) {
+	for tries := 0; tries < 10; tries++ {
+		if rules := c.node.Local().GetRules(); !quorum.HasBlock(rules) || !quorum.Votes(rules.Member(c.node.Name)) && tries == 0 {
+			return
+		}
+		node, _ := c.findCoordinator(ctx)
+		if node != "" && wire.Ask(ctx, c.node.Transport, node, 3*wire.LeaseTime, &wire.Request{Leave: true}).Err == nil {
+			return
+		}
+		if !wake.Sleep(ctx, wire.RenewEvery) {
+			return
+		}
 	}
 }

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"time"
 
@@ -14,10 +15,18 @@ import (
 // statusTimeout is how long a representative has to answer before it is shown as down.
 const statusTimeout = 500 * time.Millisecond
 
+// The states of a representative.
+const (
+	Current  = "current"
+	Obsolete = "obsolete"
+	Comatose = "comatose"
+	Ghost    = "ghost"
+	Down     = "down"
+)
+
 // Status is a container as one node sees it.
 type Status struct {
-	Protocol           string
-	R, W               int
+	Rules              *record.Rules // the newest heard of, or nil if no representative answers
 	Coordinator        string
 	Readable, Writable bool
 	Version            uint64 // the newest that any representative has
@@ -26,88 +35,137 @@ type Status struct {
 
 // Representative is one row of a Status.
 type Representative struct {
-	Node, Kind string
+	Node, Kind string // copy, witness or weak
 	Votes      int
 	Version    uint64
-	State      string // current, obsolete or down
-	Joining    bool   // it has a seat, and no votes until it is complete
+	State      string
+	// Presence is what its vote would count as, for asking package quorum what can still be lost.
+	Presence quorum.Presence
+	Joining  bool   // it is being filled, and is not in the rules or not with this disk
+	Wanted   uint64 // how many payloads it has yet to fetch
+	GhostOn  string // where its ghost runs
+	Forked   bool   // it has met another history than its own, and keeps apart from it
+	Trouble  string // why its node is up and its store is not
+
+	TotalBytes, FreeBytes uint64
 }
 
-// Healthy reports whether the container is writable, and every representative up, complete and seated.
+// Healthy reports whether the container is writable, and every representative current and in its place.
 func (s Status) Healthy() bool {
 	return s.Writable && !slices.ContainsFunc(s.Representatives, func(r Representative) bool {
-		return r.State != "current" || r.Joining
+		m := s.Rules.Member(r.Node)
+		return r.State != Current || r.Joining || r.Forked || m.GetExcluded() || m.GetUpgraded()
 	})
+}
+
+// census is what the nodes have answered.
+type census struct {
+	key           string
+	point         *record.Point
+	probes, reads map[string]*wire.Reply
+	voices        map[string]quorum.Voice
+	dead          quorum.Proofs
+	hosts         map[string]string
+	enlisted      []string
 }
 
 // Status asks the representatives themselves, so it needs no coordinator. With a key, the versions
 // and states are those of that key.
-func (c *Container) Status(ctx context.Context, key string) Status {
-	status := Status{Protocol: "weighted"}
-	probes := c.askAll(ctx, c.node.Peers(), &wire.Request{Probe: &wire.Probe{}})
-	var point *record.Point
+func (c *Container) Status(ctx context.Context, key string) (status Status) {
+	n := census{key: key, point: c.node.Local(), voices: map[string]quorum.Voice{}, dead: quorum.Proofs{}, hosts: map[string]string{}}
+	n.probes = c.askAll(ctx, c.node.Peers(), &wire.Request{Probe: &wire.Probe{}})
 	var epoch uint64
-	var up []string
-	for node, reply := range probes {
-		if up = append(up, node); reply.Point.GetVersion() > point.GetVersion() {
-			point = reply.Point
+	for node, reply := range n.probes {
+		for dead, incarnation := range (wire.Answer{Node: node, Reply: reply}).Proofs() {
+			n.dead[dead] = max(n.dead[dead], incarnation)
+		}
+		for _, g := range reply.Ghosts {
+			n.hosts[g.Node] = node
+		}
+		if record.Forked(n.point, reply.Point) {
+			continue
+		}
+		if reply.Point.GetVersion() > n.point.GetVersion() {
+			n.point = reply.Point
 		}
 		if reply.Leading > epoch {
-			epoch, status.Coordinator = reply.Leading, node
+			epoch, status.Coordinator, n.enlisted = reply.Leading, node, reply.Enlisted
 		}
 	}
-	read := &wire.Read{Point: point}
+	read := &wire.Read{Point: n.point}
 	if key != "" {
 		read.Scan = &wire.Scan{Keys: wire.NewRange(span.Key(key)), Limit: 1}
 	}
-	reads := c.askAll(ctx, up, &wire.Request{Read: read})
-
-	rules, disks := point.GetRules(), map[string]uint64{}
-	for node, reply := range reads {
-		disks[node] = reply.Disk
-		status.Version = max(status.Version, versionIn(reply, key))
+	n.reads = c.askAll(ctx, slices.Collect(maps.Keys(n.probes)), &wire.Request{Read: read})
+	for node, reply := range n.reads {
+		n.voices[node] = reply.Voice()
+		status.Version = max(status.Version, n.version(reply))
 	}
-	status.R, status.W = int(rules.GetR()), int(rules.GetW())
-	// Reads take locks, and those come from a coordinator.
-	status.Writable = status.Coordinator != ""
-	status.Readable = status.Writable
-	row := func(node string, votes int, joining bool) {
-		r := Representative{Node: node, Kind: "copy", Votes: votes, State: "down", Joining: joining}
-		if votes == 0 {
-			r.Kind = "weak"
-		}
-		if joining {
-			r.Votes = 0
-		}
-		if reply := reads[node]; reply != nil {
-			r.Version, r.State = versionIn(reply, key), "obsolete"
-			if reply.Whole >= point.GetVersion() || key != "" && r.Version == status.Version {
-				r.State = "current"
-			}
-		}
-		status.Representatives = append(status.Representatives, r)
-	}
-	for _, m := range rules.GetMembers() {
-		row(m.Node, int(m.Votes), reads[m.Node] != nil && !quorum.Disks(disks)(m))
-	}
-	if c.config.Seats != nil {
-		for _, seat := range c.config.Seats() {
-			if rules.Member(seat.Node) == nil {
-				row(seat.Node, seat.Votes, true)
-			}
-		}
+	rules := n.point.GetRules()
+	roll := quorum.Roll(rules, n.voices, n.dead)
+	status.Rules, status.Writable = rules, status.Coordinator != "" && quorum.Writes(rules, roll)
+	status.Readable = status.Writable || quorum.Reads(rules, roll)
+	for _, m := range append(slices.Clip(rules.GetMembers()), c.newcomers(rules, n.enlisted)...) {
+		status.Representatives = append(status.Representatives, n.row(m, roll, status.Version))
 	}
 	return status
 }
 
-// versionIn returns a representative's version of key, or with no key the version through which it
-// has no hole.
-func versionIn(read *wire.Reply, key string) uint64 {
-	if key == "" {
-		return read.Complete
+// newcomers returns the nodes that are being filled or have a seat, and are not in the rules yet.
+func (c *Container) newcomers(rules *record.Rules, enlisted []string) (members []*record.Member) {
+	if c.id == Root && !rules.GetPinned() && c.config.Seats != nil {
+		members = slices.Clone(c.config.Seats())
 	}
-	entries := read.GetFacts().GetEntries()
-	if len(entries) > 0 && entries[0].Key == key {
+	for _, node := range slices.Sorted(slices.Values(enlisted)) {
+		if (&record.Rules{Members: members}).Member(node) == nil {
+			members = append(members, &record.Member{Node: node, Votes: 1})
+		}
+	}
+	return slices.DeleteFunc(members, func(m *record.Member) bool { return rules.Member(m.Node) != nil })
+}
+
+func (n census) row(m *record.Member, roll quorum.Set, newest uint64) Representative {
+	rules, probe, read := n.point.GetRules(), n.probes[m.Node], n.reads[m.Node]
+	r := Representative{
+		Node: m.Node, Kind: "copy", Votes: int(m.Votes), State: Down, Presence: roll(m), Trouble: probe.GetRefusal(),
+		Joining: rules.Member(m.Node) == nil || read != nil && read.Disk != m.Disk,
+		Forked:  probe.GetForked() || record.Forked(n.point, probe.GetPoint()),
+
+		TotalBytes: probe.GetTotalBytes(), FreeBytes: probe.GetFreeBytes(),
+	}
+	if m.Witness {
+		r.Kind = "witness"
+	} else if r.Wanted = read.GetWanted(); m.Votes == 0 {
+		r.Kind = "weak"
+	}
+	if r.Joining {
+		r.Votes, r.Presence = 0, quorum.Absent
+	}
+	r.Version = n.version(read)
+	switch {
+	case read == nil && r.Forked:
+		r.State = Obsolete
+	case read == nil:
+		if r.Presence == quorum.Dead && quorum.HasGhosts(rules) && quorum.Votes(m) && n.hosts[m.Node] != "" {
+			r.State, r.GhostOn = Ghost, n.hosts[m.Node]
+		}
+	case !r.Joining && m.Votes > 0 && r.Presence != quorum.Awake:
+		r.State = Comatose
+	case read.Ok && r.Wanted == 0 || n.key != "" && r.Version == newest && r.Wanted == 0:
+		r.State = Current
+	default:
+		r.State = Obsolete
+	}
+	return r
+}
+
+// version returns a representative's version of the key, or with no key the version through which it
+// has no hole.
+func (n census) version(read *wire.Reply) uint64 {
+	if n.key == "" {
+		return read.GetComplete()
+	}
+	if entries := read.GetFacts().GetEntries(); len(entries) > 0 && entries[0].Key == n.key {
 		return entries[0].Version
 	}
 	return 0

@@ -8,8 +8,12 @@ import (
 	"votefs/store/record"
 )
 
-// ErrSuperseded says that the store has promised a later epoch.
-var ErrSuperseded = errors.New("a later epoch has been promised")
+var (
+	// ErrSuperseded says that the store has promised a later epoch.
+	ErrSuperseded = errors.New("a later epoch has been promised")
+	// ErrForked says that the store has committed other batches than the coordinator has.
+	ErrForked = errors.New("the histories have forked")
+)
 
 func (s *Store) last() uint64 { return s.prefix.Point.GetVersion() + uint64(len(s.intents)) }
 
@@ -30,6 +34,15 @@ func (s *Store) Promise(epoch uint64) (point *record.Point, intents []*record.Ba
 	return point, intents, err
 }
 
+// Tail returns the commit point and the intents that follow it.
+func (s *Store) Tail() (point *record.Point, intents []*record.Batch, err error) {
+	err = s.locked(func() error {
+		point, intents = s.prefix.Point, slices.Clone(s.intents)
+		return nil
+	})
+	return point, intents, err
+}
+
 // Follow readies the store for the stream of a coordinator, which can send batches from oldest on.
 // Intents that its table disowns are voided, and those up to point are merged. If the rest do not
 // reach oldest, the store moves on to point and has a hole.
@@ -37,6 +50,9 @@ func (s *Store) Follow(epoch uint64, table []*record.Epoch, point *record.Point,
 	return s.locked(func() error {
 		if epoch < s.prefix.Promised {
 			return ErrSuperseded
+		}
+		if record.Forked(s.prefix.Point, point) {
+			return ErrForked
 		}
 		s.prefix.Promised = epoch
 		for len(s.intents) > 0 {
@@ -57,7 +73,7 @@ func (s *Store) Follow(epoch uint64, table []*record.Epoch, point *record.Point,
 }
 
 // Append merges the intents up to committed and then, unless b is nil, stores b as an intent along
-// with the bytes of its fresh payloads. It must come after a Follow for the same epoch.
+// with those of its fresh payloads that are not empty. It must come after a Follow for the same epoch.
 func (s *Store) Append(epoch, committed uint64, b *record.Batch, payloads [][]byte) error {
 	return s.locked(func() error {
 		if epoch != s.prefix.Promised {
@@ -67,11 +83,15 @@ func (s *Store) Append(epoch, committed uint64, b *record.Batch, payloads [][]by
 			if b.Version != s.last()+1 || len(payloads) != len(b.Fresh) {
 				return fmt.Errorf("batch %d with %d payloads does not follow %d", b.Version, len(payloads), s.last())
 			}
-			s.hold(b)
-			s.dirty[intentKey(b.Version)] = change{record: b}
+			intent := &record.Batch{Epoch: b.Epoch, Version: b.Version, Facts: b.Facts, Rules: b.Rules}
 			for i, fresh := range b.Fresh {
-				s.keep(fresh.GetRef().GetId(), payloads[i])
+				absent := len(payloads[i]) == 0
+				if intent.Fresh = append(intent.Fresh, &record.Owned{Owner: fresh.Owner, Ref: fresh.Ref, Absent: absent}); !absent {
+					s.keep(fresh.GetRef().GetId(), payloads[i])
+				}
 			}
+			s.hold(intent)
+			s.dirty[intentKey(b.Version)] = change{record: intent}
 		}
 		s.mergeThrough(committed)
 		return nil
@@ -97,7 +117,7 @@ func (s *Store) Learn(point *record.Point) error {
 
 func (s *Store) hold(b *record.Batch) {
 	s.intents = append(s.intents, b)
-	for _, fresh := range b.Fresh {
+	for fresh := range brought(b) {
 		s.carried[fresh.GetRef().GetId()]++
 	}
 }
@@ -115,7 +135,7 @@ func (s *Store) mergeThrough(version uint64) {
 			}
 		}
 		s.merge(b.Facts, exact)
-		for _, fresh := range b.Fresh {
+		for fresh := range brought(b) {
 			s.uncarry(fresh)
 			s.dropUnowned(fresh)
 		}

@@ -2,6 +2,7 @@ package store
 
 import (
 	"fmt"
+	"iter"
 
 	"votefs/store/record"
 )
@@ -48,22 +49,36 @@ func (s *Store) Wanted(after string, maxBytes int) (refs []*record.Ref, err erro
 	return refs, err
 }
 
-// Supply stores a payload if it is still wanted.
-func (s *Store) Supply(ref *record.Ref, data []byte) error {
-	if !ref.Matches(data) {
-		return fmt.Errorf("%w: wrong checksum in payload %x", ErrCorrupt, ref.GetId())
-	}
+// Offer stores a payload if it is wanted.
+func (s *Store) Offer(id string, data []byte) error {
+	crc := record.Checksum(data)
 	return s.locked(func() error {
-		if s.exists(wantSpace + ref.Id) {
-			s.keep(ref.Id, data)
+		ref := &record.Ref{}
+		if c, ok := s.unwritten(wantSpace + id); ok {
+			ref, _ = c.record.(*record.Ref)
+		} else if !s.read(wantSpace+id, ref) {
+			ref = nil
 		}
+		if ref == nil {
+			return nil
+		}
+		if len(data) != int(ref.Size) || crc != ref.Crc {
+			return fmt.Errorf("%w: wrong checksum in payload %x", ErrCorrupt, id)
+		}
+		s.keep(id, data)
 		return nil
 	})
 }
 
 func (s *Store) keep(id string, data []byte) {
 	s.dirty[payloadSpace+id] = change{data: data}
+	s.prefix.Shed, s.shedding = false, false
 	s.unwant(id)
+}
+
+func (s *Store) want(ref *record.Ref) {
+	s.dirty[wantSpace+ref.Id] = change{record: ref}
+	s.prefix.Wanted++
 }
 
 func (s *Store) unwant(id string) {
@@ -83,8 +98,18 @@ func (s *Store) transferPayloads(old, replacement *record.Entry) {
 	}
 	for _, ref := range replacement.GetPayloads() {
 		if !old.Names(ref.Id) && s.carried[ref.Id] == 0 && !s.exists(payloadSpace+ref.Id) && !s.exists(wantSpace+ref.Id) {
-			s.dirty[wantSpace+ref.Id] = change{record: ref}
-			s.prefix.Wanted++
+			s.want(ref)
+		}
+	}
+}
+
+// brought yields the payloads that came with an intent.
+func brought(intent *record.Batch) iter.Seq[*record.Owned] {
+	return func(yield func(*record.Owned) bool) {
+		for _, fresh := range intent.Fresh {
+			if !fresh.Absent && !yield(fresh) {
+				return
+			}
 		}
 	}
 }
@@ -105,7 +130,7 @@ func (s *Store) dropUnowned(o *record.Owned) {
 // void sets the payloads of a void intent aside. If the epoch that voided it never commits, a later
 // one may yet adopt that intent from a representative that has no payloads.
 func (s *Store) void(b *record.Batch, epoch uint64) {
-	for _, fresh := range b.Fresh {
+	for fresh := range brought(b) {
 		s.uncarry(fresh)
 		s.dirty[voidSpace+fresh.GetRef().GetId()] = change{record: fresh}
 		s.prefix.Voided = epoch

@@ -31,6 +31,8 @@ type State struct {
 	Last     uint64        // the version of the last intent, or of Point if there is none
 	Complete uint64        // the map has no hole up to this version
 	Wanted   uint64        // how many payloads the map names and the store lacks
+	Witness  bool          // those are not to be fetched
+	Shed     bool          // and none of the others are left
 }
 
 // Whole returns the version through which the store is complete, payloads included.
@@ -66,6 +68,7 @@ type Store struct {
 	view     View // opened when first needed, and closed when mu is released
 	dirty    map[string]change
 	flushing map[string]change
+	shedding bool   // no payload has come since Shed began its pass
 	written  uint64 // the highest version in the map on disk
 }
 
@@ -170,7 +173,10 @@ func (s *Store) Pristine() bool { return s.pristine }
 
 func (s *Store) summary() State {
 	p := s.prefix
-	return State{Disk: p.Disk, Promised: p.Promised, Point: p.Point, Last: s.last(), Complete: p.Complete, Wanted: p.Wanted}
+	return State{
+		Disk: p.Disk, Promised: p.Promised, Point: p.Point, Last: s.last(),
+		Complete: p.Complete, Wanted: p.Wanted, Witness: p.Witness, Shed: p.Shed,
+	}
 }
 
 // unwritten returns the change to key that is still on its way to the disk.

@@ -231,10 +231,10 @@ func TestRepairCarriesOnlyWhatChanged(t *testing.T) {
 			t.Fatal("whole without its payloads")
 		}
 		for _, ref := range must(behind.Wanted("", 1<<20)) {
-			if err := behind.Supply(ref, []byte("other bytes")); !errors.Is(err, store.ErrCorrupt) {
+			if err := behind.Offer(ref.Id, []byte("other bytes")); !errors.Is(err, store.ErrCorrupt) {
 				t.Fatalf("a wrong payload gave %v", err)
 			}
-			check(behind.Supply(ref, must(ahead.Payload(ref))))
+			check(behind.Offer(ref.Id, must(ahead.Payload(ref))))
 		}
 		if got := behind.State().Whole(); got != tr.point().Version {
 			t.Fatalf("whole through %d, not %d", got, tr.point().Version)

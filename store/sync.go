@@ -93,6 +93,7 @@ func (s *Store) copyPrefix() proto.Message {
 	return &record.Prefix{
 		Format: p.Format, Disk: p.Disk, Promised: p.Promised, Point: p.Point, Complete: p.Complete,
 		Unbroken: p.Unbroken, Highest: p.Highest, Wanted: p.Wanted, Marks: p.Marks, Voided: p.Voided,
+		Witness: p.Witness, Shed: p.Shed,
 	}
 }
 

@@ -15,7 +15,7 @@ import (
 const (
 	// rankBits is the room for a candidate's rank in an epoch, which keeps rivals' epochs apart.
 	rankBits    = 8
-	pollTimeout = 300 * time.Millisecond
+	pollTimeout = 500 * time.Millisecond
 	// A promise waits for a disk.
 	promiseTimeout = 2 * time.Second
 )
@@ -25,33 +25,44 @@ var (
 	errTailIncomplete = errors.New("no copy that answers has the payloads of the intents to adopt")
 )
 
+// Candidate is a node that may coordinate a container.
+type Candidate struct {
+	Node   wire.Node
+	Reader *suite.Reader
+	Disk   uint64
+	Point  *record.Point // its own
+	// Seats returns the representatives that the container is to have, unless an operator has set its rules.
+	Seats func() []*record.Member
+}
+
 // mandate is what a set of promises amounts to.
 type mandate struct {
 	epoch   uint64
 	point   *record.Point   // the newest commit point heard of
 	tail    []*record.Batch // the intents beyond it that may have committed
 	holdOff time.Duration   // sessions of the last coordinator may have leases for this long
+	// The proofs that were known before any promise was asked for. The epoch uses no others, so
+	// each of its votes is later than each death that it relies on.
+	dead quorum.Proofs
 }
 
-// Campaign tries once to make this node the coordinator, as the voting copy that has the given disk.
-// It asks first whether it could win, so that a node which cannot disturbs nobody.
-func Campaign(ctx context.Context, node wire.Node, reader *suite.Reader, disk uint64) (*Coordinator, error) {
-	m, err := canvass(ctx, node, 0, pollTimeout)
+// Campaign tries once to become the coordinator. It asks first whether it could win, so that a node
+// which cannot disturbs nobody.
+func (c Candidate) Campaign(ctx context.Context) (*Coordinator, error) {
+	poll, err := c.canvass(ctx, c.Node.Peers(), 0, quorum.Proofs{}, mandate.elected)
 	if err != nil {
 		return nil, err
 	}
-	rank := slices.IndexFunc(m.point.GetRules().GetMembers(), func(member *record.Member) bool {
-		return member.Node == node.Name && member.Disk == disk && member.Votes > 0
-	})
-	if rank < 0 {
+	epoch, ok := c.nextEpoch(poll)
+	if !ok {
 		return nil, errLost
 	}
-	epoch := (m.epoch>>rankBits+1)<<rankBits | uint64(^uint8(rank))
-	if m, err = canvass(ctx, node, epoch, promiseTimeout); err != nil {
+	m, err := c.canvass(ctx, c.Node.Peers(), epoch, poll.dead, mandate.elected)
+	if err != nil {
 		return nil, err
 	}
-	m.epoch = epoch
-	// Whoever acknowledges an adopted batch must have its payloads, as for any other.
+	// Whoever acknowledges an adopted batch must have its payloads, as for any other, unless they
+	// were missing where it was found. Then they are on copies that are down.
 	tail := make([]*slot, len(m.tail))
 	for i, b := range m.tail {
 		refs := make([]*record.Ref, len(b.Fresh))
@@ -59,57 +70,82 @@ func Campaign(ctx context.Context, node wire.Node, reader *suite.Reader, disk ui
 			refs[j] = fresh.Ref
 		}
 		tail[i] = &slot{batch: b, payloads: make([][]byte, len(refs))}
-		if !reader.Fetch(ctx, m.point.Rules, refs, tail[i].payloads) {
-			return nil, errTailIncomplete
+		c.Reader.Fetch(ctx, m.point.Rules, refs, tail[i].payloads)
+		for j, fresh := range b.Fresh {
+			if tail[i].payloads[j] == nil && !fresh.Absent {
+				return nil, errTailIncomplete
+			}
 		}
 	}
-	return start(node, reader, m, tail), nil
+	return c.start(m, tail), nil
 }
 
-// canvass asks every node for a promise, until those given are enough under every set of rules that
-// they reveal. The mandate has the highest epoch that anyone has promised.
-func canvass(ctx context.Context, node wire.Node, epoch uint64, timeout time.Duration) (mandate, error) {
-	peers := node.Peers()
-	// Requests that are still on their way when this returns do no harm, and end by themselves.
-	answers := wire.AskAll(ctx, node.Transport, peers, timeout, &wire.Request{Prepare: &wire.Prepare{Epoch: epoch}})
-	var m mandate
-	var best *wire.Reply
-	promisers, possible := map[string]uint64{}, map[string]bool{}
-	for _, peer := range peers {
-		possible[peer] = true
+// nextEpoch returns an epoch above all that have been promised, if c may coordinate.
+func (c Candidate) nextEpoch(poll mandate) (epoch uint64, ok bool) {
+	rank := slices.IndexFunc(poll.point.GetRules().GetMembers(), func(m *record.Member) bool {
+		return m.Node == c.Node.Name && m.Disk == c.Disk && quorum.MayCoordinate(m)
+	})
+	return (poll.epoch>>rankBits+1)<<rankBits | uint64(^uint8(rank)), rank >= 0
+}
+
+// canvass asks nodes for promises until those given are enough. With epoch 0 it only asks whether
+// they would be given, learns the highest epoch so far, and adds to dead.
+func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, dead quorum.Proofs,
+	enough func(mandate, map[string]quorum.Voice) bool) (mandate, error) {
+	timeout := promiseTimeout
+	if epoch == 0 {
+		timeout = pollTimeout
 	}
-	for range peers {
-		a := <-answers
-		m.epoch = max(m.epoch, a.Reply.GetPromised())
-		if a.Reply.GetPoint().GetVersion() > m.point.GetVersion() {
+	// Requests that are still on their way when this returns do no harm, and end by themselves.
+	answers := wire.AskAll(ctx, c.Node.Transport, nodes, timeout, &wire.Request{Prepare: &wire.Prepare{Epoch: epoch, Point: c.Point}})
+	m := mandate{epoch: epoch, dead: dead}
+	var best *wire.Reply
+	promisers := map[string]quorum.Voice{}
+	var giveUp <-chan time.Time
+	for range nodes {
+		var a wire.Answer
+		select {
+		case a = <-answers:
+		case <-giveUp:
+			return m, errLost
+		}
+		if a.Err != nil || a.Reply.Forked || record.Forked(m.point, a.Reply.Point) {
+			continue
+		}
+		if epoch == 0 {
+			m.epoch = max(m.epoch, a.Reply.Promised)
+			for node, incarnation := range a.Proofs() {
+				dead[node] = max(dead[node], incarnation)
+			}
+		}
+		if a.Reply.Point.GetVersion() > m.point.GetVersion() {
 			m.point = a.Reply.Point
 		}
-		if possible[a.Node] = a.Reply.GetOk(); possible[a.Node] {
-			promisers[a.Node] = a.Reply.Disk
+		if a.Reply.Ok {
+			promisers[a.Node] = a.Reply.Voice()
 			m.holdOff = max(m.holdOff, time.Duration(a.Reply.LeaseNs))
 			if best == nil || ahead(a.Reply, best) {
 				best = a.Reply
 			}
+		} else if a.Reply.Disk != 0 && giveUp == nil {
+			// Its lease may be about to run out. Asking again beats waiting for the silent.
+			giveUp = time.After(timeout / 5)
 		}
 		m.tail = slices.DeleteFunc(slices.Clone(best.GetIntents()), func(b *record.Batch) bool {
 			return b.Version <= m.point.GetVersion()
 		})
-		if m.point == nil {
-			continue
-		}
-		if m.elected(quorum.Disks(promisers)) {
+		if enough(m, promisers) {
 			return m, nil
-		}
-		if !m.elected(func(member *record.Member) bool { return possible[member.Node] }) {
-			break
 		}
 	}
 	return m, errLost
 }
 
-func (m mandate) elected(set quorum.Set) bool {
-	return quorum.Elects(m.point.GetRules(), set) && !slices.ContainsFunc(m.tail, func(b *record.Batch) bool {
-		return b.Rules != nil && !quorum.Elects(b.Rules, set)
+// elected reports whether the promises are enough under every set of rules that they reveal.
+func (m mandate) elected(promisers map[string]quorum.Voice) bool {
+	elects := func(rules *record.Rules) bool { return quorum.Elects(rules, quorum.Roll(rules, promisers, m.dead)) }
+	return elects(m.point.GetRules()) && !slices.ContainsFunc(m.tail, func(b *record.Batch) bool {
+		return b.Rules != nil && !elects(b.Rules)
 	})
 }
 

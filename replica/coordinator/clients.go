@@ -77,6 +77,8 @@ func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
 		c.clients[cl.name] = cl
 	}
 	c.ready = true
+	c.steer()
+	c.changed.Broadcast()
 	c.node.Log.Info("this node coordinates", "epoch", c.epoch, "version", point.Version)
 	return nil
 }
@@ -123,8 +125,8 @@ func (c *Coordinator) Renew(renew *wire.Renew) *wire.Reply {
 	return &wire.Reply{
 		Ok:         true,
 		LeaseNs:    int64(c.leaseLeft()),
-		TotalBytes: reach(c, func(f *follower, _ bool) uint64 { return f.totalBytes }),
-		FreeBytes:  reach(c, func(f *follower, _ bool) uint64 { return f.freeBytes }),
+		TotalBytes: c.space(func(f *follower) uint64 { return f.totalBytes }),
+		FreeBytes:  c.space(func(f *follower) uint64 { return f.freeBytes }),
 	}
 }
 

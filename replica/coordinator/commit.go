@@ -3,7 +3,6 @@ package coordinator
 import (
 	"time"
 
-	"votefs/replica/quorum"
 	"votefs/store/record"
 )
 
@@ -46,49 +45,30 @@ func (c *Coordinator) order(s *slot) {
 	}
 }
 
-// reach returns the highest value attained by a write quorum, under the rules in force and under any
-// that are proposed.
-func reach[T ~uint64 | ~int64](c *Coordinator, value func(f *follower, proposed bool) T) T {
-	under := func(rules *record.Rules, proposed bool) T {
-		return quorum.Reach(rules, func(m *record.Member) T {
-			if f := c.followers[m.Node]; f != nil && f.disk == m.Disk {
-				return value(f, proposed)
-			}
-			return 0
-		})
-	}
-	if c.proposal == nil {
-		return under(c.point.Rules, false)
-	}
-	return min(under(c.point.Rules, false), under(c.proposal.Rules, true))
-}
-
 // advance commits what a write quorum has stored.
 func (c *Coordinator) advance() {
-	stored := reach(c, func(f *follower, proposed bool) uint64 {
-		if proposed && f.whole < c.proposal.Version-1 {
-			return 0 // the new read quorums must find everything that the old ones could
-		}
-		return f.stored
-	})
+	stored, committed := min(c.stored(), c.last), false
 	// An adopted batch commits only under one of this epoch. Otherwise a candidate whose last batch
 	// is of an epoch in between could still replace it.
 	if stored >= c.opening && stored > c.point.Version && c.ctx.Err() == nil {
 		for c.point.Version < stored {
-			s := c.slotAt(c.point.Version + 1)
+			s, rules := c.slotAt(c.point.Version+1), c.point.Rules
 			if c.point = c.point.After(s.batch); s.batch == c.proposal {
 				c.proposal = nil
-				c.dismiss()
+				c.ruled(rules)
 			}
 			for _, done := range s.done {
 				done()
 			}
 			s.done = nil
 		}
-		for _, f := range c.followers {
+		c.work.Ring()
+		committed = true
+	}
+	for _, f := range c.followers {
+		if committed || f.witness {
 			f.bell.Ring()
 		}
-		c.work.Ring()
 	}
 	c.trim()
 	c.changed.Broadcast()
@@ -97,7 +77,7 @@ func (c *Coordinator) advance() {
 func (c *Coordinator) trim() {
 	everywhere := c.point.Version
 	for _, f := range c.followers {
-		everywhere = min(everywhere, f.stored)
+		everywhere = min(everywhere, f.stored.value)
 	}
 	for now := c.node.Now(); c.oldest() <= c.point.Version; {
 		s := c.slots[0]

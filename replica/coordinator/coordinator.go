@@ -7,9 +7,12 @@ package coordinator
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
+	"votefs/replica/quorum"
 	"votefs/replica/suite"
 	"votefs/replica/wake"
 	"votefs/replica/wire"
@@ -48,10 +51,21 @@ type Coordinator struct {
 	// The representatives.
 	followers  map[string]*follower
 	leaseUntil time.Duration
-	changing   bool // a change of the rules is being prepared
+	streams    uint64
+	dead       quorum.Proofs
+	ghosts     map[string]time.Duration // when each ghost was last asked for a vote that it gave
+	heir       string
+
+	// Changes of the rules.
+	seats    func() []*record.Member
+	wish     *record.Rules // what an operator is waiting for
+	next     *record.Rules // submitted, and not yet committed
+	ruledAt  uint64        // the version at which the rules in force committed, if in this epoch
+	accessed bool          // a session has asked for something since the block was last right
 
 	// The sessions.
 	ready    bool // the opening batch has committed, and the sessions' records are loaded
+	bare     bool // an adopted batch lacked payloads
 	clients  map[string]*client
 	waiting  []*request
 	recalls  uint64
@@ -59,26 +73,26 @@ type Coordinator struct {
 	reviewAt time.Duration
 }
 
-func start(node wire.Node, reader *suite.Reader, m mandate, tail []*slot) *Coordinator {
+func (candidate Candidate) start(m mandate, tail []*slot) *Coordinator {
+	node := candidate.Node
 	c := &Coordinator{
-		node: node, reader: reader, epoch: m.epoch,
+		node: node, reader: candidate.Reader, seats: candidate.Seats, epoch: m.epoch, dead: m.dead,
 		point: m.point, table: m.point.Epochs, last: m.point.Version, work: wake.NewBell(),
-		followers: map[string]*follower{}, clients: map[string]*client{},
+		followers: map[string]*follower{}, ghosts: map[string]time.Duration{}, clients: map[string]*client{},
 	}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, s := range tail {
 		c.order(s)
+		c.bare = c.bare || slices.ContainsFunc(s.payloads, func(data []byte) bool { return data == nil })
 	}
 	c.opening = c.last + 1
 	c.order(&slot{batch: &record.Batch{Epoch: c.epoch, Version: c.opening}})
-	c.enlist(c.point.Rules)
-	if c.proposal != nil {
-		c.enlist(c.proposal.Rules)
-	}
+	c.muster([]*record.Rules{c.point.Rules, c.proposal.GetRules()})
 	leasesEnd := node.Now() + m.holdOff + (m.holdOff - wire.Discount(m.holdOff))
 	c.workers.Go(c.keepLease)
+	c.workers.Go(c.seekBetterPlace)
 	c.workers.Go(func() {
 		if err := c.loadSessions(leasesEnd); err == nil {
 			c.sequence()
@@ -91,38 +105,29 @@ func start(node wire.Node, reader *suite.Reader, m mandate, tail []*slot) *Coord
 func (c *Coordinator) Done() <-chan struct{} { return c.ctx.Done() }
 
 // Stop ends the epoch and gives up the lease, so that a successor need not wait for it to run out.
-// It returns why the epoch ended, and whether it had ever served.
-func (c *Coordinator) Stop() (served bool, reason error) {
+// It returns the fault that ended an epoch which had served, if one did.
+func (c *Coordinator) Stop() error {
 	c.mu.Lock()
 	c.cancel(errStopped)
-	served = c.ready
-	var nodes []string
-	for node := range c.followers {
-		nodes = append(nodes, node)
-	}
+	served, nodes := c.ready, slices.Collect(maps.Keys(c.followers))
+	resign := &wire.Request{Beat: &wire.Beat{Epoch: c.epoch, Resign: true, Heir: c.heir}}
 	c.mu.Unlock()
 	c.workers.Wait()
-	resign := &wire.Request{Beat: &wire.Beat{Epoch: c.epoch, Resign: true}}
 	answers := wire.AskAll(context.Background(), c.node.Transport, nodes, wire.RenewEvery, resign)
 	for range nodes {
 		<-answers
 	}
-	return served, context.Cause(c.ctx)
-}
-
-// Leading returns the epoch if c can serve sessions just now, and otherwise 0.
-func (c *Coordinator) Leading() uint64 {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.leaseLeft() == 0 {
-		return 0
+	if cause := context.Cause(c.ctx); served && !errors.Is(cause, errStopped) && !errors.Is(cause, errUnseated) && !errors.Is(cause, errMoved) {
+		return cause
 	}
-	return c.epoch
+	return nil
 }
 
-// Point returns the commit point.
-func (c *Coordinator) Point() *record.Point {
+// Describe adds to the answer to a probe, if c can serve sessions just now.
+func (c *Coordinator) Describe(reply *wire.Reply) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.point
+	if c.leaseLeft() > 0 {
+		reply.Leading, reply.Point, reply.Enlisted = c.epoch, c.point, slices.Collect(maps.Keys(c.followers))
+	}
 }

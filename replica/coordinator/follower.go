@@ -29,48 +29,46 @@ type follower struct {
 	quit context.CancelFunc
 
 	disk                  uint64
-	stored                uint64 // has every batch up to here, or has it as a hole and committed
-	whole                 uint64
-	joined                uint64        // where its present stream began, or 0 if it has none
-	granted               time.Duration // when the last request for a lease that it granted was sent
+	stored                vote[uint64]        // has every batch up to here, or has it as a hole and committed
+	granted               vote[time.Duration] // when the last request for a lease that it granted was sent
+	complete, whole       uint64              // without and with payloads
 	totalBytes, freeBytes uint64
+	heard                 time.Duration
+	life                  uint64 // its incarnation as last heard
+	leaving               uint64 // the incarnation that has said it is stopping
 
-	owing time.Duration // since when an acknowledgement has been due, or 0
-	reset context.CancelFunc
+	witness bool          // is sent no payloads
+	joined  uint64        // where its present stream began, or 0 if it has none
+	failing bool          // its last stream broke, and no other has opened
+	owing   time.Duration // since when an acknowledgement has been due, or 0
+	reset   context.CancelFunc
 }
 
-// enlist starts streaming to the members of rules.
-func (c *Coordinator) enlist(rules *record.Rules) {
-	for _, m := range rules.Members {
-		if c.followers[m.Node] != nil || c.ctx.Err() != nil {
-			continue
-		}
-		ctx, quit := context.WithCancel(c.ctx)
-		f := &follower{node: m.Node, bell: wake.NewBell(), quit: quit, reset: func() {}}
-		c.followers[m.Node] = f
-		c.workers.Go(func() {
-			for again := true; again; again = wake.Sleep(ctx, streamRetry) {
-				err := c.stream(ctx, f)
-				c.node.Log.Debug("a stream has ended", "to", f.node, "error", err)
-			}
-		})
+// completeAs returns the version through which f has all that m has to have.
+func (f *follower) completeAs(m *record.Member) uint64 {
+	if m.Witness {
+		return f.complete
 	}
+	return f.whole
 }
 
-// dismiss stops streaming to the nodes that no rules name.
-func (c *Coordinator) dismiss() {
-	for node, f := range c.followers {
-		if c.point.Rules.Member(node) == nil && c.proposal.GetRules().Member(node) == nil {
-			f.quit()
-			delete(c.followers, node)
+// enlist starts streaming to a node.
+func (c *Coordinator) enlist(node string, witness bool) {
+	ctx, quit := context.WithCancel(c.ctx)
+	f := &follower{node: node, bell: wake.NewBell(), quit: quit, reset: func() {}, witness: witness, heard: c.node.Now()}
+	c.followers[node] = f
+	c.workers.Go(func() {
+		for again := true; again; again = wake.Sleep(ctx, streamRetry) {
+			err := c.stream(ctx, f)
+			c.node.Log.Debug("a stream has ended", "to", f.node, "error", err)
 		}
-	}
+	})
 }
 
 // identify notes which disk f answers with. What was known of another disk says nothing of this one.
 func (f *follower) identify(disk uint64) {
 	if f.disk != disk {
-		f.disk, f.stored, f.whole, f.granted = disk, 0, 0, 0
+		f.disk, f.stored, f.granted, f.complete, f.whole = disk, vote[uint64]{}, vote[time.Duration]{}, 0, 0
 	}
 }
 
@@ -81,7 +79,8 @@ func (c *Coordinator) stream(ctx context.Context, f *follower) error {
 		cancel()
 		receiver.Wait()
 		c.mu.Lock()
-		f.joined, f.owing = 0, 0
+		f.joined, f.owing, f.failing = 0, 0, true
+		c.advance()
 		c.mu.Unlock()
 	}()
 	c.mu.Lock()
@@ -92,19 +91,20 @@ func (c *Coordinator) stream(ctx context.Context, f *follower) error {
 		return err
 	}
 	c.mu.Lock()
-	open := &wire.Follow{Epoch: c.epoch, Point: c.point, Table: c.table, Oldest: c.oldest()}
+	c.streams++
+	open := &wire.Follow{Epoch: c.epoch, Attempt: c.streams, Point: c.point, Table: c.table, Oldest: c.oldest(), Witness: f.witness}
 	c.mu.Unlock()
 	if err := stream.Send(&wire.Frame{Follow: open}); err != nil {
 		return err
 	}
-	last, err := c.receiveAck(f, stream)
+	last, err := c.receiveAck(ctx, f, stream)
 	if err != nil {
 		return err
 	}
 	receiver.Go(func() {
 		defer cancel()
 		for {
-			if _, err := c.receiveAck(f, stream); err != nil {
+			if _, err := c.receiveAck(ctx, f, stream); err != nil {
 				return
 			}
 		}
@@ -112,7 +112,7 @@ func (c *Coordinator) stream(ctx context.Context, f *follower) error {
 	return c.send(ctx, f, stream, last)
 }
 
-func (c *Coordinator) receiveAck(f *follower, stream wire.Stream) (last uint64, err error) {
+func (c *Coordinator) receiveAck(ctx context.Context, f *follower, stream wire.Stream) (last uint64, err error) {
 	frame, err := stream.Recv()
 	if err != nil {
 		return 0, err
@@ -120,17 +120,24 @@ func (c *Coordinator) receiveAck(f *follower, stream wire.Stream) (last uint64, 
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	ack := frame.Ack
-	if ack == nil || ack.Last > c.last {
-		return 0, wire.ErrUnexpected
+	if ack == nil || ack.Last > c.last || ctx.Err() != nil {
+		return 0, wire.ErrUnexpected // or the stream was reset, perhaps to change what it carries
 	}
 	if f.identify(ack.Disk); f.joined == 0 {
-		f.joined = max(ack.Last, c.point.Version)
+		f.joined, f.failing = max(ack.Last, c.point.Version), false
 	}
-	f.stored, f.whole, f.owing = max(f.stored, ack.Last), max(f.whole, ack.Whole), 0
+	f.stored.cast(ack.Last, ack.Incarnation)
+	f.complete, f.life, f.heard, f.owing = ack.Complete, ack.Incarnation, c.node.Now(), 0
+	if !f.witness {
+		f.whole = max(f.whole, ack.Whole)
+	}
 	f.totalBytes, f.freeBytes = ack.TotalBytes, ack.FreeBytes
-	if f.stored < c.last {
+	if f.stored.value < c.last {
 		f.owing = c.node.Now()
 		f.bell.Ring()
+	}
+	if c.wish != nil || f.leaving != 0 {
+		c.steer()
 	}
 	c.advance()
 	return ack.Last, nil
@@ -142,7 +149,7 @@ func (c *Coordinator) send(ctx context.Context, f *follower, stream wire.Stream,
 	announce := time.NewTimer(0)
 	defer announce.Stop()
 	for armed, due := true, false; ; {
-		a, err := c.nextAppend(f, sent)
+		a, err := c.nextAppend(ctx, f, sent)
 		if err != nil {
 			return err
 		}
@@ -171,23 +178,25 @@ func (c *Coordinator) send(ctx context.Context, f *follower, stream wire.Stream,
 }
 
 // nextAppend returns the commit point, with the batch after sent if there is one and f has room.
-func (c *Coordinator) nextAppend(f *follower, sent uint64) (*wire.Append, error) {
+func (c *Coordinator) nextAppend(ctx context.Context, f *follower, sent uint64) (*wire.Append, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if f.stored+1 < c.oldest() || sent+1 < c.oldest() {
+	if ctx.Err() != nil || f.stored.value+1 < c.oldest() || sent+1 < c.oldest() {
 		return nil, errFellBehind
 	}
 	a := &wire.Append{Committed: c.point.Version}
-	if sent == c.last {
+	if sent == c.last || f.witness && sent >= max(c.point.Version, c.witnessable()) {
 		return a, nil
 	}
 	unstored := 0
-	for version := f.stored + 1; version <= sent; version++ {
+	for version := f.stored.value + 1; version <= sent; version++ {
 		unstored += c.slotAt(version).bytes
 	}
 	if unstored < maxUnstoredBytes {
 		s := c.slotAt(sent + 1)
-		a.Batch, a.Payloads = s.batch, s.payloads
+		if a.Batch, a.Payloads = s.batch, s.payloads; f.witness {
+			a.Payloads = make([][]byte, len(s.payloads))
+		}
 		if f.owing == 0 {
 			f.owing = c.node.Now()
 		}

@@ -1,10 +1,13 @@
 package coordinator
 
 import (
+	"slices"
 	"time"
 
+	"votefs/replica/quorum"
 	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/record"
 )
 
 // lapseGrace is how long a coordinator keeps asking for a lease that has run out. After that it
@@ -30,31 +33,67 @@ func (c *Coordinator) keepLease() {
 		}
 		for _, f := range c.followers {
 			// Each beat has its own goroutine, so that a lost one does not delay the next.
-			c.workers.Go(func() { c.beat(f, now) })
+			beat := &wire.Beat{Epoch: c.epoch}
+			if f.joined == 0 {
+				beat.Point = c.point
+			}
+			c.workers.Go(func() { c.beat(f, beat, now) })
 			if f.owing != 0 && now-f.owing > streamDeadline {
 				f.reset()
 			}
 		}
-		c.trim()
+		if c.needsGhosts() {
+			for _, node := range c.node.Peers() {
+				c.workers.Go(func() { c.summon(node, now) })
+			}
+		}
+		c.advance()
+		c.steer()
 		c.mu.Unlock()
 	}
 }
 
-func (c *Coordinator) beat(f *follower, sent time.Duration) {
-	a := wire.Ask(c.ctx, c.node.Transport, f.node, wire.LeaseTime, &wire.Request{Beat: &wire.Beat{Epoch: c.epoch}})
+func (c *Coordinator) beat(f *follower, beat *wire.Beat, sent time.Duration) {
+	a := wire.Ask(c.ctx, c.node.Transport, f.node, wire.LeaseTime, &wire.Request{Beat: beat})
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if a.Reply.GetPromised() > c.epoch {
 		c.cancel(errSuperseded)
 	}
-	if !a.Reply.GetOk() {
+	if !a.Reply.GetOk() || f.disk != a.Reply.Disk && f.joined != 0 {
 		return
 	}
 	f.identify(a.Reply.Disk)
-	f.granted, f.whole = max(f.granted, sent), max(f.whole, a.Reply.Whole)
-	f.totalBytes, f.freeBytes = a.Reply.TotalBytes, a.Reply.FreeBytes
-	if granted := reach(c, func(f *follower, _ bool) time.Duration { return f.granted }); granted > 0 {
+	f.granted.cast(sent, a.Reply.Incarnation)
+	f.totalBytes, f.freeBytes, f.heard, f.life = a.Reply.TotalBytes, a.Reply.FreeBytes, c.node.Now(), a.Reply.Incarnation
+	c.extendLease()
+}
+
+func (c *Coordinator) extendLease() {
+	if granted := c.granted(); granted > 0 {
 		c.leaseUntil = max(c.leaseUntil, granted+wire.Discount(wire.LeaseTime))
 	}
+}
+
+// needsGhosts reports whether some voter is dead by a proof of this epoch.
+func (c *Coordinator) needsGhosts() bool {
+	return slices.ContainsFunc([]*record.Rules{c.point.Rules, c.proposal.GetRules()}, func(rules *record.Rules) bool {
+		return quorum.UsesProofs(rules) && slices.ContainsFunc(rules.Members, func(m *record.Member) bool {
+			return quorum.Votes(m) && c.dead.Cover(m)
+		})
+	})
+}
+
+// summon asks a node for the votes of the ghosts that run on it.
+func (c *Coordinator) summon(node string, sent time.Duration) {
+	a := wire.Ask(c.ctx, c.node.Transport, node, wire.LeaseTime, &wire.Request{Probe: &wire.Probe{}})
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for dead, incarnation := range a.Proofs() {
+		if proven, ok := c.dead[dead]; ok && incarnation >= proven {
+			c.ghosts[dead] = max(c.ghosts[dead], sent)
+		}
+	}
+	c.extendLease()
 	c.advance()
 }

@@ -92,7 +92,7 @@ func (c *Coordinator) greet(ctx context.Context, hello *wire.Hello, l *link) (*c
 			cl.link, cl.read, cl.write = l, setOf(hello.Read), setOf(hello.Write)
 			cl.until = max(cl.until, c.node.Now()+reclaimTime)
 		}
-		c.tell(cl, l, &wire.Frame{Welcome: &wire.Welcome{Broken: cl.committed.broken, Tenure: cl.committed.tenure}})
+		c.tell(cl, l, &wire.Frame{Welcome: &wire.Welcome{Broken: cl.committed.broken, Tenure: cl.committed.tenure, Resupply: c.bare}})
 		c.schedule()
 	})
 	return cl, nil
@@ -133,6 +133,7 @@ func (c *Coordinator) handle(cl *client, l *link, frame *wire.Frame) error {
 	if cl.link != l || cl.ordered.broken {
 		return errDetached
 	}
+	c.accessed = true
 	switch {
 	case frame.Ship != nil:
 		return c.accept(cl, l, frame.Ship.Txns)

@@ -1,92 +1,199 @@
-// Package quorum is the arithmetic of weighted voting. It is pure, and the only place that decides
-// whether rules are safe and whether a set of representatives is a quorum.
+// Package quorum is the arithmetic of voting, under every protocol. It is pure, and the only place
+// that decides whether rules are safe, whether a set of representatives is a quorum, and how rules
+// follow failures.
 package quorum
 
 import (
-	"errors"
-	"fmt"
 	"slices"
 
 	"votefs/store/record"
 )
 
-// Set says which representatives are counted.
-type Set func(*record.Member) bool
+// Presence is a representative's part in one vote.
+type Presence int
 
-// Disks returns the Set of the representatives that answered, given the disk that each node named.
-// A node with another disk than the rules name has lost what it voted for, and does not count.
-func Disks(answered map[string]uint64) Set {
-	return func(m *record.Member) bool {
-		disk, ok := answered[m.Node]
-		return ok && disk == m.Disk
+const (
+	// Absent has not voted.
+	Absent Presence = iota
+	// Dead has not voted, is proven unable to, and has a ghost. The proof must be older than the
+	// request for the other votes: it shows that a node cannot vote any more, not that it has not.
+	Dead
+	// Comatose has voted, but may have missed writes for which its vote was used.
+	Comatose
+	// Awake has voted.
+	Awake
+)
+
+// Set gives the presence of each representative.
+type Set func(*record.Member) Presence
+
+// Voice is who a vote came from.
+type Voice struct {
+	Disk        uint64
+	Incarnation uint64 // 0 if the node may have been proven dead
+}
+
+// Presence returns what a vote in this voice counts as. A node with another disk than the rules name
+// has lost what it voted for, and is absent.
+func (v Voice) Presence(rules *record.Rules, m *record.Member) Presence {
+	switch {
+	case v.Disk != m.Disk || UsesProofs(rules) && v.Incarnation == 0:
+		return Absent
+	case UsesProofs(rules) && v.Incarnation != m.Incarnation:
+		return Comatose
+	}
+	return Awake
+}
+
+// Proofs give, for some nodes, the incarnation up to which they are dead.
+type Proofs map[string]uint64
+
+// Cover reports whether the incarnation that the rules take to be awake is dead.
+func (p Proofs) Cover(m *record.Member) bool {
+	incarnation, ok := p[m.Node]
+	return ok && incarnation >= m.Incarnation
+}
+
+// Roll returns the Set of the nodes that have voted and those that are dead.
+func Roll(rules *record.Rules, voices map[string]Voice, dead Proofs) Set {
+	return func(m *record.Member) Presence {
+		if v, ok := voices[m.Node]; ok && v.Presence(rules, m) != Absent {
+			return v.Presence(rules, m)
+		} else if dead.Cover(m) {
+			return Dead
+		}
+		return Absent
 	}
 }
 
-// Votes returns the votes of the members of set.
-func Votes(rules *record.Rules, set Set) (votes uint64) {
+// Votes reports whether m's votes count: it has some, and is in the majority block.
+func Votes(m *record.Member) bool { return m.GetVotes() > 0 && !m.GetExcluded() }
+
+// MayCoordinate reports whether m, which may be nil, is a voting copy.
+func MayCoordinate(m *record.Member) bool { return Votes(m) && !m.Witness }
+
+func sum(rules *record.Rules, counts func(*record.Member) bool) (votes uint64) {
 	for _, m := range rules.GetMembers() {
-		if set(m) {
+		if Votes(m) && counts(m) {
 			votes += uint64(m.Votes)
 		}
 	}
 	return votes
 }
 
-// Total returns the votes of all members.
-func Total(rules *record.Rules) uint64 {
-	return Votes(rules, func(*record.Member) bool { return true })
+// Total returns the votes in the majority block, which under static protocols is all of them.
+func Total(rules *record.Rules) uint64 { return sum(rules, func(*record.Member) bool { return true }) }
+
+// Sizes returns the votes that always make a read quorum and a write quorum. Where rank breaks ties,
+// exactly half can be enough as well.
+func Sizes(rules *record.Rules) (r, w uint64) {
+	total := Total(rules)
+	switch {
+	case !HasBlock(rules):
+		return uint64(rules.GetR()), uint64(rules.GetW())
+	case breaksTies(rules):
+		return total/2 + 1, total/2 + 1
+	}
+	return (total + 1) / 2, total/2 + 1
 }
 
-// Reads reports whether set is a read quorum.
-func Reads(rules *record.Rules, set Set) bool { return reaches(rules, set, rules.GetR()) }
+// Reads reports whether set is a read quorum: between them, its members have every committed write.
+func Reads(rules *record.Rules, set Set) bool {
+	r, _ := Sizes(rules)
+	return reaches(rules, r, set, func(m *record.Member) bool {
+		if topological(rules) {
+			return some(rules, m, func(o *record.Member) bool { return awake(rules, set, o) })
+		}
+		return awake(rules, set, m)
+	})
+}
 
 // Writes reports whether set is a write quorum.
-func Writes(rules *record.Rules, set Set) bool { return reaches(rules, set, rules.GetW()) }
+func Writes(rules *record.Rules, set Set) bool {
+	copies := 0
+	for _, m := range rules.GetMembers() {
+		if MayCoordinate(m) && set(m) >= Comatose {
+			copies++
+		}
+	}
+	// A ghost remembers no promise. What keeps two coordinators from both using one is that each
+	// also needs a read quorum, whose members are alive and lie in the other's write quorums.
+	if copies < MinCopies(rules) || UsesProofs(rules) && !Reads(rules, set) {
+		return false
+	}
+	_, w := Sizes(rules)
+	return reaches(rules, w, set, func(m *record.Member) bool {
+		switch {
+		case topological(rules):
+			// A segment votes as one, or a neighbour could carry a vote that it had never seen cast.
+			return some(rules, m, func(o *record.Member) bool { return awake(rules, set, o) }) &&
+				!some(rules, m, func(o *record.Member) bool { return set(o) == Absent })
+		case UsesProofs(rules):
+			return set(m) != Absent
+		}
+		return set(m) >= Comatose
+	})
+}
 
 // Elects reports whether set can choose a coordinator, which takes both quorums.
 func Elects(rules *record.Rules, set Set) bool { return Reads(rules, set) && Writes(rules, set) }
 
-func reaches(rules *record.Rules, set Set, needed uint32) bool {
-	return needed > 0 && Votes(rules, set) >= uint64(needed)
+// MinCopies returns how many real copies a write quorum has.
+func MinCopies(rules *record.Rules) int { return max(1, int(rules.GetMinCopies())) }
+
+// awake reports whether m may count in a read quorum. A comatose representative may, once everyone
+// who could have used its vote is present to say whether they did.
+func awake(rules *record.Rules, set Set, m *record.Member) bool {
+	if p := set(m); p != Comatose || !UsesProofs(rules) {
+		return p >= Comatose
+	}
+	return !some(rules, m, func(o *record.Member) bool { return set(o) < Comatose })
 }
 
-// Reach returns the highest value that every member of some write quorum has attained, or zero.
-func Reach[T ~uint64 | ~int64](rules *record.Rules, value func(*record.Member) T) (reach T) {
-	for _, candidate := range rules.GetMembers() {
-		if v := value(candidate); v > reach && Writes(rules, func(m *record.Member) bool { return value(m) >= v }) {
-			reach = v
+// some reports whether is holds for any of the voters that could use m's vote, m included.
+func some(rules *record.Rules, m *record.Member, is func(*record.Member) bool) bool {
+	return slices.ContainsFunc(rules.Members, func(o *record.Member) bool {
+		return Votes(o) && (!topological(rules) || o.Segment == m.Segment) && is(o)
+	})
+}
+
+func reaches(rules *record.Rules, needed uint64, set Set, counts func(*record.Member) bool) bool {
+	votes := sum(rules, counts)
+	if votes == 0 || needed == 0 || votes >= needed {
+		return votes > 0 && needed > 0
+	}
+	if !breaksTies(rules) || 2*votes != Total(rules) {
+		return false
+	}
+	first := rules.Members[slices.IndexFunc(rules.Members, Votes)]
+	return counts(first) && awake(rules, set, first)
+}
+
+// Mark is how far one representative, and its ghost if it has one, have come.
+type Mark[T any] struct {
+	Value    T
+	Presence Presence // of the vote for Value
+	Ghost    T
+}
+
+// Reach returns the highest value that some write quorum has attained, or zero.
+func Reach[T ~uint64 | ~int64](rules *record.Rules, mark func(*record.Member) Mark[T]) (reach T) {
+	try := func(value T) {
+		if value > reach && Writes(rules, func(m *record.Member) Presence {
+			if k := mark(m); k.Value >= value && k.Presence != Absent {
+				return k.Presence
+			} else if k.Ghost >= value {
+				return Dead
+			}
+			return Absent
+		}) {
+			reach = value
 		}
+	}
+	for _, m := range rules.GetMembers() {
+		k := mark(m)
+		try(k.Value)
+		try(k.Ghost)
 	}
 	return reach
-}
-
-// Majority returns rules in which a majority of the votes writes, and the fewest that are then safe read.
-func Majority(members []*record.Member) *record.Rules {
-	rules := &record.Rules{Members: members}
-	total := uint32(Total(rules))
-	rules.W = total/2 + 1
-	rules.R = total + 1 - rules.W
-	return rules
-}
-
-// Check refuses rules under which a read could miss a write, two writes could miss each other, or
-// nothing could ever be done.
-func Check(rules *record.Rules) error {
-	for i, m := range rules.GetMembers() {
-		if slices.ContainsFunc(rules.Members[:i], func(o *record.Member) bool { return o.Node == m.Node }) {
-			return fmt.Errorf("node %s is named twice: name it once", m.Node)
-		}
-	}
-	total, r, w := Total(rules), uint64(rules.GetR()), uint64(rules.GetW())
-	switch {
-	case total == 0:
-		return errors.New("no representative has a vote: give one a vote")
-	case r > total || w > total:
-		return fmt.Errorf("r = %d and w = %d, but there are only %d votes: neither may be higher", r, w, total)
-	case 2*w <= total:
-		return fmt.Errorf("with w = %d of %d votes, two writes could miss each other: use w = %d or more", w, total, total/2+1)
-	case r+w <= total:
-		return fmt.Errorf("with r = %d and w = %d of %d votes, a read could miss a write: use r = %d or more", r, w, total, total-w+1)
-	}
-	return nil
 }

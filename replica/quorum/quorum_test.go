@@ -17,7 +17,9 @@ func rulesOf(r, w uint32, votes ...uint32) *record.Rules {
 	return rules
 }
 
-func subset(bits int) Set { return func(m *record.Member) bool { return bits>>m.Disk&1 == 1 } }
+func subset(bits int) Set {
+	return func(m *record.Member) Presence { return Awake * Presence(bits>>m.Disk&1) }
+}
 
 func TestAcceptedRulesHaveQuorumsThatMeet(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 1))
@@ -58,7 +60,7 @@ func TestAcceptedRulesHaveQuorumsThatMeet(t *testing.T) {
 				want = max(want, least)
 			}
 		}
-		if got := Reach(rules, func(m *record.Member) uint64 { return values[m.Disk] }); got != want {
+		if got := Reach(rules, func(m *record.Member) Mark[uint64] { return Mark[uint64]{Value: values[m.Disk], Presence: Awake} }); got != want {
 			t.Fatalf("under %v, %v reach %d, not %d", rules, values, want, got)
 		}
 	}
@@ -99,12 +101,24 @@ func TestBlockingProbabilitiesOfThePaper(t *testing.T) {
 func TestRefusalsNameTheWayOut(t *testing.T) {
 	twice := rulesOf(2, 2, 1, 1)
 	twice.Members[1].Node = "0"
+	witnesses := func(rules *record.Rules, n int) *record.Rules {
+		for _, m := range rules.Members[len(rules.Members)-n:] {
+			m.Witness = true
+		}
+		return rules
+	}
+	dynamic, demanding := rulesOf(2, 2, 1, 1, 1), witnesses(rulesOf(2, 2, 1, 1, 1), 1)
+	dynamic.Protocol, demanding.MinCopies = record.Protocol_DYNAMIC, 3
 	for want, rules := range map[string]*record.Rules{
-		"use r = 2":       rulesOf(1, 2, 1, 1, 1),
-		"use w = 3":       rulesOf(3, 2, 1, 1, 1, 1),
-		"only 3 votes":    rulesOf(1, 4, 1, 1, 1),
-		"give one a vote": rulesOf(0, 0, 0),
-		"named twice":     twice,
+		"use r = 2":              rulesOf(1, 2, 1, 1, 1),
+		"use w = 3":              rulesOf(3, 2, 1, 1, 1, 1),
+		"only 3 votes":           rulesOf(1, 4, 1, 1, 1),
+		"give one a vote":        rulesOf(0, 0, 0),
+		"named twice":            twice,
+		"use r = 3 and w = 3":    witnesses(rulesOf(2, 2, 1, 1, 1), 2),
+		"neither data nor votes": witnesses(rulesOf(1, 1, 1, 0), 1),
+		"leave out r and w":      dynamic,
+		"use min-copies 2":       demanding,
 	} {
 		if err := Check(rules); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%v: got %v, want %q", rules, err, want)
@@ -113,8 +127,9 @@ func TestRefusalsNameTheWayOut(t *testing.T) {
 }
 
 func TestAnotherDiskHasNoVotes(t *testing.T) {
-	rules := Majority(rulesOf(0, 0, 1, 1, 1).Members)
-	if !Elects(rules, Disks(map[string]uint64{"1": 1, "2": 2})) || Reads(rules, Disks(map[string]uint64{"1": 1, "2": 7})) {
+	rules := Default(rulesOf(0, 0, 1, 1, 1).Members)
+	with := func(disk uint64) Set { return Roll(rules, map[string]Voice{"1": {Disk: 1}, "2": {Disk: disk}}, nil) }
+	if !Elects(rules, with(2)) || Reads(rules, with(7)) {
 		t.Error("two of three must be a quorum, unless one of them has lost its disk")
 	}
 }

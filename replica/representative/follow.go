@@ -8,20 +8,53 @@ import (
 	"votefs/store"
 )
 
+// stream is the latest stream that a coordinator has opened.
+type stream struct {
+	epoch, attempt uint64
+	news           wake.Bell // has it acknowledge again
+	life           uint64    // the incarnation in its last acknowledgement
+}
+
+// report has the coordinator told what is on the disk now.
+func (r *Representative) report() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.stream.news.Ring()
+}
+
+// open makes a stream the latest. An earlier one that arrives late must not turn a copy back into a witness.
+func (r *Representative) open(open *wire.Follow, news wake.Bell) error {
+	if r.forks(open.Point) {
+		return store.ErrForked
+	}
+	r.opening.Lock()
+	defer r.opening.Unlock()
+	r.mu.Lock()
+	latest := (open.Epoch != r.stream.epoch || open.Attempt > r.stream.attempt) && r.grant(open.Epoch)
+	if latest {
+		r.stream = stream{epoch: open.Epoch, attempt: open.Attempt, news: news}
+	}
+	r.mu.Unlock()
+	if !latest {
+		return store.ErrSuperseded
+	}
+	if err := r.store.Follow(open.Epoch, open.Table, open.Point, open.Oldest); err != nil {
+		return err
+	}
+	return r.store.SetWitness(open.Witness)
+}
+
 // Follow stores the batches of a coordinator's stream. They enter the store's memory as they come,
 // and each write to the disk takes all that have come since the last. The coordinator bounds how
 // much is unacknowledged.
 func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream wire.Stream) error {
-	if !r.admit(open.Epoch) {
-		return store.ErrSuperseded
-	}
-	if err := r.store.Follow(open.Epoch, open.Table, open.Point, open.Oldest); err != nil {
+	unsynced := wake.NewBell()
+	if err := r.open(open, unsynced); err != nil {
 		return r.check(err)
 	}
 	r.behind.Ring()
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	unsynced := wake.NewBell()
 	unsynced.Ring()
 	go func() { cancel(r.receive(open.Epoch, stream, unsynced)) }()
 	for unsynced.Wait(ctx) {
@@ -32,7 +65,10 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 		if state.Promised != open.Epoch {
 			return store.ErrSuperseded // the intents may be a later coordinator's
 		}
-		ack := &wire.Ack{Last: state.Last, Disk: state.Disk, Whole: state.Whole()}
+		ack := &wire.Ack{Last: state.Last, Disk: state.Disk, Complete: state.Complete, Whole: state.Whole(), Incarnation: r.node.Life()}
+		r.mu.Lock()
+		r.stream.life = ack.Incarnation
+		r.mu.Unlock()
 		ack.TotalBytes, ack.FreeBytes = r.store.Space()
 		if err := stream.Send(&wire.Frame{Ack: ack}); err != nil {
 			return err

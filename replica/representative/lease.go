@@ -13,6 +13,7 @@ type lease struct {
 	epoch    uint64
 	until    time.Duration
 	resigned bool // the coordinator has stopped, though its sessions' leases run on
+	heir     string
 }
 
 // Idle returns how long it will be until this representative could promise a new epoch.
@@ -20,6 +21,13 @@ func (r *Representative) Idle() time.Duration {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.bound()
+}
+
+// Heir returns the node that the last coordinator named as it resigned, if it did.
+func (r *Representative) Heir() string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.lease.heir
 }
 
 func (r *Representative) bound() time.Duration {
@@ -40,19 +48,39 @@ func (r *Representative) grant(epoch uint64) bool {
 }
 
 func (r *Representative) beat(beat *wire.Beat, reply *wire.Reply) {
+	if reply.Forked = r.forks(beat.Point); reply.Forked {
+		return
+	}
 	reply.TotalBytes, reply.FreeBytes = r.store.Space()
-	reply.Whole = r.store.Durable().Whole()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if !beat.Resign {
 		reply.Ok = r.grant(beat.Epoch)
 	} else if beat.Epoch == r.lease.epoch {
-		r.lease.resigned = true
+		r.lease.resigned, r.lease.heir = true, beat.Heir
+		r.Vacated.Ring()
 	}
-	reply.Promised = r.promised
+	if reply.Promised = r.promised; r.stream.life != r.node.Life() {
+		r.stream.news.Ring()
+	}
 }
 
-func (r *Representative) prepare(epoch uint64, reply *wire.Reply) (err error) {
+// survey answers a reader that has found no coordinator. No lease may be outstanding at any time
+// between the question and the answer.
+func (r *Representative) survey(reply *wire.Reply) (err error) {
+	asked := r.node.Now()
+	reply.Point, reply.Intents, err = r.store.Tail()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	reply.Ok = r.lease.until <= asked
+	return err
+}
+
+func (r *Representative) prepare(prepare *wire.Prepare, reply *wire.Reply) (err error) {
+	if reply.Forked = r.forks(prepare.Point); reply.Forked {
+		return nil
+	}
+	epoch := prepare.Epoch
 	reply.Point = r.store.State().Point
 	r.mu.Lock()
 	reply.Ok = r.bound() == 0 && (epoch == 0 || epoch > r.promised)

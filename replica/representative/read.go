@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"votefs/replica/wire"
+	"votefs/store"
 	"votefs/store/record"
 )
 
@@ -16,12 +17,15 @@ const (
 )
 
 func (r *Representative) read(ctx context.Context, read *wire.Read, reply *wire.Reply) (err error) {
+	if r.forks(read.Point) {
+		return store.ErrForked
+	}
 	if err := r.catchUp(ctx, read.Point); err != nil {
 		return err
 	}
 	state := r.store.State()
 	reply.Ok, reply.Complete, reply.Whole = state.Complete >= read.Point.GetVersion(), state.Complete, state.Whole()
-	reply.Facts = &record.Facts{}
+	reply.Facts, reply.Wanted = &record.Facts{}, state.Wanted
 	switch n := read.Neighbour; {
 	case read.Scan != nil:
 		limit := int(min(read.Scan.Limit, maxScanLimit))
@@ -73,4 +77,18 @@ func (r *Representative) fetch(fetch *wire.Fetch, reply *wire.Reply) {
 			return
 		}
 	}
+}
+
+func (r *Representative) supply(supply *wire.Supply) error {
+	err := r.store.Learn(supply.Point)
+	for _, p := range supply.Payloads {
+		if err == nil {
+			err = r.store.Offer(p.Id, p.Data)
+		}
+	}
+	if err == nil {
+		_, err = r.store.Sync()
+	}
+	r.report()
+	return err
 }

@@ -15,31 +15,50 @@ const (
 	repairStepBytes = 4 << 20
 )
 
-var errPayloadsMissing = errors.New("no copy that answers has some of the payloads")
+var (
+	errPayloadsMissing = errors.New("no copy that answers has some of the payloads")
+	errPayloadsCame    = errors.New("payloads came while others were being shed")
+)
 
 // Repair fills the store's holes and fetches its missing payloads, while the stream goes on, until
 // ctx ends (weighted-voting 4.9).
 func (r *Representative) Repair(ctx context.Context, reader *suite.Reader) {
+waiting:
 	for r.behind.Wait(ctx) {
-		for repaired := false; ; repaired = true {
-			state := r.store.State()
-			if state.Whole() >= state.Point.GetVersion() {
-				if repaired {
-					r.node.Log.Info("this copy is complete", "version", state.Point.GetVersion())
-				}
-				break
-			}
+		for repaired := false; ; {
 			var err error
-			if state.Complete < state.Point.GetVersion() {
-				err = r.pullChanges(ctx, reader, state.Point, state.Complete)
-			} else {
-				err = r.pullPayloads(ctx, reader, state.Point.GetRules())
+			switch state := r.store.State(); {
+			case state.Complete < state.Point.GetVersion():
+				err, repaired = r.pullChanges(ctx, reader, state.Point, state.Complete), true
+			case state.Wanted > 0 && !state.Witness:
+				err, repaired = r.pullPayloads(ctx, reader, state.Point.GetRules()), true
+			case state.Witness && !state.Shed:
+				err = r.shed(ctx)
+			default:
+				if repaired {
+					r.node.Log.Info("this representative is complete", "version", state.Point.GetVersion())
+					r.report()
+				}
+				continue waiting
 			}
 			if r.check(err) != nil && !wake.Sleep(ctx, repairRetry) {
 				return
 			}
 		}
 	}
+}
+
+func (r *Representative) shed(ctx context.Context) (err error) {
+	for from := record.Low; from <= record.High && err == nil; {
+		if from, err = r.store.Shed(from); err == nil {
+			_, err = r.store.Sync()
+		}
+		err = errors.Join(err, ctx.Err())
+	}
+	if err == nil && !r.store.State().Shed {
+		return errPayloadsCame
+	}
+	return err
 }
 
 func (r *Representative) pullChanges(ctx context.Context, reader *suite.Reader, point *record.Point, since uint64) error {
@@ -66,13 +85,14 @@ func (r *Representative) pullChanges(ctx context.Context, reader *suite.Reader, 
 		return err
 	}
 	_, err := r.store.Sync()
+	r.report()
 	return err
 }
 
 func (r *Representative) pullPayloads(ctx context.Context, reader *suite.Reader, rules *record.Rules) (result error) {
 	for after := ""; ; {
 		refs, err := r.store.Wanted(after, repairStepBytes)
-		if err != nil || len(refs) == 0 {
+		if err != nil || len(refs) == 0 || r.store.State().Witness {
 			return errors.Join(err, result)
 		}
 		data := make([][]byte, len(refs))
@@ -81,7 +101,7 @@ func (r *Representative) pullPayloads(ctx context.Context, reader *suite.Reader,
 		}
 		for i, ref := range refs {
 			if data[i] != nil {
-				err = errors.Join(err, r.store.Supply(ref, data[i]))
+				err = errors.Join(err, r.store.Offer(ref.Id, data[i]))
 			}
 		}
 		if err = errors.Join(err, ctx.Err()); err != nil {

@@ -11,6 +11,7 @@ import (
 	"votefs/replica/wake"
 	"votefs/replica/wire"
 	"votefs/store"
+	"votefs/store/record"
 )
 
 // flushDelay is how long merges wait in memory for a later write to ride on.
@@ -23,16 +24,21 @@ type Representative struct {
 	merged wake.Bell
 	behind wake.Bell
 	failed sync.Once
+	// Vacated rings when the coordinator resigns.
+	Vacated wake.Bell
 
+	opening  sync.Mutex // held while a stream is opened
 	mu       sync.Mutex
 	promised uint64 // runs ahead of the store's, so that leases need not wait for the disk
 	lease    lease
 	appended wake.Signal
+	stream   stream
+	forked   bool
 }
 
 // New returns the representative of st. Run must be called as well.
 func New(node wire.Node, st *store.Store) *Representative {
-	r := &Representative{node: node, store: st, merged: wake.NewBell(), behind: wake.NewBell(), promised: st.State().Promised}
+	r := &Representative{node: node, store: st, merged: wake.NewBell(), behind: wake.NewBell(), Vacated: wake.NewBell(), promised: st.State().Promised}
 	if !st.Pristine() {
 		// Leases are not kept on disk, so one may have been granted just before the restart.
 		r.lease.until = node.Now() + wire.LeaseTime
@@ -47,6 +53,10 @@ func (r *Representative) Run(ctx context.Context) {
 			if r.store.State().Last == state.Last {
 				_, err := r.store.Sync()
 				_ = r.check(errors.Join(err, r.store.SweepVoided())) // logged, and nobody is waiting
+				r.report()
+				if r.store.State().Wanted > 0 {
+					r.behind.Ring()
+				}
 				break
 			}
 		}
@@ -72,10 +82,13 @@ func (r *Representative) Call(ctx context.Context, req *wire.Request) (*wire.Rep
 	var err error
 	switch {
 	case req.Probe != nil:
-		state := r.store.State()
-		reply.Point, reply.Whole = state.Point, state.Whole()
+		r.probe(reply)
+	case req.Survey != nil:
+		err = r.survey(reply)
+	case req.Supply != nil:
+		err = r.supply(req.Supply)
 	case req.Prepare != nil:
-		err = r.prepare(req.Prepare.Epoch, reply)
+		err = r.prepare(req.Prepare, reply)
 	case req.Beat != nil:
 		r.beat(req.Beat, reply)
 	case req.Read != nil:
@@ -88,5 +101,29 @@ func (r *Representative) Call(ctx context.Context, req *wire.Request) (*wire.Rep
 	if r.check(err) != nil {
 		return nil, err
 	}
+	// Asked last, so that a vote is known to have been cast before any proof of death.
+	reply.Incarnation = r.node.Life()
 	return reply, nil
+}
+
+func (r *Representative) probe(reply *wire.Reply) {
+	reply.Point = r.store.State().Point
+	reply.TotalBytes, reply.FreeBytes = r.store.Space()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	reply.Forked = r.forked
+}
+
+// forks reports whether point shows another history than this store's. Nothing of such a one is taken.
+func (r *Representative) forks(point *record.Point) bool {
+	if !record.Forked(r.store.State().Point, point) {
+		return false
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !r.forked {
+		r.node.Log.Error("this node's history has forked from another's, so they will not be merged; both are kept: see `votefs status`")
+	}
+	r.forked = true
+	return true
 }

@@ -18,24 +18,24 @@ var streamDesc = grpc.StreamDesc{StreamName: "Stream", ServerStreams: true, Clie
 
 type transport func(node string) (grpc.ClientConnInterface, error)
 
-// NewTransport returns a transport over the connections that conn hands out.
-func NewTransport(conn func(node string) (grpc.ClientConnInterface, error)) wire.Transport {
+// NewTransport returns a network over the connections that conn hands out.
+func NewTransport(conn func(node string) (grpc.ClientConnInterface, error)) wire.Network {
 	return transport(conn)
 }
 
-func (t transport) Call(ctx context.Context, node string, req *wire.Request) (*wire.Reply, error) {
+func (t transport) Call(ctx context.Context, node, container string, req *wire.Request) (*wire.Reply, error) {
 	conn, err := t(node)
 	if err != nil {
 		return nil, err
 	}
 	reply := &wire.Reply{}
-	if err := conn.Invoke(ctx, "/"+service+"/Call", req, reply); err != nil {
+	if err := conn.Invoke(ctx, "/"+service+"/Call", &wire.Envelope{Container: container, Request: req}, reply); err != nil {
 		return nil, err
 	}
 	return reply, nil
 }
 
-func (t transport) Open(ctx context.Context, node string) (wire.Stream, error) {
+func (t transport) Open(ctx context.Context, node, container string) (wire.Stream, error) {
 	conn, err := t(node)
 	if err != nil {
 		return nil, err
@@ -44,7 +44,7 @@ func (t transport) Open(ctx context.Context, node string) (wire.Stream, error) {
 	if err != nil {
 		return nil, err
 	}
-	return stream{s}, nil
+	return stream{s}, s.SendMsg(&wire.Frame{Container: container})
 }
 
 type stream struct {
@@ -72,19 +72,24 @@ func Register(s grpc.ServiceRegistrar, h wire.Handler, caller func(context.Conte
 		if !ok {
 			return nil, stranger
 		}
-		req := &wire.Request{}
-		if err := decode(req); err != nil {
+		e := &wire.Envelope{}
+		if err := decode(e); err != nil {
 			return nil, err
+		} else if e.Request == nil {
+			return nil, wire.ErrUnexpected
 		}
-		return h.Call(ctx, from, req)
+		return h.Call(ctx, from, e.Container, e.Request)
 	}
 	serve := streamDesc
 	serve.Handler = func(_ any, s grpc.ServerStream) error {
-		from, ok := caller(s.Context())
-		if !ok {
+		if _, ok := caller(s.Context()); !ok {
 			return stranger
 		}
-		return h.Serve(s.Context(), from, stream{s})
+		first, err := stream{s}.Recv()
+		if err != nil {
+			return err
+		}
+		return h.Serve(s.Context(), first.Container, stream{s})
 	}
 	s.RegisterService(&grpc.ServiceDesc{
 		ServiceName: service,

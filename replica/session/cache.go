@@ -83,8 +83,13 @@ func (s *Session) fill(ctx context.Context, m miss) error {
 	if !ok {
 		return nil
 	}
+	return s.fillCache(ctx, &s.cache, s.point, m, locked.Hi)
+}
+
+// fillCache is fill for any cache, reading at point and no further than the key end.
+func (s *Session) fillCache(ctx context.Context, c *cache, point *record.Point, m miss, end string) error {
 	var keys span.Range
-	for piece, known := range s.cache.entries.Known().Split(span.Range{Lo: m.keys.Lo, Hi: min(locked.Hi, max(m.keys.Hi, m.want.Hi))}) {
+	for piece, known := range c.entries.Known().Split(span.Range{Lo: m.keys.Lo, Hi: min(end, max(m.keys.Hi, m.want.Hi))}) {
 		if known {
 			return nil
 		}
@@ -93,8 +98,7 @@ func (s *Session) fill(ctx context.Context, m miss) error {
 	}
 	good := &span.Set{}
 	good.Add(keys)
-	s.cache.fills = append(s.cache.fills, good)
-	point := s.point
+	c.fills = append(c.fills, good)
 
 	s.mu.Unlock()
 	entries, next, err := s.reader.Scan(ctx, point, keys, max(m.limit, readAhead))
@@ -103,23 +107,23 @@ func (s *Session) fill(ctx context.Context, m miss) error {
 	}
 	s.mu.Lock()
 
-	s.cache.fills = slices.DeleteFunc(s.cache.fills, func(o *span.Set) bool { return o == good })
+	c.fills = slices.DeleteFunc(c.fills, func(o *span.Set) bool { return o == good })
 	if err != nil {
 		return context.Cause(ctx)
 	}
 	// What has become known meanwhile is newer.
 	good.Remove(span.Range{Lo: next, Hi: keys.Hi})
-	for piece, known := range s.cache.entries.Known().Split(keys) {
+	for piece, known := range c.entries.Known().Split(keys) {
 		if known {
 			good.Remove(piece)
 		}
 	}
 	for piece := range good.All() {
-		s.cache.clear(piece)
+		c.clear(piece)
 	}
 	for _, e := range entries {
 		if _, ok := good.Find(e.Key); ok {
-			s.cache.put(e)
+			c.put(e)
 		}
 	}
 	return nil

@@ -3,6 +3,7 @@ package session
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -69,7 +70,7 @@ func (s *Session) search(ctx context.Context, epoch uint64) (string, uint64) {
 	for delay := retryDelay; ; delay = min(delay+delay/16, maxSearchDelay) {
 		for _, node := range s.node.Peers() {
 			go func() {
-				if a := wire.Ask(ctx, s.node.Transport, node, wire.LeaseTime, &wire.Request{Probe: &wire.Probe{}}); a.Reply.GetLeading() >= epoch {
+				if a := wire.Ask(ctx, s.node.Transport, node, wire.LeaseTime, &wire.Request{Probe: &wire.Probe{}}); a.Reply.GetLeading() >= epoch && !s.foreign(a.Reply.Point) {
 					select {
 					case found <- a:
 					default:
@@ -85,6 +86,16 @@ func (s *Session) search(ctx context.Context, epoch uint64) (string, uint64) {
 			return "", 0
 		}
 	}
+}
+
+// foreign reports whether point is on the other side of a fork from what this session, or its node,
+// has seen. A recovery is a fork that sessions are to follow.
+func (s *Session) foreign(point *record.Point) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.ContainsFunc([]*record.Point{s.point, s.node.Local()}, func(own *record.Point) bool {
+		return record.Forked(own, point) && point.GetRules().GetEra() <= own.GetRules().GetEra()
+	})
 }
 
 // converse runs one stream until it ends.
@@ -120,6 +131,9 @@ func (s *Session) converse(node string, epoch uint64) error {
 	helpers.Go(func() { cancel(l.out.Drain(ctx, stream)) })
 	for {
 		frame, err := stream.Recv()
+		if frame.GetWelcome().GetResupply() {
+			s.resupply(ctx, frame.Progress)
+		}
 		if err == nil {
 			err = s.receive(l, frame)
 		}
@@ -146,15 +160,21 @@ func (s *Session) receive(l *link, frame *wire.Frame) error {
 	if (frame.Welcome != nil) == (s.link == l) || frame.Progress == nil {
 		return wire.ErrUnexpected
 	}
-	point := s.point
+	point, era := s.point, s.point.GetRules().GetEra()
 	if frame.Progress.Point != nil {
 		point = frame.Progress.Point
 	}
 	if version := frame.Progress.Version; version >= s.point.GetVersion() {
 		s.point = &record.Point{Version: version, Epochs: point.GetEpochs(), Rules: point.GetRules()}
 	}
+	recovered := era != point.GetRules().GetEra() && s.owner != ""
 	s.committed(frame.Progress.Seq)
 	switch {
+	case recovered:
+		// The container may have gone back in time, so nothing that was cached or reserved holds.
+		s.broken(frame.Welcome.GetTenure())
+		s.expired = true
+		return errBroken
 	case frame.Welcome.GetBroken():
 		s.broken(frame.Welcome.Tenure)
 		return errBroken
@@ -163,6 +183,9 @@ func (s *Session) receive(l *link, frame *wire.Frame) error {
 		s.setTenure(frame.Welcome.Tenure)
 		s.queue.shipped = 0
 		s.ship()
+		if s.locks.unlockedHolds {
+			s.startRecovery()
+		}
 	case frame.Grant != nil:
 		s.granted(l, frame.Grant)
 	case frame.Recall != nil:

@@ -21,12 +21,13 @@ type pin struct{ locks []lock }
 
 // lockState is the session's cache of locks.
 type lockState struct {
-	read, write span.Set // read includes write
-	leaving     []*departure
-	pins        []*pin
-	holds       map[string]int
-	held        span.Set // the keys of holds
-	requests    uint64
+	read, write   span.Set // read includes write
+	leaving       []*departure
+	pins          []*pin
+	holds         map[string]int
+	held          span.Set // the keys of holds
+	unlockedHolds bool     // some were taken while the container was read-only
+	requests      uint64
 
 	// The keys used lately, in two generations. A recall takes none of them that it does not need.
 	recent   [2]struct{ used, written span.Set }

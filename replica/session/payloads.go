@@ -4,8 +4,10 @@ import (
 	"context"
 	"encoding/binary"
 	"slices"
+	"sync"
 
 	"votefs/replica/wake"
+	"votefs/replica/wire"
 	"votefs/store/record"
 )
 
@@ -30,6 +32,9 @@ func (s *Session) ReadPayloads(ctx context.Context, refs []*Ref) ([][]byte, erro
 		data[i] = s.queue.payloads[ref.Id]
 	}
 	rules := s.point.GetRules()
+	if s.snapshot.point != nil && s.leaseUntil <= s.node.Now() {
+		rules = s.snapshot.point.Rules
+	}
 	s.mu.Unlock()
 	if !slices.ContainsFunc(data, func(d []byte) bool { return d == nil }) || s.reader.Fetch(ctx, rules, refs, data) {
 		return data, nil
@@ -38,4 +43,35 @@ func (s *Session) ReadPayloads(ctx context.Context, refs []*Ref) ([][]byte, erro
 		return nil, context.Cause(ctx)
 	}
 	return nil, ErrGone
+}
+
+// resupply offers the copies the payloads of transactions that progress shows to have committed. A
+// coordinator may have adopted those from a witness, while the copies that have them are down.
+func (s *Session) resupply(ctx context.Context, progress *wire.Progress) {
+	var committed []*pending
+	s.mu.Lock()
+	for _, p := range s.queue.pending {
+		if p.txn.Seq <= progress.GetSeq() && len(p.txn.Payloads) > 0 {
+			committed = append(committed, p)
+		}
+	}
+	s.mu.Unlock()
+	var offers sync.WaitGroup
+	defer offers.Wait()
+	for _, m := range progress.GetPoint().GetRules().GetMembers() {
+		if m.Witness {
+			continue
+		}
+		offers.Go(func() {
+			for rest := committed; len(rest) > 0; {
+				supply := &wire.Supply{Point: progress.Point}
+				for bytes := 0; len(rest) > 0 && bytes < shipBytes; rest = rest[1:] {
+					supply.Payloads, bytes = append(supply.Payloads, rest[0].txn.Payloads...), bytes+rest[0].bytes
+				}
+				if wire.Ask(ctx, s.node.Transport, m.Node, wire.LeaseTime, &wire.Request{Supply: supply}).Err != nil {
+					return
+				}
+			}
+		})
+	}
 }

@@ -21,6 +21,7 @@ type Change struct {
 type recovery struct {
 	recovering bool
 	replay     []*pending // to be run again under new locks, in order
+	lost       bool       // it was broken, as against only having holds without locks
 	expired    bool
 }
 
@@ -33,6 +34,12 @@ func (s *Session) broken(tenure uint64) {
 	s.locks.read, s.locks.write = span.Set{}, span.Set{}
 	s.cache.reset()
 	s.replay, q.pending, q.bytes, q.shipped = append(q.pending, s.replay...), nil, 0, 0
+	s.lost = true
+	s.startRecovery()
+}
+
+// startRecovery holds back new transactions until those to be replayed, and the holds, have their locks.
+func (s *Session) startRecovery() {
 	if !s.recovering && s.ctx.Err() == nil {
 		s.recovering = true
 		go s.recover()
@@ -43,7 +50,7 @@ func (s *Session) recover() {
 	var diverted []Change
 	dealtWith := make(chan struct{})
 	defer close(dealtWith)
-	var expired, resumed bool
+	var lost, expired, resumed bool
 	for !resumed {
 		// The session may be broken again at any step, so each decides afresh what comes next.
 		if s.run(s.ctx, true, func(tx *Tx) error {
@@ -52,7 +59,8 @@ func (s *Session) recover() {
 					tx.need(span.Key(key), false)
 				}
 				tx.Then(func(time.Duration) {
-					expired, resumed, s.expired, s.recovering = s.expired, true, false, false
+					lost, expired, resumed = s.lost, s.expired, true
+					s.recovery, s.locks.unlockedHolds = recovery{}, false
 					s.changed.Broadcast()
 				})
 				return nil
@@ -73,7 +81,7 @@ func (s *Session) recover() {
 	if len(diverted) > 0 && s.options.Divert != nil {
 		s.options.Divert(diverted)
 	}
-	if s.options.Broken != nil {
+	if lost && s.options.Broken != nil {
 		s.options.Broken(expired)
 	}
 }

@@ -34,17 +34,22 @@ func (s *Session) run(ctx context.Context, replaying bool, fn func(tx *Tx) error
 		s.unpin(p)
 		p = nil
 	}
-	open := func() bool { return s.leaseUntil > s.node.Now() && (replaying || !s.recovering) }
 	for {
 		now := s.node.Now()
 		if s.leaseUntil <= now || s.recovering && !replaying {
 			release()
-			if err := s.wait(ctx, open); err != nil {
+			open := func() bool { return s.leaseUntil > s.node.Now() && (replaying || !s.recovering) }
+			if replaying {
+				err = s.wait(ctx, open)
+			} else if done, result := s.runUnlocked(ctx, open, fn); done {
+				return result
+			}
+			if err != nil {
 				return err
 			}
 			continue
 		}
-		tx := &Tx{s: s, pin: p, refused: refused}
+		tx := &Tx{s: s, cache: &s.cache, pin: p, refused: refused}
 		result := fn(tx)
 		switch {
 		case tx.unlocked:

@@ -26,6 +26,9 @@ var (
 	// ErrDiverted says that a transaction was given up, because the session lost its locks and
 	// another changed what the transaction had read.
 	ErrDiverted = errors.New("changes were diverted after this node was cut off")
+	// ErrReadOnly says that a transaction would write, and there is only a read quorum or the
+	// session is stale.
+	ErrReadOnly = errors.New("the container is read-only")
 	// ErrGone says that a payload has been replaced since its entry was read, or that no copy
 	// which has it can be reached. The caller should read the entry again.
 	ErrGone = errors.New("no copy that answers has the data")
@@ -33,6 +36,8 @@ var (
 
 // Options adapt a session to what is built on it. All may be nil.
 type Options struct {
+	// Stale makes a session that takes no locks and reads whatever the nearest copy has.
+	Stale bool
 	// Grain maps the keys that a transaction touches to the range that it must lock, and to a wider
 	// one that is worth locking and reading if nobody else cares. It must be pure and fast.
 	Grain func(keys span.Range) (need, want span.Range)
@@ -72,13 +77,14 @@ type Session struct {
 	owner                 string
 	epoch, attempts       uint64
 	link                  *link // nil until welcomed
-	leaseUntil            time.Duration
+	opened, leaseUntil    time.Duration
 	point                 *record.Point // reads need this, the latest of all grant points and own commits
 	totalBytes, freeBytes uint64
 
-	locks lockState
-	cache cache
-	queue queue
+	locks    lockState
+	cache    cache
+	queue    queue
+	snapshot snapshot
 	recovery
 }
 
@@ -96,7 +102,9 @@ func New(node wire.Node, reader *suite.Reader, name string, instance uint64, opt
 	}
 	s.queue.payloads = map[string][]byte{}
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
-	s.workers.Go(s.connect)
+	if s.opened = node.Now(); !options.Stale {
+		s.workers.Go(s.connect)
+	}
 	return s
 }
 

@@ -32,6 +32,8 @@ type observation struct {
 // this one goes on, so that all it needs can be asked for at once.
 type Tx struct {
 	s       *Session
+	cache   *cache
+	unsure  *span.Set // if it runs without locks, the keys that it cannot read
 	pin     *pin
 	refused []span.Range
 
@@ -53,7 +55,11 @@ type Tx struct {
 func (tx *Tx) need(keys span.Range, write bool) (l lock, usable bool) {
 	l.write = write
 	l.need, l.want = tx.s.options.Grain(keys)
-	usable = tx.s.locks.usable(l, tx.pin)
+	if tx.unsure != nil {
+		usable = write || !tx.unsure.Overlaps(keys)
+	} else {
+		usable = tx.s.locks.usable(l, tx.pin)
+	}
 	tx.unlocked = tx.unlocked || !usable
 	if !slices.ContainsFunc(tx.locks, l.within) {
 		tx.locks = append(slices.DeleteFunc(tx.locks, func(o lock) bool { return o.within(l) }), l)
@@ -72,7 +78,7 @@ func (tx *Tx) read(keys span.Range, limit int, visit func(*record.Entry) bool) b
 		tx.missed = true
 		return false
 	}
-	entries := &tx.s.cache.entries
+	entries := &tx.cache.entries
 	for piece, known := range entries.Known().Split(keys) {
 		if !known {
 			tx.missed, tx.miss = true, &miss{piece, l.want, limit}
@@ -182,7 +188,7 @@ func (tx *Tx) Lock(keys span.Range) {
 // Writable reports whether the write lock on keys is held already.
 func (tx *Tx) Writable(keys span.Range) bool {
 	need, _ := tx.s.options.Grain(keys)
-	return tx.s.locks.usable(lock{need: need, write: true}, tx.pin)
+	return tx.unsure == nil && tx.s.locks.usable(lock{need: need, write: true}, tx.pin)
 }
 
 // Missed reports whether reads have stopped finding things, so that this run does not count.
@@ -192,7 +198,9 @@ func (tx *Tx) Missed() bool { return tx.missed }
 // Claim may ask for the write lock on a key that can be held.
 func (tx *Tx) Hold(key string) {
 	if !tx.missed {
-		tx.need(span.Key(key), false)
+		if tx.unsure == nil {
+			tx.need(span.Key(key), false)
+		}
 		tx.holds = append(tx.holds, key)
 	}
 }

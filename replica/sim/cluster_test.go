@@ -12,6 +12,7 @@ import (
 	"votefs/replica"
 	"votefs/store"
 	"votefs/store/memdisk"
+	"votefs/store/record"
 )
 
 // story is what happened in one run, for when it fails.
@@ -37,20 +38,28 @@ type cluster struct {
 	story   *story
 	history *history
 	names   []string
-	seats   []replica.Seat
+	seats   []*record.Member
 	nodes   []*node
+	oracle  sync.Mutex // guards what the nodes have of life, death and disks
+	changes sync.WaitGroup
 }
 
 type node struct {
-	name        string
-	disk        *memdisk.Disk // nil on a client
-	clockRate   float64
+	c             *cluster
+	name, segment string
+	clockRate     float64
+	diskDelay     func()
+
+	disk        *memdisk.Disk // nil if it has no store
 	incarnation uint64
+	dead        uint64 // the incarnation up to which it is proven dead
+	up          bool
+	store       *store.Store
 
 	// While it runs.
 	kill       context.CancelFunc
 	repairHeld bool
-	store      *store.Store
+	host       *replica.Host
 	container  *replica.Container
 	mounts     []*mount
 }
@@ -63,13 +72,22 @@ func newCluster(t *testing.T, seed uint64, copies, clients int, m *marks) *clust
 	noise := newDice(seed, 1)
 	c.net = &network{dice: noise, marks: m, processes: map[string]*process{}, cuts: map[[2]string]bool{}, maxDelay: 2 * time.Millisecond}
 	for i := range copies + clients {
-		n := &node{name: string(rune('a' + i)), clockRate: 0.991 + float64(c.dice.below(19))/1000}
+		slowest := pick(c.dice, time.Millisecond, 3*time.Millisecond, 30*time.Millisecond)
+		n := &node{
+			c: c, name: string(rune('a' + i)), segment: pick(c.dice, "one", "one", "two"),
+			clockRate: 0.991 + float64(c.dice.below(19))/1000, diskDelay: func() { time.Sleep(noise.within(slowest)) },
+		}
 		if i < copies {
-			slowest := pick(c.dice, time.Millisecond, 3*time.Millisecond, 30*time.Millisecond)
-			n.disk = memdisk.New(func() { time.Sleep(noise.within(slowest)) })
-			c.seats = append(c.seats, replica.Seat{Node: n.name, Votes: 1})
+			c.seats = append(c.seats, &record.Member{Node: n.name, Votes: 1, Segment: n.segment})
 		}
 		c.names, c.nodes = append(c.names, n.name), append(c.nodes, n)
+	}
+	st, err := disks{c.nodes[0], context.Background()}.Open(replica.Root)
+	if err == nil {
+		err = replica.Found(st, c.names[0], c.nodes[0].segment)
+	}
+	if err != nil {
+		t.Fatal(err)
 	}
 	t.Cleanup(func() {
 		if t.Failed() {
@@ -81,28 +99,25 @@ func newCluster(t *testing.T, seed uint64, copies, clients int, m *marks) *clust
 
 func (c *cluster) start(n *node, holdRepair bool) {
 	c.story.tell("start %s, repair held: %v", n.name, holdRepair)
+	c.oracle.Lock()
 	n.incarnation++
-	n.store, n.repairHeld = nil, holdRepair
-	if n.disk != nil {
-		var err error
-		if n.store, err = store.New(n.disk); err == nil && n == c.nodes[0] {
-			err = replica.Found(n.store, n.name)
-		}
-		if err != nil {
-			c.t.Fatal(err)
-		}
-	}
+	n.up, n.store, n.repairHeld = true, nil, holdRepair
+	incarnation := n.incarnation
+	c.oracle.Unlock()
 	p := &process{net: c.net, name: n.name}
 	p.alive, n.kill = context.WithCancel(context.Background())
 	booted := time.Now().Add(-c.dice.within(time.Hour))
-	n.container = replica.Start(replica.Config{
-		Node: n.name, Incarnation: n.incarnation, Store: n.store, Transport: p, HoldRepair: holdRepair,
+	host, err := replica.Start(replica.Config{
+		Node: n.name, Incarnation: incarnation, Disks: disks{n, p.alive}, Boot: life{n, p.alive}, Network: p, HoldRepair: holdRepair,
 		Peers: func() []string { return c.names },
-		Seats: func() []replica.Seat { return c.seats },
+		Seats: func() []*record.Member { return c.seats },
 		Clock: func() time.Duration { return time.Duration(float64(time.Since(booted)) * n.clockRate) },
 		Log:   slog.New(storyHandler{slog.NewTextHandler(c.story, logOptions), c.t}).With("node", n.name),
 	})
-	p.handler = n.container
+	if err != nil {
+		c.t.Fatal(err)
+	}
+	p.handler, n.host, n.container = host, host, host.Container(replica.Root)
 	c.net.set(func() { c.net.processes[n.name] = p })
 }
 
@@ -133,17 +148,19 @@ func (h storyHandler) Handle(ctx context.Context, r slog.Record) error {
 // crash stops a node at once. Its disk keeps only what was synced.
 func (c *cluster) crash(n *node) {
 	c.story.tell("crash %s", n.name)
+	c.oracle.Lock()
 	n.kill()
-	if n.disk != nil {
+	if n.up = false; n.disk != nil {
 		n.disk = n.disk.Crash()
 	}
+	c.oracle.Unlock()
 	for _, m := range n.mounts {
 		m.die()
 	}
 	for _, m := range n.mounts {
 		m.users.Wait()
 	}
-	n.container.Close()
+	_ = n.host.Close() // its disk has no power
 	n.container, n.mounts = nil, nil
 }
 
@@ -153,8 +170,12 @@ func (c *cluster) stop(n *node) {
 	for _, m := range n.mounts {
 		m.unmount(time.Second)
 	}
-	n.container.Close()
+	n.host.Leave(context.Background())
+	if err := n.host.Close(); err != nil {
+		c.t.Error(err)
+	}
 	c.crash(n)
+	c.prove(n)
 }
 
 func (c *cluster) running() (up []*node) {

@@ -2,16 +2,18 @@ package sim
 
 import (
 	"context"
+	"slices"
 	"time"
 
+	"votefs/replica"
 	"votefs/replica/quorum"
 	"votefs/store/record"
 )
 
 // injectFaults disturbs the cluster for a while. In some runs repair is held back, so that soon no
 // copy is complete.
-func (c *cluster) injectFaults(length time.Duration) {
-	holdRepair, reweigh := c.dice.chance(0.4), c.dice.chance(0.4)
+func (c *cluster) injectFaults(length time.Duration, reweigh bool) {
+	holdRepair := c.dice.chance(0.3)
 	if holdRepair && c.dice.chance(0.5) {
 		c.rotate()
 	}
@@ -22,8 +24,10 @@ func (c *cluster) injectFaults(length time.Duration) {
 			n = leader
 		}
 		switch roll := c.dice.below(100); {
-		case roll < 40:
+		case roll < 35:
 			c.heal(holdRepair)
+		case roll < 40:
+			c.prove(n)
 		case roll < 60:
 			c.takeDown(n, roll < 55, holdRepair)
 		case roll < 62:
@@ -31,8 +35,10 @@ func (c *cluster) injectFaults(length time.Duration) {
 				c.crash(n)
 			}
 		case roll < 85:
-			c.partition(n)
-		case roll < 92 || !reweigh:
+			if c.partition(n); c.dice.chance(0.5) {
+				c.prove(n)
+			}
+		case roll < 90 || !reweigh:
 			loss, delay := pick(c.dice, 0, 0.01, 0.1), pick(c.dice, 2*time.Millisecond, 20*time.Millisecond, 150*time.Millisecond)
 			c.story.tell("lose %v of messages, delay up to %v", loss, delay)
 			c.net.set(func() { c.net.loss, c.net.maxDelay = loss, delay })
@@ -62,7 +68,9 @@ func (c *cluster) takeDown(n *node, crash, holdRepair bool) {
 	switch {
 	case n.container == nil:
 	case crash:
-		c.crash(n)
+		if c.crash(n); c.dice.chance(0.7) {
+			c.prove(n)
+		}
 	default:
 		c.stop(n)
 	}
@@ -73,12 +81,7 @@ func (c *cluster) takeDown(n *node, crash, holdRepair bool) {
 
 // coordinator returns the node whose store suggests that it coordinates, or nil.
 func (c *cluster) coordinator() *node {
-	var newest *record.Point
-	for _, n := range c.running() {
-		if n.store != nil && n.store.State().Point.GetVersion() > newest.GetVersion() {
-			newest = n.store.State().Point
-		}
-	}
+	newest := c.newest()
 	rank := int(^uint8(record.EpochAt(newest.GetEpochs(), newest.GetVersion())))
 	for _, n := range c.running() {
 		if members := newest.GetRules().GetMembers(); rank < len(members) && members[rank].Node == n.name {
@@ -107,31 +110,68 @@ func (c *cluster) heal(holdRepair bool) {
 	c.story.tell("heal")
 	c.net.set(func() { clear(c.net.cuts); c.net.loss, c.net.maxDelay = 0, 2*time.Millisecond })
 	for _, n := range c.nodes {
-		if n.container == nil {
-			c.boot(n, holdRepair)
+		c.boot(n, holdRepair)
+		c.reincarnate(n)
+	}
+}
+
+// layout returns random safe rules on a random set of nodes.
+func (c *cluster) layout() *record.Rules {
+	for {
+		rules := &record.Rules{Protocol: c.protocol(), MinCopies: pick[uint32](c.dice, 1, 1, 1, 2)}
+		if c.dice.chance(0.3) {
+			rules.UpgradeAfterNs = int64(1500 * time.Millisecond)
+		}
+		for _, n := range c.nodes {
+			if c.dice.chance(0.8) {
+				m := &record.Member{Node: n.name, Segment: n.segment, Votes: pick[uint32](c.dice, 0, 1, 1, 1, 1, 2, 3), Witness: c.dice.chance(0.25)}
+				rules.Members = slices.Insert(rules.Members, c.dice.below(len(rules.Members)+1), m)
+			}
+		}
+		if total := int(quorum.Total(rules)); total > 0 && !quorum.HasBlock(rules) {
+			w := total/2 + 1 + c.dice.below(total-total/2)/pick(c.dice, 1, 3)
+			rules.W, rules.R = uint32(w), uint32(total-w+1+c.dice.below(w)/pick(c.dice, 1, 3))
+		}
+		if quorum.Check(rules) == nil {
+			return rules
 		}
 	}
 }
 
-// reweigh has the coordinator change to random safe rules, while the faults go on.
+func (c *cluster) protocol() record.Protocol {
+	if *protocol == "" {
+		return pick(c.dice, quorum.Protocols()...)
+	}
+	p, err := quorum.ParseProtocol(*protocol)
+	if err != nil {
+		c.t.Fatal(err)
+	}
+	return p
+}
+
+// reweigh has some node ask for other rules, while the faults go on.
 func (c *cluster) reweigh() {
-	n := c.coordinator()
-	if n == nil {
-		return
+	if running := c.running(); len(running) > 0 {
+		container, layout := pick(c.dice, running...).container, c.layout()
+		c.changes.Go(func() { _ = c.setRules(container, layout, 3*time.Second) }) // either rules will do
 	}
-	old := n.store.State().Point.Rules
-	rules := &record.Rules{Generation: old.Generation + 1}
-	for _, m := range old.Members {
-		rules.Members = append(rules.Members, &record.Member{Node: m.Node, Disk: m.Disk, Votes: uint32(c.dice.below(4))})
-	}
-	rules.Members[c.dice.below(len(rules.Members))].Votes++
-	total := int(quorum.Total(rules))
-	w := total/2 + 1 + c.dice.below(total-total/2)/pick(c.dice, 1, 3)
-	rules.W, rules.R = uint32(w), uint32(total-w+1+c.dice.below(w)/pick(c.dice, 1, 3))
-	c.story.tell("propose %v", rules)
-	go func(change func(context.Context, *record.Rules) error) {
-		ctx, cancel := context.WithTimeout(context.Background(), 3*time.Second)
-		defer cancel()
-		c.story.tell("proposal %d: %v", rules.Generation, change(ctx, rules))
-	}(n.container.ChangeRules)
+}
+
+func (c *cluster) setRules(container *replica.Container, layout *record.Rules, patience time.Duration) error {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	c.story.tell("ask for %v", layout)
+	err := container.SetRules(ctx, layout)
+	c.story.tell("asked: %v", err)
+	return err
+}
+
+// wipe takes a node's disk away.
+func (c *cluster) wipe(n *node) {
+	c.crash(n)
+	c.story.tell("wipe %s", n.name)
+	c.oracle.Lock()
+	n.disk = nil
+	c.oracle.Unlock()
+	c.history.marks.note("disk wiped", true)
 }

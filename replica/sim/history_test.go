@@ -3,6 +3,7 @@ package sim
 import (
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -23,6 +24,7 @@ type operation struct {
 	writes        *state // those keys afterwards, if it wrote
 	call, ran     int64
 	tentative     bool // it may have read its session's unsynced writes
+	unlocked      bool // it read from a read quorum, with no coordinator
 
 	synced   int64 // when a later Sync returned, or 0
 	broken   bool  // the session was broken before that
@@ -87,7 +89,11 @@ var model = porcupine.Model{
 // broken or died before it was synced: then it may take effect later, or not at all.
 func (h *history) judge(t *testing.T, committed map[string]bool) (byGroup [groups][]porcupine.Operation) {
 	lost := map[string]*operation{}
+	unlocked := slices.DeleteFunc(slices.Clone(h.operations), func(op *operation) bool { return !op.unlocked })
+	h.marks.note("read without a coordinator", len(unlocked) > 0)
 	for _, op := range h.operations {
+		// While the container is read-only, every writer is cut off.
+		op.broken = op.broken || slices.ContainsFunc(unlocked, func(o *operation) bool { return op.ran < o.ran && o.call < op.synced })
 		end, undisturbed := op.ran, op.synced != 0 && !op.broken
 		switch done := committed[op.mount+"/"+op.id]; {
 		case op.writes == nil:

@@ -41,7 +41,8 @@ var seedsToReach = map[string]uint64{
 	"promise with intents": 50, "read from an incomplete copy": 50, "repair": 50, "change of the rules": 50,
 	"recall": 50, "refused recall": 50, "reclaim": 50, "broken session": 50, "replayed": 50,
 	"lost with its node": 50, "committed despite its node's death": 50,
-	"diverted": 100, "second round for a neighbour": 1000,
+	"read without a coordinator": 100, "batch sent to a witness": 50, "ghost": 50, "store deleted": 50,
+	"disk wiped": 300, "resupply": 1000, "diverted": 100, "second round for a neighbour": 1000,
 }
 
 func (m *marks) note(name string, happened bool) {
@@ -56,11 +57,14 @@ func (m *marks) call(req *wire.Request, reply *wire.Reply) {
 	m.note("promise with intents", len(reply.GetIntents()) > 0)
 	m.note("read from an incomplete copy", req.Read.GetScan() != nil && reply != nil && !reply.Ok)
 	m.note("second round for a neighbour", req.Read.GetNeighbour().GetSecond())
+	m.note("ghost", len(reply.GetGhosts()) > 0)
+	m.note("resupply", req.Supply != nil)
 	m.note("repair", req.Read.GetChanges() != nil)
 }
 
 func (m *marks) frame(f *wire.Frame) {
 	m.note("change of the rules", f.Append.GetBatch().GetRules() != nil)
+	m.note("batch sent to a witness", len(f.Append.GetPayloads()) > 0 && len(f.Append.Payloads[0]) == 0)
 	m.note("recall", f.Recall != nil)
 	m.note("refused recall", f.Release.GetRefused())
 	m.note("reclaim", len(f.Hello.GetWrite()) > 0)

@@ -80,7 +80,7 @@ func (p *process) carry(to string) bool {
 	return sent && !cut && !lost
 }
 
-func (p *process) Call(ctx context.Context, to string, req *wire.Request) (*wire.Reply, error) {
+func (p *process) Call(ctx context.Context, to, container string, req *wire.Request) (*wire.Reply, error) {
 	answer := make(chan wire.Answer, 1)
 	req = recode(req, &wire.Request{})
 	go func() {
@@ -92,7 +92,7 @@ func (p *process) Call(ctx context.Context, to string, req *wire.Request) (*wire
 			answer <- wire.Answer{Err: errUnreachable}
 			return
 		}
-		reply, err := target.handler.Call(target.alive, p.name, req)
+		reply, err := target.handler.Call(target.alive, p.name, container, req)
 		p.net.marks.call(req, reply)
 		if err == nil {
 			reply = recode(reply, &wire.Reply{})
@@ -109,7 +109,7 @@ func (p *process) Call(ctx context.Context, to string, req *wire.Request) (*wire
 	}
 }
 
-func (p *process) Open(ctx context.Context, to string) (wire.Stream, error) {
+func (p *process) Open(ctx context.Context, to, container string) (wire.Stream, error) {
 	target := p.net.find(to)
 	if target == nil || p.alive.Err() != nil {
 		return nil, errUnreachable
@@ -118,7 +118,7 @@ func (p *process) Open(ctx context.Context, to string) (wire.Stream, error) {
 	go near.deliver(far)
 	go far.deliver(near)
 	go func() {
-		_ = target.handler.Serve(far.ctx, p.name, far)
+		_ = target.handler.Serve(far.ctx, container, far)
 		far.close()
 	}()
 	return near, nil

@@ -18,6 +18,7 @@ import (
 var (
 	seeds     = flag.Uint64("seeds", 100, "how many seeds to run")
 	firstSeed = flag.Uint64("first", 1, "the first seed")
+	protocol  = flag.String("protocol", "", "give every run rules under this protocol")
 )
 
 func TestSimulation(t *testing.T) {
@@ -31,7 +32,7 @@ func TestSimulation(t *testing.T) {
 		}
 	})
 	for _, name := range slices.Sorted(maps.Keys(seedsToReach)) {
-		if t.Logf("%7d %s", m.counts[name], name); m.counts[name] == 0 && *seeds >= seedsToReach[name] {
+		if t.Logf("%7d %s", m.counts[name], name); m.counts[name] == 0 && *protocol == "" && *seeds >= seedsToReach[name] {
 			t.Errorf("no run reached %q", name)
 		}
 	}
@@ -42,10 +43,19 @@ func simulate(t *testing.T, seed uint64, m *marks) {
 	c := newCluster(t, seed, pick(layout, 1, 2, 3, 3, 3, 3, 4, 5), layout.below(2), m)
 	defer c.shutDown()
 	c.heal(false)
-	if layout.chance(0.7) { // or else the faults strike while the cluster grows
-		c.await("the cluster to grow", c.healthy)
+	reweigh := layout.chance(0.4)
+	switch roll := layout.below(10); {
+	case roll > 3 || *protocol != "":
+		if err := c.setRules(c.nodes[0].container, c.layout(), 30*time.Second); err != nil {
+			t.Fatal(err)
+		}
+	case roll > 1: // otherwise the faults strike while the cluster grows
+		if c.await("the cluster to grow", c.healthy); len(c.seats) > 2 && !reweigh && layout.chance(0.5) {
+			c.wipe(c.nodes[layout.below(len(c.seats))])
+		}
 	}
-	c.injectFaults(30 * time.Second)
+	c.injectFaults(30*time.Second, reweigh)
+	c.changes.Wait()
 
 	c.heal(false)
 	for _, n := range c.nodes {
@@ -117,10 +127,15 @@ func (c *cluster) readEverything() map[string]bool {
 
 // compareCopies checks that all disks have the same entries, and exactly the payloads that those name.
 func (c *cluster) compareCopies() {
-	time.Sleep(5 * time.Second)
+	time.Sleep(15 * time.Second)
+	rules := c.newest().Rules
 	var first []string
 	for _, n := range c.nodes {
-		if n.disk == nil {
+		m := rules.Member(n.name)
+		if m == nil {
+			if n.disk != nil {
+				c.t.Errorf("%s keeps a store that the rules do not name", n.name)
+			}
 			continue
 		}
 		var contents []string
@@ -133,6 +148,10 @@ func (c *cluster) compareCopies() {
 			for _, e := range entries {
 				contents = append(contents, fmt.Sprintf("%q=%q@%d", e.Key, e.Value, e.Version))
 				for _, ref := range e.Payloads {
+					if m.Witness {
+						named["w"+ref.Id] = true
+						continue
+					}
 					named["p"+ref.Id] = true
 					if data, err := n.store.Payload(ref); err != nil || string(data) != string(payloadOf(string(e.Value))) {
 						c.t.Errorf("%s has the payload %q for %q: %v", n.name, data, e.Value, err)

@@ -62,7 +62,7 @@ func (c *cluster) boot(n *node, holdRepair bool) {
 }
 
 func (c *cluster) mount(n *node, name string) *mount {
-	m := &mount{c: c, name: fmt.Sprintf("%s%d/%s", n.name, n.incarnation, name)}
+	m := &mount{c: c, name: fmt.Sprintf("%s%d/%s", n.name, c.history.ids.Add(1), name)}
 	m.ctx, m.cancel = context.WithCancel(context.Background())
 	wide := pick(c.dice, span.Range{}, span.Range{Lo: "g", Hi: "h"}, span.Range{Lo: "a", Hi: "z"})
 	m.session = n.container.NewSession(name, session.Options{
@@ -153,7 +153,8 @@ func (m *mount) transact(d *dice, group int, write bool) *operation {
 			tx.Note(op)
 			op.writes = &after
 		}
-		tx.Then(func(time.Duration) {
+		tx.Then(func(lease time.Duration) {
+			op.unlocked = lease == 0
 			op.tentative = m.unsynced[group].Load() > 0
 			if write {
 				m.unsynced[group].Add(1)

@@ -19,7 +19,7 @@ func (r *Reader) Fetch(ctx context.Context, rules *record.Rules, refs []*record.
 		for bytes := 0; n < len(refs) && bytes < maxFetchBytes; n++ {
 			bytes += int(refs[n].GetSize())
 		}
-		all = r.fetch(ctx, nodesOf(rules), refs[:n], data[:n]) && all
+		all = r.fetch(ctx, nodesOf(rules, false), refs[:n], data[:n]) && all
 		refs, data = refs[n:], data[n:]
 	}
 	return all
@@ -41,7 +41,7 @@ func (r *Reader) fetch(ctx context.Context, nodes []string, refs []*record.Ref, 
 		}
 		return &wire.Request{Fetch: fetch}
 	}
-	return len(missing) == 0 || r.poll(ctx, nodes, foreground, request, func(node string, reply *wire.Reply) (done, alone bool) {
+	return len(missing) == 0 || r.poll(ctx, nodes, foreground, &r.forPayloads, request, func(node string, reply *wire.Reply) (done, alone bool) {
 		for _, p := range reply.Payloads {
 			// This node's store has just verified what it returned.
 			if places := missing[p.Id]; len(places) > 0 && (node == r.node.Name || refs[places[0]].Matches(p.Data)) {

@@ -25,10 +25,19 @@ var (
 	background = patience{time.Second, 30 * time.Second}
 )
 
+// raceEvery is how often all nodes are asked at once, to see which is the fastest now.
+const raceEvery = 2 * time.Second
+
+// favourite is the other node that gave the first full answer in the last race.
+type favourite struct {
+	node  string
+	since time.Time
+}
+
 // Reader is safe for concurrent use.
 type Reader struct {
-	node      wire.Node
-	preferred atomic.Value // the name of the other node that was last the first to give a full answer
+	node                    wire.Node
+	forEntries, forPayloads atomic.Pointer[favourite]
 }
 
 // NewReader returns a Reader that runs on node.
@@ -38,15 +47,15 @@ func NewReader(node wire.Node) *Reader { return &Reader{node: node} }
 func (r *Reader) ask(ctx context.Context, read *wire.Read, p patience) ([]*wire.Reply, error) {
 	rules := read.Point.GetRules()
 	var replies []*wire.Reply
-	disks := map[string]uint64{}
-	enough := r.poll(ctx, nodesOf(rules), p, func() *wire.Request { return &wire.Request{Read: read} },
+	voices := map[string]quorum.Voice{}
+	enough := r.poll(ctx, nodesOf(rules, true), p, &r.forEntries, func() *wire.Request { return &wire.Request{Read: read} },
 		func(node string, reply *wire.Reply) (done, alone bool) {
 			if reply.Ok {
 				replies = []*wire.Reply{reply}
 				return true, true
 			}
-			replies, disks[node] = append(replies, reply), reply.Disk
-			return quorum.Reads(rules, quorum.Disks(disks)), false
+			replies, voices[node] = append(replies, reply), reply.Voice()
+			return quorum.Reads(rules, quorum.Roll(rules, voices, nil)), false
 		})
 	if !enough {
 		return nil, errors.Join(ErrNoQuorum, ctx.Err())
@@ -56,8 +65,8 @@ func (r *Reader) ask(ctx context.Context, read *wire.Read, p patience) ([]*wire.
 
 // poll puts a request to nodes until accept has had enough: to this one, then to the preferred one,
 // and then to all the rest at once.
-func (r *Reader) poll(ctx context.Context, nodes []string, p patience, request func() *wire.Request,
-	accept func(node string, reply *wire.Reply) (done, alone bool)) bool {
+func (r *Reader) poll(ctx context.Context, nodes []string, p patience, fastest *atomic.Pointer[favourite],
+	request func() *wire.Request, accept func(node string, reply *wire.Reply) (done, alone bool)) bool {
 	if i := slices.Index(nodes, r.node.Name); i >= 0 {
 		nodes = slices.Delete(slices.Clone(nodes), i, i+1)
 		if reply, err := r.node.Transport.Call(ctx, r.node.Name, request()); err == nil {
@@ -82,7 +91,11 @@ func (r *Reader) poll(ctx context.Context, nodes []string, p patience, request f
 		})
 	}
 	everyone := func(string) bool { return true }
-	if askRest(func(node string) bool { return node == r.preferred.Load() }); waiting == 0 {
+	preferred := fastest.Load()
+	if preferred != nil && time.Since(preferred.since) < raceEvery {
+		askRest(func(node string) bool { return node == preferred.node })
+	}
+	if waiting == 0 {
 		askRest(everyone)
 	}
 	hedge := time.NewTimer(p.preferred)
@@ -95,8 +108,8 @@ func (r *Reader) poll(ctx context.Context, nodes []string, p patience, request f
 				break
 			}
 			done, alone := accept(a.Node, a.Reply)
-			if alone {
-				r.preferred.Store(a.Node)
+			if alone && len(nodes) == 0 {
+				fastest.Store(&favourite{a.Node, time.Now()})
 			}
 			if done {
 				return true
@@ -107,10 +120,11 @@ func (r *Reader) poll(ctx context.Context, nodes []string, p patience, request f
 	return false
 }
 
-func nodesOf(rules *record.Rules) []string {
-	nodes := make([]string, len(rules.GetMembers()))
-	for i, m := range rules.GetMembers() {
-		nodes[i] = m.Node
+func nodesOf(rules *record.Rules, witnesses bool) (nodes []string) {
+	for _, m := range rules.GetMembers() {
+		if witnesses || !m.Witness {
+			nodes = append(nodes, m.Node)
+		}
 	}
 	return nodes
 }

@@ -1,12 +1,37 @@
 package wire
 
-import "log/slog"
+import (
+	"log/slog"
+
+	"votefs/replica/quorum"
+	"votefs/store/record"
+)
 
 // Node is what every part of a container knows of the machine that it runs on.
 type Node struct {
 	Name      string
-	Transport Transport       // reaches this node too
-	Peers     func() []string // the names of all nodes, this one among them
+	Transport Transport            // reaches this node too
+	Peers     func() []string      // the names of all nodes, this one among them
+	Life      func() uint64        // its incarnation, or 0 while it may have been proven dead
+	Local     func() *record.Point // the commit point of its own representative, or nil
 	Now       Clock
 	Log       *slog.Logger
+}
+
+// Voice returns who r came from.
+func (r *Reply) Voice() quorum.Voice {
+	return quorum.Voice{Disk: r.GetDisk(), Incarnation: r.GetIncarnation()}
+}
+
+// Proofs returns the deaths that a's reply shows: those of the ghosts on its node, and of that
+// node's own earlier incarnations.
+func (a Answer) Proofs() quorum.Proofs {
+	proofs := quorum.Proofs{}
+	for _, g := range a.Reply.GetGhosts() {
+		proofs[g.Node] = g.Incarnation
+	}
+	if incarnation := a.Reply.GetIncarnation(); incarnation != 0 {
+		proofs[a.Node] = incarnation - 1
+	}
+	return proofs
 }

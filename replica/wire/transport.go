@@ -16,18 +16,24 @@ import (
 // ErrUnexpected answers a message that the receiver has no part in, or that is out of turn.
 var ErrUnexpected = errors.New("unexpected message")
 
-// Transport reaches nodes by name.
+// Transport reaches one container's parts on other nodes.
 type Transport interface {
 	Call(ctx context.Context, node string, req *Request) (*Reply, error)
 	// Open starts a stream, which lasts until ctx ends or the handler returns.
 	Open(ctx context.Context, node string) (Stream, error)
 }
 
-// Handler is the far end of a Transport.
+// Network is the Transport of every container.
+type Network interface {
+	Call(ctx context.Context, node, container string, req *Request) (*Reply, error)
+	Open(ctx context.Context, node, container string) (Stream, error)
+}
+
+// Handler is the far end of a Network.
 type Handler interface {
-	Call(ctx context.Context, from string, req *Request) (*Reply, error)
+	Call(ctx context.Context, from, container string, req *Request) (*Reply, error)
 	// Serve runs a stream. Its return makes any Send or Recv that still waits on the stream fail.
-	Serve(ctx context.Context, from string, stream Stream) error
+	Serve(ctx context.Context, container string, stream Stream) error
 }
 
 // Stream delivers frames in order, until it breaks. One goroutine may send while another receives.
@@ -96,13 +102,13 @@ func (o *Outbox) Drain(ctx context.Context, stream Stream) error {
 }
 
 // Direct opens a stream to a handler in this process.
-func Direct(ctx context.Context, h Handler, from string) Stream {
+func Direct(ctx context.Context, serve func(context.Context, Stream) error) Stream {
 	ctx, cancel := context.WithCancel(ctx)
 	const depth = 64
 	there, back := make(chan *Frame, depth), make(chan *Frame, depth)
 	go func() {
 		defer cancel()
-		_ = h.Serve(ctx, from, pipe{ctx, back, there}) // the caller sees the stream end
+		_ = serve(ctx, pipe{ctx, back, there}) // the caller sees the stream end
 	}()
 	return pipe{ctx, there, back}
 }
@@ -151,5 +157,5 @@ func (t *Txn) Bytes() int {
 	return n
 }
 
-// Sessions may lock and write only these keys. The coordinator keeps its own records below them.
+// SessionKeys are the keys that sessions may lock and write. The coordinator keeps its own records below them.
 var SessionKeys = span.Range{Lo: "\x02", Hi: "\xfe"}

@@ -76,6 +76,59 @@ func (x *Range) GetHi() string {
 	return ""
 }
 
+// Envelope addresses a Request.
+type Envelope struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Container     string                 `protobuf:"bytes,1,opt,name=container" json:"container,omitempty"`
+	Request       *Request               `protobuf:"bytes,2,opt,name=request" json:"request,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Envelope) Reset() {
+	*x = Envelope{}
+	mi := &file_replica_wire_wire_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Envelope) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Envelope) ProtoMessage() {}
+
+func (x *Envelope) ProtoReflect() protoreflect.Message {
+	mi := &file_replica_wire_wire_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Envelope.ProtoReflect.Descriptor instead.
+func (*Envelope) Descriptor() ([]byte, []int) {
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Envelope) GetContainer() string {
+	if x != nil {
+		return x.Container
+	}
+	return ""
+}
+
+func (x *Envelope) GetRequest() *Request {
+	if x != nil {
+		return x.Request
+	}
+	return nil
+}
+
 // Request is a single call.
 type Request struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -86,13 +139,20 @@ type Request struct {
 	Fetch         *Fetch                 `protobuf:"bytes,5,opt,name=fetch" json:"fetch,omitempty"`
 	Renew         *Renew                 `protobuf:"bytes,6,opt,name=renew" json:"renew,omitempty"`
 	Inquire       *Inquire               `protobuf:"bytes,7,opt,name=inquire" json:"inquire,omitempty"`
+	Survey        *Survey                `protobuf:"bytes,8,opt,name=survey" json:"survey,omitempty"`
+	Supply        *Supply                `protobuf:"bytes,9,opt,name=supply" json:"supply,omitempty"`
+	Change        *record.Rules          `protobuf:"bytes,10,opt,name=change" json:"change,omitempty"` // asks the coordinator to put this layout in force, and waits
+	Leave         bool                   `protobuf:"varint,11,opt,name=leave" json:"leave,omitempty"`  // tells the coordinator that the caller is stopping, and waits until it may
+	Found         bool                   `protobuf:"varint,12,opt,name=found" json:"found,omitempty"`  // makes a node the only copy of a new container
+	Place         *Place                 `protobuf:"bytes,13,opt,name=place" json:"place,omitempty"`
+	Recover       []string               `protobuf:"bytes,14,rep,name=recover" json:"recover,omitempty"` // makes a copy coordinate these survivors, though they are no quorum
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Request) Reset() {
 	*x = Request{}
-	mi := &file_replica_wire_wire_proto_msgTypes[1]
+	mi := &file_replica_wire_wire_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -104,7 +164,7 @@ func (x *Request) String() string {
 func (*Request) ProtoMessage() {}
 
 func (x *Request) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[1]
+	mi := &file_replica_wire_wire_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -117,7 +177,7 @@ func (x *Request) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Request.ProtoReflect.Descriptor instead.
 func (*Request) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{1}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Request) GetProbe() *Probe {
@@ -169,6 +229,55 @@ func (x *Request) GetInquire() *Inquire {
 	return nil
 }
 
+func (x *Request) GetSurvey() *Survey {
+	if x != nil {
+		return x.Survey
+	}
+	return nil
+}
+
+func (x *Request) GetSupply() *Supply {
+	if x != nil {
+		return x.Supply
+	}
+	return nil
+}
+
+func (x *Request) GetChange() *record.Rules {
+	if x != nil {
+		return x.Change
+	}
+	return nil
+}
+
+func (x *Request) GetLeave() bool {
+	if x != nil {
+		return x.Leave
+	}
+	return false
+}
+
+func (x *Request) GetFound() bool {
+	if x != nil {
+		return x.Found
+	}
+	return false
+}
+
+func (x *Request) GetPlace() *Place {
+	if x != nil {
+		return x.Place
+	}
+	return nil
+}
+
+func (x *Request) GetRecover() []string {
+	if x != nil {
+		return x.Recover
+	}
+	return nil
+}
+
 // Probe asks any node for its standing and whether it coordinates.
 type Probe struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -178,7 +287,7 @@ type Probe struct {
 
 func (x *Probe) Reset() {
 	*x = Probe{}
-	mi := &file_replica_wire_wire_proto_msgTypes[2]
+	mi := &file_replica_wire_wire_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -190,7 +299,7 @@ func (x *Probe) String() string {
 func (*Probe) ProtoMessage() {}
 
 func (x *Probe) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[2]
+	mi := &file_replica_wire_wire_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -203,20 +312,21 @@ func (x *Probe) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Probe.ProtoReflect.Descriptor instead.
 func (*Probe) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{2}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{3}
 }
 
 // Prepare asks for a promise to refuse lower epochs. With epoch 0 it only asks whether one would be given.
 type Prepare struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch" json:"epoch,omitempty"`
+	Point         *record.Point          `protobuf:"bytes,2,opt,name=point" json:"point,omitempty"` // the candidate's, to show a fork
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Prepare) Reset() {
 	*x = Prepare{}
-	mi := &file_replica_wire_wire_proto_msgTypes[3]
+	mi := &file_replica_wire_wire_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -228,7 +338,7 @@ func (x *Prepare) String() string {
 func (*Prepare) ProtoMessage() {}
 
 func (x *Prepare) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[3]
+	mi := &file_replica_wire_wire_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -241,7 +351,7 @@ func (x *Prepare) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Prepare.ProtoReflect.Descriptor instead.
 func (*Prepare) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{3}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Prepare) GetEpoch() uint64 {
@@ -251,18 +361,27 @@ func (x *Prepare) GetEpoch() uint64 {
 	return 0
 }
 
+func (x *Prepare) GetPoint() *record.Point {
+	if x != nil {
+		return x.Point
+	}
+	return nil
+}
+
 // Beat renews a coordinator's lease, or gives it up.
 type Beat struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch" json:"epoch,omitempty"`
 	Resign        bool                   `protobuf:"varint,2,opt,name=resign" json:"resign,omitempty"`
+	Heir          string                 `protobuf:"bytes,3,opt,name=heir" json:"heir,omitempty"`   // who should campaign first
+	Point         *record.Point          `protobuf:"bytes,4,opt,name=point" json:"point,omitempty"` // to show a fork, while there is no stream
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Beat) Reset() {
 	*x = Beat{}
-	mi := &file_replica_wire_wire_proto_msgTypes[4]
+	mi := &file_replica_wire_wire_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -274,7 +393,7 @@ func (x *Beat) String() string {
 func (*Beat) ProtoMessage() {}
 
 func (x *Beat) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[4]
+	mi := &file_replica_wire_wire_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -287,7 +406,7 @@ func (x *Beat) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Beat.ProtoReflect.Descriptor instead.
 func (*Beat) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{4}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Beat) GetEpoch() uint64 {
@@ -304,6 +423,208 @@ func (x *Beat) GetResign() bool {
 	return false
 }
 
+func (x *Beat) GetHeir() string {
+	if x != nil {
+		return x.Heir
+	}
+	return ""
+}
+
+func (x *Beat) GetPoint() *record.Point {
+	if x != nil {
+		return x.Point
+	}
+	return nil
+}
+
+// Survey asks a representative for its commit point and intents, and whether it has no lease outstanding.
+type Survey struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Survey) Reset() {
+	*x = Survey{}
+	mi := &file_replica_wire_wire_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Survey) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Survey) ProtoMessage() {}
+
+func (x *Survey) ProtoReflect() protoreflect.Message {
+	mi := &file_replica_wire_wire_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Survey.ProtoReflect.Descriptor instead.
+func (*Survey) Descriptor() ([]byte, []int) {
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{6}
+}
+
+// Supply offers a copy payloads that it may want, once it has merged its intents up to point.
+type Supply struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Point         *record.Point          `protobuf:"bytes,1,opt,name=point" json:"point,omitempty"`
+	Payloads      []*Payload             `protobuf:"bytes,2,rep,name=payloads" json:"payloads,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Supply) Reset() {
+	*x = Supply{}
+	mi := &file_replica_wire_wire_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Supply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Supply) ProtoMessage() {}
+
+func (x *Supply) ProtoReflect() protoreflect.Message {
+	mi := &file_replica_wire_wire_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Supply.ProtoReflect.Descriptor instead.
+func (*Supply) Descriptor() ([]byte, []int) {
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Supply) GetPoint() *record.Point {
+	if x != nil {
+		return x.Point
+	}
+	return nil
+}
+
+func (x *Supply) GetPayloads() []*Payload {
+	if x != nil {
+		return x.Payloads
+	}
+	return nil
+}
+
+// Place asks a node how soon a write quorum would answer it.
+type Place struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Rules         *record.Rules          `protobuf:"bytes,1,opt,name=rules" json:"rules,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Place) Reset() {
+	*x = Place{}
+	mi := &file_replica_wire_wire_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Place) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Place) ProtoMessage() {}
+
+func (x *Place) ProtoReflect() protoreflect.Message {
+	mi := &file_replica_wire_wire_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Place.ProtoReflect.Descriptor instead.
+func (*Place) Descriptor() ([]byte, []int) {
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Place) GetRules() *record.Rules {
+	if x != nil {
+		return x.Rules
+	}
+	return nil
+}
+
+// Ghost says that a node's incarnations up to this one are dead, and that its ghost runs on the sender.
+type Ghost struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Node          string                 `protobuf:"bytes,1,opt,name=node" json:"node,omitempty"`
+	Incarnation   uint64                 `protobuf:"varint,2,opt,name=incarnation" json:"incarnation,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Ghost) Reset() {
+	*x = Ghost{}
+	mi := &file_replica_wire_wire_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Ghost) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Ghost) ProtoMessage() {}
+
+func (x *Ghost) ProtoReflect() protoreflect.Message {
+	mi := &file_replica_wire_wire_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Ghost.ProtoReflect.Descriptor instead.
+func (*Ghost) Descriptor() ([]byte, []int) {
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Ghost) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *Ghost) GetIncarnation() uint64 {
+	if x != nil {
+		return x.Incarnation
+	}
+	return 0
+}
+
 // Read asks a representative about its map, once it has merged its intents up to point.
 type Read struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -317,7 +638,7 @@ type Read struct {
 
 func (x *Read) Reset() {
 	*x = Read{}
-	mi := &file_replica_wire_wire_proto_msgTypes[5]
+	mi := &file_replica_wire_wire_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -329,7 +650,7 @@ func (x *Read) String() string {
 func (*Read) ProtoMessage() {}
 
 func (x *Read) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[5]
+	mi := &file_replica_wire_wire_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -342,7 +663,7 @@ func (x *Read) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Read.ProtoReflect.Descriptor instead.
 func (*Read) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{5}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Read) GetPoint() *record.Point {
@@ -383,7 +704,7 @@ type Scan struct {
 
 func (x *Scan) Reset() {
 	*x = Scan{}
-	mi := &file_replica_wire_wire_proto_msgTypes[6]
+	mi := &file_replica_wire_wire_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -395,7 +716,7 @@ func (x *Scan) String() string {
 func (*Scan) ProtoMessage() {}
 
 func (x *Scan) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[6]
+	mi := &file_replica_wire_wire_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -408,7 +729,7 @@ func (x *Scan) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Scan.ProtoReflect.Descriptor instead.
 func (*Scan) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{6}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Scan) GetKeys() *Range {
@@ -440,7 +761,7 @@ type Neighbour struct {
 
 func (x *Neighbour) Reset() {
 	*x = Neighbour{}
-	mi := &file_replica_wire_wire_proto_msgTypes[7]
+	mi := &file_replica_wire_wire_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -452,7 +773,7 @@ func (x *Neighbour) String() string {
 func (*Neighbour) ProtoMessage() {}
 
 func (x *Neighbour) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[7]
+	mi := &file_replica_wire_wire_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -465,7 +786,7 @@ func (x *Neighbour) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Neighbour.ProtoReflect.Descriptor instead.
 func (*Neighbour) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{7}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Neighbour) GetKey() string {
@@ -514,7 +835,7 @@ type Changes struct {
 
 func (x *Changes) Reset() {
 	*x = Changes{}
-	mi := &file_replica_wire_wire_proto_msgTypes[8]
+	mi := &file_replica_wire_wire_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -526,7 +847,7 @@ func (x *Changes) String() string {
 func (*Changes) ProtoMessage() {}
 
 func (x *Changes) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[8]
+	mi := &file_replica_wire_wire_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -539,7 +860,7 @@ func (x *Changes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Changes.ProtoReflect.Descriptor instead.
 func (*Changes) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{8}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Changes) GetSince() uint64 {
@@ -565,7 +886,7 @@ type Fetch struct {
 
 func (x *Fetch) Reset() {
 	*x = Fetch{}
-	mi := &file_replica_wire_wire_proto_msgTypes[9]
+	mi := &file_replica_wire_wire_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -577,7 +898,7 @@ func (x *Fetch) String() string {
 func (*Fetch) ProtoMessage() {}
 
 func (x *Fetch) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[9]
+	mi := &file_replica_wire_wire_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -590,7 +911,7 @@ func (x *Fetch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fetch.ProtoReflect.Descriptor instead.
 func (*Fetch) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{9}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Fetch) GetRefs() []*record.Ref {
@@ -612,7 +933,7 @@ type Identity struct {
 
 func (x *Identity) Reset() {
 	*x = Identity{}
-	mi := &file_replica_wire_wire_proto_msgTypes[10]
+	mi := &file_replica_wire_wire_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -624,7 +945,7 @@ func (x *Identity) String() string {
 func (*Identity) ProtoMessage() {}
 
 func (x *Identity) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[10]
+	mi := &file_replica_wire_wire_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -637,7 +958,7 @@ func (x *Identity) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Identity.ProtoReflect.Descriptor instead.
 func (*Identity) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{10}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Identity) GetName() string {
@@ -672,7 +993,7 @@ type Renew struct {
 
 func (x *Renew) Reset() {
 	*x = Renew{}
-	mi := &file_replica_wire_wire_proto_msgTypes[11]
+	mi := &file_replica_wire_wire_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -684,7 +1005,7 @@ func (x *Renew) String() string {
 func (*Renew) ProtoMessage() {}
 
 func (x *Renew) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[11]
+	mi := &file_replica_wire_wire_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -697,7 +1018,7 @@ func (x *Renew) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Renew.ProtoReflect.Descriptor instead.
 func (*Renew) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{11}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Renew) GetSession() *Identity {
@@ -726,7 +1047,7 @@ type Inquire struct {
 
 func (x *Inquire) Reset() {
 	*x = Inquire{}
-	mi := &file_replica_wire_wire_proto_msgTypes[12]
+	mi := &file_replica_wire_wire_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -738,7 +1059,7 @@ func (x *Inquire) String() string {
 func (*Inquire) ProtoMessage() {}
 
 func (x *Inquire) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[12]
+	mi := &file_replica_wire_wire_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -751,7 +1072,7 @@ func (x *Inquire) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Inquire.ProtoReflect.Descriptor instead.
 func (*Inquire) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{12}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Inquire) GetName() string {
@@ -778,7 +1099,8 @@ func (x *Inquire) GetTenure() uint64 {
 // Reply answers any Request, with the fields that concern it.
 type Reply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Prepare, Beat, Renew: granted. Read: complete through the point. Inquire: ended.
+	// Prepare, Beat, Renew: granted. Survey: no lease.
+	// Read: complete through the point. Inquire: ended.
 	Ok            bool            `protobuf:"varint,1,opt,name=ok" json:"ok,omitempty"`
 	Disk          uint64          `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`
 	Promised      uint64          `protobuf:"varint,3,opt,name=promised" json:"promised,omitempty"`
@@ -793,14 +1115,21 @@ type Reply struct {
 	Next          string          `protobuf:"bytes,12,opt,name=next" json:"next,omitempty"` // Scan, Changes: the answer covers the keys below this one
 	Gap           uint64          `protobuf:"varint,13,opt,name=gap" json:"gap,omitempty"`
 	Payloads      []*Payload      `protobuf:"bytes,14,rep,name=payloads" json:"payloads,omitempty"`
-	Complete      uint64          `protobuf:"varint,15,opt,name=complete" json:"complete,omitempty"` // no hole up to this version
+	Complete      uint64          `protobuf:"varint,15,opt,name=complete" json:"complete,omitempty"`       // no hole up to this version
+	Incarnation   uint64          `protobuf:"varint,16,opt,name=incarnation" json:"incarnation,omitempty"` // as it was after the answer was settled; 0 if the node may have been proven dead
+	Ghosts        []*Ghost        `protobuf:"bytes,17,rep,name=ghosts" json:"ghosts,omitempty"`
+	Forked        bool            `protobuf:"varint,18,opt,name=forked" json:"forked,omitempty"`
+	Enlisted      []string        `protobuf:"bytes,19,rep,name=enlisted" json:"enlisted,omitempty"` // the nodes to which the coordinator streams
+	Wanted        uint64          `protobuf:"varint,20,opt,name=wanted" json:"wanted,omitempty"`    // how many payloads a copy has yet to fetch
+	LatencyNs     int64           `protobuf:"varint,21,opt,name=latency_ns,json=latencyNs" json:"latency_ns,omitempty"`
+	Refusal       string          `protobuf:"bytes,22,opt,name=refusal" json:"refusal,omitempty"` // why a change will never be made
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_replica_wire_wire_proto_msgTypes[13]
+	mi := &file_replica_wire_wire_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -812,7 +1141,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[13]
+	mi := &file_replica_wire_wire_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -825,7 +1154,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{13}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Reply) GetOk() bool {
@@ -933,6 +1262,55 @@ func (x *Reply) GetComplete() uint64 {
 	return 0
 }
 
+func (x *Reply) GetIncarnation() uint64 {
+	if x != nil {
+		return x.Incarnation
+	}
+	return 0
+}
+
+func (x *Reply) GetGhosts() []*Ghost {
+	if x != nil {
+		return x.Ghosts
+	}
+	return nil
+}
+
+func (x *Reply) GetForked() bool {
+	if x != nil {
+		return x.Forked
+	}
+	return false
+}
+
+func (x *Reply) GetEnlisted() []string {
+	if x != nil {
+		return x.Enlisted
+	}
+	return nil
+}
+
+func (x *Reply) GetWanted() uint64 {
+	if x != nil {
+		return x.Wanted
+	}
+	return 0
+}
+
+func (x *Reply) GetLatencyNs() int64 {
+	if x != nil {
+		return x.LatencyNs
+	}
+	return 0
+}
+
+func (x *Reply) GetRefusal() string {
+	if x != nil {
+		return x.Refusal
+	}
+	return ""
+}
+
 // Frame is one message of a stream. A stream opens with follow or with hello.
 type Frame struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -947,14 +1325,15 @@ type Frame struct {
 	Welcome       *Welcome               `protobuf:"bytes,9,opt,name=welcome" json:"welcome,omitempty"`
 	Grant         *Grant                 `protobuf:"bytes,10,opt,name=grant" json:"grant,omitempty"`
 	Recall        *Recall                `protobuf:"bytes,11,opt,name=recall" json:"recall,omitempty"`
-	Progress      *Progress              `protobuf:"bytes,12,opt,name=progress" json:"progress,omitempty"` // accompanies every frame to a session
+	Progress      *Progress              `protobuf:"bytes,12,opt,name=progress" json:"progress,omitempty"`   // accompanies every frame to a session
+	Container     string                 `protobuf:"bytes,13,opt,name=container" json:"container,omitempty"` // goes before all else, between nodes
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Frame) Reset() {
 	*x = Frame{}
-	mi := &file_replica_wire_wire_proto_msgTypes[14]
+	mi := &file_replica_wire_wire_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -966,7 +1345,7 @@ func (x *Frame) String() string {
 func (*Frame) ProtoMessage() {}
 
 func (x *Frame) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[14]
+	mi := &file_replica_wire_wire_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -979,7 +1358,7 @@ func (x *Frame) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Frame.ProtoReflect.Descriptor instead.
 func (*Frame) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{14}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Frame) GetFollow() *Follow {
@@ -1066,20 +1445,29 @@ func (x *Frame) GetProgress() *Progress {
 	return nil
 }
 
+func (x *Frame) GetContainer() string {
+	if x != nil {
+		return x.Container
+	}
+	return ""
+}
+
 // Follow opens a coordinator's stream to a representative.
 type Follow struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch" json:"epoch,omitempty"`
 	Point         *record.Point          `protobuf:"bytes,2,opt,name=point" json:"point,omitempty"`
-	Table         []*record.Epoch        `protobuf:"bytes,3,rep,name=table" json:"table,omitempty"`    // the owners of all versions, uncommitted ones too
-	Oldest        uint64                 `protobuf:"varint,4,opt,name=oldest" json:"oldest,omitempty"` // the first batch that the coordinator can still send
+	Table         []*record.Epoch        `protobuf:"bytes,3,rep,name=table" json:"table,omitempty"`      // the owners of all versions, uncommitted ones too
+	Oldest        uint64                 `protobuf:"varint,4,opt,name=oldest" json:"oldest,omitempty"`   // the first batch that the coordinator can still send
+	Witness       bool                   `protobuf:"varint,5,opt,name=witness" json:"witness,omitempty"` // the batches come without payloads, and the representative is to keep none
+	Attempt       uint64                 `protobuf:"varint,6,opt,name=attempt" json:"attempt,omitempty"` // higher for each stream of an epoch
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Follow) Reset() {
 	*x = Follow{}
-	mi := &file_replica_wire_wire_proto_msgTypes[15]
+	mi := &file_replica_wire_wire_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1091,7 +1479,7 @@ func (x *Follow) String() string {
 func (*Follow) ProtoMessage() {}
 
 func (x *Follow) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[15]
+	mi := &file_replica_wire_wire_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1104,7 +1492,7 @@ func (x *Follow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Follow.ProtoReflect.Descriptor instead.
 func (*Follow) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{15}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Follow) GetEpoch() uint64 {
@@ -1135,19 +1523,33 @@ func (x *Follow) GetOldest() uint64 {
 	return 0
 }
 
+func (x *Follow) GetWitness() bool {
+	if x != nil {
+		return x.Witness
+	}
+	return false
+}
+
+func (x *Follow) GetAttempt() uint64 {
+	if x != nil {
+		return x.Attempt
+	}
+	return 0
+}
+
 // Append carries the commit point and, usually, the next batch.
 type Append struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Committed     uint64                 `protobuf:"varint,1,opt,name=committed" json:"committed,omitempty"`
 	Batch         *record.Batch          `protobuf:"bytes,2,opt,name=batch" json:"batch,omitempty"`
-	Payloads      [][]byte               `protobuf:"bytes,3,rep,name=payloads" json:"payloads,omitempty"` // one for each of batch.fresh
+	Payloads      [][]byte               `protobuf:"bytes,3,rep,name=payloads" json:"payloads,omitempty"` // one for each of batch.fresh, and empty if it is withheld or lost
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Append) Reset() {
 	*x = Append{}
-	mi := &file_replica_wire_wire_proto_msgTypes[16]
+	mi := &file_replica_wire_wire_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1159,7 +1561,7 @@ func (x *Append) String() string {
 func (*Append) ProtoMessage() {}
 
 func (x *Append) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[16]
+	mi := &file_replica_wire_wire_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1172,7 +1574,7 @@ func (x *Append) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Append.ProtoReflect.Descriptor instead.
 func (*Append) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{16}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Append) GetCommitted() uint64 {
@@ -1204,13 +1606,15 @@ type Ack struct {
 	Whole         uint64                 `protobuf:"varint,3,opt,name=whole" json:"whole,omitempty"`
 	TotalBytes    uint64                 `protobuf:"varint,4,opt,name=total_bytes,json=totalBytes" json:"total_bytes,omitempty"`
 	FreeBytes     uint64                 `protobuf:"varint,5,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
+	Complete      uint64                 `protobuf:"varint,6,opt,name=complete" json:"complete,omitempty"`
+	Incarnation   uint64                 `protobuf:"varint,7,opt,name=incarnation" json:"incarnation,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Ack) Reset() {
 	*x = Ack{}
-	mi := &file_replica_wire_wire_proto_msgTypes[17]
+	mi := &file_replica_wire_wire_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1222,7 +1626,7 @@ func (x *Ack) String() string {
 func (*Ack) ProtoMessage() {}
 
 func (x *Ack) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[17]
+	mi := &file_replica_wire_wire_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1235,7 +1639,7 @@ func (x *Ack) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ack.ProtoReflect.Descriptor instead.
 func (*Ack) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{17}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Ack) GetLast() uint64 {
@@ -1273,6 +1677,20 @@ func (x *Ack) GetFreeBytes() uint64 {
 	return 0
 }
 
+func (x *Ack) GetComplete() uint64 {
+	if x != nil {
+		return x.Complete
+	}
+	return 0
+}
+
+func (x *Ack) GetIncarnation() uint64 {
+	if x != nil {
+		return x.Incarnation
+	}
+	return 0
+}
+
 // Hello opens a session's stream, and reclaims the locks that it holds.
 type Hello struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1287,7 +1705,7 @@ type Hello struct {
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_replica_wire_wire_proto_msgTypes[18]
+	mi := &file_replica_wire_wire_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1299,7 +1717,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[18]
+	mi := &file_replica_wire_wire_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1312,7 +1730,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{18}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Hello) GetSession() *Identity {
@@ -1354,13 +1772,14 @@ type Welcome struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Broken        bool                   `protobuf:"varint,1,opt,name=broken" json:"broken,omitempty"`
 	Tenure        uint64                 `protobuf:"varint,2,opt,name=tenure" json:"tenure,omitempty"`
+	Resupply      bool                   `protobuf:"varint,3,opt,name=resupply" json:"resupply,omitempty"` // some of the session's transactions may have committed without their payloads
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Welcome) Reset() {
 	*x = Welcome{}
-	mi := &file_replica_wire_wire_proto_msgTypes[19]
+	mi := &file_replica_wire_wire_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1372,7 +1791,7 @@ func (x *Welcome) String() string {
 func (*Welcome) ProtoMessage() {}
 
 func (x *Welcome) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[19]
+	mi := &file_replica_wire_wire_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1385,7 +1804,7 @@ func (x *Welcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Welcome.ProtoReflect.Descriptor instead.
 func (*Welcome) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{19}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Welcome) GetBroken() bool {
@@ -1402,6 +1821,13 @@ func (x *Welcome) GetTenure() uint64 {
 	return 0
 }
 
+func (x *Welcome) GetResupply() bool {
+	if x != nil {
+		return x.Resupply
+	}
+	return false
+}
+
 // Progress tells a session the commit point, and the last of its transactions to have committed.
 type Progress struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1414,7 +1840,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_replica_wire_wire_proto_msgTypes[20]
+	mi := &file_replica_wire_wire_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1426,7 +1852,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[20]
+	mi := &file_replica_wire_wire_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1439,7 +1865,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{20}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Progress) GetVersion() uint64 {
@@ -1473,7 +1899,7 @@ type Payload struct {
 
 func (x *Payload) Reset() {
 	*x = Payload{}
-	mi := &file_replica_wire_wire_proto_msgTypes[21]
+	mi := &file_replica_wire_wire_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1485,7 +1911,7 @@ func (x *Payload) String() string {
 func (*Payload) ProtoMessage() {}
 
 func (x *Payload) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[21]
+	mi := &file_replica_wire_wire_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1498,7 +1924,7 @@ func (x *Payload) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Payload.ProtoReflect.Descriptor instead.
 func (*Payload) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{21}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Payload) GetId() string {
@@ -1528,7 +1954,7 @@ type Txn struct {
 
 func (x *Txn) Reset() {
 	*x = Txn{}
-	mi := &file_replica_wire_wire_proto_msgTypes[22]
+	mi := &file_replica_wire_wire_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1540,7 +1966,7 @@ func (x *Txn) String() string {
 func (*Txn) ProtoMessage() {}
 
 func (x *Txn) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[22]
+	mi := &file_replica_wire_wire_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1553,7 +1979,7 @@ func (x *Txn) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Txn.ProtoReflect.Descriptor instead.
 func (*Txn) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{22}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Txn) GetSeq() uint64 {
@@ -1593,7 +2019,7 @@ type Ship struct {
 
 func (x *Ship) Reset() {
 	*x = Ship{}
-	mi := &file_replica_wire_wire_proto_msgTypes[23]
+	mi := &file_replica_wire_wire_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1605,7 +2031,7 @@ func (x *Ship) String() string {
 func (*Ship) ProtoMessage() {}
 
 func (x *Ship) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[23]
+	mi := &file_replica_wire_wire_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1618,7 +2044,7 @@ func (x *Ship) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ship.ProtoReflect.Descriptor instead.
 func (*Ship) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{23}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Ship) GetTxns() []*Txn {
@@ -1640,7 +2066,7 @@ type Lock struct {
 
 func (x *Lock) Reset() {
 	*x = Lock{}
-	mi := &file_replica_wire_wire_proto_msgTypes[24]
+	mi := &file_replica_wire_wire_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1652,7 +2078,7 @@ func (x *Lock) String() string {
 func (*Lock) ProtoMessage() {}
 
 func (x *Lock) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[24]
+	mi := &file_replica_wire_wire_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1665,7 +2091,7 @@ func (x *Lock) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lock.ProtoReflect.Descriptor instead.
 func (*Lock) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{24}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Lock) GetNeed() *Range {
@@ -1700,7 +2126,7 @@ type Acquire struct {
 
 func (x *Acquire) Reset() {
 	*x = Acquire{}
-	mi := &file_replica_wire_wire_proto_msgTypes[25]
+	mi := &file_replica_wire_wire_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1712,7 +2138,7 @@ func (x *Acquire) String() string {
 func (*Acquire) ProtoMessage() {}
 
 func (x *Acquire) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[25]
+	mi := &file_replica_wire_wire_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1725,7 +2151,7 @@ func (x *Acquire) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Acquire.ProtoReflect.Descriptor instead.
 func (*Acquire) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{25}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Acquire) GetId() uint64 {
@@ -1755,7 +2181,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_replica_wire_wire_proto_msgTypes[26]
+	mi := &file_replica_wire_wire_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1767,7 +2193,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[26]
+	mi := &file_replica_wire_wire_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1780,7 +2206,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{26}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Grant) GetId() uint64 {
@@ -1828,7 +2254,7 @@ type Recall struct {
 
 func (x *Recall) Reset() {
 	*x = Recall{}
-	mi := &file_replica_wire_wire_proto_msgTypes[27]
+	mi := &file_replica_wire_wire_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1840,7 +2266,7 @@ func (x *Recall) String() string {
 func (*Recall) ProtoMessage() {}
 
 func (x *Recall) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[27]
+	mi := &file_replica_wire_wire_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1853,7 +2279,7 @@ func (x *Recall) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Recall.ProtoReflect.Descriptor instead.
 func (*Recall) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{27}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Recall) GetId() uint64 {
@@ -1883,7 +2309,7 @@ type Release struct {
 
 func (x *Release) Reset() {
 	*x = Release{}
-	mi := &file_replica_wire_wire_proto_msgTypes[28]
+	mi := &file_replica_wire_wire_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1895,7 +2321,7 @@ func (x *Release) String() string {
 func (*Release) ProtoMessage() {}
 
 func (x *Release) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[28]
+	mi := &file_replica_wire_wire_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1908,7 +2334,7 @@ func (x *Release) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Release.ProtoReflect.Descriptor instead.
 func (*Release) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{28}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Release) GetId() uint64 {
@@ -1953,7 +2379,7 @@ type Standing struct {
 
 func (x *Standing) Reset() {
 	*x = Standing{}
-	mi := &file_replica_wire_wire_proto_msgTypes[29]
+	mi := &file_replica_wire_wire_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1965,7 +2391,7 @@ func (x *Standing) String() string {
 func (*Standing) ProtoMessage() {}
 
 func (x *Standing) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[29]
+	mi := &file_replica_wire_wire_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1978,7 +2404,7 @@ func (x *Standing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Standing.ProtoReflect.Descriptor instead.
 func (*Standing) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{29}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Standing) GetInstance() uint64 {
@@ -2023,7 +2449,10 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x17replica/wire/wire.proto\x12\vvotefs.wire\x1a\x19store/record/record.proto\"'\n" +
 	"\x05Range\x12\x0e\n" +
 	"\x02lo\x18\x01 \x01(\tR\x02lo\x12\x0e\n" +
-	"\x02hi\x18\x02 \x01(\tR\x02hi\"\xb5\x02\n" +
+	"\x02hi\x18\x02 \x01(\tR\x02hi\"X\n" +
+	"\bEnvelope\x12\x1c\n" +
+	"\tcontainer\x18\x01 \x01(\tR\tcontainer\x12.\n" +
+	"\arequest\x18\x02 \x01(\v2\x14.votefs.wire.RequestR\arequest\"\xad\x04\n" +
 	"\aRequest\x12(\n" +
 	"\x05probe\x18\x01 \x01(\v2\x12.votefs.wire.ProbeR\x05probe\x12.\n" +
 	"\aprepare\x18\x02 \x01(\v2\x14.votefs.wire.PrepareR\aprepare\x12%\n" +
@@ -2031,13 +2460,33 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x04read\x18\x04 \x01(\v2\x11.votefs.wire.ReadR\x04read\x12(\n" +
 	"\x05fetch\x18\x05 \x01(\v2\x12.votefs.wire.FetchR\x05fetch\x12(\n" +
 	"\x05renew\x18\x06 \x01(\v2\x12.votefs.wire.RenewR\x05renew\x12.\n" +
-	"\ainquire\x18\a \x01(\v2\x14.votefs.wire.InquireR\ainquire\"\a\n" +
-	"\x05Probe\"\x1f\n" +
+	"\ainquire\x18\a \x01(\v2\x14.votefs.wire.InquireR\ainquire\x12+\n" +
+	"\x06survey\x18\b \x01(\v2\x13.votefs.wire.SurveyR\x06survey\x12+\n" +
+	"\x06supply\x18\t \x01(\v2\x13.votefs.wire.SupplyR\x06supply\x12,\n" +
+	"\x06change\x18\n" +
+	" \x01(\v2\x14.votefs.record.RulesR\x06change\x12\x14\n" +
+	"\x05leave\x18\v \x01(\bR\x05leave\x12\x14\n" +
+	"\x05found\x18\f \x01(\bR\x05found\x12(\n" +
+	"\x05place\x18\r \x01(\v2\x12.votefs.wire.PlaceR\x05place\x12\x18\n" +
+	"\arecover\x18\x0e \x03(\tR\arecover\"\a\n" +
+	"\x05Probe\"K\n" +
 	"\aPrepare\x12\x14\n" +
-	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\"4\n" +
+	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12*\n" +
+	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\"t\n" +
 	"\x04Beat\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x16\n" +
-	"\x06resign\x18\x02 \x01(\bR\x06resign\"\xbf\x01\n" +
+	"\x06resign\x18\x02 \x01(\bR\x06resign\x12\x12\n" +
+	"\x04heir\x18\x03 \x01(\tR\x04heir\x12*\n" +
+	"\x05point\x18\x04 \x01(\v2\x14.votefs.record.PointR\x05point\"\b\n" +
+	"\x06Survey\"f\n" +
+	"\x06Supply\x12*\n" +
+	"\x05point\x18\x01 \x01(\v2\x14.votefs.record.PointR\x05point\x120\n" +
+	"\bpayloads\x18\x02 \x03(\v2\x14.votefs.wire.PayloadR\bpayloads\"3\n" +
+	"\x05Place\x12*\n" +
+	"\x05rules\x18\x01 \x01(\v2\x14.votefs.record.RulesR\x05rules\"=\n" +
+	"\x05Ghost\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x12 \n" +
+	"\vincarnation\x18\x02 \x01(\x04R\vincarnation\"\xbf\x01\n" +
 	"\x04Read\x12*\n" +
 	"\x05point\x18\x01 \x01(\v2\x14.votefs.record.PointR\x05point\x12%\n" +
 	"\x04scan\x18\x02 \x01(\v2\x11.votefs.wire.ScanR\x04scan\x124\n" +
@@ -2069,7 +2518,7 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\aInquire\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\x04R\binstance\x12\x16\n" +
-	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xce\x03\n" +
+	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xa1\x05\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02ok\x18\x01 \x01(\bR\x02ok\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x1a\n" +
@@ -2088,7 +2537,15 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x04next\x18\f \x01(\tR\x04next\x12\x10\n" +
 	"\x03gap\x18\r \x01(\x04R\x03gap\x120\n" +
 	"\bpayloads\x18\x0e \x03(\v2\x14.votefs.wire.PayloadR\bpayloads\x12\x1a\n" +
-	"\bcomplete\x18\x0f \x01(\x04R\bcomplete\"\x82\x04\n" +
+	"\bcomplete\x18\x0f \x01(\x04R\bcomplete\x12 \n" +
+	"\vincarnation\x18\x10 \x01(\x04R\vincarnation\x12*\n" +
+	"\x06ghosts\x18\x11 \x03(\v2\x12.votefs.wire.GhostR\x06ghosts\x12\x16\n" +
+	"\x06forked\x18\x12 \x01(\bR\x06forked\x12\x1a\n" +
+	"\benlisted\x18\x13 \x03(\tR\benlisted\x12\x16\n" +
+	"\x06wanted\x18\x14 \x01(\x04R\x06wanted\x12\x1d\n" +
+	"\n" +
+	"latency_ns\x18\x15 \x01(\x03R\tlatencyNs\x12\x18\n" +
+	"\arefusal\x18\x16 \x01(\tR\arefusal\"\xa0\x04\n" +
 	"\x05Frame\x12+\n" +
 	"\x06follow\x18\x01 \x01(\v2\x13.votefs.wire.FollowR\x06follow\x12+\n" +
 	"\x06append\x18\x02 \x01(\v2\x13.votefs.wire.AppendR\x06append\x12\"\n" +
@@ -2102,16 +2559,19 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x05grant\x18\n" +
 	" \x01(\v2\x12.votefs.wire.GrantR\x05grant\x12+\n" +
 	"\x06recall\x18\v \x01(\v2\x13.votefs.wire.RecallR\x06recall\x121\n" +
-	"\bprogress\x18\f \x01(\v2\x15.votefs.wire.ProgressR\bprogress\"\x8e\x01\n" +
+	"\bprogress\x18\f \x01(\v2\x15.votefs.wire.ProgressR\bprogress\x12\x1c\n" +
+	"\tcontainer\x18\r \x01(\tR\tcontainer\"\xc2\x01\n" +
 	"\x06Follow\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12*\n" +
 	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\x12*\n" +
 	"\x05table\x18\x03 \x03(\v2\x14.votefs.record.EpochR\x05table\x12\x16\n" +
-	"\x06oldest\x18\x04 \x01(\x04R\x06oldest\"n\n" +
+	"\x06oldest\x18\x04 \x01(\x04R\x06oldest\x12\x18\n" +
+	"\awitness\x18\x05 \x01(\bR\awitness\x12\x18\n" +
+	"\aattempt\x18\x06 \x01(\x04R\aattempt\"n\n" +
 	"\x06Append\x12\x1c\n" +
 	"\tcommitted\x18\x01 \x01(\x04R\tcommitted\x12*\n" +
 	"\x05batch\x18\x02 \x01(\v2\x14.votefs.record.BatchR\x05batch\x12\x1a\n" +
-	"\bpayloads\x18\x03 \x03(\fR\bpayloads\"\x83\x01\n" +
+	"\bpayloads\x18\x03 \x03(\fR\bpayloads\"\xc1\x01\n" +
 	"\x03Ack\x12\x12\n" +
 	"\x04last\x18\x01 \x01(\x04R\x04last\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x14\n" +
@@ -2119,16 +2579,19 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\vtotal_bytes\x18\x04 \x01(\x04R\n" +
 	"totalBytes\x12\x1d\n" +
 	"\n" +
-	"free_bytes\x18\x05 \x01(\x04R\tfreeBytes\"\xba\x01\n" +
+	"free_bytes\x18\x05 \x01(\x04R\tfreeBytes\x12\x1a\n" +
+	"\bcomplete\x18\x06 \x01(\x04R\bcomplete\x12 \n" +
+	"\vincarnation\x18\a \x01(\x04R\vincarnation\"\xba\x01\n" +
 	"\x05Hello\x12/\n" +
 	"\asession\x18\x01 \x01(\v2\x15.votefs.wire.IdentityR\asession\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x18\n" +
 	"\aattempt\x18\x03 \x01(\x04R\aattempt\x12&\n" +
 	"\x04read\x18\x04 \x03(\v2\x12.votefs.wire.RangeR\x04read\x12(\n" +
-	"\x05write\x18\x05 \x03(\v2\x12.votefs.wire.RangeR\x05write\"9\n" +
+	"\x05write\x18\x05 \x03(\v2\x12.votefs.wire.RangeR\x05write\"U\n" +
 	"\aWelcome\x12\x16\n" +
 	"\x06broken\x18\x01 \x01(\bR\x06broken\x12\x16\n" +
-	"\x06tenure\x18\x02 \x01(\x04R\x06tenure\"b\n" +
+	"\x06tenure\x18\x02 \x01(\x04R\x06tenure\x12\x1a\n" +
+	"\bresupply\x18\x03 \x01(\bR\bresupply\"b\n" +
 	"\bProgress\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12*\n" +
@@ -2185,99 +2648,116 @@ func file_replica_wire_wire_proto_rawDescGZIP() []byte {
 	return file_replica_wire_wire_proto_rawDescData
 }
 
-var file_replica_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
+var file_replica_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
 var file_replica_wire_wire_proto_goTypes = []any{
 	(*Range)(nil),        // 0: votefs.wire.Range
-	(*Request)(nil),      // 1: votefs.wire.Request
-	(*Probe)(nil),        // 2: votefs.wire.Probe
-	(*Prepare)(nil),      // 3: votefs.wire.Prepare
-	(*Beat)(nil),         // 4: votefs.wire.Beat
-	(*Read)(nil),         // 5: votefs.wire.Read
-	(*Scan)(nil),         // 6: votefs.wire.Scan
-	(*Neighbour)(nil),    // 7: votefs.wire.Neighbour
-	(*Changes)(nil),      // 8: votefs.wire.Changes
-	(*Fetch)(nil),        // 9: votefs.wire.Fetch
-	(*Identity)(nil),     // 10: votefs.wire.Identity
-	(*Renew)(nil),        // 11: votefs.wire.Renew
-	(*Inquire)(nil),      // 12: votefs.wire.Inquire
-	(*Reply)(nil),        // 13: votefs.wire.Reply
-	(*Frame)(nil),        // 14: votefs.wire.Frame
-	(*Follow)(nil),       // 15: votefs.wire.Follow
-	(*Append)(nil),       // 16: votefs.wire.Append
-	(*Ack)(nil),          // 17: votefs.wire.Ack
-	(*Hello)(nil),        // 18: votefs.wire.Hello
-	(*Welcome)(nil),      // 19: votefs.wire.Welcome
-	(*Progress)(nil),     // 20: votefs.wire.Progress
-	(*Payload)(nil),      // 21: votefs.wire.Payload
-	(*Txn)(nil),          // 22: votefs.wire.Txn
-	(*Ship)(nil),         // 23: votefs.wire.Ship
-	(*Lock)(nil),         // 24: votefs.wire.Lock
-	(*Acquire)(nil),      // 25: votefs.wire.Acquire
-	(*Grant)(nil),        // 26: votefs.wire.Grant
-	(*Recall)(nil),       // 27: votefs.wire.Recall
-	(*Release)(nil),      // 28: votefs.wire.Release
-	(*Standing)(nil),     // 29: votefs.wire.Standing
-	(*record.Point)(nil), // 30: votefs.record.Point
-	(*record.Ref)(nil),   // 31: votefs.record.Ref
-	(*record.Batch)(nil), // 32: votefs.record.Batch
-	(*record.Facts)(nil), // 33: votefs.record.Facts
-	(*record.Epoch)(nil), // 34: votefs.record.Epoch
-	(*record.Entry)(nil), // 35: votefs.record.Entry
+	(*Envelope)(nil),     // 1: votefs.wire.Envelope
+	(*Request)(nil),      // 2: votefs.wire.Request
+	(*Probe)(nil),        // 3: votefs.wire.Probe
+	(*Prepare)(nil),      // 4: votefs.wire.Prepare
+	(*Beat)(nil),         // 5: votefs.wire.Beat
+	(*Survey)(nil),       // 6: votefs.wire.Survey
+	(*Supply)(nil),       // 7: votefs.wire.Supply
+	(*Place)(nil),        // 8: votefs.wire.Place
+	(*Ghost)(nil),        // 9: votefs.wire.Ghost
+	(*Read)(nil),         // 10: votefs.wire.Read
+	(*Scan)(nil),         // 11: votefs.wire.Scan
+	(*Neighbour)(nil),    // 12: votefs.wire.Neighbour
+	(*Changes)(nil),      // 13: votefs.wire.Changes
+	(*Fetch)(nil),        // 14: votefs.wire.Fetch
+	(*Identity)(nil),     // 15: votefs.wire.Identity
+	(*Renew)(nil),        // 16: votefs.wire.Renew
+	(*Inquire)(nil),      // 17: votefs.wire.Inquire
+	(*Reply)(nil),        // 18: votefs.wire.Reply
+	(*Frame)(nil),        // 19: votefs.wire.Frame
+	(*Follow)(nil),       // 20: votefs.wire.Follow
+	(*Append)(nil),       // 21: votefs.wire.Append
+	(*Ack)(nil),          // 22: votefs.wire.Ack
+	(*Hello)(nil),        // 23: votefs.wire.Hello
+	(*Welcome)(nil),      // 24: votefs.wire.Welcome
+	(*Progress)(nil),     // 25: votefs.wire.Progress
+	(*Payload)(nil),      // 26: votefs.wire.Payload
+	(*Txn)(nil),          // 27: votefs.wire.Txn
+	(*Ship)(nil),         // 28: votefs.wire.Ship
+	(*Lock)(nil),         // 29: votefs.wire.Lock
+	(*Acquire)(nil),      // 30: votefs.wire.Acquire
+	(*Grant)(nil),        // 31: votefs.wire.Grant
+	(*Recall)(nil),       // 32: votefs.wire.Recall
+	(*Release)(nil),      // 33: votefs.wire.Release
+	(*Standing)(nil),     // 34: votefs.wire.Standing
+	(*record.Rules)(nil), // 35: votefs.record.Rules
+	(*record.Point)(nil), // 36: votefs.record.Point
+	(*record.Ref)(nil),   // 37: votefs.record.Ref
+	(*record.Batch)(nil), // 38: votefs.record.Batch
+	(*record.Facts)(nil), // 39: votefs.record.Facts
+	(*record.Epoch)(nil), // 40: votefs.record.Epoch
+	(*record.Entry)(nil), // 41: votefs.record.Entry
 }
 var file_replica_wire_wire_proto_depIdxs = []int32{
-	2,  // 0: votefs.wire.Request.probe:type_name -> votefs.wire.Probe
-	3,  // 1: votefs.wire.Request.prepare:type_name -> votefs.wire.Prepare
-	4,  // 2: votefs.wire.Request.beat:type_name -> votefs.wire.Beat
-	5,  // 3: votefs.wire.Request.read:type_name -> votefs.wire.Read
-	9,  // 4: votefs.wire.Request.fetch:type_name -> votefs.wire.Fetch
-	11, // 5: votefs.wire.Request.renew:type_name -> votefs.wire.Renew
-	12, // 6: votefs.wire.Request.inquire:type_name -> votefs.wire.Inquire
-	30, // 7: votefs.wire.Read.point:type_name -> votefs.record.Point
-	6,  // 8: votefs.wire.Read.scan:type_name -> votefs.wire.Scan
-	7,  // 9: votefs.wire.Read.neighbour:type_name -> votefs.wire.Neighbour
-	8,  // 10: votefs.wire.Read.changes:type_name -> votefs.wire.Changes
-	0,  // 11: votefs.wire.Scan.keys:type_name -> votefs.wire.Range
-	31, // 12: votefs.wire.Fetch.refs:type_name -> votefs.record.Ref
-	10, // 13: votefs.wire.Renew.session:type_name -> votefs.wire.Identity
-	30, // 14: votefs.wire.Reply.point:type_name -> votefs.record.Point
-	32, // 15: votefs.wire.Reply.intents:type_name -> votefs.record.Batch
-	33, // 16: votefs.wire.Reply.facts:type_name -> votefs.record.Facts
-	21, // 17: votefs.wire.Reply.payloads:type_name -> votefs.wire.Payload
-	15, // 18: votefs.wire.Frame.follow:type_name -> votefs.wire.Follow
-	16, // 19: votefs.wire.Frame.append:type_name -> votefs.wire.Append
-	17, // 20: votefs.wire.Frame.ack:type_name -> votefs.wire.Ack
-	18, // 21: votefs.wire.Frame.hello:type_name -> votefs.wire.Hello
-	23, // 22: votefs.wire.Frame.ship:type_name -> votefs.wire.Ship
-	25, // 23: votefs.wire.Frame.acquire:type_name -> votefs.wire.Acquire
-	28, // 24: votefs.wire.Frame.release:type_name -> votefs.wire.Release
-	19, // 25: votefs.wire.Frame.welcome:type_name -> votefs.wire.Welcome
-	26, // 26: votefs.wire.Frame.grant:type_name -> votefs.wire.Grant
-	27, // 27: votefs.wire.Frame.recall:type_name -> votefs.wire.Recall
-	20, // 28: votefs.wire.Frame.progress:type_name -> votefs.wire.Progress
-	30, // 29: votefs.wire.Follow.point:type_name -> votefs.record.Point
-	34, // 30: votefs.wire.Follow.table:type_name -> votefs.record.Epoch
-	32, // 31: votefs.wire.Append.batch:type_name -> votefs.record.Batch
-	10, // 32: votefs.wire.Hello.session:type_name -> votefs.wire.Identity
-	0,  // 33: votefs.wire.Hello.read:type_name -> votefs.wire.Range
-	0,  // 34: votefs.wire.Hello.write:type_name -> votefs.wire.Range
-	30, // 35: votefs.wire.Progress.point:type_name -> votefs.record.Point
-	0,  // 36: votefs.wire.Txn.clears:type_name -> votefs.wire.Range
-	35, // 37: votefs.wire.Txn.puts:type_name -> votefs.record.Entry
-	21, // 38: votefs.wire.Txn.payloads:type_name -> votefs.wire.Payload
-	22, // 39: votefs.wire.Ship.txns:type_name -> votefs.wire.Txn
-	0,  // 40: votefs.wire.Lock.need:type_name -> votefs.wire.Range
-	0,  // 41: votefs.wire.Lock.want:type_name -> votefs.wire.Range
-	24, // 42: votefs.wire.Acquire.locks:type_name -> votefs.wire.Lock
-	0,  // 43: votefs.wire.Grant.read:type_name -> votefs.wire.Range
-	0,  // 44: votefs.wire.Grant.write:type_name -> votefs.wire.Range
-	0,  // 45: votefs.wire.Grant.refused:type_name -> votefs.wire.Range
-	24, // 46: votefs.wire.Recall.lock:type_name -> votefs.wire.Lock
-	0,  // 47: votefs.wire.Release.keys:type_name -> votefs.wire.Range
-	48, // [48:48] is the sub-list for method output_type
-	48, // [48:48] is the sub-list for method input_type
-	48, // [48:48] is the sub-list for extension type_name
-	48, // [48:48] is the sub-list for extension extendee
-	0,  // [0:48] is the sub-list for field type_name
+	2,  // 0: votefs.wire.Envelope.request:type_name -> votefs.wire.Request
+	3,  // 1: votefs.wire.Request.probe:type_name -> votefs.wire.Probe
+	4,  // 2: votefs.wire.Request.prepare:type_name -> votefs.wire.Prepare
+	5,  // 3: votefs.wire.Request.beat:type_name -> votefs.wire.Beat
+	10, // 4: votefs.wire.Request.read:type_name -> votefs.wire.Read
+	14, // 5: votefs.wire.Request.fetch:type_name -> votefs.wire.Fetch
+	16, // 6: votefs.wire.Request.renew:type_name -> votefs.wire.Renew
+	17, // 7: votefs.wire.Request.inquire:type_name -> votefs.wire.Inquire
+	6,  // 8: votefs.wire.Request.survey:type_name -> votefs.wire.Survey
+	7,  // 9: votefs.wire.Request.supply:type_name -> votefs.wire.Supply
+	35, // 10: votefs.wire.Request.change:type_name -> votefs.record.Rules
+	8,  // 11: votefs.wire.Request.place:type_name -> votefs.wire.Place
+	36, // 12: votefs.wire.Prepare.point:type_name -> votefs.record.Point
+	36, // 13: votefs.wire.Beat.point:type_name -> votefs.record.Point
+	36, // 14: votefs.wire.Supply.point:type_name -> votefs.record.Point
+	26, // 15: votefs.wire.Supply.payloads:type_name -> votefs.wire.Payload
+	35, // 16: votefs.wire.Place.rules:type_name -> votefs.record.Rules
+	36, // 17: votefs.wire.Read.point:type_name -> votefs.record.Point
+	11, // 18: votefs.wire.Read.scan:type_name -> votefs.wire.Scan
+	12, // 19: votefs.wire.Read.neighbour:type_name -> votefs.wire.Neighbour
+	13, // 20: votefs.wire.Read.changes:type_name -> votefs.wire.Changes
+	0,  // 21: votefs.wire.Scan.keys:type_name -> votefs.wire.Range
+	37, // 22: votefs.wire.Fetch.refs:type_name -> votefs.record.Ref
+	15, // 23: votefs.wire.Renew.session:type_name -> votefs.wire.Identity
+	36, // 24: votefs.wire.Reply.point:type_name -> votefs.record.Point
+	38, // 25: votefs.wire.Reply.intents:type_name -> votefs.record.Batch
+	39, // 26: votefs.wire.Reply.facts:type_name -> votefs.record.Facts
+	26, // 27: votefs.wire.Reply.payloads:type_name -> votefs.wire.Payload
+	9,  // 28: votefs.wire.Reply.ghosts:type_name -> votefs.wire.Ghost
+	20, // 29: votefs.wire.Frame.follow:type_name -> votefs.wire.Follow
+	21, // 30: votefs.wire.Frame.append:type_name -> votefs.wire.Append
+	22, // 31: votefs.wire.Frame.ack:type_name -> votefs.wire.Ack
+	23, // 32: votefs.wire.Frame.hello:type_name -> votefs.wire.Hello
+	28, // 33: votefs.wire.Frame.ship:type_name -> votefs.wire.Ship
+	30, // 34: votefs.wire.Frame.acquire:type_name -> votefs.wire.Acquire
+	33, // 35: votefs.wire.Frame.release:type_name -> votefs.wire.Release
+	24, // 36: votefs.wire.Frame.welcome:type_name -> votefs.wire.Welcome
+	31, // 37: votefs.wire.Frame.grant:type_name -> votefs.wire.Grant
+	32, // 38: votefs.wire.Frame.recall:type_name -> votefs.wire.Recall
+	25, // 39: votefs.wire.Frame.progress:type_name -> votefs.wire.Progress
+	36, // 40: votefs.wire.Follow.point:type_name -> votefs.record.Point
+	40, // 41: votefs.wire.Follow.table:type_name -> votefs.record.Epoch
+	38, // 42: votefs.wire.Append.batch:type_name -> votefs.record.Batch
+	15, // 43: votefs.wire.Hello.session:type_name -> votefs.wire.Identity
+	0,  // 44: votefs.wire.Hello.read:type_name -> votefs.wire.Range
+	0,  // 45: votefs.wire.Hello.write:type_name -> votefs.wire.Range
+	36, // 46: votefs.wire.Progress.point:type_name -> votefs.record.Point
+	0,  // 47: votefs.wire.Txn.clears:type_name -> votefs.wire.Range
+	41, // 48: votefs.wire.Txn.puts:type_name -> votefs.record.Entry
+	26, // 49: votefs.wire.Txn.payloads:type_name -> votefs.wire.Payload
+	27, // 50: votefs.wire.Ship.txns:type_name -> votefs.wire.Txn
+	0,  // 51: votefs.wire.Lock.need:type_name -> votefs.wire.Range
+	0,  // 52: votefs.wire.Lock.want:type_name -> votefs.wire.Range
+	29, // 53: votefs.wire.Acquire.locks:type_name -> votefs.wire.Lock
+	0,  // 54: votefs.wire.Grant.read:type_name -> votefs.wire.Range
+	0,  // 55: votefs.wire.Grant.write:type_name -> votefs.wire.Range
+	0,  // 56: votefs.wire.Grant.refused:type_name -> votefs.wire.Range
+	29, // 57: votefs.wire.Recall.lock:type_name -> votefs.wire.Lock
+	0,  // 58: votefs.wire.Release.keys:type_name -> votefs.wire.Range
+	59, // [59:59] is the sub-list for method output_type
+	59, // [59:59] is the sub-list for method input_type
+	59, // [59:59] is the sub-list for extension type_name
+	59, // [59:59] is the sub-list for extension extendee
+	0,  // [0:59] is the sub-list for field type_name
 }
 
 func init() { file_replica_wire_wire_proto_init() }
@@ -2291,7 +2771,7 @@ func file_replica_wire_wire_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_replica_wire_wire_proto_rawDesc), len(file_replica_wire_wire_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   30,
+			NumMessages:   35,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -70,3 +70,10 @@ func (r *Rules) Member(node string) *Member {
 	}
 	return nil
 }
+
+// Forked reports whether two commit points disagree about their common past. That can come only of a
+// false proof of death, or of a recovery whose lost representatives were not gone for good.
+func Forked(a, b *Point) bool {
+	version := min(a.GetVersion(), b.GetVersion())
+	return EpochAt(a.GetEpochs(), version) != EpochAt(b.GetEpochs(), version)
+}

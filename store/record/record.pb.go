@@ -23,6 +23,67 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type Protocol int32
+
+const (
+	Protocol_WEIGHTED               Protocol = 0
+	Protocol_DYNAMIC                Protocol = 1
+	Protocol_OPTIMISTIC             Protocol = 2
+	Protocol_TOPOLOGICAL            Protocol = 3
+	Protocol_OPTIMISTIC_TOPOLOGICAL Protocol = 4
+	Protocol_GHOSTS                 Protocol = 5
+	Protocol_DYNAMIC_GHOSTS         Protocol = 6
+)
+
+// Enum value maps for Protocol.
+var (
+	Protocol_name = map[int32]string{
+		0: "WEIGHTED",
+		1: "DYNAMIC",
+		2: "OPTIMISTIC",
+		3: "TOPOLOGICAL",
+		4: "OPTIMISTIC_TOPOLOGICAL",
+		5: "GHOSTS",
+		6: "DYNAMIC_GHOSTS",
+	}
+	Protocol_value = map[string]int32{
+		"WEIGHTED":               0,
+		"DYNAMIC":                1,
+		"OPTIMISTIC":             2,
+		"TOPOLOGICAL":            3,
+		"OPTIMISTIC_TOPOLOGICAL": 4,
+		"GHOSTS":                 5,
+		"DYNAMIC_GHOSTS":         6,
+	}
+)
+
+func (x Protocol) Enum() *Protocol {
+	p := new(Protocol)
+	*p = x
+	return p
+}
+
+func (x Protocol) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Protocol) Descriptor() protoreflect.EnumDescriptor {
+	return file_store_record_record_proto_enumTypes[0].Descriptor()
+}
+
+func (Protocol) Type() protoreflect.EnumType {
+	return &file_store_record_record_proto_enumTypes[0]
+}
+
+func (x Protocol) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Protocol.Descriptor instead.
+func (Protocol) EnumDescriptor() ([]byte, []int) {
+	return file_store_record_record_proto_rawDescGZIP(), []int{0}
+}
+
 // Ref names a payload and says how to verify it.
 type Ref struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -89,6 +150,7 @@ type Owned struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Owner         string                 `protobuf:"bytes,1,opt,name=owner" json:"owner,omitempty"`
 	Ref           *Ref                   `protobuf:"bytes,2,opt,name=ref" json:"ref,omitempty"`
+	Absent        bool                   `protobuf:"varint,3,opt,name=absent" json:"absent,omitempty"` // in an intent: this representative was not given the bytes
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -135,6 +197,13 @@ func (x *Owned) GetRef() *Ref {
 		return x.Ref
 	}
 	return nil
+}
+
+func (x *Owned) GetAbsent() bool {
+	if x != nil {
+		return x.Absent
+	}
+	return false
 }
 
 // Entry is the value that a key was given at a version.
@@ -410,8 +479,13 @@ func (x *Batch) GetRules() *Rules {
 type Member struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Node          string                 `protobuf:"bytes,1,opt,name=node" json:"node,omitempty"`
-	Disk          uint64                 `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`  // the votes belong to this store, so that an empty one cannot inherit them
-	Votes         uint32                 `protobuf:"varint,3,opt,name=votes" json:"votes,omitempty"` // none makes a weak representative
+	Disk          uint64                 `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`        // the votes belong to this store, so that an empty one cannot inherit them
+	Votes         uint32                 `protobuf:"varint,3,opt,name=votes" json:"votes,omitempty"`       // none makes a weak representative
+	Witness       bool                   `protobuf:"varint,4,opt,name=witness" json:"witness,omitempty"`   // keeps no payloads
+	Upgraded      bool                   `protobuf:"varint,5,opt,name=upgraded" json:"upgraded,omitempty"` // a witness that is a copy for as long as another copy is down
+	Excluded      bool                   `protobuf:"varint,6,opt,name=excluded" json:"excluded,omitempty"` // outside the majority block, so that its votes do not count
+	Segment       string                 `protobuf:"bytes,7,opt,name=segment" json:"segment,omitempty"`
+	Incarnation   uint64                 `protobuf:"varint,8,opt,name=incarnation" json:"incarnation,omitempty"` // where votes can be used in its absence, any other incarnation is comatose
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -467,15 +541,55 @@ func (x *Member) GetVotes() uint32 {
 	return 0
 }
 
+func (x *Member) GetWitness() bool {
+	if x != nil {
+		return x.Witness
+	}
+	return false
+}
+
+func (x *Member) GetUpgraded() bool {
+	if x != nil {
+		return x.Upgraded
+	}
+	return false
+}
+
+func (x *Member) GetExcluded() bool {
+	if x != nil {
+		return x.Excluded
+	}
+	return false
+}
+
+func (x *Member) GetSegment() string {
+	if x != nil {
+		return x.Segment
+	}
+	return ""
+}
+
+func (x *Member) GetIncarnation() uint64 {
+	if x != nil {
+		return x.Incarnation
+	}
+	return 0
+}
+
 // Rules say which sets of representatives are quorums.
 type Rules struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Generation    uint64                 `protobuf:"varint,1,opt,name=generation" json:"generation,omitempty"`
-	Members       []*Member              `protobuf:"bytes,2,rep,name=members" json:"members,omitempty"` // highest rank first
-	R             uint32                 `protobuf:"varint,3,opt,name=r" json:"r,omitempty"`
-	W             uint32                 `protobuf:"varint,4,opt,name=w" json:"w,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state          protoimpl.MessageState `protogen:"open.v1"`
+	Generation     uint64                 `protobuf:"varint,1,opt,name=generation" json:"generation,omitempty"`
+	Members        []*Member              `protobuf:"bytes,2,rep,name=members" json:"members,omitempty"` // highest rank first
+	R              uint32                 `protobuf:"varint,3,opt,name=r" json:"r,omitempty"`            // r and w are unset under the protocols that have a majority block
+	W              uint32                 `protobuf:"varint,4,opt,name=w" json:"w,omitempty"`
+	MinCopies      uint32                 `protobuf:"varint,5,opt,name=min_copies,json=minCopies" json:"min_copies,omitempty"` // a write quorum has this many copies, and always one
+	Protocol       Protocol               `protobuf:"varint,6,opt,name=protocol,enum=votefs.record.Protocol" json:"protocol,omitempty"`
+	UpgradeAfterNs int64                  `protobuf:"varint,7,opt,name=upgrade_after_ns,json=upgradeAfterNs" json:"upgrade_after_ns,omitempty"` // witnesses become copies when a copy has been down this long; 0 for never
+	Pinned         bool                   `protobuf:"varint,8,opt,name=pinned" json:"pinned,omitempty"`                                         // an operator has set them, so joins leave them alone
+	Era            uint64                 `protobuf:"varint,9,opt,name=era" json:"era,omitempty"`                                               // how many times the container has been recovered from a lost quorum
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Rules) Reset() {
@@ -532,6 +646,41 @@ func (x *Rules) GetR() uint32 {
 func (x *Rules) GetW() uint32 {
 	if x != nil {
 		return x.W
+	}
+	return 0
+}
+
+func (x *Rules) GetMinCopies() uint32 {
+	if x != nil {
+		return x.MinCopies
+	}
+	return 0
+}
+
+func (x *Rules) GetProtocol() Protocol {
+	if x != nil {
+		return x.Protocol
+	}
+	return Protocol_WEIGHTED
+}
+
+func (x *Rules) GetUpgradeAfterNs() int64 {
+	if x != nil {
+		return x.UpgradeAfterNs
+	}
+	return 0
+}
+
+func (x *Rules) GetPinned() bool {
+	if x != nil {
+		return x.Pinned
+	}
+	return false
+}
+
+func (x *Rules) GetEra() uint64 {
+	if x != nil {
+		return x.Era
 	}
 	return 0
 }
@@ -715,7 +864,9 @@ type Prefix struct {
 	Highest       uint64                 `protobuf:"varint,7,opt,name=highest" json:"highest,omitempty"`   // the highest version in the map
 	Wanted        uint64                 `protobuf:"varint,8,opt,name=wanted" json:"wanted,omitempty"`     // how many payloads are named and missing
 	Marks         []*Mark                `protobuf:"bytes,9,rep,name=marks" json:"marks,omitempty"`
-	Voided        uint64                 `protobuf:"varint,10,opt,name=voided" json:"voided,omitempty"` // while payloads of void intents remain, the epoch that voided the last of them
+	Voided        uint64                 `protobuf:"varint,10,opt,name=voided" json:"voided,omitempty"`   // while payloads of void intents remain, the epoch that voided the last of them
+	Witness       bool                   `protobuf:"varint,11,opt,name=witness" json:"witness,omitempty"` // payloads are not fetched
+	Shed          bool                   `protobuf:"varint,12,opt,name=shed" json:"shed,omitempty"`       // and none are left
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -820,6 +971,20 @@ func (x *Prefix) GetVoided() uint64 {
 	return 0
 }
 
+func (x *Prefix) GetWitness() bool {
+	if x != nil {
+		return x.Witness
+	}
+	return false
+}
+
+func (x *Prefix) GetShed() bool {
+	if x != nil {
+		return x.Shed
+	}
+	return false
+}
+
 var File_store_record_record_proto protoreflect.FileDescriptor
 
 const file_store_record_record_proto_rawDesc = "" +
@@ -828,10 +993,11 @@ const file_store_record_record_proto_rawDesc = "" +
 	"\x03Ref\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\rR\x04size\x12\x10\n" +
-	"\x03crc\x18\x03 \x01(\aR\x03crc\"C\n" +
+	"\x03crc\x18\x03 \x01(\aR\x03crc\"[\n" +
 	"\x05Owned\x12\x14\n" +
 	"\x05owner\x18\x01 \x01(\tR\x05owner\x12$\n" +
-	"\x03ref\x18\x02 \x01(\v2\x12.votefs.record.RefR\x03ref\"\x8b\x01\n" +
+	"\x03ref\x18\x02 \x01(\v2\x12.votefs.record.RefR\x03ref\x12\x16\n" +
+	"\x06absent\x18\x03 \x01(\bR\x06absent\"\x8b\x01\n" +
 	"\x05Entry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x14\n" +
@@ -850,18 +1016,29 @@ const file_store_record_record_proto_rawDesc = "" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12*\n" +
 	"\x05facts\x18\x03 \x01(\v2\x14.votefs.record.FactsR\x05facts\x12*\n" +
 	"\x05fresh\x18\x04 \x03(\v2\x14.votefs.record.OwnedR\x05fresh\x12*\n" +
-	"\x05rules\x18\x05 \x01(\v2\x14.votefs.record.RulesR\x05rules\"F\n" +
+	"\x05rules\x18\x05 \x01(\v2\x14.votefs.record.RulesR\x05rules\"\xd4\x01\n" +
 	"\x06Member\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x14\n" +
-	"\x05votes\x18\x03 \x01(\rR\x05votes\"t\n" +
+	"\x05votes\x18\x03 \x01(\rR\x05votes\x12\x18\n" +
+	"\awitness\x18\x04 \x01(\bR\awitness\x12\x1a\n" +
+	"\bupgraded\x18\x05 \x01(\bR\bupgraded\x12\x1a\n" +
+	"\bexcluded\x18\x06 \x01(\bR\bexcluded\x12\x18\n" +
+	"\asegment\x18\a \x01(\tR\asegment\x12 \n" +
+	"\vincarnation\x18\b \x01(\x04R\vincarnation\"\x9c\x02\n" +
 	"\x05Rules\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
 	"generation\x12/\n" +
 	"\amembers\x18\x02 \x03(\v2\x15.votefs.record.MemberR\amembers\x12\f\n" +
 	"\x01r\x18\x03 \x01(\rR\x01r\x12\f\n" +
-	"\x01w\x18\x04 \x01(\rR\x01w\"5\n" +
+	"\x01w\x18\x04 \x01(\rR\x01w\x12\x1d\n" +
+	"\n" +
+	"min_copies\x18\x05 \x01(\rR\tminCopies\x123\n" +
+	"\bprotocol\x18\x06 \x01(\x0e2\x17.votefs.record.ProtocolR\bprotocol\x12(\n" +
+	"\x10upgrade_after_ns\x18\a \x01(\x03R\x0eupgradeAfterNs\x12\x16\n" +
+	"\x06pinned\x18\b \x01(\bR\x06pinned\x12\x10\n" +
+	"\x03era\x18\t \x01(\x04R\x03era\"5\n" +
 	"\x05Epoch\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x14\n" +
 	"\x05first\x18\x02 \x01(\x04R\x05first\"{\n" +
@@ -871,7 +1048,7 @@ const file_store_record_record_proto_rawDesc = "" +
 	"\x05rules\x18\x03 \x01(\v2\x14.votefs.record.RulesR\x05rules\"6\n" +
 	"\x04Mark\x12\x18\n" +
 	"\ahighest\x18\x01 \x01(\x04R\ahighest\x12\x14\n" +
-	"\x05stamp\x18\x02 \x01(\x04R\x05stamp\"\xa9\x02\n" +
+	"\x05stamp\x18\x02 \x01(\x04R\x05stamp\"\xd7\x02\n" +
 	"\x06Prefix\x12\x16\n" +
 	"\x06format\x18\x01 \x01(\rR\x06format\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x1a\n" +
@@ -883,7 +1060,19 @@ const file_store_record_record_proto_rawDesc = "" +
 	"\x06wanted\x18\b \x01(\x04R\x06wanted\x12)\n" +
 	"\x05marks\x18\t \x03(\v2\x13.votefs.record.MarkR\x05marks\x12\x16\n" +
 	"\x06voided\x18\n" +
-	" \x01(\x04R\x06voidedB\x1cZ\x13votefs/store/record\x92\x03\x04\b\x02 \x03b\beditionsp\xe8\a"
+	" \x01(\x04R\x06voided\x12\x18\n" +
+	"\awitness\x18\v \x01(\bR\awitness\x12\x12\n" +
+	"\x04shed\x18\f \x01(\bR\x04shed*\x82\x01\n" +
+	"\bProtocol\x12\f\n" +
+	"\bWEIGHTED\x10\x00\x12\v\n" +
+	"\aDYNAMIC\x10\x01\x12\x0e\n" +
+	"\n" +
+	"OPTIMISTIC\x10\x02\x12\x0f\n" +
+	"\vTOPOLOGICAL\x10\x03\x12\x1a\n" +
+	"\x16OPTIMISTIC_TOPOLOGICAL\x10\x04\x12\n" +
+	"\n" +
+	"\x06GHOSTS\x10\x05\x12\x12\n" +
+	"\x0eDYNAMIC_GHOSTS\x10\x06B\x1cZ\x13votefs/store/record\x92\x03\x04\b\x02 \x03b\beditionsp\xe8\a"
 
 var (
 	file_store_record_record_proto_rawDescOnce sync.Once
@@ -897,39 +1086,42 @@ func file_store_record_record_proto_rawDescGZIP() []byte {
 	return file_store_record_record_proto_rawDescData
 }
 
+var file_store_record_record_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
 var file_store_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_store_record_record_proto_goTypes = []any{
-	(*Ref)(nil),    // 0: votefs.record.Ref
-	(*Owned)(nil),  // 1: votefs.record.Owned
-	(*Entry)(nil),  // 2: votefs.record.Entry
-	(*Gap)(nil),    // 3: votefs.record.Gap
-	(*Facts)(nil),  // 4: votefs.record.Facts
-	(*Batch)(nil),  // 5: votefs.record.Batch
-	(*Member)(nil), // 6: votefs.record.Member
-	(*Rules)(nil),  // 7: votefs.record.Rules
-	(*Epoch)(nil),  // 8: votefs.record.Epoch
-	(*Point)(nil),  // 9: votefs.record.Point
-	(*Mark)(nil),   // 10: votefs.record.Mark
-	(*Prefix)(nil), // 11: votefs.record.Prefix
+	(Protocol)(0),  // 0: votefs.record.Protocol
+	(*Ref)(nil),    // 1: votefs.record.Ref
+	(*Owned)(nil),  // 2: votefs.record.Owned
+	(*Entry)(nil),  // 3: votefs.record.Entry
+	(*Gap)(nil),    // 4: votefs.record.Gap
+	(*Facts)(nil),  // 5: votefs.record.Facts
+	(*Batch)(nil),  // 6: votefs.record.Batch
+	(*Member)(nil), // 7: votefs.record.Member
+	(*Rules)(nil),  // 8: votefs.record.Rules
+	(*Epoch)(nil),  // 9: votefs.record.Epoch
+	(*Point)(nil),  // 10: votefs.record.Point
+	(*Mark)(nil),   // 11: votefs.record.Mark
+	(*Prefix)(nil), // 12: votefs.record.Prefix
 }
 var file_store_record_record_proto_depIdxs = []int32{
-	0,  // 0: votefs.record.Owned.ref:type_name -> votefs.record.Ref
-	0,  // 1: votefs.record.Entry.payloads:type_name -> votefs.record.Ref
-	2,  // 2: votefs.record.Facts.entries:type_name -> votefs.record.Entry
-	3,  // 3: votefs.record.Facts.gaps:type_name -> votefs.record.Gap
-	4,  // 4: votefs.record.Batch.facts:type_name -> votefs.record.Facts
-	1,  // 5: votefs.record.Batch.fresh:type_name -> votefs.record.Owned
-	7,  // 6: votefs.record.Batch.rules:type_name -> votefs.record.Rules
-	6,  // 7: votefs.record.Rules.members:type_name -> votefs.record.Member
-	8,  // 8: votefs.record.Point.epochs:type_name -> votefs.record.Epoch
-	7,  // 9: votefs.record.Point.rules:type_name -> votefs.record.Rules
-	9,  // 10: votefs.record.Prefix.point:type_name -> votefs.record.Point
-	10, // 11: votefs.record.Prefix.marks:type_name -> votefs.record.Mark
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	1,  // 0: votefs.record.Owned.ref:type_name -> votefs.record.Ref
+	1,  // 1: votefs.record.Entry.payloads:type_name -> votefs.record.Ref
+	3,  // 2: votefs.record.Facts.entries:type_name -> votefs.record.Entry
+	4,  // 3: votefs.record.Facts.gaps:type_name -> votefs.record.Gap
+	5,  // 4: votefs.record.Batch.facts:type_name -> votefs.record.Facts
+	2,  // 5: votefs.record.Batch.fresh:type_name -> votefs.record.Owned
+	8,  // 6: votefs.record.Batch.rules:type_name -> votefs.record.Rules
+	7,  // 7: votefs.record.Rules.members:type_name -> votefs.record.Member
+	0,  // 8: votefs.record.Rules.protocol:type_name -> votefs.record.Protocol
+	9,  // 9: votefs.record.Point.epochs:type_name -> votefs.record.Epoch
+	8,  // 10: votefs.record.Point.rules:type_name -> votefs.record.Rules
+	10, // 11: votefs.record.Prefix.point:type_name -> votefs.record.Point
+	11, // 12: votefs.record.Prefix.marks:type_name -> votefs.record.Mark
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_store_record_record_proto_init() }
@@ -942,13 +1134,14 @@ func file_store_record_record_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_store_record_record_proto_rawDesc), len(file_store_record_record_proto_rawDesc)),
-			NumEnums:      0,
+			NumEnums:      1,
 			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
 		GoTypes:           file_store_record_record_proto_goTypes,
 		DependencyIndexes: file_store_record_record_proto_depIdxs,
+		EnumInfos:         file_store_record_record_proto_enumTypes,
 		MessageInfos:      file_store_record_record_proto_msgTypes,
 	}.Build()
 	File_store_record_record_proto = out.File

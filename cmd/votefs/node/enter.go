@@ -64,7 +64,7 @@ func (n *Node) found() error {
 		if err != nil {
 			return err
 		}
-		return errors.Join(replica.Found(st, name), st.Close())
+		return errors.Join(replica.Found(st, name, n.members.Self().Segment), st.Close())
 	})
 	if err != nil {
 		return err

@@ -17,6 +17,7 @@ import (
 	"votefs/replica"
 	"votefs/replica/rpc"
 	"votefs/store"
+	"votefs/store/record"
 )
 
 // Config is what `votefs serve` was told.
@@ -96,29 +97,33 @@ func (n *Node) start(ctx context.Context) (err error) {
 	return nil
 }
 
+// solitary is the boot service of a node whose segment has no proof of death.
+type solitary uint64
+
+func (s solitary) Life() uint64            { return uint64(s) }
+func (solitary) Ghosts() map[string]uint64 { return nil }
+
 func (n *Node) startReplica() error {
-	config := replica.Config{
+	host, err := replica.Start(replica.Config{
 		Node:        n.members.Self().Name,
 		Incarnation: n.dir.Incarnation(),
-		Transport:   rpc.NewTransport(n.members.Conn),
+		Disks:       store.Dir{Path: n.dir.Path(containersDir), Log: n.config.Log},
+		Network:     rpc.NewTransport(n.members.Conn),
+		Boot:        solitary(n.dir.Incarnation()),
 		Peers:       n.members.Names,
 		Seats:       n.seats,
 		HoldRepair:  n.config.HoldRepair,
 		Log:         n.config.Log,
+	})
+	if err != nil {
+		return err
 	}
-	if n.members.Self().Role != membership.Client {
-		var err error
-		if config.Store, err = n.openStore(); err != nil {
-			return err
-		}
-		n.stops = append(n.stops, func() error {
-			n.members.Close() // peers' calls must not reach a closed store
-			return config.Store.Close()
-		})
-	}
-	n.container = replica.Start(config)
-	n.onStop(n.container.Close)
-	rpc.Register(n.members.Server(), n.container, n.members.Caller)
+	n.container = host.Container(replica.Root)
+	n.stops = append(n.stops, func() error {
+		host.Leave(context.Background())
+		return host.Close()
+	})
+	rpc.Register(n.members.Server(), host, n.members.Caller)
 	return nil
 }
 
@@ -130,14 +135,14 @@ func (n *Node) openStore() (*store.Store, error) {
 	return st, nil
 }
 
-func (n *Node) seats() []replica.Seat {
-	var seats []replica.Seat
+func (n *Node) seats() []*record.Member {
+	var seats []*record.Member
 	for _, m := range n.members.Members() {
 		switch m.Role {
 		case membership.Copy:
-			seats = append(seats, replica.Seat{Node: m.Name, Votes: 1})
+			seats = append(seats, &record.Member{Node: m.Name, Segment: m.Segment, Votes: 1})
 		case membership.Weak:
-			seats = append(seats, replica.Seat{Node: m.Name})
+			seats = append(seats, &record.Member{Node: m.Name, Segment: m.Segment})
 		case membership.Client:
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"votefs/cmd/votefs/admin"
 	"votefs/fs"
 	"votefs/replica"
+	"votefs/replica/quorum"
 )
 
 // resolveTimeout outlasts a takeover.
@@ -62,8 +63,9 @@ func (n *Node) resolve(ctx context.Context, path string) (key string, err error)
 }
 
 func describe(s replica.Status) admin.Container {
+	r, w := quorum.Sizes(s.Rules)
 	c := admin.Container{
-		Path: "/", Protocol: s.Protocol, R: s.R, W: s.W, Coordinator: s.Coordinator,
+		Path: "/", Protocol: quorum.Name(s.Rules.GetProtocol()), R: int(r), W: int(w), Coordinator: s.Coordinator,
 		Readable: s.Readable, Writable: s.Writable, Healthy: s.Healthy(), Version: s.Version,
 		Block: []string{}, Representatives: []admin.Representative{},
 	}
@@ -71,8 +73,7 @@ func describe(s replica.Status) admin.Container {
 		c.Representatives = append(c.Representatives, admin.Representative{
 			Node: r.Node, Kind: r.Kind, Votes: r.Votes, Version: r.Version, State: r.State, Joining: r.Joining,
 		})
-		// Under weighted voting the majority block is all the voters.
-		if r.Votes > 0 && !r.Joining {
+		if quorum.Votes(s.Rules.Member(r.Node)) && !r.Joining {
 			c.Block = append(c.Block, r.Node)
 		}
 	}

@@ -1,0 +1,105 @@
+package coordinator
+
+import (
+	"context"
+	"errors"
+	"math"
+	"time"
+
+	"votefs/replica/quorum"
+	"votefs/replica/wake"
+	"votefs/replica/wire"
+	"votefs/store/record"
+)
+
+const (
+	placeEvery = 2 * time.Second
+	// The coordinator makes way for a copy that reaches a write quorum in half the time and
+	// at least worthMoving sooner, in this many comparisons running.
+	placeRounds = 3
+	worthMoving = 5 * time.Millisecond
+	// The least of a few round trips leaves out most of the noise of a busy machine.
+	pings = 3
+)
+
+var errMoved = errors.New("another copy is better placed")
+
+// Latency measures how long node takes to hear from a write quorum. It is very long if there is none.
+func Latency(ctx context.Context, node wire.Node, rules *record.Rules) time.Duration {
+	const never = time.Duration(math.MaxInt64)
+	var nodes []string
+	for _, m := range rules.GetMembers() {
+		if quorum.Votes(m) {
+			nodes = append(nodes, m.Node)
+		}
+	}
+	least := never
+	for range pings {
+		began, heard := node.Now(), map[string]bool{}
+		answers := wire.AskAll(ctx, node.Transport, nodes, wire.LeaseTime, &wire.Request{Probe: &wire.Probe{}})
+		for range nodes {
+			a := <-answers
+			if heard[a.Node] = a.Err == nil; quorum.Writes(rules, func(m *record.Member) quorum.Presence {
+				if heard[m.Node] {
+					return quorum.Awake
+				}
+				return quorum.Absent
+			}) {
+				least = min(least, node.Now()-began)
+				break
+			}
+		}
+		if least < worthMoving {
+			break
+		}
+	}
+	return least
+}
+
+// seekBetterPlace hands over to a copy from which commits would be much quicker.
+func (c *Coordinator) seekBetterPlace() {
+	var heir string
+	for rounds := 0; rounds < placeRounds; {
+		if !wake.Sleep(c.ctx, placeEvery) {
+			return
+		}
+		better := c.betterPlaced()
+		if better == "" {
+			rounds = 0
+		} else {
+			rounds++
+		}
+		heir = better
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.heir = heir
+	c.cancel(errMoved)
+}
+
+func (c *Coordinator) betterPlaced() (better string) {
+	c.mu.Lock()
+	rules, busy := c.point.Rules, c.wish != nil || c.next != nil
+	var rivals []string
+	for _, m := range rules.Members {
+		if quorum.MayCoordinate(m) && m.Node != c.node.Name && c.health(m).Complete {
+			rivals = append(rivals, m.Node)
+		}
+	}
+	c.mu.Unlock()
+	if len(rivals) == 0 || busy {
+		return ""
+	}
+	own := Latency(c.ctx, c.node, rules)
+	if own < worthMoving || own > wire.LeaseTime {
+		return ""
+	}
+	best := min(own/2, own-worthMoving)
+	answers := wire.AskAll(c.ctx, c.node.Transport, rivals, placeEvery, &wire.Request{Place: &wire.Place{Rules: rules}})
+	for range rivals {
+		if a := <-answers; a.Err == nil && time.Duration(a.Reply.LatencyNs) < best {
+			better, best = a.Node, time.Duration(a.Reply.LatencyNs)
+		}
+	}
+	return better
+}

@@ -1,0 +1,224 @@
+package coordinator
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"votefs/replica/quorum"
+	"votefs/replica/wire"
+	"votefs/store/record"
+)
+
+// Every change of the rules goes through steer: an operator's, a new node's seat, a replaced disk, an
+// upgraded witness, the majority block, and waking.
+
+var (
+	// ErrOverruled says that an operator has since asked for other rules.
+	ErrOverruled = errors.New("another change of the rules has taken this one's place")
+	errUnseated  = errors.New("this node is no longer a voting copy")
+)
+
+// A representative leaves the majority block after being down this long.
+const exclusionDelay = wire.LeaseTime
+
+// ChangeRules puts a layout in force (weighted-voting 4.6). Work goes on while the newcomers and a
+// write quorum under the new rules are filled. If it fails, the change may still commit.
+func (c *Coordinator) ChangeRules(ctx context.Context, want *record.Rules) error {
+	ctx, cancel := c.bind(ctx)
+	defer cancel()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.wish = want
+	c.steer()
+	done := func() bool { return quorum.SameLayout(c.point.Rules, want) && c.settled() }
+	err := c.changed.Until(ctx, &c.mu, func() bool { return c.wish != want || done() })
+	if c.wish != want {
+		return ErrOverruled
+	}
+	if c.wish = nil; done() {
+		return nil
+	}
+	return err
+}
+
+// Leave waits until a node that is stopping is out of the majority block, if it can be.
+func (c *Coordinator) Leave(ctx context.Context, node string) error {
+	ctx, cancel := c.bind(ctx)
+	defer cancel()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	f := c.followers[node]
+	if f == nil {
+		return nil
+	}
+	f.leaving = f.stored.incarnation
+	c.steer()
+	free := func() bool {
+		next := quorum.Adjust(c.point.Rules, c.health, c.accessed)
+		return c.ready && c.next == nil && c.settled() && (next == nil || quorum.Votes(next.Member(node)) == quorum.Votes(c.point.Rules.Member(node)))
+	}
+	if err := c.changed.Until(ctx, &c.mu, free); !free() {
+		return err
+	}
+	return nil
+}
+
+// bind returns a context that also ends with the epoch.
+func (c *Coordinator) bind(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(c.ctx, cancel)
+	return ctx, func() { stop(); cancel() }
+}
+
+// settled reports whether a write quorum has on disk that the present rules committed, so that no
+// successor needs the old members.
+func (c *Coordinator) settled() bool {
+	return c.proposal == nil && quorum.Writes(c.point.Rules, c.storedBy(c.point.Rules, c.ruledAt, c.ruledAt))
+}
+
+func (c *Coordinator) health(m *record.Member) quorum.Health {
+	f := c.followers[m.Node]
+	if f == nil || f.disk != m.Disk && f.disk != 0 {
+		return quorum.Health{}
+	}
+	silent := c.node.Now() - f.heard
+	h := quorum.Health{Up: silent < exclusionDelay, DownFor: silent, Incarnation: f.life}
+	// Nothing is known yet of one that has not answered in this epoch.
+	if f.disk == 0 {
+		h.Incarnation = max(1, m.Incarnation)
+	}
+	h.Leaving = f.leaving != 0 && f.leaving == f.stored.incarnation
+	h.Complete = f.joined != 0 && c.up(f) && f.completeAs(m) >= f.joined && f.stored.incarnation == f.life
+	return h
+}
+
+// steer streams to whoever the next rules need, and proposes those rules once they could commit.
+func (c *Coordinator) steer() {
+	if !c.ready || c.ctx.Err() != nil {
+		return
+	}
+	rules := c.point.Rules
+	self := rules.Member(c.node.Name)
+	if !quorum.MayCoordinate(self) && c.settled() {
+		c.cancel(errUnseated)
+		return
+	}
+	var seats []*record.Member
+	if c.wish == nil && !rules.Pinned && c.seats != nil {
+		seats = c.seats()
+	}
+	goals := []*record.Rules{quorum.Adjust(rules, c.health, c.accessed), c.layout(seats), quorum.Upgrade(rules, c.health)}
+	c.muster(append(goals, rules, c.proposal.GetRules(), c.next, &record.Rules{Members: seats}))
+	c.accessed = c.accessed && goals[0] != nil
+	for _, next := range goals {
+		if next != nil && c.next == nil && c.proposal == nil && c.prepared(next) {
+			c.next = next
+			c.submit(&job{rules: next, done: func() { c.next = nil }})
+		}
+	}
+}
+
+// layout returns the rules that the operator's wish, the seats or a replaced disk call for, or nil.
+func (c *Coordinator) layout(seats []*record.Member) *record.Rules {
+	rules := c.point.Rules
+	disk := func(node string) uint64 {
+		if f := c.followers[node]; f != nil {
+			return f.disk
+		}
+		return 0
+	}
+	want := c.wish
+	if want == nil {
+		members := slices.Clone(rules.Members)
+		for _, seat := range seats {
+			if f := c.followers[seat.Node]; rules.Member(seat.Node) == nil && f != nil && f.disk != 0 && c.up(f) {
+				members = append(members, seat)
+			}
+		}
+		if want = quorum.Default(members); len(members) == len(rules.Members) || quorum.Check(want) != nil {
+			want = rules
+		}
+	}
+	if quorum.SameLayout(want, rules) && !slices.ContainsFunc(rules.Members, func(m *record.Member) bool {
+		return disk(m.Node) != 0 && disk(m.Node) != m.Disk
+	}) {
+		return nil
+	}
+	return quorum.Fit(rules, want, disk, c.health)
+}
+
+// prepared reports whether next would commit at once, and everyone to whom it gives data has that data.
+func (c *Coordinator) prepared(next *record.Rules) bool {
+	rules := c.point.Rules
+	present := func(rules *record.Rules, complete bool) quorum.Set {
+		return func(m *record.Member) quorum.Presence {
+			k, f := c.storedMark(rules, m), c.followers[m.Node]
+			if k.Presence != quorum.Absent && f.joined != 0 && c.up(f) && (!complete || c.health(m).Complete) {
+				return k.Presence
+			} else if k.Ghost != 0 {
+				return quorum.Dead
+			}
+			return quorum.Absent
+		}
+	}
+	return quorum.Commits(rules, next, present(rules, false), present(next, true)) &&
+		quorum.Reads(next, present(next, false)) &&
+		!slices.ContainsFunc(next.Members, func(m *record.Member) bool {
+			old := rules.Member(m.Node)
+			return (old == nil || old.Disk != m.Disk || old.Witness && !m.Witness) && !c.health(m).Complete
+		})
+}
+
+// muster streams to the members of all the given rules and to nobody else. A node gets payloads
+// unless it is a witness in every one that names it.
+func (c *Coordinator) muster(all []*record.Rules) {
+	witness := map[string]bool{}
+	for _, rules := range all {
+		for _, m := range rules.GetMembers() {
+			only, seen := witness[m.Node]
+			witness[m.Node] = m.Witness && (only || !seen)
+		}
+	}
+	for node, f := range c.followers {
+		if _, needed := witness[node]; !needed {
+			f.quit()
+			delete(c.followers, node)
+		}
+	}
+	for node, only := range witness {
+		if f := c.followers[node]; f == nil {
+			c.enlist(node, only)
+		} else if f.witness != only {
+			f.witness, f.whole = only, 0
+			f.reset()
+		}
+	}
+}
+
+// ruled follows the commit of new rules.
+func (c *Coordinator) ruled(old *record.Rules) {
+	c.ruledAt = c.point.Version
+	rules := c.point.Rules
+	var block []string
+	for _, m := range rules.Members {
+		if quorum.Votes(m) {
+			block = append(block, m.Node)
+		}
+	}
+	r, w := quorum.Sizes(rules)
+	if !quorum.SameLayout(old, rules) || quorum.Total(old) != quorum.Total(rules) {
+		c.node.Log.Info("the rules have changed", "protocol", quorum.Name(rules.Protocol), "voters", block, "r", r, "w", w)
+	}
+	for _, m := range rules.Members {
+		if before := old.Member(m.Node); before != nil && before.Upgraded != m.Upgraded {
+			c.node.Log.Info("a witness has changed its kind", "node", m.Node, "copy", m.Upgraded)
+		}
+	}
+	// A session that only reads would otherwise go on asking the old members.
+	for _, cl := range c.clients {
+		if cl.link != nil {
+			c.tell(cl, cl.link, &wire.Frame{})
+		}
+	}
+}

@@ -1,0 +1,190 @@
+// Package replica is one node's share of every container: its representatives, the coordinators for
+// as long as it holds their leases, and its sessions.
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"regexp"
+	"slices"
+	"sync"
+
+	"votefs/replica/quorum"
+	"votefs/replica/wire"
+	"votefs/store"
+	"votefs/store/record"
+)
+
+const (
+	// Root is the id of the container that every cluster has.
+	Root = "root"
+	// CatalogKey is where the root container keeps the cluster's catalog.
+	CatalogKey = "\x02catalog"
+)
+
+// An id names a directory, so it must be nothing but a name.
+var validID = regexp.MustCompile(`^[a-z0-9-]{1,64}$`)
+
+var errRemoved = errors.New("the container has been removed")
+
+// Disks keeps a node's stores, one for each container that it represents.
+type Disks interface {
+	List() ([]string, error)
+	// Open opens a container's store, or starts one.
+	Open(id string) (*store.Store, error)
+	Remove(id string) error
+}
+
+// Boot is the boot service of the node's segment. Its methods never wait.
+type Boot interface {
+	// Life returns the node's incarnation, or 0 while it may have been proven dead.
+	Life() uint64
+	// Ghosts returns the nodes whose ghosts run here, with the incarnation up to which each is dead.
+	Ghosts() map[string]uint64
+}
+
+// Config is what containers need of their node. Its functions must not wait.
+type Config struct {
+	Node        string
+	Incarnation uint64 // higher after every restart
+	Disks       Disks
+	Network     wire.Network
+	Boot        Boot
+	Peers       func() []string // the names of all nodes, this one among them
+	// Seats returns the representatives that the root container is to have, with their node, votes,
+	// kind and segment, unless an operator has set its rules.
+	Seats      func() []*record.Member
+	Removed    func(id string) bool // whether a container has been removed for good; may be nil
+	HoldRepair bool                 // leave holes unfilled, for tests
+	Log        *slog.Logger
+	Clock      wire.Clock // nil for the real one
+}
+
+// Host is safe for concurrent use. The caller is to pass it what other nodes send.
+type Host struct {
+	config Config
+
+	mu         sync.Mutex
+	containers map[string]*Container
+	closed     bool
+}
+
+// Found makes st the only copy of a new container. It does nothing to a store that already has rules.
+func Found(st *store.Store, node, segment string) error {
+	state := st.State()
+	if state.Point.GetRules() != nil {
+		return nil
+	}
+	rules := quorum.Default([]*record.Member{{Node: node, Disk: state.Disk, Votes: 1, Segment: segment}})
+	rules.Generation = 1
+	const epoch = 1
+	if err := st.Follow(epoch, nil, nil, 1); err != nil {
+		return err
+	}
+	if err := st.Append(epoch, 1, &record.Batch{Epoch: epoch, Version: 1, Rules: rules}, nil); err != nil {
+		return err
+	}
+	_, err := st.Sync()
+	return err
+}
+
+// Start opens the node's stores, and does not wait for other nodes. A store that cannot be opened
+// takes only itself out. Others are started when a coordinator asks for them, and deleted when none
+// has any more use for them.
+func Start(config Config) (*Host, error) {
+	if config.Clock == nil {
+		config.Clock = wire.BootClock
+	}
+	if config.Removed == nil {
+		config.Removed = func(string) bool { return false }
+	}
+	h := &Host{config: config, containers: map[string]*Container{}}
+	ids, err := config.Disks.List()
+	if err != nil {
+		return nil, fmt.Errorf("cannot list the stores: %w", err)
+	}
+	for _, id := range ids {
+		if validID.MatchString(id) {
+			_, _ = h.Container(id).enlist(context.Background()) // logged, and shown by Status
+		}
+	}
+	return h, nil
+}
+
+// Container returns this node's handle on a container, whether or not it represents it.
+func (h *Host) Container(id string) *Container {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	c := h.containers[id]
+	if c == nil {
+		c = newContainer(h.config, id)
+		if h.containers[id] = c; h.closed {
+			c.cancel()
+		}
+	}
+	return c
+}
+
+func (h *Host) all() []*Container {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Collect(maps.Values(h.containers))
+}
+
+// UsesProofs reports whether some container that this node represents needs the boot service.
+func (h *Host) UsesProofs() bool {
+	return slices.ContainsFunc(h.all(), func(c *Container) bool { return quorum.UsesProofs(c.node.Local().GetRules()) })
+}
+
+// Leave has this node taken out of every majority block, before it stops cleanly. It is to be
+// called after the sessions are closed, and before the boot service hands over.
+func (h *Host) Leave(ctx context.Context) {
+	var leaving sync.WaitGroup
+	for _, c := range h.all() {
+		leaving.Go(func() { c.leave(ctx) })
+	}
+	leaving.Wait()
+}
+
+// Close stops coordinating, so that other nodes can take over at once, and closes the stores.
+func (h *Host) Close() error {
+	h.mu.Lock()
+	h.closed = true
+	h.mu.Unlock()
+	var errs []error
+	for _, c := range h.all() {
+		c.cancel()
+	}
+	for _, c := range h.all() {
+		errs = append(errs, c.close())
+	}
+	return errors.Join(errs...)
+}
+
+func (h *Host) find(id string) (*Container, error) {
+	if !validID.MatchString(id) || h.config.Removed(id) {
+		return nil, errRemoved
+	}
+	return h.Container(id), nil
+}
+
+// Call implements wire.Handler.
+func (h *Host) Call(ctx context.Context, from, id string, req *wire.Request) (*wire.Reply, error) {
+	c, err := h.find(id)
+	if err != nil {
+		return nil, err
+	}
+	return c.call(ctx, from, req)
+}
+
+// Serve implements wire.Handler.
+func (h *Host) Serve(ctx context.Context, id string, stream wire.Stream) error {
+	c, err := h.find(id)
+	if err != nil {
+		return err
+	}
+	return c.serve(ctx, stream)
+}

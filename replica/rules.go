@@ -1,0 +1,124 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"votefs/replica/coordinator"
+	"votefs/replica/quorum"
+	"votefs/replica/wake"
+	"votefs/replica/wire"
+	"votefs/store/record"
+)
+
+const changeRetry = 100 * time.Millisecond
+
+// SetRules puts a layout in force, from any node, and leaves it alone when nodes join. A layout gives
+// the members' nodes, votes, kinds and segments, in order of rank, and the rules' r, w, least copies,
+// protocol and upgrade time. It waits, through takeovers, for as long as the newcomers take to fill.
+// If ctx ends first, either the old rules or the new are in force.
+func (c *Container) SetRules(ctx context.Context, layout *record.Rules) error {
+	if err := quorum.Check(layout); err != nil {
+		return err
+	}
+	layout = proto.CloneOf(layout)
+	layout.Pinned = true
+	for {
+		if node, _ := c.findCoordinator(ctx); node != "" {
+			if reply, err := c.node.Transport.Call(ctx, node, &wire.Request{Change: layout}); err == nil && reply.Refusal != "" {
+				return errors.New(reply.Refusal)
+			} else if err == nil {
+				return nil
+			}
+		}
+		if !wake.Sleep(ctx, changeRetry) {
+			return context.Cause(ctx)
+		}
+	}
+}
+
+func change(ctx context.Context, leader *coordinator.Coordinator, layout *record.Rules) (*wire.Reply, error) {
+	err := quorum.Check(layout)
+	if err == nil {
+		if err = leader.ChangeRules(ctx, layout); !errors.Is(err, coordinator.ErrOverruled) {
+			return &wire.Reply{}, err
+		}
+	}
+	return &wire.Reply{Refusal: err.Error()}, nil
+}
+
+// Create founds a container whose id has never been used, and gives it a layout. Calling it again with
+// the same layout finishes what an interrupted call began.
+func (c *Container) Create(ctx context.Context, layout *record.Rules) error {
+	if err := quorum.Check(layout); err != nil {
+		return err
+	}
+	first := layout.Members[slices.IndexFunc(layout.Members, quorum.MayCoordinate)].Node
+	if _, err := c.node.Transport.Call(ctx, first, &wire.Request{Found: true}); err != nil {
+		return fmt.Errorf("cannot start the container on %s: %w", first, err)
+	}
+	return c.SetRules(ctx, layout)
+}
+
+// recovery asks the goroutine that campaigns to take over without a quorum.
+type recovery struct {
+	survivors []string
+	result    chan error
+}
+
+// Recover goes on with the representatives that answer, though they are no quorum: each gets one vote,
+// under default rules. Writes that only the others had are lost, and so the others must be gone for good.
+func (c *Container) Recover(ctx context.Context) error {
+	status := c.Status(ctx, "")
+	if status.Writable {
+		return errors.New("the container has a quorum, so there is nothing to recover: use `container set` to change its rules")
+	}
+	var members []*record.Member
+	var survivors []string
+	best := Representative{}
+	for _, r := range status.Representatives {
+		if r.State == Down || r.State == Ghost || r.Joining {
+			continue
+		}
+		m := status.Rules.Member(r.Node)
+		members, survivors = append(members, &record.Member{Node: m.Node, Votes: 1, Witness: m.Witness, Segment: m.Segment}), append(survivors, m.Node)
+		if !m.Witness && (best.Node == "" || r.Version > best.Version) {
+			best = r
+		}
+	}
+	if best.Node == "" {
+		return errors.New("no copy answers, so there is no data to recover: start a node that has a copy")
+	}
+	reply, err := c.node.Transport.Call(ctx, best.Node, &wire.Request{Recover: survivors})
+	if err != nil {
+		return fmt.Errorf("cannot recover on %s: %w", best.Node, err)
+	} else if reply.Refusal != "" {
+		return errors.New(reply.Refusal)
+	}
+	if quorum.Check(quorum.Default(members)) != nil {
+		members = slices.DeleteFunc(members, func(m *record.Member) bool { return m.Witness })
+	}
+	return c.SetRules(ctx, quorum.Default(members))
+}
+
+func (c *Container) recoverHere(ctx context.Context, survivors []string) (*wire.Reply, error) {
+	s := c.seat.Load()
+	if s == nil {
+		return nil, wire.ErrUnexpected
+	}
+	r := recovery{survivors, make(chan error, 1)}
+	select {
+	case s.recoveries <- r:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	if err := <-r.result; err != nil {
+		return &wire.Reply{Refusal: err.Error()}, nil
+	}
+	return &wire.Reply{}, nil
+}

@@ -1,0 +1,131 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"votefs/replica/suite"
+	"votefs/replica/wire"
+	"votefs/store/record"
+	"votefs/store/span"
+)
+
+const (
+	// readOnlyAfter is how long a session without a lease waits for a coordinator before it tries to
+	// read without one. It outlasts a takeover, during which other sessions' pending writes must
+	// not be overlooked.
+	readOnlyAfter = 2 * wire.LeaseTime
+	surveyRetry   = 100 * time.Millisecond
+	// staleTime is how long a stale session keeps what it has read.
+	staleTime = time.Second
+)
+
+// snapshot is what a session has read without locks. It is good for as long as the commit point stays.
+type snapshot struct {
+	point *record.Point
+	cache *cache
+	until time.Duration // for a stale session
+}
+
+// runUnlocked waits until open, which means that the session has a lease, and then reports that it is
+// not done. If that takes long, and a read quorum is to be had, it runs fn on that instead. A
+// transaction that writes has to go on waiting.
+func (s *Session) runUnlocked(ctx context.Context, open func() bool, fn func(*Tx) error) (done bool, result error) {
+	var writes bool
+	for pause := time.Duration(0); ; {
+		if !s.options.Stale {
+			pause = max(pause, max(s.opened, s.leaseUntil)+readOnlyAfter-s.node.Now())
+		}
+		if pause > 0 || open() {
+			brief, cancel := context.WithTimeout(ctx, pause)
+			err := s.wait(brief, open)
+			if cancel(); err == nil {
+				return false, nil
+			}
+		}
+		if err := errors.Join(context.Cause(ctx), context.Cause(s.ctx)); err != nil {
+			if writes && errors.Is(err, context.DeadlineExceeded) {
+				return true, ErrReadOnly
+			}
+			return true, err
+		}
+		pause = surveyRetry
+		unsure, err := s.survey(ctx)
+		if err != nil || open() {
+			writes = writes && ctx.Err() != nil
+			continue
+		}
+		now := s.snapshot
+		tx := &Tx{s: s, cache: now.cache, unsure: unsure}
+		result := fn(tx)
+		switch writes = result == nil && tx.writes() && !tx.missed; {
+		case tx.miss != nil:
+			// The next survey shows whether anything has committed during this read.
+			end := wire.SessionKeys.Hi
+			if next, ok := unsure.Above(tx.miss.keys.Lo); ok {
+				end = next.Lo
+			}
+			_, pause = s.fillCache(ctx, now.cache, now.point, *tx.miss, end), 0 // ctx is looked at above
+		case writes && s.options.Stale:
+			return true, ErrReadOnly
+		case !writes && !tx.missed:
+			s.finishUnlocked(tx, result)
+			return true, result
+		}
+	}
+}
+
+func (s *Session) finishUnlocked(tx *Tx, result error) {
+	if result == nil && len(tx.holds) > 0 {
+		for _, key := range tx.holds {
+			s.locks.hold(key)
+		}
+		if s.locks.unlockedHolds = true; s.link != nil {
+			s.startRecovery()
+		}
+	}
+	for _, f := range tx.then {
+		f(max(0, s.snapshot.until-s.node.Now()))
+	}
+}
+
+// survey brings the snapshot up to date, with the mutex released meanwhile, and returns the keys that
+// cannot be read from it.
+func (s *Session) survey(ctx context.Context) (unsure *span.Set, err error) {
+	if s.options.Stale && s.snapshot.until > s.node.Now() && s.snapshot.cache.bytes < maxCacheBytes {
+		return &span.Set{}, nil
+	}
+	committed := s.queue.committed
+	var point *record.Point
+	s.mu.Unlock()
+	if s.options.Stale {
+		unsure = &span.Set{}
+		point, err = s.reader.Nearest(ctx)
+	} else {
+		point, unsure, err = s.reader.Survey(ctx)
+	}
+	s.mu.Lock()
+	switch {
+	case err != nil:
+		return nil, err
+	case s.options.Stale:
+		s.snapshot = snapshot{point, &cache{}, s.node.Now() + staleTime}
+		return unsure, nil
+	case s.queue.committed != committed || record.Forked(point, s.node.Local()):
+		return nil, suite.ErrNoQuorum
+	case point.Version != s.snapshot.point.GetVersion() || s.snapshot.cache.bytes > maxCacheBytes:
+		s.snapshot = snapshot{point: point, cache: &cache{}}
+	}
+	// This session's own pending writes have been seen here, and must not seem to be undone.
+	for _, p := range slices.Concat(s.queue.pending, s.replay) {
+		for _, r := range p.txn.Clears {
+			unsure.Add(r.Keys())
+		}
+		for _, e := range p.txn.Puts {
+			unsure.Add(span.Key(e.Key))
+		}
+	}
+	return unsure, nil
+}

@@ -1,0 +1,114 @@
+package sim
+
+import (
+	"context"
+
+	"votefs/replica"
+	"votefs/store"
+	"votefs/store/memdisk"
+	"votefs/store/record"
+)
+
+// disks is replica.Disks for one life of a node.
+type disks struct {
+	n     *node
+	alive context.Context
+}
+
+func (d disks) List() ([]string, error) {
+	d.n.c.oracle.Lock()
+	defer d.n.c.oracle.Unlock()
+	if d.n.disk == nil {
+		return nil, nil
+	}
+	return []string{replica.Root}, nil
+}
+
+// whileAlive changes the node, unless this life is over.
+func (d disks) whileAlive(change func()) error {
+	d.n.c.oracle.Lock()
+	defer d.n.c.oracle.Unlock()
+	if d.alive.Err() == nil {
+		change()
+	}
+	return d.alive.Err()
+}
+
+func (d disks) Open(string) (*store.Store, error) {
+	var disk *memdisk.Disk
+	if err := d.whileAlive(func() {
+		if d.n.disk == nil {
+			d.n.disk = memdisk.New(d.n.diskDelay)
+		}
+		disk = d.n.disk
+	}); err != nil {
+		return nil, err
+	}
+	st, err := store.New(disk)
+	if err != nil {
+		return nil, err
+	}
+	return st, d.whileAlive(func() { d.n.store = st })
+}
+
+func (d disks) Remove(string) error {
+	d.n.c.history.marks.note("store deleted", true)
+	return d.whileAlive(func() { d.n.disk, d.n.store = nil, nil })
+}
+
+// life is replica.Boot for one life of a node. It stands for a boot service whose proofs are true,
+// and come at any time: even a node that is running may be proven dead, and then cannot vote.
+type life struct {
+	n     *node
+	alive context.Context
+}
+
+func (l life) Life() uint64 {
+	l.n.c.oracle.Lock()
+	defer l.n.c.oracle.Unlock()
+	if l.alive.Err() != nil || l.n.dead >= l.n.incarnation {
+		return 0
+	}
+	return l.n.incarnation
+}
+
+func (l life) Ghosts() map[string]uint64 {
+	c := l.n.c
+	c.oracle.Lock()
+	defer c.oracle.Unlock()
+	ghosts := map[string]uint64{}
+	for _, n := range c.nodes {
+		if n != l.n && n.segment == l.n.segment && n.dead != 0 && n.dead >= n.incarnation {
+			ghosts[n.name] = n.dead
+		}
+	}
+	return ghosts
+}
+
+func (c *cluster) prove(n *node) {
+	c.story.tell("prove %s dead", n.name)
+	c.oracle.Lock()
+	defer c.oracle.Unlock()
+	n.dead = n.incarnation
+}
+
+// reincarnate lets a running node that was proven dead begin again.
+func (c *cluster) reincarnate(n *node) {
+	c.oracle.Lock()
+	defer c.oracle.Unlock()
+	if n.up && n.dead >= n.incarnation {
+		n.incarnation++
+	}
+}
+
+// newest returns the latest commit point that a running node has.
+func (c *cluster) newest() (newest *record.Point) {
+	c.oracle.Lock()
+	defer c.oracle.Unlock()
+	for _, n := range c.nodes {
+		if n.up && n.store != nil && n.store.State().Point.GetVersion() > newest.GetVersion() {
+			newest = n.store.State().Point
+		}
+	}
+	return newest
+}
