@@ -51,7 +51,7 @@ func (s *Store) Follow(epoch uint64, table []*record.Epoch, point *record.Point,
 		if epoch < s.prefix.Promised {
 			return ErrSuperseded
 		}
-		if record.Forked(s.prefix.Point, point) {
+		if record.Disowns(table, s.prefix.Point) {
 			return ErrForked
 		}
 		s.prefix.Promised = epoch

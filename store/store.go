@@ -43,6 +43,11 @@ func (s State) Whole() uint64 {
 	return s.Complete
 }
 
+// Newest returns the latest epoch that the store has promised or merged a batch of.
+func (s State) Newest() uint64 {
+	return max(s.Promised, record.EpochAt(s.Point.GetEpochs(), s.Point.GetVersion()))
+}
+
 // change is a write that has not reached the disk. With neither field set it is a deletion.
 type change struct {
 	record proto.Message // encoded only when written, since most are replaced before that

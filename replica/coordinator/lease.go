@@ -35,7 +35,7 @@ func (c *Coordinator) keepLease() {
 			// Each beat has its own goroutine, so that a lost one does not delay the next.
 			beat := &wire.Beat{Epoch: c.epoch}
 			if f.joined == 0 {
-				beat.Point = c.point
+				beat.Point, beat.Table = c.point, c.table
 			}
 			c.workers.Go(func() { c.beat(f, beat, now) })
 			if f.owing != 0 && now-f.owing > streamDeadline {

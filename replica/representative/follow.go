@@ -24,7 +24,7 @@ func (r *Representative) report() {
 
 // open makes a stream the latest. An earlier one that arrives late must not turn a copy back into a witness.
 func (r *Representative) open(open *wire.Follow, news wake.Bell) error {
-	if r.forks(open.Point) {
+	if r.forks(open.Point, open.Epoch, open.Table) {
 		return store.ErrForked
 	}
 	r.opening.Lock()

@@ -48,7 +48,7 @@ func (r *Representative) grant(epoch uint64) bool {
 }
 
 func (r *Representative) beat(beat *wire.Beat, reply *wire.Reply) {
-	if reply.Forked = r.forks(beat.Point); reply.Forked {
+	if reply.Forked = r.forks(beat.Point, beat.Epoch, beat.Table); reply.Forked {
 		return
 	}
 	reply.TotalBytes, reply.FreeBytes = r.store.Space()
@@ -77,7 +77,7 @@ func (r *Representative) survey(reply *wire.Reply) (err error) {
 }
 
 func (r *Representative) prepare(prepare *wire.Prepare, reply *wire.Reply) (err error) {
-	if reply.Forked = r.forks(prepare.Point); reply.Forked {
+	if reply.Forked = r.forks(prepare.Point, 0, nil); reply.Forked {
 		return nil
 	}
 	epoch := prepare.Epoch

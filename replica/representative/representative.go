@@ -27,13 +27,13 @@ type Representative struct {
 	// Vacated rings when the coordinator resigns.
 	Vacated wake.Bell
 
-	opening  sync.Mutex // held while a stream is opened
-	mu       sync.Mutex
-	promised uint64 // runs ahead of the store's, so that leases need not wait for the disk
-	lease    lease
-	appended wake.Signal
-	stream   stream
-	forked   bool
+	opening     sync.Mutex // held while a stream is opened
+	mu          sync.Mutex
+	promised    uint64 // runs ahead of the store's, so that leases need not wait for the disk
+	lease       lease
+	appended    wake.Signal
+	stream      stream
+	forkedUntil time.Duration // a fork is reported for as long as the other side keeps calling
 }
 
 // New returns the representative of st. Run must be called as well.
@@ -111,19 +111,21 @@ func (r *Representative) probe(reply *wire.Reply) {
 	reply.TotalBytes, reply.FreeBytes = r.store.Space()
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	reply.Forked = r.forked
+	reply.Forked = r.node.Now() < r.forkedUntil
 }
 
-// forks reports whether point shows another history than this store's. Nothing of such a one is taken.
-func (r *Representative) forks(point *record.Point) bool {
-	if !record.Forked(r.store.State().Point, point) {
+// forks reports whether point, or the table of a coordinator that has not been superseded here, shows
+// another history than this store's. Nothing of such a one is taken.
+func (r *Representative) forks(point *record.Point, epoch uint64, table []*record.Epoch) bool {
+	own := r.store.State()
+	if !record.Forked(own.Point, point) && (epoch < own.Newest() || !record.Disowns(table, own.Point)) {
 		return false
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if !r.forked {
+	if r.node.Now() >= r.forkedUntil {
 		r.node.Log.Error("this node's history has forked from another's, so they will not be merged; both are kept: see `votefs status`")
 	}
-	r.forked = true
+	r.forkedUntil = r.node.Now() + 10*wire.LeaseTime
 	return true
 }

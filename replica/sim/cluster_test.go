@@ -32,16 +32,17 @@ func (s *story) tell(format string, args ...any) { fmt.Fprintf(s, format+"\n", a
 
 // cluster is the nodes of one run. Only the run's own goroutine starts and stops them.
 type cluster struct {
-	t       *testing.T
-	dice    *dice
-	net     *network
-	story   *story
-	history *history
-	names   []string
-	seats   []*record.Member
-	nodes   []*node
-	oracle  sync.Mutex // guards what the nodes have of life, death and disks
-	changes sync.WaitGroup
+	t         *testing.T
+	dice      *dice
+	net       *network
+	story     *story
+	history   *history
+	names     []string
+	seats     []*record.Member
+	nodes     []*node
+	oracle    sync.Mutex // guards what the nodes have of life, death and disks
+	credulous bool
+	changes   sync.WaitGroup
 }
 
 type node struct {

@@ -25,6 +25,7 @@ type network struct {
 	cuts      map[[2]string]bool
 	loss      float64
 	maxDelay  time.Duration
+	distant   string // a node whose links are all slow
 }
 
 // process is one life of a node, as the network sees it.
@@ -48,6 +49,9 @@ func (n *network) fate(from, to string) (delay time.Duration, cut, lost bool) {
 	delay = n.dice.within(n.maxDelay)
 	if n.loss > 0 && n.dice.chance(0.01) {
 		delay = n.dice.within(2 * time.Second)
+	}
+	if from == n.distant || to == n.distant {
+		delay += 30 * time.Millisecond
 	}
 	return delay, n.cuts[[2]string{from, to}], n.dice.chance(n.loss)
 }

@@ -80,6 +80,8 @@ func (l life) Ghosts() map[string]uint64 {
 	for _, n := range c.nodes {
 		if n != l.n && n.segment == l.n.segment && n.dead != 0 && n.dead >= n.incarnation {
 			ghosts[n.name] = n.dead
+		} else if n != l.n && c.credulous {
+			ghosts[n.name] = n.incarnation
 		}
 	}
 	return ghosts
@@ -90,6 +92,13 @@ func (c *cluster) prove(n *node) {
 	c.oracle.Lock()
 	defer c.oracle.Unlock()
 	n.dead = n.incarnation
+}
+
+// believe has every node take all the others for dead, as under a trusted segment that has split.
+func (c *cluster) believe(falsely bool) {
+	c.oracle.Lock()
+	defer c.oracle.Unlock()
+	c.credulous = falsely
 }
 
 // reincarnate lets a running node that was proven dead begin again.

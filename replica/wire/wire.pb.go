@@ -374,7 +374,8 @@ type Beat struct {
 	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch" json:"epoch,omitempty"`
 	Resign        bool                   `protobuf:"varint,2,opt,name=resign" json:"resign,omitempty"`
 	Heir          string                 `protobuf:"bytes,3,opt,name=heir" json:"heir,omitempty"`   // who should campaign first
-	Point         *record.Point          `protobuf:"bytes,4,opt,name=point" json:"point,omitempty"` // to show a fork, while there is no stream
+	Point         *record.Point          `protobuf:"bytes,4,opt,name=point" json:"point,omitempty"` // point and table are as in Follow, to show a fork while there is no stream
+	Table         []*record.Epoch        `protobuf:"bytes,5,rep,name=table" json:"table,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -433,6 +434,13 @@ func (x *Beat) GetHeir() string {
 func (x *Beat) GetPoint() *record.Point {
 	if x != nil {
 		return x.Point
+	}
+	return nil
+}
+
+func (x *Beat) GetTable() []*record.Epoch {
+	if x != nil {
+		return x.Table
 	}
 	return nil
 }
@@ -2472,12 +2480,13 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x05Probe\"K\n" +
 	"\aPrepare\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12*\n" +
-	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\"t\n" +
+	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\"\xa0\x01\n" +
 	"\x04Beat\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x16\n" +
 	"\x06resign\x18\x02 \x01(\bR\x06resign\x12\x12\n" +
 	"\x04heir\x18\x03 \x01(\tR\x04heir\x12*\n" +
-	"\x05point\x18\x04 \x01(\v2\x14.votefs.record.PointR\x05point\"\b\n" +
+	"\x05point\x18\x04 \x01(\v2\x14.votefs.record.PointR\x05point\x12*\n" +
+	"\x05table\x18\x05 \x03(\v2\x14.votefs.record.EpochR\x05table\"\b\n" +
 	"\x06Survey\"f\n" +
 	"\x06Supply\x12*\n" +
 	"\x05point\x18\x01 \x01(\v2\x14.votefs.record.PointR\x05point\x120\n" +
@@ -2687,10 +2696,10 @@ var file_replica_wire_wire_proto_goTypes = []any{
 	(*Standing)(nil),     // 34: votefs.wire.Standing
 	(*record.Rules)(nil), // 35: votefs.record.Rules
 	(*record.Point)(nil), // 36: votefs.record.Point
-	(*record.Ref)(nil),   // 37: votefs.record.Ref
-	(*record.Batch)(nil), // 38: votefs.record.Batch
-	(*record.Facts)(nil), // 39: votefs.record.Facts
-	(*record.Epoch)(nil), // 40: votefs.record.Epoch
+	(*record.Epoch)(nil), // 37: votefs.record.Epoch
+	(*record.Ref)(nil),   // 38: votefs.record.Ref
+	(*record.Batch)(nil), // 39: votefs.record.Batch
+	(*record.Facts)(nil), // 40: votefs.record.Facts
 	(*record.Entry)(nil), // 41: votefs.record.Entry
 }
 var file_replica_wire_wire_proto_depIdxs = []int32{
@@ -2708,56 +2717,57 @@ var file_replica_wire_wire_proto_depIdxs = []int32{
 	8,  // 11: votefs.wire.Request.place:type_name -> votefs.wire.Place
 	36, // 12: votefs.wire.Prepare.point:type_name -> votefs.record.Point
 	36, // 13: votefs.wire.Beat.point:type_name -> votefs.record.Point
-	36, // 14: votefs.wire.Supply.point:type_name -> votefs.record.Point
-	26, // 15: votefs.wire.Supply.payloads:type_name -> votefs.wire.Payload
-	35, // 16: votefs.wire.Place.rules:type_name -> votefs.record.Rules
-	36, // 17: votefs.wire.Read.point:type_name -> votefs.record.Point
-	11, // 18: votefs.wire.Read.scan:type_name -> votefs.wire.Scan
-	12, // 19: votefs.wire.Read.neighbour:type_name -> votefs.wire.Neighbour
-	13, // 20: votefs.wire.Read.changes:type_name -> votefs.wire.Changes
-	0,  // 21: votefs.wire.Scan.keys:type_name -> votefs.wire.Range
-	37, // 22: votefs.wire.Fetch.refs:type_name -> votefs.record.Ref
-	15, // 23: votefs.wire.Renew.session:type_name -> votefs.wire.Identity
-	36, // 24: votefs.wire.Reply.point:type_name -> votefs.record.Point
-	38, // 25: votefs.wire.Reply.intents:type_name -> votefs.record.Batch
-	39, // 26: votefs.wire.Reply.facts:type_name -> votefs.record.Facts
-	26, // 27: votefs.wire.Reply.payloads:type_name -> votefs.wire.Payload
-	9,  // 28: votefs.wire.Reply.ghosts:type_name -> votefs.wire.Ghost
-	20, // 29: votefs.wire.Frame.follow:type_name -> votefs.wire.Follow
-	21, // 30: votefs.wire.Frame.append:type_name -> votefs.wire.Append
-	22, // 31: votefs.wire.Frame.ack:type_name -> votefs.wire.Ack
-	23, // 32: votefs.wire.Frame.hello:type_name -> votefs.wire.Hello
-	28, // 33: votefs.wire.Frame.ship:type_name -> votefs.wire.Ship
-	30, // 34: votefs.wire.Frame.acquire:type_name -> votefs.wire.Acquire
-	33, // 35: votefs.wire.Frame.release:type_name -> votefs.wire.Release
-	24, // 36: votefs.wire.Frame.welcome:type_name -> votefs.wire.Welcome
-	31, // 37: votefs.wire.Frame.grant:type_name -> votefs.wire.Grant
-	32, // 38: votefs.wire.Frame.recall:type_name -> votefs.wire.Recall
-	25, // 39: votefs.wire.Frame.progress:type_name -> votefs.wire.Progress
-	36, // 40: votefs.wire.Follow.point:type_name -> votefs.record.Point
-	40, // 41: votefs.wire.Follow.table:type_name -> votefs.record.Epoch
-	38, // 42: votefs.wire.Append.batch:type_name -> votefs.record.Batch
-	15, // 43: votefs.wire.Hello.session:type_name -> votefs.wire.Identity
-	0,  // 44: votefs.wire.Hello.read:type_name -> votefs.wire.Range
-	0,  // 45: votefs.wire.Hello.write:type_name -> votefs.wire.Range
-	36, // 46: votefs.wire.Progress.point:type_name -> votefs.record.Point
-	0,  // 47: votefs.wire.Txn.clears:type_name -> votefs.wire.Range
-	41, // 48: votefs.wire.Txn.puts:type_name -> votefs.record.Entry
-	26, // 49: votefs.wire.Txn.payloads:type_name -> votefs.wire.Payload
-	27, // 50: votefs.wire.Ship.txns:type_name -> votefs.wire.Txn
-	0,  // 51: votefs.wire.Lock.need:type_name -> votefs.wire.Range
-	0,  // 52: votefs.wire.Lock.want:type_name -> votefs.wire.Range
-	29, // 53: votefs.wire.Acquire.locks:type_name -> votefs.wire.Lock
-	0,  // 54: votefs.wire.Grant.read:type_name -> votefs.wire.Range
-	0,  // 55: votefs.wire.Grant.write:type_name -> votefs.wire.Range
-	0,  // 56: votefs.wire.Grant.refused:type_name -> votefs.wire.Range
-	29, // 57: votefs.wire.Recall.lock:type_name -> votefs.wire.Lock
-	0,  // 58: votefs.wire.Release.keys:type_name -> votefs.wire.Range
-	59, // [59:59] is the sub-list for method output_type
-	59, // [59:59] is the sub-list for method input_type
-	59, // [59:59] is the sub-list for extension type_name
-	59, // [59:59] is the sub-list for extension extendee
-	0,  // [0:59] is the sub-list for field type_name
+	37, // 14: votefs.wire.Beat.table:type_name -> votefs.record.Epoch
+	36, // 15: votefs.wire.Supply.point:type_name -> votefs.record.Point
+	26, // 16: votefs.wire.Supply.payloads:type_name -> votefs.wire.Payload
+	35, // 17: votefs.wire.Place.rules:type_name -> votefs.record.Rules
+	36, // 18: votefs.wire.Read.point:type_name -> votefs.record.Point
+	11, // 19: votefs.wire.Read.scan:type_name -> votefs.wire.Scan
+	12, // 20: votefs.wire.Read.neighbour:type_name -> votefs.wire.Neighbour
+	13, // 21: votefs.wire.Read.changes:type_name -> votefs.wire.Changes
+	0,  // 22: votefs.wire.Scan.keys:type_name -> votefs.wire.Range
+	38, // 23: votefs.wire.Fetch.refs:type_name -> votefs.record.Ref
+	15, // 24: votefs.wire.Renew.session:type_name -> votefs.wire.Identity
+	36, // 25: votefs.wire.Reply.point:type_name -> votefs.record.Point
+	39, // 26: votefs.wire.Reply.intents:type_name -> votefs.record.Batch
+	40, // 27: votefs.wire.Reply.facts:type_name -> votefs.record.Facts
+	26, // 28: votefs.wire.Reply.payloads:type_name -> votefs.wire.Payload
+	9,  // 29: votefs.wire.Reply.ghosts:type_name -> votefs.wire.Ghost
+	20, // 30: votefs.wire.Frame.follow:type_name -> votefs.wire.Follow
+	21, // 31: votefs.wire.Frame.append:type_name -> votefs.wire.Append
+	22, // 32: votefs.wire.Frame.ack:type_name -> votefs.wire.Ack
+	23, // 33: votefs.wire.Frame.hello:type_name -> votefs.wire.Hello
+	28, // 34: votefs.wire.Frame.ship:type_name -> votefs.wire.Ship
+	30, // 35: votefs.wire.Frame.acquire:type_name -> votefs.wire.Acquire
+	33, // 36: votefs.wire.Frame.release:type_name -> votefs.wire.Release
+	24, // 37: votefs.wire.Frame.welcome:type_name -> votefs.wire.Welcome
+	31, // 38: votefs.wire.Frame.grant:type_name -> votefs.wire.Grant
+	32, // 39: votefs.wire.Frame.recall:type_name -> votefs.wire.Recall
+	25, // 40: votefs.wire.Frame.progress:type_name -> votefs.wire.Progress
+	36, // 41: votefs.wire.Follow.point:type_name -> votefs.record.Point
+	37, // 42: votefs.wire.Follow.table:type_name -> votefs.record.Epoch
+	39, // 43: votefs.wire.Append.batch:type_name -> votefs.record.Batch
+	15, // 44: votefs.wire.Hello.session:type_name -> votefs.wire.Identity
+	0,  // 45: votefs.wire.Hello.read:type_name -> votefs.wire.Range
+	0,  // 46: votefs.wire.Hello.write:type_name -> votefs.wire.Range
+	36, // 47: votefs.wire.Progress.point:type_name -> votefs.record.Point
+	0,  // 48: votefs.wire.Txn.clears:type_name -> votefs.wire.Range
+	41, // 49: votefs.wire.Txn.puts:type_name -> votefs.record.Entry
+	26, // 50: votefs.wire.Txn.payloads:type_name -> votefs.wire.Payload
+	27, // 51: votefs.wire.Ship.txns:type_name -> votefs.wire.Txn
+	0,  // 52: votefs.wire.Lock.need:type_name -> votefs.wire.Range
+	0,  // 53: votefs.wire.Lock.want:type_name -> votefs.wire.Range
+	29, // 54: votefs.wire.Acquire.locks:type_name -> votefs.wire.Lock
+	0,  // 55: votefs.wire.Grant.read:type_name -> votefs.wire.Range
+	0,  // 56: votefs.wire.Grant.write:type_name -> votefs.wire.Range
+	0,  // 57: votefs.wire.Grant.refused:type_name -> votefs.wire.Range
+	29, // 58: votefs.wire.Recall.lock:type_name -> votefs.wire.Lock
+	0,  // 59: votefs.wire.Release.keys:type_name -> votefs.wire.Range
+	60, // [60:60] is the sub-list for method output_type
+	60, // [60:60] is the sub-list for method input_type
+	60, // [60:60] is the sub-list for extension type_name
+	60, // [60:60] is the sub-list for extension extendee
+	0,  // [0:60] is the sub-list for field type_name
 }
 
 func init() { file_replica_wire_wire_proto_init() }

@@ -77,3 +77,9 @@ func Forked(a, b *Point) bool {
 	version := min(a.GetVersion(), b.GetVersion())
 	return EpochAt(a.GetEpochs(), version) != EpochAt(b.GetEpochs(), version)
 }
+
+// Disowns reports whether a coordinator's table gives some version that p has committed to another
+// epoch. That too is a fork, unless the coordinator has since been superseded.
+func Disowns(table []*Epoch, p *Point) bool {
+	return len(table) > 0 && EpochAt(table, p.GetVersion()) != EpochAt(p.GetEpochs(), p.GetVersion())
+}
