@@ -1,0 +1,179 @@
+package boot
+
+import (
+	"math"
+	"slices"
+	"time"
+)
+
+const (
+	forever = time.Duration(math.MaxInt64)
+	// pledgeGrace is how long a new incarnation keeps from voting while it has yet to pledge, so that it
+	// is not counted on before its death could be proven. After that it votes unpledged, which is safe,
+	// and lets the last copy to die resume with no grantor left.
+	pledgeGrace = time.Second
+	// neededLinger keeps a node pledged while its containers are being opened or closed.
+	neededLinger = 5 * time.Second
+	// releasePatience is how long a lapsed node waits to be let off terms that no longer apply.
+	releasePatience = 10 * time.Second
+)
+
+// self is the state of this node's incarnation.
+type self struct {
+	began       time.Duration
+	spent       uint64   // Life never again returns an incarnation up to this
+	why         string   // it was spent
+	former      []pledge // which still bind
+	neededUntil time.Duration
+	stopped     bool
+	lapsed      bool
+	diskFailing bool
+}
+
+// pledge is terms that this incarnation has replaced. It obeys them until those who could prove it
+// dead by them have the replacement on disk.
+type pledge struct {
+	terms
+	replaced uint64 // the table's stamp
+}
+
+func (s *Service) own() record { return s.table.records[s.config.Node] }
+
+func (s *Service) needed() bool { return s.config.Clock() < s.self.neededUntil }
+
+// wanted returns the terms that this node should be pledged to.
+func (s *Service) wanted() terms {
+	if !s.needed() {
+		return terms{}
+	}
+	return s.view.settings.terms(s.view.neighbours())
+}
+
+// binding returns all the terms by which this incarnation might be proven dead.
+func (s *Service) binding() []terms {
+	all := []terms{s.own().Terms}
+	for _, p := range s.self.former {
+		all = append(all, p.terms)
+	}
+	return all
+}
+
+// obeyedUntil returns the time up to which nobody can prove this node dead by t.
+func (s *Service) obeyedUntil(t terms) time.Duration {
+	switch t.Proof {
+	case Majority:
+		return s.leaseUntil(t.Grantors)
+	case Trusted:
+		return s.anchoredUntil(t.Anchor)
+	}
+	return forever
+}
+
+func (s *Service) boundUntil() time.Duration {
+	until := forever
+	for _, t := range s.binding() {
+		until = min(until, s.obeyedUntil(t))
+	}
+	return until
+}
+
+func (s *Service) lifeUntil() time.Duration {
+	own := s.own()
+	unpledged := own.Terms.Proof == "" && s.wanted().Proof != ""
+	if s.self.stopped || own.Incarnation <= s.self.spent || unpledged && s.config.Clock() < s.self.began+pledgeGrace {
+		return 0
+	}
+	return s.boundUntil()
+}
+
+// spend ends incarnations up to the given one, at once: the disk may be slow to begin the next.
+func (s *Service) spend(incarnation uint64, why string) {
+	if incarnation >= s.own().Incarnation && incarnation > s.self.spent {
+		s.self.spent, s.self.why = incarnation, why
+		s.show()
+	}
+}
+
+func (s *Service) hearOfSelf(r record) {
+	if r.newer(s.own()) {
+		s.spend(r.Incarnation, "peers know a later one, so the data directory may be an old copy")
+	}
+	s.spend(r.Dead, "it was taken for dead ("+string(r.By)+")")
+	s.spend(r.Refused, "a grantor refused its life lease")
+}
+
+func (s *Service) begin(incarnation uint64) error {
+	if err := s.store(records{s.config.Node: {Incarnation: incarnation, Version: 1, Needed: s.needed()}}); err != nil {
+		return err
+	}
+	s.self.former, s.self.began, s.self.lapsed = nil, s.config.Clock(), false
+	return nil
+}
+
+func (s *Service) tendSelf() {
+	if s.self.stopped {
+		return
+	}
+	s.checkAnchored()
+	s.self.former = slices.DeleteFunc(s.self.former, s.released)
+	s.checkLapse()
+	if s.own().Incarnation <= s.self.spent {
+		if s.begin(s.self.spent+1) != nil {
+			return
+		}
+		s.log.Warn("this node begins a new incarnation", "incarnation", s.own().Incarnation, "because", s.self.why)
+	}
+	s.pledge()
+}
+
+func (s *Service) checkLapse() {
+	now, until := s.config.Clock(), s.boundUntil()
+	lapsed := now >= until
+	if s.own().Incarnation <= s.self.spent {
+		return
+	}
+	switch {
+	case lapsed && !s.self.lapsed:
+		s.log.Warn("the life lease has lapsed: no vote under ghost and topological protocols until most grantors answer", "grantors", s.own().Terms.Grantors)
+	case !lapsed && s.self.lapsed:
+		s.log.Info("the life lease is renewed")
+	}
+	s.self.lapsed = lapsed
+	// Grantors that are gone for good can release nobody, but their terms bind only this incarnation.
+	if wanted := s.wanted(); lapsed && now-until > releasePatience && s.obeyedUntil(wanted) > now {
+		s.spend(s.own().Incarnation, "its former grantors do not answer")
+	}
+}
+
+// pledge adopts the wanted terms as soon as this node meets them, so that a change causes no lapse.
+func (s *Service) pledge() {
+	old := s.own()
+	next := old
+	next.Needed = s.needed()
+	if wanted := s.wanted(); s.obeyedUntil(wanted) > s.config.Clock() {
+		next.Terms = wanted
+	}
+	if next.Needed == old.Needed && next.Terms.equal(old.Terms) {
+		return
+	}
+	next.Version++
+	if s.store(records{s.config.Node: next}) != nil || next.Terms.equal(old.Terms) {
+		return
+	}
+	s.self.former = slices.DeleteFunc(s.self.former, func(p pledge) bool { return p.equal(next.Terms) })
+	s.self.former = append(s.self.former, pledge{old.Terms, s.table.stamp})
+}
+
+func (s *Service) released(p pledge) bool {
+	knows := func(name string) bool {
+		l := s.links[name]
+		return name == s.config.Node || l != nil && l.acked >= p.replaced
+	}
+	switch p.Proof {
+	case Majority:
+		return most(p.Grantors, knows)
+	case Trusted:
+		return count(s.view.neighbours(), knows) == len(s.view.neighbours())
+	}
+	return true
+}
