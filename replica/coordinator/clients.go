@@ -104,6 +104,7 @@ func (c *Coordinator) sever(cl *client, forfeit bool, done func()) {
 	if cl.ordered.broken = true; forfeit {
 		cl.ordered.tenure++
 	}
+	c.withdraw(cl) // a lock granted from now on would never be freed
 	c.commit(cl, nil, func() {
 		cl.read, cl.write = span.Set{}, span.Set{}
 		done()

@@ -38,7 +38,7 @@ func (c *Coordinator) schedule() {
 	}
 	var blocked []*request
 	for _, r := range slices.Clone(c.waiting) {
-		if r.client.link == nil {
+		if r.client.link == nil || r.client.ordered.broken {
 			continue // broken earlier in this pass
 		}
 		if slices.ContainsFunc(blocked, r.conflicts) || c.clearWay(r) {

@@ -111,6 +111,10 @@ func (c *Coordinator) detach(cl *client) {
 		cl.link.close(errDetached)
 		cl.link = nil
 	}
+	c.withdraw(cl)
+}
+
+func (c *Coordinator) withdraw(cl *client) {
 	c.waiting = slices.DeleteFunc(c.waiting, func(r *request) bool { return r.client == cl })
 }
 

@@ -38,6 +38,7 @@ waiting:
 				if repaired {
 					r.node.Log.Info("this representative is complete", "version", state.Point.GetVersion())
 					r.report()
+					r.merged.Ring() // it can now tell which void payloads are in use
 				}
 				continue waiting
 			}

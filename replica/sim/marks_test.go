@@ -54,7 +54,7 @@ func (m *marks) note(name string, happened bool) {
 }
 
 func (m *marks) call(req *wire.Request, reply *wire.Reply) {
-	m.note("promise with intents", len(reply.GetIntents()) > 0)
+	m.note("promise with intents", req.Prepare != nil && len(reply.GetIntents()) > 0)
 	m.note("read from an incomplete copy", req.Read.GetScan() != nil && reply != nil && !reply.Ok)
 	m.note("second round for a neighbour", req.Read.GetNeighbour().GetSecond())
 	m.note("ghost", len(reply.GetGhosts()) > 0)

@@ -10,6 +10,7 @@ import (
 
 	"votefs/replica/session"
 	"votefs/store/record"
+	"votefs/store/span"
 )
 
 // scenario runs a script on a quiet cluster that has the given rules, on nodes a, b and so on.
@@ -242,6 +243,28 @@ func TestTheCoordinatorMovesAwayFromASlowLink(t *testing.T) {
 		settled := coordinator()
 		if time.Sleep(time.Minute); settled == slow || settled == "" || coordinator() != settled {
 			s.t.Errorf("%s is slow; the coordinator was %q and then %q", slow, settled, coordinator())
+		}
+	})
+}
+
+func TestASessionThatLeavesWhileWaitingIsGrantedNothing(t *testing.T) {
+	scenario(t, 3, layoutOf("ccc", 2, 2), func(s *stage) {
+		lock := func(tx *session.Tx) error {
+			tx.Put("file", session.Entry{})
+			return nil
+		}
+		for recall := 100 * time.Millisecond; recall < 130*time.Millisecond; recall += 2 * time.Millisecond {
+			s.must(s.use('a', session.Options{Recall: func(span.Range) { time.Sleep(recall) }}, func(ctx context.Context, holder *session.Session) error {
+				s.must(holder.Run(ctx, lock))
+				return s.use('b', session.Options{}, func(ctx context.Context, leaver *session.Session) error {
+					s.must(leaver.Run(ctx, func(*session.Tx) error { return nil }))
+					brief, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
+					defer cancel()
+					_ = leaver.Run(brief, lock) // gives up just before the lock comes free
+					return nil
+				})
+			}))
+			s.must(s.write('c', "file", "free"))
 		}
 	})
 }

@@ -22,7 +22,7 @@ type patience struct{ preferred, all time.Duration }
 
 var (
 	foreground = patience{50 * time.Millisecond, 5 * time.Second}
-	background = patience{time.Second, 30 * time.Second}
+	background = patience{time.Second, 10 * time.Second}
 )
 
 // raceEvery is how often all nodes are asked at once, to see which is the fastest now.
