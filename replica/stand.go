@@ -4,6 +4,7 @@ import (
 	"context"
 	"math/rand/v2"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"votefs/replica/coordinator"
@@ -25,9 +26,10 @@ const (
 // stand campaigns whenever this node is a voting copy and no coordinator holds its lease, and
 // coordinates whenever it wins.
 func (c *Container) stand(ctx context.Context, s *seat) {
+	var highest atomic.Uint64
 	for losses := 0; ctx.Err() == nil; {
 		state := s.store.State()
-		candidate := coordinator.Candidate{Node: c.node, Reader: c.reader, Disk: state.Disk, Point: state.Point}
+		candidate := coordinator.Candidate{Node: c.node, Reader: c.reader, Disk: state.Disk, Point: state.Point, Highest: &highest}
 		if c.id == Root {
 			candidate.Seats = c.config.Seats
 		}

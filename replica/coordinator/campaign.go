@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"votefs/replica/quorum"
@@ -31,6 +32,9 @@ type Candidate struct {
 	Reader *suite.Reader
 	Disk   uint64
 	Point  *record.Point // its own
+	// Highest is the highest epoch that its campaigns have heard of. A poll ends at the first quorum,
+	// and so may miss a representative that has promised more.
+	Highest *atomic.Uint64
 	// Seats returns the representatives that the container is to have, unless an operator has set its rules.
 	Seats func() []*record.Member
 }
@@ -40,6 +44,7 @@ type mandate struct {
 	epoch   uint64
 	point   *record.Point   // the newest commit point heard of
 	tail    []*record.Batch // the intents beyond it that may have committed
+	source  string          // who has them, and may be a newcomer that is in no rules yet
 	holdOff time.Duration   // sessions of the last coordinator may have leases for this long
 	// The proofs that were known before any promise was asked for. The epoch uses no others, so
 	// each of its votes is later than each death that it relies on.
@@ -63,6 +68,10 @@ func (c Candidate) Campaign(ctx context.Context) (*Coordinator, error) {
 	}
 	// Whoever acknowledges an adopted batch must have its payloads, as for any other, unless they
 	// were missing where it was found. Then they are on copies that are down.
+	holders := m.point.Rules
+	if source := holders.Member(m.source); source == nil || source.Witness {
+		holders = &record.Rules{Members: append(slices.Clip(holders.Members), &record.Member{Node: m.source})}
+	}
 	tail := make([]*slot, len(m.tail))
 	for i, b := range m.tail {
 		refs := make([]*record.Ref, len(b.Fresh))
@@ -70,7 +79,7 @@ func (c Candidate) Campaign(ctx context.Context) (*Coordinator, error) {
 			refs[j] = fresh.Ref
 		}
 		tail[i] = &slot{batch: b, payloads: make([][]byte, len(refs))}
-		c.Reader.Fetch(ctx, m.point.Rules, refs, tail[i].payloads)
+		c.Reader.Fetch(ctx, holders, refs, tail[i].payloads)
 		for j, fresh := range b.Fresh {
 			if tail[i].payloads[j] == nil && !fresh.Absent {
 				return nil, errTailIncomplete
@@ -85,7 +94,7 @@ func (c Candidate) nextEpoch(poll mandate) (epoch uint64, ok bool) {
 	rank := slices.IndexFunc(poll.point.GetRules().GetMembers(), func(m *record.Member) bool {
 		return m.Node == c.Node.Name && m.Disk == c.Disk && quorum.MayCoordinate(m)
 	})
-	return (poll.epoch>>rankBits+1)<<rankBits | uint64(^uint8(rank)), rank >= 0
+	return (max(poll.epoch, c.Highest.Load())>>rankBits+1)<<rankBits | uint64(^uint8(rank)), rank >= 0
 }
 
 // canvass asks nodes for promises until those given are enough. With epoch 0 it only asks whether
@@ -112,6 +121,7 @@ func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, de
 		if a.Err != nil || a.Reply.Forked || record.Forked(m.point, a.Reply.Point) {
 			continue
 		}
+		c.Highest.Store(max(c.Highest.Load(), a.Reply.Promised))
 		if epoch == 0 {
 			m.epoch = max(m.epoch, a.Reply.Promised)
 			for node, incarnation := range a.Proofs() {
@@ -125,7 +135,7 @@ func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, de
 			promisers[a.Node] = a.Reply.Voice()
 			m.holdOff = max(m.holdOff, time.Duration(a.Reply.LeaseNs))
 			if best == nil || ahead(a.Reply, best) {
-				best = a.Reply
+				best, m.source = a.Reply, a.Node
 			}
 		} else if a.Reply.Disk != 0 && giveUp == nil {
 			// Its lease may be about to run out. Asking again beats waiting for the silent.

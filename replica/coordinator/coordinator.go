@@ -10,6 +10,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"votefs/replica/quorum"
@@ -30,6 +31,7 @@ type Coordinator struct {
 	node    wire.Node
 	reader  *suite.Reader
 	epoch   uint64
+	highest *atomic.Uint64
 	ctx     context.Context
 	cancel  context.CancelCauseFunc
 	workers sync.WaitGroup
@@ -76,7 +78,7 @@ type Coordinator struct {
 func (candidate Candidate) start(m mandate, tail []*slot) *Coordinator {
 	node := candidate.Node
 	c := &Coordinator{
-		node: node, reader: candidate.Reader, seats: candidate.Seats, epoch: m.epoch, dead: m.dead,
+		node: node, reader: candidate.Reader, seats: candidate.Seats, epoch: m.epoch, highest: candidate.Highest, dead: m.dead,
 		point: m.point, table: m.point.Epochs, last: m.point.Version, work: wake.NewBell(),
 		followers: map[string]*follower{}, ghosts: map[string]time.Duration{}, clients: map[string]*client{},
 	}

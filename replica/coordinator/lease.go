@@ -58,6 +58,7 @@ func (c *Coordinator) beat(f *follower, beat *wire.Beat, sent time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if a.Reply.GetPromised() > c.epoch {
+		c.highest.Store(max(c.highest.Load(), a.Reply.Promised))
 		c.cancel(errSuperseded)
 	}
 	if !a.Reply.GetOk() || f.disk != a.Reply.Disk && f.joined != 0 {

@@ -81,7 +81,9 @@ func (r *Representative) prepare(prepare *wire.Prepare, reply *wire.Reply) (err 
 		return nil
 	}
 	epoch := prepare.Epoch
-	reply.Point = r.store.State().Point
+	if reply.Point, reply.Intents, err = r.store.Tail(); err != nil {
+		return err
+	}
 	r.mu.Lock()
 	reply.Ok = r.bound() == 0 && (epoch == 0 || epoch > r.promised)
 	if reply.Ok {

@@ -253,17 +253,21 @@ func TestASessionThatLeavesWhileWaitingIsGrantedNothing(t *testing.T) {
 			tx.Put("file", session.Entry{})
 			return nil
 		}
-		for recall := 100 * time.Millisecond; recall < 130*time.Millisecond; recall += 2 * time.Millisecond {
-			s.must(s.use('a', session.Options{Recall: func(span.Range) { time.Sleep(recall) }}, func(ctx context.Context, holder *session.Session) error {
-				s.must(holder.Run(ctx, lock))
-				return s.use('b', session.Options{}, func(ctx context.Context, leaver *session.Session) error {
-					s.must(leaver.Run(ctx, func(*session.Tx) error { return nil }))
-					brief, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
-					defer cancel()
-					_ = leaver.Run(brief, lock) // gives up just before the lock comes free
-					return nil
-				})
-			}))
+		// The lock comes free in the same commit as the one that ends the leaver's session.
+		for range 100 {
+			ctx := context.Background()
+			holder := s.node('a').container.NewSession("holder", session.Options{Recall: func(span.Range) { time.Sleep(time.Second) }})
+			leaver := s.node('a').container.NewSession("leaver", session.Options{})
+			s.must(errors.Join(holder.Run(ctx, lock), holder.Sync(ctx)))
+			brief, cancel := context.WithTimeout(ctx, 200*time.Millisecond)
+			if err := leaver.Run(brief, lock); err == nil {
+				s.t.Fatal("two sessions have the lock")
+			}
+			cancel()
+			left := make(chan error)
+			go func() { left <- leaver.Close(ctx) }()
+			time.Sleep(time.Microsecond)
+			s.must(errors.Join(holder.Close(ctx), <-left))
 			s.must(s.write('c', "file", "free"))
 		}
 	})
