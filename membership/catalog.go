@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"regexp"
 	"slices"
 	"strings"
@@ -12,9 +13,9 @@ import (
 
 const (
 	catalogFormat = 1
-	// defaultCopies is how many copies a cluster gathers before nodes that ask
+	// defaultVoters is how many voters a cluster gathers before nodes that ask
 	// for no role become clients.
-	defaultCopies = 3
+	defaultVoters = 3
 )
 
 // Role is the part that a node asked to play in the root container.
@@ -22,18 +23,19 @@ type Role string
 
 // The roles.
 const (
-	Copy   Role = "copy"   // stores everything, and votes
-	Weak   Role = "weak"   // stores everything, and has no vote
-	Client Role = "client" // stores nothing
+	Copy    Role = "copy"    // stores everything, and votes
+	Witness Role = "witness" // votes, and stores no file data
+	Weak    Role = "weak"    // stores everything, and has no vote
+	Client  Role = "client"  // stores nothing
 )
 
 // ParseRole reads a role's name. The empty role lets the cluster choose.
 func ParseRole(name string) (Role, error) {
 	switch role := Role(strings.ToLower(name)); role {
-	case "", Copy, Weak, Client:
+	case "", Copy, Witness, Weak, Client:
 		return role, nil
 	default:
-		return "", fmt.Errorf("unknown role %q; use copy, weak or client", name)
+		return "", fmt.Errorf("unknown role %q; use copy, witness, weak or client", name)
 	}
 }
 
@@ -44,6 +46,8 @@ type Member struct {
 	Segment string            `json:"segment"`
 	Role    Role              `json:"role"`
 	Key     ed25519.PublicKey `json:"key"`
+	// Life counts the data directories that have had this name before.
+	Life uint64 `json:"life,omitempty"`
 }
 
 var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
@@ -57,7 +61,7 @@ func checkName(what, name string) error {
 
 func (m Member) check() error {
 	if role, err := ParseRole(string(m.Role)); err != nil || role != m.Role {
-		return fmt.Errorf("unknown role %q; use copy, weak or client", m.Role)
+		return fmt.Errorf("unknown role %q; use copy, witness, weak or client", m.Role)
 	}
 	if len(m.Key) != ed25519.PublicKeySize {
 		return fmt.Errorf("node %q has no valid key", m.Name)
@@ -71,14 +75,33 @@ func (m Member) check() error {
 	return checkAdvertised(m.Address)
 }
 
-// catalog lists a cluster's nodes in the order they joined. Changes are made
-// one at a time in the root container, so a version names one catalog. A
-// catalog is never modified once built.
+// catalog lists a cluster's nodes in the order they joined, its segments'
+// settings and its containers. Changes are made one at a time in the root
+// container, so a version names one catalog. A catalog is never modified once
+// built.
 type catalog struct {
 	Format  int      `json:"format"`
 	Cluster string   `json:"cluster"`
 	Version uint64   `json:"version"`
 	Members []Member `json:"nodes"`
+	// Former gives the last life of each node that has been removed.
+	Former map[string]uint64 `json:"former_nodes,omitempty"`
+
+	Segments   []Segment   `json:"segments,omitempty"`
+	Containers []Container `json:"containers,omitempty"` // all but the root
+	Removed    []string    `json:"removed_containers,omitempty"`
+	LastNumber uint16      `json:"last_container_number,omitempty"`
+}
+
+// successor returns a copy of c that may be changed.
+func (c *catalog) successor() *catalog {
+	next := *c
+	next.Version++
+	next.Members, next.Segments = slices.Clone(c.Members), slices.Clone(c.Segments)
+	next.Containers, next.Removed = slices.Clone(c.Containers), slices.Clone(c.Removed)
+	next.Former = map[string]uint64{}
+	maps.Copy(next.Former, c.Former)
+	return &next
 }
 
 func decodeCatalog(text []byte) (*catalog, error) {
@@ -129,28 +152,35 @@ func (c *catalog) with(joiner Member) (*catalog, error) {
 		return c, nil
 	}
 	if _, taken := c.find(func(m Member) bool { return strings.EqualFold(m.Name, joiner.Name) }); taken {
-		return nil, fmt.Errorf("the name %s belongs to another node; choose another with --name, or restart that node from its own data directory", joiner.Name)
+		return nil, fmt.Errorf("the name %s belongs to another node; choose another with --name, or restart that node from its own data directory; if that directory is gone, add --replace", joiner.Name)
 	}
 	if holder, taken := c.find(func(m Member) bool { return m.Address == joiner.Address }); taken {
-		return nil, fmt.Errorf("the address %s belongs to node %s; choose another with --listen or --advertise", joiner.Address, holder.Name)
+		return nil, errAddressTaken(holder)
 	}
 	if joiner.Role == "" {
 		joiner.Role = c.defaultRole()
 	}
-	next := *c
-	next.Version++
-	next.Members = append(slices.Clone(c.Members), joiner)
-	return &next, nil
+	joiner.Life = 0
+	if life, ok := c.Former[joiner.Name]; ok {
+		joiner.Life = life + 1
+	}
+	next := c.successor()
+	next.Members = append(next.Members, joiner)
+	return next, checkLife(joiner)
+}
+
+func errAddressTaken(holder Member) error {
+	return fmt.Errorf("the address %s belongs to node %s; choose another with --listen or --advertise", holder.Address, holder.Name)
 }
 
 func (c *catalog) defaultRole() Role {
-	copies := 0
+	voters := 0
 	for _, m := range c.Members {
-		if m.Role == Copy {
-			copies++
+		if m.Role == Copy || m.Role == Witness {
+			voters++
 		}
 	}
-	if copies < defaultCopies {
+	if voters < defaultVoters {
 		return Copy
 	}
 	return Client

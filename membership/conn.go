@@ -39,7 +39,7 @@ var redial = grpc.ConnectParams{
 
 func (n *Node) newServer() *grpc.Server {
 	server := grpc.NewServer(
-		grpc.Creds(n.identity.credentials(n.greet)),
+		grpc.Creds(watched{n.identity.credentials(n.greet), &n.callers}),
 		grpc.InTapHandle(n.authorise),
 		grpc.ConnectionTimeout(handshakeTimeout),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: keepaliveInterval, Timeout: linkTimeout}),

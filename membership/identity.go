@@ -39,7 +39,7 @@ func loadIdentity(dir *datadir.Dir) (identity, error) {
 		return identity{}, err
 	}
 	if len(seed) != ed25519.SeedSize {
-		return identity{}, fmt.Errorf("%s is damaged; join again from a new data directory, under a new name", dir.Path(keyFile))
+		return identity{}, fmt.Errorf("%s is damaged; join again from a new data directory, with --replace", dir.Path(keyFile))
 	}
 	return newIdentity(ed25519.NewKeyFromSeed(seed))
 }

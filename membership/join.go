@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -31,6 +30,15 @@ type joinRequest struct {
 	Protocol int    `json:"protocol"`
 	Token    string `json:"token"`
 	Member   Member `json:"node"`
+	Replace  bool   `json:"replace,omitempty"`
+}
+
+// appliedTo returns the catalog that results from granting the request.
+func (r joinRequest) appliedTo(c *catalog) (*catalog, error) {
+	if r.Replace {
+		return c.replacing(r.Member)
+	}
+	return c.with(r.Member)
 }
 
 // Join asks the token's issuer to admit this node. If it fails, calling it
@@ -53,7 +61,10 @@ func (n *Node) Join(ctx context.Context, tokenText string) error {
 	if err != nil {
 		return err
 	}
-	reply, err := n.askToJoin(ctx, socket, t, joinRequest{Protocol: protocolVersion, Token: tokenText, Member: self})
+	if n.config.Replace {
+		self.Segment = n.config.Segment // by default, its predecessor's
+	}
+	reply, err := n.askToJoin(ctx, socket, t, joinRequest{Protocol: protocolVersion, Token: tokenText, Member: self, Replace: n.config.Replace})
 	if err != nil {
 		return err
 	}
@@ -116,77 +127,48 @@ func (n *Node) askToJoin(ctx context.Context, socket net.Conn, t token, request 
 }
 
 func (n *Node) handleJoin(ctx context.Context, encoded []byte) ([]byte, error) {
-	joiner, err := n.vet(ctx, encoded)
+	request, err := n.vet(ctx, encoded)
 	if err == nil {
-		err = n.admit(ctx, joiner)
+		// This tells the others too, whom the joiner calls as soon as it has its answer.
+		err = n.amend(ctx, "the new node", request.appliedTo, request.Member.Name)
 	}
 	if err != nil {
 		return nil, status.Error(codes.FailedPrecondition, err.Error())
 	}
-	// The joiner calls the others as soon as it has its answer.
-	n.exchange(ctx, slices.DeleteFunc(n.peers(), func(name string) bool { return name == joiner.Name })...)
 	return json.Marshal(n.catalog.Load())
 }
 
 // vet makes every check that needs no quorum.
-func (n *Node) vet(ctx context.Context, encoded []byte) (Member, error) {
-	var request joinRequest
+func (n *Node) vet(ctx context.Context, encoded []byte) (request joinRequest, err error) {
 	// Another version's request may fit only in part, so its version comes first.
-	err := json.Unmarshal(encoded, &request)
+	err = json.Unmarshal(encoded, &request)
 	if request.Protocol != protocolVersion {
-		return Member{}, fmt.Errorf("the cluster speaks protocol version %d and the new node version %d; install the same votefs release on both", protocolVersion, request.Protocol)
+		return request, fmt.Errorf("the cluster speaks protocol version %d and the new node version %d; install the same votefs release on both", protocolVersion, request.Protocol)
 	}
 	if err != nil {
-		return Member{}, fmt.Errorf("the request is damaged: %w", err)
+		return request, fmt.Errorf("the request is damaged: %w", err)
 	}
 	if err := n.identity.verify(request.Token, time.Now()); err != nil {
-		return Member{}, err
+		return request, err
 	}
-	joiner := request.Member
+	joiner := &request.Member
 	joiner.Key = callerKey(ctx) // the one that TLS proved, whatever the request says
-	if err := joiner.check(); err != nil {
-		return Member{}, err
+	if request.Replace {
+		if err := n.vetHeir(ctx, joiner); err != nil {
+			return request, err
+		}
 	}
-	if _, err := n.catalog.Load().with(joiner); err != nil {
-		return Member{}, err
+	if err := joiner.check(); err != nil {
+		return request, err
+	}
+	if _, err := request.appliedTo(n.catalog.Load()); err != nil {
+		return request, err
 	}
 	// A member's address is for good, so a useless one is best caught now.
 	socket, err := (&net.Dialer{Timeout: reachTimeout}).DialContext(ctx, "tcp", joiner.Address)
 	if err != nil {
-		return Member{}, fmt.Errorf("it cannot reach the new node at %s (%w); open that port, or give a reachable address with --advertise", joiner.Address, netCause(err))
+		return request, fmt.Errorf("it cannot reach the new node at %s (%w); open that port, or give a reachable address with --advertise", joiner.Address, netCause(err))
 	}
 	_ = socket.Close()
-	return joiner, nil
-}
-
-// admit adds the joiner to the authoritative catalog, and then to our own.
-func (n *Node) admit(ctx context.Context, joiner Member) error {
-	ctx, cancel := context.WithTimeout(ctx, admitTimeout)
-	defer cancel()
-	var next *catalog
-	var refusal error
-	err := n.commit(ctx, func(old []byte) ([]byte, error) {
-		if next, refusal = n.amend(old, joiner); refusal != nil {
-			return nil, refusal
-		}
-		return json.Marshal(next)
-	})
-	switch {
-	case refusal != nil:
-		return refusal
-	case err != nil:
-		return fmt.Errorf("the cluster cannot record the new node (%w); it needs a write quorum, so see `votefs status` there and try again", err)
-	}
-	return n.adopt(next)
-}
-
-func (n *Node) amend(stored []byte, joiner Member) (*catalog, error) {
-	if stored == nil { // only the founder's first catalog is not stored
-		return n.catalog.Load().with(joiner)
-	}
-	c, err := decodeCatalog(stored)
-	if err != nil {
-		return nil, err
-	}
-	return c.with(joiner)
+	return request, nil
 }

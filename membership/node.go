@@ -38,7 +38,9 @@ type Config struct {
 	Advertise string // default: Listen, with a guess in place of a wildcard
 	Segment   string // default: "default"
 	Role      Role   // default: Copy until there are three, then Client
-	Log       *slog.Logger
+	// Replace makes Join take over the name of a node whose data directory is gone.
+	Replace bool
+	Log     *slog.Logger
 }
 
 // Commit replaces the authoritative catalog with change(old), atomically and
@@ -61,8 +63,11 @@ type Node struct {
 	adoptMu sync.Mutex              // orders writes of the catalog
 	catalog atomic.Pointer[catalog] // nil until a member
 
-	connMu sync.Mutex
-	conns  map[string]*grpc.ClientConn // nil once closed
+	connMu  sync.Mutex
+	conns   map[string]*grpc.ClientConn // nil once closed
+	callers callers
+
+	refusals sync.Map // the peers that have refused this node's key
 }
 
 // Open loads or creates the node's identity, and takes its port.
@@ -101,7 +106,10 @@ func (n *Node) loadCatalog() error {
 	}
 	self, ok := c.byKey(n.identity.public)
 	if !ok {
-		return fmt.Errorf("%s is not the key that this node joined with; join again from a new data directory, under a new name", n.dir.Path(keyFile))
+		return fmt.Errorf("%s is not the key that this node joined with; join again from a new data directory, with --replace", n.dir.Path(keyFile))
+	}
+	if err := n.dir.RaiseIncarnation(self.firstIncarnation()); err != nil {
+		return err
 	}
 	n.catalog.Store(c)
 	return self.differsFrom(Member{Name: n.config.Name, Address: n.config.Advertise, Segment: n.config.Segment, Role: n.config.Role})
@@ -191,22 +199,35 @@ func (n *Node) adopt(c *catalog) error {
 	if old != nil && c.Version <= old.Version {
 		return nil
 	}
-	if _, ok := c.byKey(n.identity.public); !ok {
+	self, ok := c.byKey(n.identity.public)
+	if !ok {
 		return errors.New("the catalog does not list this node")
+	}
+	if old == nil {
+		if err := n.dir.RaiseIncarnation(self.firstIncarnation()); err != nil {
+			return err
+		}
 	}
 	if err := n.dir.Save(catalogFile, c); err != nil {
 		return fmt.Errorf("saving the catalog: %w", err)
 	}
 	n.catalog.Store(c)
 	if old != nil {
-		n.logArrivals(old, c)
+		n.follow(old, c)
 	}
 	return nil
 }
 
-func (n *Node) logArrivals(old, c *catalog) {
+// follow acts on the difference between two catalogs' nodes.
+func (n *Node) follow(old, c *catalog) {
+	for _, m := range old.Members {
+		if _, stays := c.byKey(m.Key); !stays {
+			n.log.Info("node removed", "node", m.Name)
+			n.hangUp(m)
+		}
+	}
 	for _, m := range c.Members {
-		if _, known := old.byName(m.Name); !known {
+		if _, known := old.byKey(m.Key); !known {
 			n.log.Info("node joined", "node", m.Name, "address", m.Address, "role", m.Role)
 		}
 	}

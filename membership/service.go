@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 )
 
@@ -66,7 +68,11 @@ func (n *Node) call(ctx context.Context, node, method string, request []byte) ([
 	if err != nil {
 		return nil, err
 	}
-	return invoke(ctx, conn, method, request)
+	reply, err := invoke(ctx, conn, method, request)
+	if status.Code(err) == codes.PermissionDenied {
+		n.noteRefusal(node)
+	}
+	return reply, err
 }
 
 // exchange leaves this node and each reachable one of peers with the newer of
@@ -88,6 +94,15 @@ func (n *Node) exchange(ctx context.Context, peers ...string) {
 		})
 	}
 	calls.Wait()
+}
+
+// answers reports whether a peer replies right now, whatever gossip believes.
+func (n *Node) answers(ctx context.Context, peer string) bool {
+	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
+	defer cancel()
+	ours, _ := json.Marshal(n.catalog.Load()) // a catalog always encodes
+	_, err := n.call(ctx, peer, exchangeMethod, ours)
+	return err == nil
 }
 
 func (n *Node) handleExchange(ctx context.Context, theirs []byte) ([]byte, error) {

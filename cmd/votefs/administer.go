@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/urfave/cli/v2"
+	"golang.org/x/sys/unix"
 
 	"votefs/cmd/votefs/admin"
 	"votefs/cmd/votefs/report"
@@ -27,8 +28,36 @@ func show(c *cli.Context, value any, text string) error {
 	if c.Bool("json") {
 		return json.NewEncoder(os.Stdout).Encode(value)
 	}
+	if !isTerminal(os.Stdout) || os.Getenv("NO_COLOR") != "" {
+		text = report.Plain(text)
+	}
 	_, err := fmt.Print(text)
 	return err
+}
+
+func isTerminal(file *os.File) bool {
+	_, err := unix.IoctlGetTermios(int(file.Fd()), unix.TCGETS)
+	return err == nil && os.Getenv("TERM") != "dumb"
+}
+
+// change runs an operation that changes something, and prints its outcome.
+func change[Request any](c *cli.Context, op admin.Op[Request, admin.Outcome], request Request) error {
+	outcome, err := op.Call(c.Context, client(c), request)
+	return conclude(c, outcome, err)
+}
+
+func conclude(c *cli.Context, outcome admin.Outcome, err error) error {
+	if err != nil {
+		return err
+	}
+	defer warn(outcome)
+	return show(c, outcome, strings.Join(outcome.Done, "\n")+"\n")
+}
+
+func warn(outcome admin.Outcome) {
+	for _, warning := range outcome.Warnings {
+		fmt.Fprintln(os.Stderr, "votefs: warning:", warning)
+	}
 }
 
 func durationFlag(name string, value time.Duration, usage string) cli.Flag {
@@ -54,7 +83,7 @@ func tokenCommand() *cli.Command {
 			if err != nil {
 				return err
 			}
-			token, err := client(c).Token(c.Context, ttl)
+			token, err := admin.GetToken.Call(c.Context, client(c), ttl)
 			if err != nil {
 				return err
 			}
@@ -73,7 +102,7 @@ func statusCommand() *cli.Command {
 			if c.Bool("watch") {
 				return watch(c)
 			}
-			status, err := client(c).Status(c.Context)
+			status, err := admin.GetStatus.Call(c.Context, client(c), admin.None{})
 			if err != nil {
 				return exitError{text: err.Error(), code: int(admin.Unavailable)}
 			}
@@ -120,6 +149,11 @@ func wait(c *cli.Context) error {
 	if err != nil {
 		err = fmt.Errorf("still not %s after %v. %s", word, timeout, strings.Join(report.Advice(status), " "))
 	}
+	if err == nil && want == admin.Healthy {
+		// So that a node which dies right after this gets its ghost.
+		outcome, _ := admin.Settle.Call(ctx, client(c), admin.None{})
+		warn(outcome)
+	}
 	return errors.Join(err, show(c, status, ""))
 }
 
@@ -131,8 +165,8 @@ func votesCommand() *cli.Command {
 		Description: "PATH is in a mount or, failing that, from the filesystem's root.\nExample: votefs votes /mnt/votefs/notes.txt",
 		Flags:       adminFlags(),
 		Action: func(c *cli.Context) error {
-			path := pathFromRoot(c.Args().First(), mountRoots())
-			container, err := client(c).Votes(c.Context, path)
+			path := pathArg(c)
+			container, err := admin.GetVotes.Call(c.Context, client(c), path)
 			if err != nil {
 				return err
 			}

@@ -26,21 +26,42 @@ func flagsFirst(commands []*cli.Command, argv []string) []string {
 			flags, rest = append(flags, arg, rest[0]), rest[1:]
 		default:
 			// The value is missing. The parser says so only if nothing follows.
-			return slices.Concat(argv[:1], words[:min(1, len(words))], flags, []string{arg})
+			return slices.Concat(argv[:1], words[:depth(commands, words)], flags, []string{arg})
 		}
 	}
-	if len(words) == 0 || !slices.ContainsFunc(commands, func(c *cli.Command) bool { return c.HasName(words[0]) }) {
+	n := depth(commands, words)
+	switch {
+	case n == 0:
 		return argv
+	case slices.Contains(flags, "--help") || slices.Contains(flags, "-h"):
+		return slices.Concat(argv[:1], words[:n], []string{"--help"})
+	case n == 1 && len(find(commands, words[0]).Subcommands) > 0:
+		return slices.Concat(argv[:1], words[:1]) // its flags would only hide that the subcommand is wrong
 	}
-	if slices.Contains(flags, "--help") || slices.Contains(flags, "-h") {
-		return []string{argv[0], words[0], "--help"}
+	return slices.Concat(argv[:1], words[:n], flags, []string{"--"}, words[n:])
+}
+
+// depth counts the leading words that name a command and its subcommands.
+func depth(commands []*cli.Command, words []string) int {
+	if len(words) == 0 || find(commands, words[0]) == nil {
+		return 0
 	}
-	return slices.Concat(argv[:1], words[:1], flags, []string{"--"}, words[1:])
+	return 1 + depth(find(commands, words[0]).Subcommands, words[1:])
+}
+
+func find(commands []*cli.Command, name string) *cli.Command {
+	if i := slices.IndexFunc(commands, func(c *cli.Command) bool { return c.HasName(name) }); i >= 0 {
+		return commands[i]
+	}
+	return nil
 }
 
 // takesValue looks in every command, since a flag may come before its command.
 func takesValue(commands []*cli.Command, name string) bool {
 	for _, command := range commands {
+		if takesValue(command.Subcommands, name) {
+			return true
+		}
 		for _, flag := range command.Flags {
 			if described, ok := flag.(cli.DocGenerationFlag); ok && slices.Contains(flag.Names(), name) {
 				return described.TakesValue()

@@ -46,18 +46,42 @@ func newApp() *cli.App {
 		Name:                      "votefs",
 		Usage:                     "one directory on several machines, which survives losing any one",
 		Description:               "To try it on this machine: votefs demo ./mnt",
-		Commands:                  []*cli.Command{demoCommand(), serveCommand(), tokenCommand(), statusCommand(), waitCommand(), votesCommand()},
+		Commands:                  commands(),
 		Action:                    noCommand,
 		OnUsageError:              onUsageError,
 		ExitErrHandler:            func(*cli.Context, error) {}, // main prints and exits
 		DisableSliceFlagSeparator: true,
 	}
-	for _, command := range app.Commands {
+	prepare(app.Commands)
+	return app
+}
+
+func commands() []*cli.Command {
+	return []*cli.Command{
+		demoCommand(),
+		serveCommand(),
+		tokenCommand(),
+		statusCommand(),
+		waitCommand(),
+		votesCommand(),
+		containerCommand(),
+		nodeCommand(),
+		segmentsCommand(),
+		segmentCommand(),
+	}
+}
+
+func prepare(commands []*cli.Command) {
+	for _, command := range commands {
 		command.OnUsageError = onUsageError
 		command.HideHelpCommand = true // "help" may be a path
-		command.Before = checkArgs
+		if len(command.Subcommands) == 0 {
+			command.Before = checkArgs
+			continue
+		}
+		prepare(command.Subcommands)
+		command.Action = noSubcommand
 	}
-	return app
 }
 
 func noCommand(c *cli.Context) error {
@@ -65,6 +89,14 @@ func noCommand(c *cli.Context) error {
 		return cli.ShowAppHelp(c)
 	}
 	return usageError(c, "there is no command %q. %s", c.Args().First(), cli.SuggestCommand(c.App.Commands, c.Args().First()))
+}
+
+func noSubcommand(c *cli.Context) error {
+	var names []string
+	for _, command := range c.Command.Subcommands {
+		names = append(names, command.Name)
+	}
+	return usageError(c, "%s needs one of %s", c.Command.Name, strings.Join(names, ", "))
 }
 
 func onUsageError(c *cli.Context, err error, _ bool) error { return usageError(c, "%v", err) }

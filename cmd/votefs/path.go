@@ -6,7 +6,15 @@ import (
 	"strings"
 
 	"github.com/moby/sys/mountinfo"
+	"github.com/urfave/cli/v2"
 )
+
+// pathArg is the command's PATH, from the filesystem's root.
+func pathArg(c *cli.Context) string { return fromRoot(c, c.Args().First()) }
+
+func fromRoot(c *cli.Context, path string) string {
+	return pathFromRoot(path, mountRoots())
+}
 
 // mountRoots maps each votefs mount point to the directory that it shows, which
 // is "/" except for a bind mount.

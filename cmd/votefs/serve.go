@@ -33,6 +33,7 @@ Restart:      votefs serve`,
 			&cli.BoolFlag{Name: "init", Usage: "start a new cluster", DisableDefaultText: true},
 			&cli.StringFlag{Name: "join", Usage: "join the cluster that issued `TOKEN` [$" + tokenVariable + "]"},
 			&cli.StringFlag{Name: "token-file", Usage: "join with the token in `FILE`"},
+			&cli.BoolFlag{Name: "replace", Usage: "join under the name of a node whose data directory is gone", DisableDefaultText: true},
 			dataFlag(),
 			&cli.StringFlag{Name: "mount", Usage: "mount the filesystem at `DIR`"},
 			&cli.StringSliceFlag{Name: "o", Usage: "mount `OPTIONS`: timeout=30s is how long a call waits for a quorum, 0 for ever"},
@@ -40,7 +41,7 @@ Restart:      votefs serve`,
 			&cli.StringFlag{Name: "listen", Usage: "accept other nodes on `HOST:PORT`", DefaultText: membership.DefaultListen},
 			&cli.StringFlag{Name: "advertise", Usage: "the `HOST:PORT` that other nodes dial", DefaultText: "from --listen"},
 			&cli.StringFlag{Name: "segment", Usage: "the `NAME` of the node's network segment", DefaultText: "default"},
-			&cli.StringFlag{Name: "role", Usage: "the node's `ROLE`: copy, weak or client", DefaultText: "copy until there are three, then client"},
+			&cli.StringFlag{Name: "role", Usage: "the node's `ROLE`: copy, witness, weak or client", DefaultText: "copy until there are three voters, then client"},
 			&cli.BoolFlag{Name: "hold-repair", Hidden: true},
 			&cli.StringFlag{Name: "cpuprofile", Hidden: true},
 		},
@@ -92,6 +93,7 @@ func serveConfig(c *cli.Context) (config node.Config, err error) {
 			Listen:    c.String("listen"),
 			Advertise: c.String("advertise"),
 			Segment:   c.String("segment"),
+			Replace:   c.Bool("replace"),
 			Log:       log,
 		},
 	}
@@ -106,6 +108,9 @@ func serveConfig(c *cli.Context) (config node.Config, err error) {
 	}
 	if config.Token, err = tokenSource(c); err != nil {
 		return config, err
+	}
+	if c.Bool("replace") && config.Token == nil {
+		return config, errors.New("--replace needs a token: add --join TOKEN")
 	}
 	config.Timeout, err = parseMountOptions(strings.Join(c.StringSlice("o"), ","))
 	return config, err

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/urfave/cli/v2"
-	"golang.org/x/sys/unix"
 
 	"votefs/cmd/votefs/admin"
 	"votefs/cmd/votefs/report"
@@ -21,7 +20,7 @@ func watch(c *cli.Context) error {
 	defer stop()
 	var shown string
 	for {
-		status, err := client(c).Status(ctx)
+		status, err := admin.GetStatus.Call(ctx, client(c), admin.None{})
 		switch text := report.Status(status); {
 		case ctx.Err() != nil:
 			return nil
@@ -47,7 +46,7 @@ func watch(c *cli.Context) error {
 }
 
 func heading() string {
-	if _, err := unix.IoctlGetTermios(unix.Stdout, unix.TCGETS); err == nil {
+	if isTerminal(os.Stdout) {
 		return clearScreen
 	}
 	return time.Now().Format(time.DateTime) + "\n"

@@ -127,6 +127,16 @@ func (d *Dir) beginIncarnation() error {
 // Incarnation is higher than in any earlier run on this directory.
 func (d *Dir) Incarnation() uint64 { return d.incarnation }
 
+// RaiseIncarnation makes the incarnation at least floor, for a directory that
+// takes the place of a lost one. It must come before the incarnation is used.
+func (d *Dir) RaiseIncarnation(floor uint64) error {
+	if d.incarnation >= floor {
+		return nil
+	}
+	d.incarnation = floor
+	return d.Save(incarnationFile, d.incarnation)
+}
+
 // Path returns the absolute path of a file in the directory.
 func (d *Dir) Path(elem ...string) string {
 	return filepath.Join(append([]string{d.path}, elem...)...)
@@ -149,7 +159,7 @@ func (d *Dir) Load(name string, value any) (found bool, err error) {
 		err = json.Unmarshal(doc.Data, value)
 	}
 	if err != nil {
-		return false, fmt.Errorf("%s is damaged (%w); join again from a new data directory, under a new name", d.Path(name), err)
+		return false, fmt.Errorf("%s is damaged (%w); join again from a new data directory, with --replace", d.Path(name), err)
 	}
 	return true, nil
 }

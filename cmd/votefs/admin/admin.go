@@ -3,93 +3,104 @@
 package admin
 
 import (
-	"context"
 	"fmt"
 	"os"
 	"time"
+
+	"votefs/boot"
+	"votefs/store/record"
 )
 
 const socketName = "admin.sock"
 
-// Service is what a node does for commands.
-type Service interface {
-	Token(ctx context.Context, ttl time.Duration) (string, error)
-	Status(ctx context.Context) (Status, error)
-	// Votes describes one file, named by its path from the filesystem's root.
-	Votes(ctx context.Context, path string) (Container, error)
+// Op is something that a node does for commands.
+type Op[Request, Reply any] struct {
+	name string
+	long bool // it moves data, and so has no time limit
 }
 
-// Status is the cluster as one node sees it.
-type Status struct {
-	Self       string      `json:"self"`
-	Nodes      []Node      `json:"nodes"`
-	Containers []Container `json:"containers"`
-}
+// The operations. Paths are from the filesystem's root.
+var (
+	GetToken  = Op[time.Duration, string]{name: "token"}
+	GetStatus = Op[None, Status]{name: "status"}
+	GetVotes  = Op[string, Container]{name: "votes"}
+	// Settle waits a little for the boot services, and says who is not ready.
+	Settle = Op[None, Outcome]{name: "settle"}
 
-// Node is one member of the cluster.
-type Node struct {
-	Name    string `json:"name"`
-	Address string `json:"address"`
-	Segment string `json:"segment"`
-	Role    string `json:"role"`
-	Up      bool   `json:"up"`
-}
+	GetRules         = Op[string, *record.Rules]{name: "rules"}
+	CreateContainer  = Op[Layout, Outcome]{name: "container-create", long: true}
+	SetContainer     = Op[Layout, Outcome]{name: "container-set", long: true}
+	RemoveContainer  = Op[string, Outcome]{name: "container-remove", long: true}
+	RecoverContainer = Op[Recovery, Outcome]{name: "container-recover", long: true}
 
-// Container is a container's rules, and the state of its representatives.
-type Container struct {
-	Path            string           `json:"path"`
-	Protocol        string           `json:"protocol"`
-	R               int              `json:"r"`
-	W               int              `json:"w"`
-	Coordinator     string           `json:"coordinator"`
-	Readable        bool             `json:"readable"`
-	Writable        bool             `json:"writable"`
-	Healthy         bool             `json:"healthy"`
-	Version         uint64           `json:"version"`
-	Block           []string         `json:"block"`
-	Representatives []Representative `json:"representatives"`
-}
+	GetSegments = Op[None, Segments]{name: "segments"}
+	SetSegment  = Op[SegmentChange, Outcome]{name: "segment-set"}
 
-// Representative is one node's part in a container.
-type Representative struct {
-	Node    string `json:"node"`
-	Kind    string `json:"kind"`
-	Votes   int    `json:"votes"`
-	Version uint64 `json:"version"`
-	State   string `json:"state"`
-	// Joining means that it is being filled, and its votes do not count yet.
-	Joining bool `json:"joining"`
-}
+	DownNode    = Op[string, Outcome]{name: "node-down"}
+	RemoveNode  = Op[string, Outcome]{name: "node-remove", long: true}
+	ReplaceNode = Op[Replacement, Outcome]{name: "node-replace", long: true}
 
-// The states of a representative.
-const (
-	Current  = "current"
-	Obsolete = "obsolete"
-	Down     = "down"
+	AddMount  = Op[Mount, Outcome]{name: "mount"}
+	GetPlaces = Op[None, Places]{name: "places"}
 )
 
-// Health sums up a Status. Its values are the exit codes of `votefs status`.
-type Health int
+// None is the request of an operation that needs no details.
+type None struct{}
 
-// From best to worst.
-const (
-	Healthy     Health = iota
-	Degraded           // writable, but some representative is down or behind
-	Unavailable        // not writable
-)
+// Outcome is what a change has come to, in lines for the operator.
+type Outcome struct {
+	Done     []string `json:"done"`
+	Warnings []string `json:"warnings,omitempty"`
+}
 
-// Health is that of the container in the worst state.
-func (s Status) Health() Health {
-	health := Healthy
-	for _, c := range s.Containers {
-		if !c.Writable {
-			return Unavailable
-		}
-		if !c.Healthy {
-			health = Degraded
-		}
-	}
-	return health
+// Did adds a line to Done.
+func (o *Outcome) Did(format string, args ...any) {
+	o.Done = append(o.Done, fmt.Sprintf(format, args...))
+}
+
+// Layout is the rules that a container is to have.
+type Layout struct {
+	Path  string
+	Rules *record.Rules
+}
+
+// Recovery asks to go on without a container's lost quorum.
+type Recovery struct {
+	Path           string
+	AcceptDataLoss bool
+}
+
+// Segments is the output of `votefs segments`.
+type Segments struct {
+	Segments []boot.Segment `json:"segments"`
+}
+
+// SegmentChange names the settings that are to change, and leaves the rest nil.
+type SegmentChange struct {
+	Name                        string
+	Proof, FenceCommand, Anchor *string
+}
+
+// Replacement hands one node's seats to another.
+type Replacement struct{ Old, New string }
+
+// Mount asks for a container at a directory of this machine.
+type Mount struct {
+	Dir, Container string
+	Options        MountOptions
+}
+
+// MountOptions are those of -o.
+type MountOptions struct {
+	Timeout  time.Duration `json:"timeout_ns"`
+	ReadOnly bool          `json:"ro,omitempty"`
+	Stale    bool          `json:"stale,omitempty"`
+}
+
+// Places is what a command needs to turn a path in a mount into one from the root.
+type Places struct {
+	Mounts     map[string]string // the directory that each of the node's mount points shows
+	Containers map[uint16]string // each container's path, by number
 }
 
 // atSocket calls use with a name for the socket in dataDir. A socket's name may

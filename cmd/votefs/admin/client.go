@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -9,7 +10,6 @@ import (
 	"io/fs"
 	"net"
 	"net/http"
-	"net/url"
 	"strings"
 	"time"
 )
@@ -17,39 +17,32 @@ import (
 const (
 	// startPatience covers a node that has mounted and not yet opened its socket.
 	startPatience = 3 * time.Second
-	callTimeout   = 20 * time.Second
+	callTimeout   = 30 * time.Second
 )
 
 // ErrNoNode means that nothing answers in the data directory, at least for now.
 var ErrNoNode = errors.New("no node answers")
 
-// Client is the Service of the node that runs in a data directory.
+// Client reaches the node that runs in a data directory.
 type Client struct{ DataDir string }
 
-// Token implements Service.
-func (c Client) Token(ctx context.Context, ttl time.Duration) (string, error) {
-	return get[string](ctx, c, "/token?ttl="+url.QueryEscape(ttl.String()))
-}
-
-// Status implements Service.
-func (c Client) Status(ctx context.Context) (Status, error) {
-	return get[Status](ctx, c, "/status")
-}
-
-// Votes implements Service.
-func (c Client) Votes(ctx context.Context, path string) (Container, error) {
-	return get[Container](ctx, c, "/votes?path="+url.QueryEscape(path))
-}
-
-func get[Reply any](ctx context.Context, c Client, route string) (reply Reply, err error) {
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
-	defer cancel()
+// Call has the node carry out the operation. If ctx ends, so does the operation.
+func (op Op[Request, Reply]) Call(ctx context.Context, c Client, body Request) (reply Reply, err error) {
+	if !op.long {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, callTimeout)
+		defer cancel()
+	}
+	encoded, err := json.Marshal(body)
+	if err != nil {
+		return reply, err
+	}
 	conn, err := c.connect(ctx)
 	if err != nil {
 		return reply, err
 	}
 	defer func() { _ = conn.Close() }()
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://node"+route, nil)
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://node/"+op.name, bytes.NewReader(encoded))
 	if err != nil {
 		return reply, err
 	}
@@ -97,7 +90,7 @@ func (c Client) connect(ctx context.Context) (conn net.Conn, err error) {
 func (c Client) Wait(ctx context.Context, want Health) (Status, error) {
 	var last Status
 	for {
-		status, err := c.Status(ctx)
+		status, err := GetStatus.Call(ctx, c, None{})
 		switch {
 		case err == nil && status.Health() <= want:
 			return status, nil

@@ -1,9 +1,11 @@
 package admin
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net"
 	"net/http"
@@ -22,7 +24,7 @@ type Server struct {
 
 // Serve opens the socket in dataDir, whose lock the caller holds, and answers
 // in the background.
-func Serve(dataDir string, service Service) (*Server, error) {
+func Serve(dataDir string, routes ...Route) (*Server, error) {
 	path := filepath.Join(dataDir, socketName)
 	var listener *net.UnixListener
 	err := atSocket(dataDir, func(name string) (err error) {
@@ -41,7 +43,11 @@ func Serve(dataDir string, service Service) (*Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the admin socket %s (%w); put the data directory on a local disk", path, err)
 	}
-	s := &Server{path: path, http: &http.Server{Handler: routes(service), ReadHeaderTimeout: 10 * time.Second}}
+	mux := http.NewServeMux()
+	for _, route := range routes {
+		route(mux)
+	}
+	s := &Server{path: path, http: &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}}
 	go func() { _ = s.http.Serve(ownersOnly{listener}) }()
 	return s, nil
 }
@@ -52,11 +58,23 @@ func (s *Server) Close() {
 	_ = s.http.Close()
 }
 
-func routes(service Service) http.Handler {
-	mux := http.NewServeMux()
-	handle := func(route string, answer func(*http.Request) (any, error)) {
-		mux.HandleFunc("GET "+route, func(w http.ResponseWriter, r *http.Request) {
-			reply, err := answer(r)
+// Route is an operation together with what carries it out.
+type Route func(*http.ServeMux)
+
+// By gives the operation its implementation.
+func (op Op[Request, Reply]) By(answer func(context.Context, Request) (Reply, error)) Route {
+	return func(mux *http.ServeMux) {
+		mux.HandleFunc("POST /"+op.name, func(w http.ResponseWriter, r *http.Request) {
+			var request Request
+			var reply Reply
+			// Only once the body has been read to its end does a hang-up cancel the context.
+			body, err := io.ReadAll(r.Body)
+			if err == nil {
+				err = json.Unmarshal(body, &request)
+			}
+			if err == nil {
+				reply, err = answer(r.Context(), request)
+			}
 			if err != nil {
 				http.Error(w, err.Error(), http.StatusUnprocessableEntity)
 				return
@@ -64,16 +82,6 @@ func routes(service Service) http.Handler {
 			_ = json.NewEncoder(w).Encode(reply)
 		})
 	}
-	handle("/token", func(r *http.Request) (any, error) {
-		ttl, err := time.ParseDuration(r.FormValue("ttl"))
-		if err != nil {
-			return nil, err
-		}
-		return service.Token(r.Context(), ttl)
-	})
-	handle("/status", func(r *http.Request) (any, error) { return service.Status(r.Context()) })
-	handle("/votes", func(r *http.Request) (any, error) { return service.Votes(r.Context(), r.FormValue("path")) })
-	return mux
 }
 
 // ownersOnly hangs up on other users, even if someone loosens the file modes.

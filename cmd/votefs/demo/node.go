@@ -50,7 +50,7 @@ func (n *node) start(ctx context.Context, token string) (next string, err error)
 		cancel()
 	}()
 	for {
-		next, err = admin.Client{DataDir: n.data}.Token(ctx, startTimeout)
+		next, err = admin.GetToken.Call(ctx, admin.Client{DataDir: n.data}, startTimeout)
 		if !n.running() {
 			return "", n.lastWords()
 		}

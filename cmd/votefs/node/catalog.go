@@ -27,7 +27,7 @@ func (n *Node) commitCatalog(ctx context.Context, change func(old []byte) ([]byt
 // tryCatalog has a session of its own, so that no lock on the catalog stays
 // with a node that might die.
 func (n *Node) tryCatalog(ctx context.Context, change func(old []byte) ([]byte, error)) error {
-	s := n.container.NewSession("catalog", session.Options{})
+	s := n.host.Container(replica.Root).NewSession("catalog", session.Options{})
 	defer func() { _ = s.Close(ctx) }()
 	err := s.Run(ctx, func(tx *session.Tx) error {
 		old, _ := tx.Get(replica.CatalogKey)

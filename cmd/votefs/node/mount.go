@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"votefs/fs"
+	"votefs/replica"
 	"votefs/replica/session"
 )
 
@@ -90,5 +91,7 @@ func (n *Node) keepMounted(mounted *fs.Mounted, stop <-chan struct{}) error {
 }
 
 func (n *Node) sessionNamed(name string) func(session.Options) *session.Session {
-	return func(options session.Options) *session.Session { return n.container.NewSession(name, options) }
+	return func(options session.Options) *session.Session {
+		return n.host.Container(replica.Root).NewSession(name, options)
+	}
 }

@@ -8,10 +8,11 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
-	"sync"
 	"time"
 
+	"votefs/boot"
 	"votefs/cmd/votefs/admin"
+	"votefs/cmd/votefs/operate"
 	"votefs/membership"
 	"votefs/membership/datadir"
 	"votefs/replica"
@@ -39,15 +40,17 @@ type Config struct {
 
 // Node is a running node.
 type Node struct {
-	config    Config
-	dir       *datadir.Dir
-	members   *membership.Node
-	container *replica.Container
-	founded   bool
-	stops     []func() error // in the order things were started
+	config   Config
+	dir      *datadir.Dir
+	members  *membership.Node
+	boot     *boot.Service
+	host     *replica.Host
+	operator *operate.Operator
+	serving  bool
+	founded  bool
+	stops    []func() error // in the order things were started
 
 	catalogTurn chan struct{} // held while changing the catalog
-	adminMu     sync.Mutex    // held while the "admin" session is open
 }
 
 // Start brings the node up, quorum or not. ctx bounds only the start. After a
@@ -89,7 +92,9 @@ func (n *Node) start(ctx context.Context) (err error) {
 	if err := n.members.Serve(n.commitCatalog); err != nil {
 		return err
 	}
-	socket, err := admin.Serve(n.dir.Path(), n)
+	n.boot.Start()
+	n.serving = true
+	socket, err := admin.Serve(n.dir.Path(), n.routes()...)
 	if err != nil {
 		return err
 	}
@@ -97,34 +102,62 @@ func (n *Node) start(ctx context.Context) (err error) {
 	return nil
 }
 
-// solitary is the boot service of a node whose segment has no proof of death.
-type solitary uint64
-
-func (s solitary) Life() uint64            { return uint64(s) }
-func (solitary) Ghosts() map[string]uint64 { return nil }
-
-func (n *Node) startReplica() error {
-	host, err := replica.Start(replica.Config{
+func (n *Node) startReplica() (err error) {
+	if n.boot, err = boot.New(n.bootConfig()); err != nil {
+		return err
+	}
+	n.onStop(n.boot.Close)
+	n.host, err = replica.Start(replica.Config{
 		Node:        n.members.Self().Name,
 		Incarnation: n.dir.Incarnation(),
 		Disks:       store.Dir{Path: n.dir.Path(containersDir), Log: n.config.Log},
 		Network:     rpc.NewTransport(n.members.Conn),
-		Boot:        solitary(n.dir.Incarnation()),
+		Boot:        n.boot,
 		Peers:       n.members.Names,
 		Seats:       n.seats,
+		Removed:     n.members.ContainerRemoved,
 		HoldRepair:  n.config.HoldRepair,
 		Log:         n.config.Log,
 	})
 	if err != nil {
 		return err
 	}
-	n.container = host.Container(replica.Root)
-	n.stops = append(n.stops, func() error {
-		host.Leave(context.Background())
-		return host.Close()
-	})
-	rpc.Register(n.members.Server(), host, n.members.Caller)
+	n.stops = append(n.stops, n.stopReplica)
+	n.operator = operate.New(n.members, n.host, n.boot)
+	rpc.Register(n.members.Server(), n.host, n.members.Caller)
+	n.boot.Register(n.members.Server(), n.members.Caller)
 	return nil
+}
+
+// stopReplica leaves the majority blocks while this node's vote can still help
+// to shrink them, and only then gives that vote to its ghost.
+func (n *Node) stopReplica() error {
+	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
+	defer cancel()
+	if n.serving {
+		n.host.Leave(ctx)
+		n.boot.Handover(ctx)
+	}
+	return n.host.Close()
+}
+
+func (n *Node) bootConfig() boot.Config {
+	return boot.Config{
+		Node:        n.members.Self().Name,
+		Incarnation: n.dir.Incarnation(),
+		Disk:        n.dir,
+		Nodes: func() (nodes []boot.Node) {
+			for _, m := range n.members.Members() {
+				nodes = append(nodes, boot.Node{Name: m.Name, Address: m.Address, Segment: m.Segment})
+			}
+			return nodes
+		},
+		Up:       n.members.Up,
+		Conn:     n.members.Conn,
+		Settings: func(segment string) boot.Settings { return operate.Settings(n.members.Segment(segment)) },
+		Needed:   func() bool { return n.host.UsesProofs() },
+		Log:      n.config.Log,
+	}
 }
 
 func (n *Node) openStore() (*store.Store, error) {
@@ -141,6 +174,8 @@ func (n *Node) seats() []*record.Member {
 		switch m.Role {
 		case membership.Copy:
 			seats = append(seats, &record.Member{Node: m.Name, Segment: m.Segment, Votes: 1})
+		case membership.Witness:
+			seats = append(seats, &record.Member{Node: m.Name, Segment: m.Segment, Votes: 1, Witness: true})
 		case membership.Weak:
 			seats = append(seats, &record.Member{Node: m.Name, Segment: m.Segment})
 		case membership.Client:

@@ -2,127 +2,189 @@ package report
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"votefs/cmd/votefs/admin"
+	"votefs/replica"
+	"votefs/replica/quorum"
 )
-
-// tally counts the votes that are in a container's rules.
-type tally struct {
-	up, total int
-	live      []admin.Representative
-	missing   []admin.Representative
-}
-
-func count(c admin.Container) tally {
-	var t tally
-	for _, r := range c.Representatives {
-		if r.Joining || r.Votes == 0 {
-			continue
-		}
-		t.total += r.Votes
-		if r.State == admin.Down {
-			t.missing = append(t.missing, r)
-		} else {
-			t.up += r.Votes
-			t.live = append(t.live, r)
-		}
-	}
-	return t
-}
 
 // Advice says, a line each, what needs attention and what would mend it.
 func Advice(s admin.Status) []string {
 	var lines []string
 	for _, c := range s.Containers {
-		if c.W == 0 {
-			lines = append(lines, fmt.Sprintf("%s: no representative answers with its rules. Start or reconnect the nodes that hold its copies.", c.Path))
-			continue
-		}
-		for _, line := range append(adviseOnVotes(c), adviseOnRepresentatives(c)...) {
+		for _, line := range c.Advice {
 			lines = append(lines, c.Path+": "+line)
 		}
 	}
 	return lines
 }
 
-func adviseOnVotes(c admin.Container) []string {
-	t := count(c)
-	quorum := max(c.R, c.W) // a coordinator needs both
-	var lines []string
-	if len(t.missing) > 0 {
-		lines = append(lines, fmt.Sprintf("votes are missing from %s: %d of %d are up, reads need %d and writes %d.", list(t.missing, "and"), t.up, t.total, c.R, c.W))
+func adviseOnService(c admin.Container, o outlook) (lines []string) {
+	if len(o.missing) > 0 {
+		lines = append(lines, fmt.Sprintf("votes are missing from %s: %d of %d are up, reads need %d and writes %d.",
+			List(o.missing, "and"), c.VotesUp, c.VotesTotal, c.R, c.W))
 	}
 	switch {
-	case t.up < quorum: // even if a lease has a moment left to run
-		return append(lines, fmt.Sprintf("to restore service, start or reconnect %s.", enough(t.missing, quorum-t.up)))
+	case !o.elects(nil, quorum.Absent): // even if a lease has a moment left to run
+		return append(lines, adviseOnOutage(c, o)...)
 	case !c.Writable:
 		return append(lines, "enough votes are up, and a coordinator is being chosen. If this lasts, check that the nodes can reach one another.")
 	}
-	var vital []admin.Representative
-	for _, r := range t.live {
-		if t.up-r.Votes < quorum {
-			vital = append(vital, r)
+	return slices.Concat(lines, adviseOnMargin(c, o), adviseOnDisks(c, o))
+}
+
+func adviseOnOutage(c admin.Container, o outlook) (lines []string) {
+	service := "service"
+	if c.Readable {
+		service = "writes"
+		lines = append(lines, "it is read-only: there is a read quorum, and no write quorum.")
+	}
+	remedies := o.remedies(quorum.Comatose)
+	if len(remedies) == 0 {
+		remedies = [][]string{o.missing}
+	}
+	lines = append(lines, fmt.Sprintf("to restore %s, start or reconnect %s.", service, choice(remedies)))
+	if awaited := inAll(remedies); len(awaited) > 0 {
+		lines = append(lines, fmt.Sprintf("it waits for %s, because %s.", List(awaited, "and"), whyAwaited(c, o, awaited)))
+	}
+	if proofs := o.remedies(quorum.Dead); quorum.UsesProofs(o.rules) && len(proofs) > 0 {
+		var commands []string
+		for _, node := range proofs[0] {
+			commands = append(commands, "`votefs node down "+node+"`")
 		}
+		return append(lines, fmt.Sprintf("if you are sure that %s is switched off, and not just cut off, %s restores %s.",
+			List(proofs[0], "and"), List(commands, "and"), service))
 	}
-	remedy := "Three copies survive the loss of any one: see `votefs token`."
-	if len(t.missing) > 0 {
-		remedy = fmt.Sprintf("Start or reconnect %s.", list(t.missing, "and"))
-	}
+	return append(lines, fmt.Sprintf("if what is missing is gone for good, see `votefs container recover %s`.", c.Path))
+}
+
+func whyAwaited(c admin.Container, o outlook, awaited []string) string {
+	comatose := names(c, func(r admin.Representative) bool { return r.State == replica.Comatose && !r.Excluded })
+	excluded := names(c, func(r admin.Representative) bool { return r.Excluded && answers(r) })
 	switch {
-	case len(vital) > 0:
-		lines = append(lines, fmt.Sprintf("losing %s would stop writes. %s", list(vital, "or"), remedy))
-	case len(t.missing) > 0:
-		lines = append(lines, "writes would survive one more loss. "+remedy)
+	case len(comatose) > 0:
+		return fmt.Sprintf("writes may have been made there with the vote of %s, now comatose", List(comatose, "and"))
+	case len(excluded) > 0:
+		return fmt.Sprintf("the majority block had shrunk to %s, and %s may lack the last writes", List(c.Block, "and"), List(excluded, "and"))
+	case c.VotesUp >= max(c.R, c.W) && c.MinCopies > 1:
+		return fmt.Sprintf("a write needs %d copies", c.MinCopies)
+	case quorum.UsesProofs(o.rules) && o.elects(awaited, quorum.Dead):
+		return "nothing proves it dead, and it might be writing out of reach"
+	}
+	return "the other nodes together have too few votes"
+}
+
+func adviseOnMargin(c admin.Container, o outlook) (lines []string) {
+	away := names(c, func(r admin.Representative) bool { return r.Votes > 0 && !answers(r) })
+	forGood, untilProven := o.vital()
+	remedy := ""
+	if len(away) > 0 {
+		remedy = fmt.Sprintf(" Start or reconnect %s.", List(away, "and"))
+	} else if !o.rules.Pinned {
+		remedy = " Three voters survive the loss of any one: see `votefs token`."
+	}
+	if len(forGood) > 0 {
+		lines = append(lines, fmt.Sprintf("losing %s would stop writes.%s", List(forGood, "or"), remedy))
+		remedy = ""
+	}
+	if len(untilProven) > 0 {
+		lines = append(lines, fmt.Sprintf("a crash of %s would stop writes until it is proven dead (see `votefs segments`).%s", List(untilProven, "or"), remedy))
+	}
+	if len(lines) == 0 && len(away) > 0 {
+		lines = append(lines, fmt.Sprintf("writes would survive the loss of any %s.%s", plural(uint64(c.CanLose), "more node"), remedy))
 	}
 	return lines
 }
 
-func adviseOnRepresentatives(c admin.Container) []string {
-	var lines []string
+func adviseOnDisks(c admin.Container, o outlook) []string {
+	copies := names(c, func(r admin.Representative) bool { return r.Kind == "copy" && slices.Contains(o.live, r.Node) })
+	if len(copies) == 1 {
+		return []string{fmt.Sprintf("writes rest on one disk: %s has the only voting copy that is up.", copies[0])}
+	}
+	if i := slices.IndexFunc(copies, o.writesAlone); i >= 0 {
+		return []string{fmt.Sprintf("a write can rest on one disk for a while, since %s is a write quorum alone. --min-copies 2 rules that out.", copies[i])}
+	}
+	return nil
+}
+
+func adviseOnRepresentatives(c admin.Container) (lines []string) {
 	for _, r := range c.Representatives {
-		switch {
-		case r.State == admin.Down && r.Joining:
-			lines = append(lines, fmt.Sprintf("%s went down before it finished joining. Start or reconnect it.", r.Node))
-		case r.State == admin.Down && r.Votes == 0:
-			lines = append(lines, fmt.Sprintf("%s is down. It has no vote, so only its own mount is affected.", r.Node))
-		case r.Joining:
-			lines = append(lines, fmt.Sprintf("%s is joining, and takes its place once it is filled.", r.Node))
-		case r.State == admin.Obsolete:
-			lines = append(lines, fmt.Sprintf("%s missed some changes, and fetches them by itself.", r.Node))
+		if line := adviseOn(c, r); line != "" {
+			lines = append(lines, r.Node+" "+line)
 		}
+	}
+	if forked := names(c, func(r admin.Representative) bool { return r.Forked }); len(forked) > 0 {
+		lines = append(lines, fmt.Sprintf("its history has forked, as seen by %s. Both sides are kept, and neither takes the other's writes. "+
+			"Copy what you need from a mount on the side that you give up; then, on each of its nodes, stop votefs, "+
+			"move this container's store out of containers/ in the data directory, and start it again.", List(forked, "and")))
 	}
 	return lines
 }
 
-// enough words which of the missing nodes would bring the needed votes.
-func enough(missing []admin.Representative, needed int) string {
-	total, equal := 0, true
-	for _, r := range missing {
-		total += r.Votes
-		equal = equal && r.Votes == missing[0].Votes
-	}
+func adviseOn(c admin.Container, r admin.Representative) string {
 	switch {
-	case total <= needed:
-		return list(missing, "and")
-	case equal && missing[0].Votes >= needed:
-		return list(missing, "or")
-	case equal:
-		each := missing[0].Votes
-		return fmt.Sprintf("any %d of %s", (needed+each-1)/each, list(missing, "and"))
-	default:
-		return fmt.Sprintf("enough of %s to add %d to the votes", list(missing, "and"), needed)
+	case r.Trouble != "":
+		return fmt.Sprintf("runs, but its store does not (%s). Mend the disk or delete the store, and restart the node: it is then filled by itself.", r.Trouble)
+	case r.Forked:
+		return ""
+	case r.State == replica.Down && r.Joining:
+		return "went down before it finished joining. Start or reconnect it."
+	case r.State == replica.Down && r.Votes == 0:
+		return "is down. It has no vote, so only its own mount is affected."
+	case r.State == replica.Ghost && !r.Excluded:
+		return fmt.Sprintf("is proven dead. Its ghost on %s votes in writes, and stores nothing.", r.GhostOn)
+	case r.Joining:
+		return fmt.Sprintf("is joining, and takes its place once it is filled: %s.", lag(c, r))
+	case r.State == replica.Comatose:
+		return "is comatose: its vote may have been used while it was away. It wakes by itself once it has caught up."
+	case r.Excluded:
+		return "is outside the majority block, and comes back in by itself once it is up and has caught up."
+	case r.State == replica.Obsolete:
+		return fmt.Sprintf("missed some changes, and fetches them by itself: %s.", lag(c, r))
+	case r.Upgraded:
+		return "is a witness that stands in as a copy, until the copy that was down has caught up."
 	}
+	return ""
 }
 
-func list(representatives []admin.Representative, conjunction string) string {
-	var names []string
-	for _, r := range representatives {
-		names = append(names, r.Node)
+func answers(r admin.Representative) bool { return r.State != replica.Down && r.State != replica.Ghost }
+
+func names(c admin.Container, match func(admin.Representative) bool) (nodes []string) {
+	for _, r := range c.Representatives {
+		if match(r) {
+			nodes = append(nodes, r.Node)
+		}
 	}
-	last := len(names) - 1
-	if last < 1 {
-		return strings.Join(names, "")
+	return nodes
+}
+
+func inAll(sets [][]string) []string {
+	return slices.DeleteFunc(slices.Clone(sets[0]), func(node string) bool {
+		return slices.ContainsFunc(sets, func(set []string) bool { return !slices.Contains(set, node) })
+	})
+}
+
+// choice words a choice among sets of nodes.
+func choice(sets [][]string) string {
+	const mostShown = 4
+	all := slices.Compact(slices.Sorted(slices.Values(slices.Concat(sets...))))
+	size, ways := len(sets[0]), 1
+	for i := range size {
+		ways = ways * (len(all) - i) / (i + 1)
 	}
-	return strings.Join(names[:last], ", ") + " " + conjunction + " " + names[last]
+	switch even := len(sets[len(sets)-1]) == size; {
+	case len(sets) == 1:
+		return List(sets[0], "and")
+	case even && size == 1:
+		return List(all, "or")
+	case even && len(sets) == ways:
+		return fmt.Sprintf("any %d of %s", size, List(all, "and"))
+	}
+	var options []string
+	for _, set := range sets[:min(len(sets), mostShown)] {
+		options = append(options, List(set, "and"))
+	}
+	return strings.Join(options, ", or ")
 }

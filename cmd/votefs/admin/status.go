@@ -1,0 +1,86 @@
+package admin
+
+// Status is the cluster as one node sees it.
+type Status struct {
+	Self       string      `json:"self"`
+	Nodes      []Node      `json:"nodes"`
+	Containers []Container `json:"containers"` // the root first
+}
+
+// Node is one member of the cluster.
+type Node struct {
+	Name    string `json:"name"`
+	Address string `json:"address"`
+	Segment string `json:"segment"`
+	Role    string `json:"role"` // the one that it joined with
+	Up      bool   `json:"up"`
+}
+
+// Container is a container's rules, the state of its representatives, and what
+// follows from the two.
+type Container struct {
+	Path            string           `json:"path"`
+	Protocol        string           `json:"protocol"`
+	R               int              `json:"r"`
+	W               int              `json:"w"` // 0 if nobody who knows the rules answers
+	MinCopies       int              `json:"min_copies"`
+	Coordinator     string           `json:"coordinator"`
+	Readable        bool             `json:"readable"`
+	Writable        bool             `json:"writable"`
+	Healthy         bool             `json:"healthy"`
+	Version         uint64           `json:"version"`
+	Block           []string         `json:"block"`
+	Representatives []Representative `json:"representatives"`
+
+	// Unfinished means that `container create` has not run to its end.
+	Unfinished bool `json:"unfinished,omitempty"`
+	VotesUp    int  `json:"votes_up"`
+	VotesTotal int  `json:"votes_total"`
+	// CanLose is how many more voters, whichever they are, can fail at once without stopping writes.
+	CanLose int `json:"can_lose"`
+	// Advice says what needs attention and what would mend it, a line each.
+	Advice []string `json:"advice"`
+}
+
+// Representative is one node's part in a container.
+type Representative struct {
+	Node    string `json:"node"`
+	Kind    string `json:"kind"`
+	Votes   int    `json:"votes"`
+	Version uint64 `json:"version"`
+	State   string `json:"state"`
+	// Joining means that it is being filled, and its votes do not count yet.
+	Joining bool `json:"joining"`
+	// Wanted is how many payloads it has yet to fetch.
+	Wanted    uint64 `json:"wanted"`
+	Excluded  bool   `json:"excluded,omitempty"` // from the majority block
+	Upgraded  bool   `json:"upgraded,omitempty"` // a witness that stands in for a copy
+	Forked    bool   `json:"forked,omitempty"`
+	GhostOn   string `json:"ghost_on,omitempty"`
+	Trouble   string `json:"trouble,omitempty"`
+	FreeBytes uint64 `json:"free_bytes"`
+}
+
+// Health sums up a Status. Its values are the exit codes of `votefs status`.
+type Health int
+
+// From best to worst.
+const (
+	Healthy     Health = iota
+	Degraded           // writable, but some representative is down or behind
+	Unavailable        // not writable
+)
+
+// Health is that of the container in the worst state.
+func (s Status) Health() Health {
+	health := Healthy
+	for _, c := range s.Containers {
+		if !c.Writable && !c.Unfinished {
+			return Unavailable
+		}
+		if !c.Healthy {
+			health = Degraded
+		}
+	}
+	return health
+}

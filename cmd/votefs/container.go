@@ -1,0 +1,59 @@
+package main
+
+import (
+	"github.com/urfave/cli/v2"
+
+	"votefs/cmd/votefs/admin"
+	"votefs/cmd/votefs/layout"
+	"votefs/cmd/votefs/report"
+)
+
+func containerCommand() *cli.Command {
+	return &cli.Command{
+		Name:  "container",
+		Usage: "give a directory tree its own nodes and votes",
+		Subcommands: []*cli.Command{{
+			Name:        "set",
+			Usage:       "change a container's rules while it is in use, keeping what is not named",
+			ArgsUsage:   "PATH",
+			Description: "Example: votefs container set / --votes a=1,b=1,c=1 --witness c",
+			Flags:       adminFlags(layout.Flags()...),
+			Action:      setContainer,
+		}, {
+			Name:   "list",
+			Usage:  "list the containers",
+			Flags:  adminFlags(),
+			Action: listContainers,
+		}, {
+			Name:        "recover",
+			Usage:       "go on with the surviving copies, when a quorum is gone for good",
+			ArgsUsage:   "PATH",
+			Description: "Without --accept-data-loss it only says what may be lost.\nExample: votefs container recover /",
+			Flags:       adminFlags(&cli.BoolFlag{Name: "accept-data-loss", Usage: "give up what only the lost nodes had", DisableDefaultText: true}),
+			Action: func(c *cli.Context) error {
+				return change(c, admin.RecoverContainer, admin.Recovery{Path: pathArg(c), AcceptDataLoss: c.Bool("accept-data-loss")})
+			},
+		}},
+	}
+}
+
+func setContainer(c *cli.Context) error {
+	path := pathArg(c)
+	current, err := admin.GetRules.Call(c.Context, client(c), path)
+	if err != nil {
+		return err
+	}
+	rules, err := layout.Parse(c, current)
+	if err != nil {
+		return usageError(c, "%v", err)
+	}
+	return changeWithProgress(c, admin.SetContainer, admin.Layout{Path: path, Rules: rules}, path)
+}
+
+func listContainers(c *cli.Context) error {
+	status, err := admin.GetStatus.Call(c.Context, client(c), admin.None{})
+	if err != nil {
+		return err
+	}
+	return show(c, map[string]any{"containers": status.Containers}, report.Containers(status.Containers))
+}

@@ -1,0 +1,52 @@
+package main
+
+import (
+	"github.com/urfave/cli/v2"
+
+	"votefs/cmd/votefs/admin"
+	"votefs/cmd/votefs/report"
+)
+
+func nodeCommand() *cli.Command {
+	return &cli.Command{
+		Name:  "node",
+		Usage: "list, remove and replace nodes, or vouch that one is off",
+		Subcommands: []*cli.Command{{
+			Name:   "list",
+			Usage:  "list the nodes and what each represents",
+			Flags:  adminFlags(),
+			Action: listNodes,
+		}, {
+			Name:        "remove",
+			Usage:       "take a node out of every container, and refuse its key from then on",
+			ArgsUsage:   "NAME",
+			Description: "Refused if some container cannot spare it.\nExample: votefs node remove c",
+			Flags:       adminFlags(),
+			Action:      func(c *cli.Context) error { return changeWithProgress(c, admin.RemoveNode, c.Args().First(), "") },
+		}, {
+			Name:        "replace",
+			Usage:       "give NEW, which has joined, every seat that OLD has",
+			ArgsUsage:   "OLD NEW",
+			Description: "Example: votefs node replace c d",
+			Flags:       adminFlags(),
+			Action: func(c *cli.Context) error {
+				return changeWithProgress(c, admin.ReplaceNode, admin.Replacement{Old: c.Args().Get(0), New: c.Args().Get(1)}, "")
+			},
+		}, {
+			Name:        "down",
+			Usage:       "vouch that a node is switched off, so that its ghost can vote",
+			ArgsUsage:   "NAME",
+			Description: "Be sure: if it is only cut off, both sides may write.\nExample: votefs node down b",
+			Flags:       adminFlags(),
+			Action:      func(c *cli.Context) error { return change(c, admin.DownNode, c.Args().First()) },
+		}},
+	}
+}
+
+func listNodes(c *cli.Context) error {
+	status, err := admin.GetStatus.Call(c.Context, client(c), admin.None{})
+	if err != nil {
+		return err
+	}
+	return show(c, map[string]any{"nodes": status.Nodes}, report.Nodes(status))
+}

@@ -1,0 +1,48 @@
+// Package report words a cluster's state for an operator: aligned tables, then
+// what needs attention and what to do about it.
+package report
+
+import (
+	"fmt"
+
+	"votefs/cmd/votefs/admin"
+	"votefs/replica"
+	"votefs/replica/quorum"
+)
+
+// Describe works out what a container's state means. ready says whether its
+// creation has finished.
+func Describe(path string, ready bool, s replica.Status) admin.Container {
+	r, w := quorum.Sizes(s.Rules)
+	c := admin.Container{
+		Path: path, Protocol: quorum.Name(s.Rules.GetProtocol()), R: int(r), W: int(w), MinCopies: quorum.MinCopies(s.Rules),
+		Coordinator: s.Coordinator, Readable: s.Readable, Writable: s.Writable, Healthy: s.Healthy() && ready, Version: s.Version,
+		Unfinished: !ready, VotesTotal: int(quorum.Total(s.Rules)),
+		Block: []string{}, Representatives: []admin.Representative{}, Advice: []string{},
+	}
+	for _, r := range s.Representatives {
+		m := s.Rules.Member(r.Node)
+		c.Representatives = append(c.Representatives, admin.Representative{
+			Node: r.Node, Kind: r.Kind, Votes: r.Votes, Version: r.Version, State: r.State, Joining: r.Joining, Wanted: r.Wanted,
+			Excluded: m.GetExcluded(), Upgraded: m.GetUpgraded(), Forked: r.Forked, GhostOn: r.GhostOn, Trouble: r.Trouble, FreeBytes: r.FreeBytes,
+		})
+		if quorum.Votes(m) && !r.Joining {
+			if c.Block = append(c.Block, r.Node); r.Presence >= quorum.Comatose {
+				c.VotesUp += r.Votes
+			}
+		}
+	}
+	o := newOutlook(s)
+	if s.Writable {
+		c.CanLose = o.canLose()
+	}
+	switch {
+	case !ready:
+		c.Advice = []string{fmt.Sprintf("its creation has not finished. Run `votefs container create %s` again, or `votefs container remove %[1]s`.", path)}
+	case s.Rules == nil:
+		c.Advice = []string{"no representative answers with its rules. Start or reconnect the nodes that hold its copies."}
+	default:
+		c.Advice = append(append(c.Advice, adviseOnService(c, o)...), adviseOnRepresentatives(c)...)
+	}
+	return c
+}

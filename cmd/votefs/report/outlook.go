@@ -1,0 +1,127 @@
+package report
+
+import (
+	"maps"
+	"slices"
+
+	"votefs/replica"
+	"votefs/replica/quorum"
+	"votefs/store/record"
+)
+
+// maxQuestions bounds the search through sets of voters. Past it, the answers
+// err on the side of caution.
+const maxQuestions = 20_000
+
+// Present returns what each representative's vote counts as now.
+func Present(s replica.Status) quorum.Set { return newOutlook(s).supposing(nil, quorum.Absent) }
+
+// outlook asks package quorum what would happen if nodes went or came back.
+type outlook struct {
+	rules         *record.Rules
+	now           map[string]quorum.Presence
+	live, missing []string // the voters in the majority block
+}
+
+func newOutlook(s replica.Status) outlook {
+	o := outlook{rules: s.Rules, now: map[string]quorum.Presence{}}
+	for _, r := range s.Representatives {
+		switch o.now[r.Node] = r.Presence; {
+		case !quorum.Votes(s.Rules.Member(r.Node)):
+		case r.Presence >= quorum.Comatose:
+			o.live = append(o.live, r.Node)
+		default:
+			o.missing = append(o.missing, r.Node)
+		}
+	}
+	return o
+}
+
+func (o outlook) supposing(nodes []string, presence quorum.Presence) quorum.Set {
+	return func(m *record.Member) quorum.Presence {
+		if slices.Contains(nodes, m.Node) {
+			return presence
+		}
+		return o.now[m.Node]
+	}
+}
+
+func (o outlook) elects(nodes []string, presence quorum.Presence) bool {
+	return quorum.Elects(o.rules, o.supposing(nodes, presence))
+}
+
+// canLose returns how many live voters, whichever they are, can go at once.
+func (o outlook) canLose() int {
+	spare := 0
+	for set := range subsets(o.live) {
+		if spare = len(set) - 1; !o.elects(set, quorum.Absent) {
+			break
+		}
+	}
+	return spare
+}
+
+// vital returns the live voters whose loss would stop writes: for good, or
+// until they are proven dead.
+func (o outlook) vital() (forGood, untilProven []string) {
+	for _, node := range o.live {
+		switch one := []string{node}; {
+		case o.elects(one, quorum.Absent):
+		case quorum.UsesProofs(o.rules) && o.elects(one, quorum.Dead):
+			untilProven = append(untilProven, node)
+		default:
+			forGood = append(forGood, node)
+		}
+	}
+	return forGood, untilProven
+}
+
+// remedies returns the smallest sets of missing voters that would restore
+// writes, were they present in this way. A restarted node is comatose, which
+// makes no difference except under the protocols with proofs.
+func (o outlook) remedies(presence quorum.Presence) (sets [][]string) {
+	for set := range subsets(o.missing) {
+		redundant := slices.ContainsFunc(sets, func(smaller []string) bool {
+			return !slices.ContainsFunc(smaller, func(node string) bool { return !slices.Contains(set, node) })
+		})
+		if !redundant && o.elects(set, presence) {
+			sets = append(sets, set)
+		}
+	}
+	return sets
+}
+
+// writesAlone reports whether a write can be acknowledged with no other copy than node's.
+func (o outlook) writesAlone(node string) bool {
+	alone := outlook{rules: o.rules, now: maps.Clone(o.now)}
+	for _, other := range o.live {
+		if other != node {
+			alone.now[other] = quorum.Absent
+		}
+	}
+	return quorum.Writes(o.rules, alone.supposing(nil, quorum.Absent))
+}
+
+// subsets yields the sets of one name or more, smallest first.
+func subsets(names []string) func(yield func([]string) bool) {
+	return func(yield func([]string) bool) {
+		queue := [][]int{nil}
+		for asked := 0; len(queue) > 0; queue = queue[1:] {
+			first := 0
+			if n := len(queue[0]); n > 0 {
+				first = queue[0][n-1] + 1
+			}
+			for i := first; i < len(names); i++ {
+				indexes := append(slices.Clip(queue[0]), i)
+				set := make([]string, len(indexes))
+				for j, index := range indexes {
+					set[j] = names[index]
+				}
+				if asked++; asked > maxQuestions || !yield(set) {
+					return
+				}
+				queue = append(queue, indexes)
+			}
+		}
+	}
+}

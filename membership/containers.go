@@ -1,0 +1,78 @@
+package membership
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+)
+
+// Container is the catalog's record of a container other than the root. Its
+// rules are kept by the container itself.
+type Container struct {
+	// ID names its stores, and Number is part of its inode numbers. Neither is
+	// ever used again.
+	ID     string `json:"id"`
+	Number uint16 `json:"number"`
+	Path   string `json:"path"`
+	// Founder is the one node that may start its history.
+	Founder string `json:"founder"`
+	// Ready is set once the container has its rules and its place in the tree.
+	Ready bool `json:"ready"`
+}
+
+// Containers lists the containers in the order they were made.
+func (n *Node) Containers() []Container { return slices.Clone(n.catalog.Load().Containers) }
+
+// ContainerRemoved reports whether a container has been removed for good.
+func (n *Node) ContainerRemoved(id string) bool { return slices.Contains(n.catalog.Load().Removed, id) }
+
+// AddContainer returns the record of the container at path, and makes one if
+// there is none.
+func (n *Node) AddContainer(ctx context.Context, path, founder string) (entry Container, err error) {
+	nonce := strings.ToLower(rand.Text()[:8])
+	err = n.amend(ctx, "the container", func(c *catalog) (*catalog, error) {
+		if i := slices.IndexFunc(c.Containers, func(e Container) bool { return e.Path == path }); i >= 0 {
+			entry = c.Containers[i]
+			return c, nil
+		}
+		if c.LastNumber == math.MaxUint16 {
+			return nil, errors.New("this cluster has used all of its 65535 container numbers; use a container that exists")
+		}
+		next := c.successor()
+		next.LastNumber++
+		entry = Container{ID: fmt.Sprintf("%d-%s", next.LastNumber, nonce), Number: next.LastNumber, Path: path, Founder: founder}
+		next.Containers = append(next.Containers, entry)
+		return next, nil
+	})
+	return entry, err
+}
+
+// FinishContainer marks a container as ready.
+func (n *Node) FinishContainer(ctx context.Context, id string) error {
+	return n.amend(ctx, "the container", func(c *catalog) (*catalog, error) {
+		i := slices.IndexFunc(c.Containers, func(e Container) bool { return e.ID == id })
+		if i < 0 {
+			return nil, errors.New("the container was removed while it was being made")
+		}
+		next := c.successor()
+		next.Containers[i].Ready = true
+		return next, nil
+	})
+}
+
+// RemoveContainer strikes a container out, upon which nodes delete its stores.
+func (n *Node) RemoveContainer(ctx context.Context, id string) error {
+	return n.amend(ctx, "the removal", func(c *catalog) (*catalog, error) {
+		if slices.Contains(c.Removed, id) {
+			return c, nil
+		}
+		next := c.successor()
+		next.Containers = slices.DeleteFunc(next.Containers, func(e Container) bool { return e.ID == id })
+		next.Removed = append(next.Removed, id)
+		return next, nil
+	})
+}
