@@ -11,6 +11,8 @@ import (
 	"syscall"
 
 	"github.com/urfave/cli/v2"
+
+	"votefs/cmd/votefs/plan"
 )
 
 const (
@@ -68,6 +70,7 @@ func commands() []*cli.Command {
 		nodeCommand(),
 		segmentsCommand(),
 		segmentCommand(),
+		plan.Command(adminFlags(), fromRoot),
 	}
 }
 

@@ -87,9 +87,8 @@ func newModel(s Scenario) (*model, error) {
 func (m *model) addBystanders(s Scenario, network []Segment) error {
 	for _, g := range network {
 		names, hosts := g.Gateways, s.Hosts(g.Name)
-		votes := slices.ContainsFunc(m.Rules.Members, func(r *record.Member) bool { return r.Votes > 0 && r.Segment == g.Name })
 		switch {
-		case !m.proofs || !votes:
+		case !m.proofs || !s.votesIn(g):
 		case g.Proof == Majority && len(g.Grantors) < 3:
 			return fmt.Errorf("the proof majority needs three grantors, and segment %q has %d: add nodes to it, or use fence or trusted", g.Name, len(g.Grantors))
 		case g.Proof == Majority:

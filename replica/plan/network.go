@@ -47,15 +47,13 @@ type boot struct {
 
 func (m *model) boot(down set) (b boot) {
 	for _, g := range m.segments {
-		switch {
-		case g.grantors != 0 && 2*(g.grantors&^down).size() <= g.grantors.size():
+		if g.hosts&^down != 0 {
+			b.hosted |= g.nodes
+		}
+		if g.grantors != 0 && 2*(g.grantors&^down).size() <= g.grantors.size() {
 			b.lapsed |= g.nodes
-		case g.hosts&^down == 0:
-		case g.proof == None:
-			b.hosted |= g.nodes
-		default:
-			b.hosted |= g.nodes
-			b.provable |= g.nodes
+		} else if g.proof != None {
+			b.provable |= g.nodes & b.hosted
 		}
 	}
 	return b

@@ -131,6 +131,15 @@ func (s Scenario) Network() (segments []Segment) {
 	return segments
 }
 
+// VotingSegments returns the part of the Network that has a voter, and whose proof can therefore matter.
+func (s Scenario) VotingSegments() []Segment {
+	return slices.DeleteFunc(s.Network(), func(g Segment) bool { return !s.votesIn(g) })
+}
+
+func (s Scenario) votesIn(g Segment) bool {
+	return slices.ContainsFunc(s.Hosts(g.Name), func(name string) bool { return s.Rules.Member(name).GetVotes() > 0 })
+}
+
 func (s Scenario) check() error {
 	if err := quorum.Check(s.Rules); err != nil {
 		return err

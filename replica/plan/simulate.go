@@ -116,6 +116,15 @@ func (s *simulation) ring(i int) {
 	}
 }
 
+// rewind makes now the origin of time, lest short outages be rounded away late in a long history.
+func (s *simulation) rewind() {
+	for i := range s.clocks {
+		s.clocks[i].fault -= s.now
+		s.clocks[i].service -= s.now
+	}
+	s.now = 0
+}
+
 func (s *simulation) spent() int { return s.work + s.events*(4+len(s.Nodes))/nodeEventsPerWork }
 
 // batch runs for a length of time or, if that is 0, until the work has been done.
@@ -127,6 +136,10 @@ func (s *simulation) batch(ctx context.Context, length Hours, work int) (t tally
 	for s.now < end && s.spent() < limit {
 		if s.events%1024 == 0 && ctx.Err() != nil {
 			return t, ctx.Err()
+		}
+		if s.now > Year {
+			end -= s.now
+			s.rewind()
 		}
 		s.step(&t, end)
 	}

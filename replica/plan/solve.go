@@ -83,6 +83,12 @@ type solver struct {
 	states   []*vertex // nil if there are too many
 }
 
+func (s *solver) prepare(budget int) {
+	if !s.explored {
+		s.explored, s.states = true, s.explore(budget)
+	}
+}
+
 func (s *solver) solve(ctx context.Context, o Options) (Result, error) {
 	if err := ctx.Err(); err != nil {
 		return Result{}, err
@@ -114,10 +120,7 @@ func (s *solver) exact(budget int) (Result, bool) {
 			return s.result(t, Enumeration, 1<<s.fallible.size()), true
 		}
 	case !slices.ContainsFunc(s.Nodes, func(n Node) bool { return n.MTTF > 0 && !n.Repair.exponential() }):
-		if !s.explored {
-			s.explored, s.states = true, s.explore(budget)
-		}
-		if s.states == nil {
+		if s.prepare(budget); s.states == nil {
 			break
 		}
 		if t, ok := s.solveChain(s.states); ok {

@@ -11,6 +11,7 @@ type state struct {
 	excluded set // from the majority block
 	comatose set // or will be on its return
 	proven   set // dead, and under the ghost protocols with a ghost
+	unbound  set // started without a life lease to be had, so it votes without one and cannot be proven dead
 	obsolete set // copies that missed a write, kept only where a witness could outvote them
 }
 
@@ -37,7 +38,7 @@ func (m *model) views(s state) []view {
 	b := m.boot(s.down)
 	var views []view
 	for _, part := range m.partitions(s.down) {
-		if present := part &^ s.down &^ b.lapsed; present&m.voters != 0 {
+		if present := part &^ s.down &^ (b.lapsed &^ s.unbound); present&m.voters != 0 {
 			views = append(views, view{s, present, part & s.proven & b.hosted})
 		}
 	}
@@ -76,6 +77,9 @@ func (m *model) settle(s state, o occasion) state {
 	if m.AccessEvery == 0 {
 		o.accessed, o.written = true, m.ReadShare < 1
 	}
+	if s.unbound != 0 {
+		s.unbound &= s.down | m.boot(s.down).lapsed
+	}
 	if m.proofs && m.ProofTime == 0 {
 		s.proven |= m.unproven(s)
 	}
@@ -100,7 +104,7 @@ func (m *model) settle(s state, o occasion) state {
 
 // unproven returns the dead voters for which a proof is on its way.
 func (m *model) unproven(s state) set {
-	return s.down & m.voters &^ s.excluded &^ s.proven & m.boot(s.down).provable
+	return s.down & m.voters &^ s.excluded &^ s.proven &^ s.unbound & m.boot(s.down).provable
 }
 
 // adjust does what the coordinator of v would, until it has no change left that could commit.
@@ -131,6 +135,7 @@ func (m *model) adjust(v view, o occasion) state {
 func (m *model) crash(s state, nodes set) state {
 	s.down |= nodes
 	if m.proofs {
+		s.unbound &^= nodes & s.comatose // the rules name an earlier incarnation, which its restart ended
 		s.comatose |= nodes & m.voters
 	}
 	return m.settle(s, occasion{})
@@ -148,5 +153,8 @@ func (m *model) stop(s state, node set) state {
 func (m *model) restart(s state, node set) state {
 	s.down &^= node
 	s.proven &^= node
+	if m.proofs {
+		s.unbound |= node & m.voters
+	}
 	return m.settle(s, occasion{})
 }
