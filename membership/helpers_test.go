@@ -42,7 +42,7 @@ func newCluster(t *testing.T) (*cluster, *Node) {
 	t.Parallel()
 	c := &cluster{t: t}
 	founder := c.open(Config{Name: "a"})
-	check(t, founder.Found(func(string) error { return nil }))
+	check(t, founder.Found(func(_, _ string) error { return nil }))
 	check(t, founder.Serve(c.commit))
 	return c, founder
 }

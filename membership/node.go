@@ -173,8 +173,8 @@ func (n *Node) candidate(guess func() net.IP) (Member, error) {
 }
 
 // Found makes this node the only member of a new cluster. It first calls
-// prepare with the node's name, and is no member unless that succeeds.
-func (n *Node) Found(prepare func(name string) error) error {
+// prepare with its name and segment, and is no member unless that succeeds.
+func (n *Node) Found(prepare func(name, segment string) error) error {
 	self, err := n.candidate(firstAddress)
 	if err != nil {
 		return err
@@ -182,7 +182,7 @@ func (n *Node) Found(prepare func(name string) error) error {
 	if self.Role = cmp.Or(self.Role, Copy); self.Role != Copy {
 		return fmt.Errorf("the first node holds the only vote, so it cannot have the role %s; drop --role", self.Role)
 	}
-	if err := prepare(self.Name); err != nil {
+	if err := prepare(self.Name, self.Segment); err != nil {
 		return err
 	}
 	return n.adopt(&catalog{Format: catalogFormat, Cluster: rand.Text(), Version: 1, Members: []Member{self}})

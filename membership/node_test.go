@@ -63,7 +63,7 @@ func TestAnotherKeyAtAMembersAddressIsRefused(t *testing.T) {
 	b := c.join(a, Config{Name: "b"})
 	b.Close()
 	squatter := c.open(Config{Name: "b", Listen: b.listenAddress})
-	check(t, squatter.Found(func(string) error { return nil }))
+	check(t, squatter.Found(func(_, _ string) error { return nil }))
 	c.serveWho(squatter)
 	a = c.restart(a)
 	_, err := a.call(t.Context(), "b", whoMethod, nil)

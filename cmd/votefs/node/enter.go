@@ -56,7 +56,7 @@ func (n *Node) enter(ctx context.Context) error {
 }
 
 func (n *Node) found() error {
-	err := n.members.Found(func(name string) error {
+	err := n.members.Found(func(name, segment string) error {
 		if err := n.dir.Save(foundingFile, true); err != nil {
 			return err
 		}
@@ -64,7 +64,7 @@ func (n *Node) found() error {
 		if err != nil {
 			return err
 		}
-		return errors.Join(replica.Found(st, name, n.members.Self().Segment), st.Close())
+		return errors.Join(replica.Found(st, name, segment), st.Close())
 	})
 	if err != nil {
 		return err
