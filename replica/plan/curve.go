@@ -23,7 +23,7 @@ func Curves(ctx context.Context, s Scenario, rules []*record.Rules, ratios []flo
 		curve := o.part(i, len(rules))
 		shared := &solver{graph: newGraph(m)}
 		if !m.memoryless() && !o.Simulate {
-			shared.prepare(curve.budget(exactBudget)) // once for all the points, so with the budget of all
+			shared.prepare(curve.exactBudget()) // once for all the points, so with the budget of all
 		}
 		for j, ratio := range ratios {
 			for k := range m.fallible.all() {

@@ -5,12 +5,6 @@ import (
 	"slices"
 )
 
-// Budgets of work, which keep an answer to a few seconds.
-const (
-	exactBudget      = 1_500_000
-	simulationBudget = 1_000_000
-)
-
 // Method is how a result was found.
 type Method string
 
@@ -45,8 +39,11 @@ func (o Options) part(i, n int) Options {
 	return part
 }
 
-// budget lets several solutions together take up to three times what one may.
-func (o Options) budget(whole int) int { return min(whole, 3*whole/max(1, o.sharers)) }
+// budget returns the work that one solution may do. Budgets keep an answer to a few seconds.
+func (o Options) budget(alone, together int) int { return min(alone, together/max(1, o.sharers)) }
+
+func (o Options) exactBudget() int      { return o.budget(2_000_000, 7_000_000) }
+func (o Options) simulationBudget() int { return o.budget(1_500_000, 2_500_000) }
 
 // Result is the prediction for one scenario.
 type Result struct {
@@ -95,12 +92,12 @@ func (s *solver) solve(ctx context.Context, o Options) (Result, error) {
 	}
 	// With nothing that can fail, a simulation would have no events to go by.
 	if !o.Simulate || s.fallible == 0 {
-		if result, ok := s.exact(o.budget(exactBudget)); ok {
+		if result, ok := s.exact(o.exactBudget()); ok {
 			o.report(1)
 			return result, nil
 		}
 	}
-	t, margins, err := s.simulate(ctx, o, o.budget(simulationBudget))
+	t, margins, err := s.simulate(ctx, o, o.simulationBudget())
 	if err != nil {
 		return Result{}, err
 	}

@@ -81,7 +81,7 @@ func Suggest(ctx context.Context, s Scenario, copies int, o Options) (Suggestion
 		next, h.frontier = h.neighbours(h.frontier[0].candidate), h.frontier[1:]
 	}
 	if len(h.trials) == 0 {
-		return Suggestion{}, fmt.Errorf("%d copies under %s have too many states to search: ask for fewer, or use the protocol weighted",
+		return Suggestion{}, fmt.Errorf("%d copies under %s have too many states to search: ask for fewer, or try layouts one at a time",
 			copies, quorum.Name(s.Rules.Protocol))
 	}
 	best := h.best().rules

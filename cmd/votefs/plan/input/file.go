@@ -80,7 +80,6 @@ func (f *file) readTop(t table) error {
 // readMachine reads a table that may say how a node fails, along with other fields.
 func readMachine(t table, n *plan.Node, down *float64, known fields) error {
 	maps.Copy(known, fields{
-		"segment":            into(&n.Segment, parseName),
 		"mttf":               into(&n.MTTF, parseLifetime),
 		"down":               into(down, parseDown),
 		"mttr":               into(&n.Repair.Mean, parseTime),
@@ -111,6 +110,7 @@ func (f *file) readNode(t table) error {
 	n, down, member := f.model, f.down, &record.Member{}
 	err := readMachine(t, &n, &down, fields{
 		"name":    into(&n.Name, parseName),
+		"segment": into(&n.Segment, parseName),
 		"router":  into(&n.Router, parseBool),
 		"votes":   into(&member.Votes, parseCount(0)),
 		"witness": into(&member.Witness, parseBool),

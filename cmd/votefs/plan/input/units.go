@@ -101,7 +101,8 @@ func downFor(n *plan.Node, share float64) plan.Hours {
 	if share == 0 {
 		return 0
 	}
-	return n.Repair.Average() * plan.Hours((1-share)/share)
+	// Without the floor, a repair that takes no time would pass for a node that never fails.
+	return max(shortest, n.Repair.Average()) * plan.Hours((1-share)/share)
 }
 
 // parseMs rounds off what the detour through hours adds.

@@ -2,6 +2,7 @@ package output
 
 import (
 	"fmt"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -20,7 +21,7 @@ func (a Answer) Text() string {
 	if segments := a.Network(); len(segments) > 1 || a.uses(quorum.UsesProofs) {
 		parts = append(parts, a.segments(segments))
 	}
-	parts = append(parts, services(a.Result)+a.method(a.Result)+"\n", cuts("Reads", a.ReadCuts)+cuts("Writes", a.WriteCuts)+a.storage())
+	parts = append(parts, services(a.Result)+a.method(a.Result)+"\n", a.cuts()+a.storage())
 	if a.Alternatives != nil {
 		parts = append(parts, a.comparison())
 	}
@@ -132,6 +133,13 @@ func (a Answer) method(r plan.Result) string {
 	return text
 }
 
+func (a Answer) cuts() string {
+	if reflect.DeepEqual(a.ReadCuts, a.WriteCuts) {
+		return cuts("Reads and writes", a.ReadCuts)
+	}
+	return cuts("Reads", a.ReadCuts) + cuts("Writes", a.WriteCuts)
+}
+
 func cuts(service string, c plan.Cuts) string {
 	const sizesShown = 2
 	var ways []string
@@ -153,7 +161,7 @@ func cuts(service string, c plan.Cuts) string {
 		text = service + " survive the loss of every node that can fail."
 	}
 	if len(c.Sets) > 0 && len(c.InTurn) > 0 && len(c.InTurn) != len(c.Sets[0]) {
-		text += fmt.Sprintf(" One at a time it takes %d, such as %s.", len(c.InTurn), strings.Join(c.InTurn, " then "))
+		text += fmt.Sprintf("\n  Failing one at a time, it takes %d, such as %s in that order.", len(c.InTurn), strings.Join(c.InTurn, ", "))
 	}
 	return text + "\n"
 }

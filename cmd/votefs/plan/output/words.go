@@ -59,15 +59,15 @@ func span(hours plan.Hours) string {
 	}
 }
 
-// percent shows an availability to two digits beyond its nines.
+// percent shows an availability to three digits beyond its nines.
 func percent(unavailability float64) string {
 	switch {
 	case unavailability == 0:
 		return "100%"
-	case unavailability < 1e-11:
+	case unavailability < 1e-10:
 		return fmt.Sprintf("%d nines", int(-math.Log10(unavailability)))
 	}
-	decimals := max(1, int(-math.Floor(math.Log10(unavailability)))-1)
+	decimals := int(-math.Floor(math.Log10(unavailability)))
 	return strconv.FormatFloat(100*(1-unavailability), 'f', decimals, 64) + "%"
 }
 
