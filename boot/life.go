@@ -95,8 +95,8 @@ func (s *Service) spend(incarnation uint64, why string) {
 }
 
 func (s *Service) hearOfSelf(r record) {
-	if r.newer(s.own()) {
-		s.spend(r.Incarnation, "peers know a later one, so the data directory may be an old copy")
+	if own := s.own(); r.newer(own) || !own.newer(r) && !r.Terms.equal(own.Terms) {
+		s.spend(r.Incarnation, "peers know of a run that this data directory does not")
 	}
 	s.spend(r.Dead, "it was taken for dead ("+string(r.By)+")")
 	s.spend(r.Refused, "a grantor refused its life lease")

@@ -86,7 +86,7 @@ func (s *Service) prepare(l *link) (req *request, stamp uint64, timeout time.Dur
 		l.failing = false
 		return nil, 0, 0
 	}
-	req = &request{Records: s.table.since(l.acked), Renew: renew}
+	req = &request{Records: s.table.since(l.acked), Renew: renew, All: !l.met}
 	req.Records[s.config.Node] = s.own()
 	if renew || probe {
 		return req, s.table.stamp, probeTimeout

@@ -212,6 +212,9 @@ func TestAPauseIsNotTakenForThePeersSilence(t *testing.T) {
 		c.set(boot.Settings{Proof: boot.Fence, FenceCommand: "fails"}, "b")
 		c.pause("a")
 		c.throughout(time.Minute, "")
+		c.cut("b", "a") // for as long as it takes to reconnect
+		c.resume("a")
+		c.run(600 * time.Millisecond)
 		c.heal()
 		c.throughout(5*time.Second, "")
 		c.wantFenced()
@@ -287,5 +290,17 @@ func TestAnOldCopyOfTheDiskReusesNoIncarnation(t *testing.T) {
 		c.start("b")
 		c.run(time.Second)
 		c.wantLife("b", 5)
+	})
+}
+
+func TestAReplacedNodeLearnsTheProofs(t *testing.T) {
+	simulate(t, 1, "xxx", boot.Settings{Proof: boot.None}, func(c *cluster) {
+		c.stop("c")
+		c.run(time.Second)
+		c.kill("a")
+		c.with(func() { c.hosts["a"].disk = nil })
+		c.start("a")
+		c.run(time.Second)
+		c.within(0, "c on a")
 	})
 }

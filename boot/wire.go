@@ -20,6 +20,8 @@ const (
 type request struct {
 	Records records `json:"records,omitempty"`
 	Renew   bool    `json:"renew,omitempty"`
+	// All asks for every record. The caller may have lost, with its disk, what it once acknowledged.
+	All bool `json:"all,omitempty"`
 	// Refuse names a node, whose record is in Records, to be refused its life lease. With Poll, the
 	// grantor only says whether it would.
 	Refuse string `json:"refuse,omitempty"`
@@ -159,7 +161,9 @@ func (s *Service) answer(from string, req *request) (*reply, error) {
 	if req.Report {
 		reply.Report = s.report()
 	}
-	reply.Records = records{}
+	if reply.Records = (records{}); req.All {
+		reply.Records = s.table.since(0)
+	}
 	for _, name := range []string{s.config.Node, from, req.Refuse} {
 		if r, ok := s.table.records[name]; ok {
 			reply.Records[name] = r
