@@ -98,15 +98,20 @@ func adviseOnMargin(c admin.Container, o outlook) (lines []string) {
 	return lines
 }
 
-func adviseOnDisks(c admin.Container, o outlook) []string {
+func adviseOnDisks(c admin.Container, o outlook) (lines []string) {
 	copies := names(c, func(r admin.Representative) bool { return r.Kind == "copy" && slices.Contains(o.live, r.Node) })
+	whole := names(c, func(r admin.Representative) bool { return r.Kind != "witness" && r.State == replica.Current })
+	away := names(c, func(r admin.Representative) bool { return r.Kind == "copy" && !answers(r) })
+	if len(whole) == 0 && len(away) > 0 {
+		lines = append(lines, fmt.Sprintf("no copy that is up has all the data. Files whose bytes only %s has wait for it, and all others work.", List(away, "or")))
+	}
 	if len(copies) == 1 {
-		return []string{fmt.Sprintf("writes rest on one disk: %s has the only voting copy that is up.", copies[0])}
+		return append(lines, fmt.Sprintf("writes rest on one disk: %s has the only voting copy that is up.", copies[0]))
 	}
 	if i := slices.IndexFunc(copies, o.writesAlone); i >= 0 {
-		return []string{fmt.Sprintf("a write can rest on one disk for a while, since %s is a write quorum alone. --min-copies 2 rules that out.", copies[i])}
+		return append(lines, fmt.Sprintf("a write can rest on one disk for a while, since %s is a write quorum alone. --min-copies 2 rules that out.", copies[i]))
 	}
-	return nil
+	return lines
 }
 
 func adviseOnRepresentatives(c admin.Container) (lines []string) {
