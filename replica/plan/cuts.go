@@ -12,7 +12,8 @@ const cutBudget = 300_000
 type Cuts struct {
 	// Sets stop it by failing together, and have no member to spare. The smallest come first.
 	Sets [][]string
-	// Searched is the size up to which Sets has them all. It is 0 if it has them all at any size.
+	// Searched is the size up to which Sets has them all. It is 0 if it has them all at any size. If there is
+	// none up to that size, Sets has one larger set.
 	Searched int
 	// InTurn is a shortest series of failures that stops it although the rules adjust after each. It is
 	// empty if none was found.
@@ -30,6 +31,11 @@ func FindCuts(s Scenario) (read, write Cuts, err error) {
 	m.timed = false
 	var cuts [2]Cuts
 	m.together(&cuts)
+	for service := range cuts {
+		if c := &cuts[service]; len(c.Sets) == 0 && c.Searched > 0 {
+			c.Sets = m.anyCut(service)
+		}
+	}
 	m.work = 0
 	m.inTurn(&cuts)
 	return cuts[reads], cuts[writes], nil
@@ -57,6 +63,21 @@ func (m *model) together(cuts *[2]Cuts) {
 			}
 		}
 	}
+}
+
+// anyCut starts with everything failed, and spares each node that the outage can do without.
+func (m *model) anyCut(service int) [][]string {
+	stops := func(failed set) bool { return !m.outcome(m.crash(state{}, failed)).available[service] }
+	failed := m.fallible
+	if !stops(failed) {
+		return nil
+	}
+	for _, i := range slices.Backward(slices.Collect(failed.all())) {
+		if stops(failed &^ only(i)) {
+			failed &^= only(i)
+		}
+	}
+	return [][]string{m.names(failed)}
 }
 
 // inTurn searches breadth first through the states that failures alone lead to.

@@ -54,7 +54,7 @@ func TestWeightedVotingTable(t *testing.T) {
 	}{
 		{[]uint32{1, 0, 0}, 1, 1, []float64{75, 65, 65}, 65, 75, p, p},
 		{[]uint32{2, 1, 1}, 2, 3, []float64{75, 100, 750}, 75, 100, p * (1 - (1-p)*(1-p)), p + (1-p)*p*p},
-		{[]uint32{1, 1, 1}, 1, 3, []float64{75, 750, 750}, 75, 750, p * p * p, 1 - math.Pow(1-p, 3)},
+		{[]uint32{1, 1, 1}, 1, 3, []float64{75, 750, 750}, 75, 750, p * p * p, 1 - power(1-p, 3)},
 	} {
 		s := scenario(record.Protocol_WEIGHTED, p/(1-p), c.r, c.w, c.votes...)
 		for i, ms := range c.ms {
@@ -71,13 +71,13 @@ func TestWeightedVotingTable(t *testing.T) {
 // closedForms are the availabilities printed in witnesses 4.2 and ghosts 3 and 4.
 var closedForms = map[string]func(rho, psi float64) (s Scenario, read, write float64){
 	"three copies": func(rho, _ float64) (Scenario, float64, float64) {
-		a := (1 + 3*rho) / math.Pow(1+rho, 3)
+		a := (1 + 3*rho) / power(1+rho, 3)
 		return scenario(record.Protocol_WEIGHTED, rho, 2, 2, 1, 1, 1), a, a
 	},
 	"two copies and a witness": func(rho, psi float64) (Scenario, float64, float64) {
 		s := witnessed(rho)
 		s.AccessEvery = Hours(1 / psi)
-		a := witnessBound(rho) + 2*poly(rho, 0, 0, 9, 15, 9, 2)/(3*math.Pow(1+rho, 5)*poly(rho, 6*psi+6, 3*psi+6, 2))
+		a := witnessBound(rho) + 2*poly(rho, 0, 0, 9, 15, 9, 2)/(3*power(1+rho, 5)*poly(rho, 6*psi+6, 3*psi+6, 2))
 		return s, a, a
 	},
 	"a witness under constant writes": func(rho, _ float64) (Scenario, float64, float64) {
@@ -86,7 +86,7 @@ var closedForms = map[string]func(rho, psi float64) (s Scenario, read, write flo
 	"ghosts on one segment": func(rho, psi float64) (Scenario, float64, float64) {
 		s := withProof(scenario(record.Protocol_GHOSTS, rho, 1, 2, 1, 1), Trusted)
 		s.ProofTime = Hours(1 / psi)
-		cube := math.Pow(1+rho, 3)
+		cube := power(1+rho, 3)
 		return s, (1 + 3*rho) / cube, poly(rho, 1+psi, 3+3*psi, 2) / (cube * (1 + psi + 2*rho))
 	},
 	"ghosts on two segments": func(rho, psi float64) (Scenario, float64, float64) {
@@ -97,20 +97,20 @@ var closedForms = map[string]func(rho, psi float64) (s Scenario, read, write flo
 		// The paper assumes that a ghost always has a node to run on.
 		s.Nodes = append(s.Nodes, gateway, Node{Name: "host", Segment: "lan"}, Node{Name: "far host", Segment: "far"})
 		s.Segments = []Segment{{Name: "lan", Proof: Trusted}, {Name: "far", Proof: Trusted, Gateways: []string{"gateway"}}}
-		read := poly(rho, 2, 11, 18) / (math.Pow(1+rho, 2) * (1 + 2*rho) * poly(rho, 2, 3, 2))
+		read := poly(rho, 2, 11, 18) / (power(1+rho, 2) * (1 + 2*rho) * poly(rho, 2, 3, 2))
 		write := poly(psi, (2*rho+1)*poly(rho, 4, 12, 13, 6), (2*rho+1)*poly(rho, 6, 15, 7), poly(rho, 2, 7, 4)) /
-			((psi + 3*rho + 2) * (psi + 2*rho + 1) * poly(rho, 2, 3, 2) * math.Pow(1+rho, 3))
+			((psi + 3*rho + 2) * (psi + 2*rho + 1) * poly(rho, 2, 3, 2) * power(1+rho, 3))
 		return s, read, write
 	},
 	"dynamic ghosts": func(rho, psi float64) (Scenario, float64, float64) {
 		s := withProof(scenario(record.Protocol_DYNAMIC_GHOSTS, rho, 0, 0, 1, 1), Trusted)
 		s.ProofTime = Hours(1 / psi)
-		cube := math.Pow(1+rho, 3)
+		cube := power(1+rho, 3)
 		read := (poly(rho, 1, 4, 3) + psi*poly(rho, 1, 3, 1)) / ((1 + rho + psi) * cube)
-		return s, read, poly(rho, 1, 3, 1)/cube - rho*(2+rho)/((1+rho+psi)*math.Pow(1+rho, 2))
+		return s, read, poly(rho, 1, 3, 1)/cube - rho*(2+rho)/((1+rho+psi)*power(1+rho, 2))
 	},
 	"dynamic ghosts without a proof": func(rho, _ float64) (Scenario, float64, float64) {
-		return scenario(record.Protocol_DYNAMIC_GHOSTS, rho, 0, 0, 1, 1), (1 + 3*rho) / math.Pow(1+rho, 3), 1 / math.Pow(1+rho, 2)
+		return scenario(record.Protocol_DYNAMIC_GHOSTS, rho, 0, 0, 1, 1), (1 + 3*rho) / power(1+rho, 3), 1 / power(1+rho, 2)
 	},
 	"two copies ranked": func(rho, _ float64) (Scenario, float64, float64) {
 		return scenario(record.Protocol_DYNAMIC, rho, 0, 0, 1, 1), 1 / (1 + rho), 1 / (1 + rho)
@@ -123,12 +123,14 @@ func witnessed(rho float64) Scenario {
 	return s
 }
 
-func witnessBound(rho float64) float64 { return poly(rho, 3, 15, 18, 7) / (3 * math.Pow(1+rho, 5)) }
+func witnessBound(rho float64) float64 { return poly(rho, 3, 15, 18, 7) / (3 * power(1+rho, 5)) }
+
+func power(x float64, n int) float64 { return math.Pow(x, float64(n)) }
 
 // poly takes the constant term first.
 func poly(x float64, coefficients ...float64) (sum float64) {
 	for i, c := range coefficients {
-		sum += c * math.Pow(x, float64(i))
+		sum += c * power(x, i)
 	}
 	return sum
 }

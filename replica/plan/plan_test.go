@@ -184,8 +184,8 @@ func TestCuts(t *testing.T) {
 		t.Errorf("dynamic: got %+v, %v, want any three together, or four in turn", write, err)
 	}
 	_, write, err = FindCuts(equalVotes(record.Protocol_WEIGHTED, 0.1, 41))
-	if err != nil || len(write.Sets) != 0 || write.Searched == 0 {
-		t.Errorf("41 nodes: got %+v, %v, want a search that stopped early", write, err)
+	if err != nil || len(write.Sets) != 1 || len(write.Sets[0]) != 21 || write.Searched == 0 {
+		t.Errorf("41 nodes: got %+v, %v, want one set of 21 from a search that stopped early", write, err)
 	}
 }
 

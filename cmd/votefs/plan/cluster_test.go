@@ -3,6 +3,7 @@ package plan
 import (
 	"context"
 	"fmt"
+	"math"
 	"testing"
 
 	"votefs/boot"
@@ -33,7 +34,7 @@ func TestRunningCluster(t *testing.T) {
 		"--container / --votes a=1,b=1,c=1": "--votes a=1,b=1,c=1",
 	} {
 		got, want := decode(t, "--data "+dir+" "+live), decode(t, imagined+" --protocol dynamic-ghosts --proof fence")
-		if got.WriteDown != want.WriteDown || got.WriteDown == 0 {
+		if !(math.Abs(got.WriteDown/want.WriteDown-1) < 1e-9) {
 			t.Errorf("%q gives %v, want %v", live, got.WriteDown, want.WriteDown)
 		}
 	}

@@ -177,6 +177,7 @@ func TestEncodingsChangeNothing(t *testing.T) {
 	want := text(t, "--layout "+save(t, clean))
 	for name, content := range map[string]string{
 		"a byte-order mark": "\ufeff" + clean,
+		"no-break spaces":   strings.ReplaceAll(clean, " = ", "\u00a0= "),
 		"CRLF":              crlf,
 		"UTF-16LE":          utf16(unicode.LittleEndian, unicode.UseBOM),
 		"UTF-16BE":          utf16(unicode.BigEndian, unicode.UseBOM),
@@ -212,9 +213,9 @@ func TestMistakesAreNamed(t *testing.T) {
 	}
 	for content, want := range map[string]string{
 		node + "mtff = \"9d\"":                                 `line 4: unknown key "mtff": did you mean "mttf"?`,
-		"\r\nprotocl = \"dynamic\"\r\n" + node:                 `line 2: unknown key "protocl"`,
+		"\r\nprotokoll = \"dynamic\"\r\n" + node:               `line 2: unknown key "protokoll"`,
 		node + "protocol = \"dynamic\"":                        `line 4: unknown key "protocol": in this part of the file`,
-		node + "mttf = \"9 dyas\"":                             `line 4: mttf: "9 dyas" has the unknown unit "dyas"`,
+		node + "mttf = \"9 dais\"":                             `line 4: mttf: "9 dais" has the unknown unit "dais"`,
 		node + "mttf = 9":                                      `line 4: mttf: "9" has no unit`,
 		node + "mttf = 9d":                                     "line 4: ",
 		node + "mttf = \"-1d\"":                                "line 4: mttf: \"-1d\" is not a length of time",

@@ -65,7 +65,7 @@ func readDocument(path string) (document, error) {
 	return parseDocument(text)
 }
 
-// toUTF8 undoes what editors do to text: byte-order marks, UTF-16, and other line ends.
+// toUTF8 undoes what editors do to text: byte-order marks, UTF-16, other line ends and no-break spaces.
 func toUTF8(raw []byte) ([]byte, error) {
 	var unmarked transform.Transformer = transform.Nop
 	// TOML begins with an ASCII character, so a zero byte beside it shows UTF-16 and its order.
@@ -78,7 +78,7 @@ func toUTF8(raw []byte) ([]byte, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: save it as UTF-8", err)
 	}
-	text = []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(text)))
+	text = []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n", "\u00a0", " ").Replace(string(text)))
 	for i, line := range bytes.Split(text, []byte("\n")) {
 		if !utf8.Valid(line) || bytes.ContainsRune(line, 0) {
 			return nil, atLine(i+1, errors.New("this is neither UTF-8 nor UTF-16: save the file as UTF-8"))

@@ -155,10 +155,10 @@ func cuts(service string, c plan.Cuts) string {
 		ways = append(ways, count(len(rest), "larger set"))
 	}
 	text := fmt.Sprintf("%s stop on losing %s.", service, strings.Join(ways, "; or "))
-	if len(ways) == 0 && c.Searched > 0 {
-		text = fmt.Sprintf("%s survive any %s at once; larger sets are too many to try.", service, count(c.Searched, "failure"))
-	} else if len(ways) == 0 {
+	if len(ways) == 0 {
 		text = service + " survive the loss of every node that can fail."
+	} else if c.Searched > 0 && len(c.Sets[0]) > c.Searched {
+		text += fmt.Sprintf("\n  They survive any %s at once. Larger sets are too many to try them all.", count(c.Searched, "failure"))
 	}
 	if len(c.Sets) > 0 && len(c.InTurn) > 0 && len(c.InTurn) != len(c.Sets[0]) {
 		text += fmt.Sprintf("\n  Failing one at a time, it takes %d, such as %s in that order.", len(c.InTurn), strings.Join(c.InTurn, ", "))
