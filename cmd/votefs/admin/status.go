@@ -20,6 +20,7 @@ type Node struct {
 // follows from the two.
 type Container struct {
 	Path            string           `json:"path"`
+	ID              string           `json:"id"` // the name of its stores' directories
 	Protocol        string           `json:"protocol"`
 	R               int              `json:"r"`
 	W               int              `json:"w"` // 0 if nobody who knows the rules answers

@@ -69,7 +69,7 @@ func (o *Operator) locate(rules *record.Rules) error {
 }
 
 func errNoQuorum(c membership.Container, status replica.Status) error {
-	advice := strings.Join(report.Describe(c.Path, c.Ready, status).Advice, " ")
+	advice := strings.Join(report.Describe(c, status).Advice, " ")
 	return fmt.Errorf("the rules of %s cannot change without a write quorum: %s", c.Path, advice)
 }
 

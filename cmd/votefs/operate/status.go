@@ -44,7 +44,7 @@ func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.Status, erro
 }
 
 func (o *Operator) describe(ctx context.Context, c membership.Container, key string) admin.Container {
-	return report.Describe(c.Path, c.Ready, o.host.Container(c.ID).Status(ctx, key))
+	return report.Describe(c, o.host.Container(c.ID).Status(ctx, key))
 }
 
 // Votes describes one file's container, with each representative's version of that file.

@@ -123,7 +123,7 @@ func adviseOnRepresentatives(c admin.Container) (lines []string) {
 	if forked := names(c, func(r admin.Representative) bool { return r.Forked }); len(forked) > 0 {
 		lines = append(lines, fmt.Sprintf("its history has forked, as seen by %s. Both sides are kept, and neither takes the other's writes. "+
 			"Copy what you need from a mount on the side that you give up; then, on each of its nodes, stop votefs, "+
-			"move this container's store out of containers/ in the data directory, and start it again.", List(forked, "and")))
+			"move containers/%s out of the data directory, and start it again.", List(forked, "and"), c.ID))
 	}
 	return lines
 }
@@ -131,7 +131,7 @@ func adviseOnRepresentatives(c admin.Container) (lines []string) {
 func adviseOn(c admin.Container, r admin.Representative) string {
 	switch {
 	case r.Trouble != "":
-		return fmt.Sprintf("runs, but its store does not (%s). Mend the disk or delete the store, and restart the node: it is then filled by itself.", r.Trouble)
+		return fmt.Sprintf("runs, but its store does not (%s). Mend the disk or delete containers/%s in its data directory, and restart it: it is then filled by itself.", r.Trouble, c.ID)
 	case r.Forked:
 		return ""
 	case r.State == replica.Down && r.Joining:

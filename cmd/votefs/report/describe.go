@@ -6,16 +6,17 @@ import (
 	"fmt"
 
 	"votefs/cmd/votefs/admin"
+	"votefs/membership"
 	"votefs/replica"
 	"votefs/replica/quorum"
 )
 
-// Describe works out what a container's state means. ready says whether its
-// creation has finished.
-func Describe(path string, ready bool, s replica.Status) admin.Container {
+// Describe works out what a container's state means.
+func Describe(entry membership.Container, s replica.Status) admin.Container {
+	path, ready := entry.Path, entry.Ready
 	r, w := quorum.Sizes(s.Rules)
 	c := admin.Container{
-		Path: path, Protocol: quorum.Name(s.Rules.GetProtocol()), R: int(r), W: int(w), MinCopies: quorum.MinCopies(s.Rules),
+		Path: path, ID: entry.ID, Protocol: quorum.Name(s.Rules.GetProtocol()), R: int(r), W: int(w), MinCopies: quorum.MinCopies(s.Rules),
 		Coordinator: s.Coordinator, Readable: s.Readable, Writable: s.Writable, Healthy: s.Healthy() && ready, Version: s.Version,
 		Unfinished: !ready, VotesTotal: int(quorum.Total(s.Rules)),
 		Block: []string{}, Representatives: []admin.Representative{}, Advice: []string{},

@@ -5,14 +5,15 @@ import (
 	"testing"
 
 	"votefs/cmd/votefs/admin"
+	"votefs/membership"
 	"votefs/replica"
 	"votefs/replica/quorum"
 	"votefs/store/record"
 )
 
 // container has one copy with one vote for each letter of states: c for
-// current, o for obsolete, z for comatose, g for ghost, d for down, and x for
-// one that is up but outside the majority block.
+// current, o for obsolete, z for comatose, g for ghost, d for down, f for forked,
+// t for a store in trouble, and x for one that is up but outside the majority block.
 func container(protocol record.Protocol, states string, change ...func(*record.Rules)) admin.Container {
 	rules := &record.Rules{Protocol: protocol}
 	if !quorum.HasBlock(rules) {
@@ -32,6 +33,8 @@ func container(protocol record.Protocol, states string, change ...func(*record.R
 			'o': {State: replica.Obsolete, Presence: quorum.Awake, Version: 4, Wanted: 1},
 			'z': {State: replica.Comatose, Presence: quorum.Comatose, Version: 7},
 			'g': {State: replica.Ghost, Presence: quorum.Dead, GhostOn: "a"},
+			'f': {State: replica.Obsolete, Forked: true},
+			't': {State: replica.Down, Trouble: "bad block"},
 			'd': {State: replica.Down},
 		}[letter]
 		r.Node, r.Kind, r.Votes = rules.Members[i].Node, "copy", int(rules.Members[i].Votes)
@@ -40,7 +43,7 @@ func container(protocol record.Protocol, states string, change ...func(*record.R
 	if s.Readable, s.Writable = quorum.Reads(rules, Present(s)), quorum.Elects(rules, Present(s)); s.Writable {
 		s.Coordinator = "a"
 	}
-	return Describe("/", true, s)
+	return Describe(membership.Container{ID: replica.Root, Path: "/", Ready: true}, s)
 }
 
 func weighted(states string, change ...func(*record.Rules)) admin.Container {
@@ -92,6 +95,9 @@ func TestAdvice(t *testing.T) {
 		{weighted("ccd"), "losing a or b would stop writes. Start or reconnect c."},
 		{weighted("cco"), "c missed some changes, and fetches them by itself: 3 versions behind, 1 payload to fetch."},
 		{weighted("ccccd"), "survive the loss of any 1 more node. Start or reconnect e."},
+		{weighted("ccf"), "Both sides are kept"},
+		{weighted("ccf"), "move containers/root out"},
+		{weighted("cct"), "c runs, but its store does not (bad block)"},
 		{weighted("cdddd"), "any 2 of b, c, d and e."},
 		{weighted("dcc", heavy), "it is read-only"},
 		{weighted("dcc", heavy), "it waits for a, because the other nodes together have too few votes"},
