@@ -40,15 +40,15 @@ func fillEntry(out *fuse.EntryOut, e *tree.Entry) {
 // GetAttr is stat. The kernel also sends it before a permission check and, naming the handle, before a read.
 func (h *handler) GetAttr(interrupt <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
-	if in.NodeId == suite.Root && in.Uid == h.owner.Uid {
+	if c.ino == h.root && in.Uid == h.owner.Uid {
 		a, err := h.statRoot(c)
 		fillAttrOut(out, &a)
 		return c.status(err)
 	}
-	a, err := h.tree.Stat(c, in.NodeId)
+	a, err := c.tree.Stat(c, c.ino)
 	if err == nil && in.Flags()&fuse.FUSE_GETATTR_FH != 0 && a.IsRegular() {
 		if err = h.files.get(in.Fh()).Err(); err == nil {
-			err = h.kernel.BeforeRead(in.NodeId, purgeWait)
+			err = c.tree.Kernel().BeforeRead(c.ino, purgeWait)
 		}
 	}
 	fillAttrOut(out, &a)
@@ -71,7 +71,7 @@ func (h *handler) SetAttr(interrupt <-chan struct{}, in *fuse.SetAttrIn, out *fu
 	if number, ok := in.GetFh(); ok && s.Size != nil {
 		s.Through = h.files.get(number).File
 	}
-	a, err := h.tree.SetAttr(c, in.NodeId, s)
+	a, err := c.tree.SetAttr(c, c.ino, s)
 	fillAttrOut(out, &a)
 	return c.status(err)
 }

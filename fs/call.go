@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"votefs/fs/tree"
 )
 
 const (
@@ -34,6 +36,8 @@ type call struct {
 	handler   *handler
 	interrupt <-chan struct{}
 	pid       uint32
+	ino       uint64     // that the request is about
+	tree      *tree.Tree // that it is in
 
 	once   sync.Once
 	armed  context.Context
@@ -42,8 +46,12 @@ type call struct {
 }
 
 func (h *handler) begin(interrupt <-chan struct{}, in *fuse.InHeader) *call {
-	return &call{handler: h, interrupt: interrupt, pid: in.Pid}
+	ino := h.inode(in.NodeId)
+	return &call{handler: h, interrupt: interrupt, pid: in.Pid, ino: ino, tree: h.forest.tree(ino)}
 }
+
+// leaves reports whether a name that the call has found leads into another container.
+func (c *call) leaves(ino uint64) bool { return ino != 0 && ContainerOf(ino) != ContainerOf(c.ino) }
 
 func (c *call) context() context.Context {
 	c.once.Do(func() {

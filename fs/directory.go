@@ -93,7 +93,8 @@ func (d *directory) list(ctx context.Context, t *tree.Tree, offset uint64, limit
 
 // OpenDir is opendir.
 func (h *handler) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	out.Fh = h.dirs.add(&directory{File: h.tree.Handle(in.NodeId), ino: in.NodeId})
+	ino := h.inode(in.NodeId)
+	out.Fh = h.dirs.add(&directory{File: h.forest.tree(ino).Handle(ino), ino: ino})
 	return fuse.OK
 }
 
@@ -101,7 +102,7 @@ func (h *handler) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut)
 func (h *handler) ReadDir(interrupt <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
 	add := func(entry fuse.DirEntry) (bool, error) { return out.AddDirEntry(entry), nil }
-	return c.status(h.dirs.get(in.Fh).list(c, h.tree, in.Offset, int(in.Size/minEntryBytes)+1, add))
+	return c.status(h.dirs.get(in.Fh).list(c, c.tree, in.Offset, int(in.Size/minEntryBytes)+1, add))
 }
 
 // ReadDirPlus is getdents with a lookup of each name.
@@ -113,14 +114,15 @@ func (h *handler) ReadDirPlus(interrupt <-chan struct{}, in *fuse.ReadIn, out *f
 	}
 	limit := int(in.Size/minPlusEntryBytes) + 1
 	lookups := make([]found, 0, limit)
-	err := h.dirs.get(in.Fh).list(c, h.tree, in.Offset, limit, func(entry fuse.DirEntry) (bool, error) {
+	err := h.dirs.get(in.Fh).list(c, c.tree, in.Offset, limit, func(entry fuse.DirEntry) (bool, error) {
 		entryOut := out.AddDirLookupEntry(entry)
 		if entryOut == nil || entry.Name == "." || entry.Name == ".." {
 			return entryOut != nil, nil
 		}
 		// A name that has gone since it was listed gets inode 0, which the kernel takes for no lookup at all.
-		e, err := h.tree.Lookup(c, in.NodeId, entry.Name)
-		if err == nil && e.Ino != 0 {
+		e, err := c.tree.Lookup(c, c.ino, entry.Name)
+		// So does another container's root, since that container may not answer.
+		if err == nil && e.Ino != 0 && !c.leaves(e.Ino) {
 			lookups = append(lookups, found{entryOut, e})
 		}
 		return err == nil, err
@@ -129,7 +131,7 @@ func (h *handler) ReadDirPlus(interrupt <-chan struct{}, in *fuse.ReadIn, out *f
 	for i := range lookups {
 		fillEntry(lookups[i].out, &lookups[i].entry)
 		if err != nil {
-			h.kernel.Forget(lookups[i].entry.Ino, 1)
+			c.tree.Kernel().Forget(lookups[i].entry.Ino, 1)
 		}
 	}
 	return c.status(err)

@@ -44,7 +44,7 @@ func (h *handler) opened(f *tree.File, flags uint32, out *fuse.OpenOut) {
 // Open opens a regular file.
 func (h *handler) Open(interrupt <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
-	f, err := h.tree.Open(c, in.NodeId, how(in.Flags, in.Mode))
+	f, err := c.tree.Open(c, c.ino, how(in.Flags, in.Mode))
 	if err == nil {
 		h.opened(f, in.Flags, out)
 	}
@@ -55,7 +55,7 @@ func (h *handler) Open(interrupt <-chan struct{}, in *fuse.OpenIn, out *fuse.Ope
 func (h *handler) Create(interrupt <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
 	s := spec(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask)
-	e, f, err := h.tree.Create(c, in.NodeId, name, s, how(in.Flags, in.OpenFlags))
+	e, f, err := c.tree.Create(c, c.ino, name, s, how(in.Flags, in.OpenFlags))
 	if err == nil {
 		fillEntry(&out.EntryOut, &e)
 		h.opened(f, in.Flags, &out.OpenOut)
@@ -66,7 +66,7 @@ func (h *handler) Create(interrupt <-chan struct{}, in *fuse.CreateIn, name stri
 // Tmpfile is open with O_TMPFILE. The reply shows one link, which the kernel takes off.
 func (h *handler) Tmpfile(interrupt <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
-	a, f, err := h.tree.Tmpfile(c, in.NodeId, spec(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
+	a, f, err := c.tree.Tmpfile(c, c.ino, spec(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
 	if err == nil {
 		fillEntry(&out.EntryOut, &tree.Entry{Attr: a})
 		h.opened(f, in.Flags, &out.OpenOut)

@@ -10,7 +10,6 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"votefs/fs/kernel"
 	"votefs/fs/suite"
 	"votefs/fs/tree"
 	"votefs/replica/session"
@@ -22,8 +21,8 @@ type handler struct {
 
 	options Options
 	owner   tree.Owner
-	tree    *tree.Tree
-	kernel  *kernel.Cache
+	root    uint64 // the inode that is mounted
+	forest  *forest
 	server  *fuse.Server
 	ctx     context.Context // ends when calls should stop waiting, because the mount is going
 
@@ -37,23 +36,43 @@ func (h *handler) String() string { return "votefs" }
 // Init is called before any request.
 func (h *handler) Init(server *fuse.Server) { h.server = server }
 
+// inode returns the inode that the kernel means. It knows each by its number, but for the one that is mounted.
+func (h *handler) inode(nodeID uint64) uint64 {
+	// Requests that are about no inode have 0.
+	if nodeID <= fuse.FUSE_ROOT_ID {
+		return h.root
+	}
+	return nodeID
+}
+
+// nodeID is the inverse of inode.
+func (h *handler) nodeID(ino uint64) uint64 {
+	if ino == h.root {
+		return fuse.FUSE_ROOT_ID
+	}
+	return ino
+}
+
 // ForgetAttrs implements kernel.Notifier.
 func (h *handler) ForgetAttrs(ino uint64) bool {
-	return h.server.InodeNotify(ino, -1, 0) != fuse.ENOENT
+	return h.server.InodeNotify(h.nodeID(ino), -1, 0) != fuse.ENOENT
 }
 
 // ForgetPages implements kernel.Notifier.
-func (h *handler) ForgetPages(ino uint64) { h.server.InodeNotify(ino, 0, 0) }
+func (h *handler) ForgetPages(ino uint64) { h.server.InodeNotify(h.nodeID(ino), 0, 0) }
 
 // ForgetName implements kernel.Notifier.
-func (h *handler) ForgetName(dir uint64, name string) { h.server.EntryNotify(dir, name) }
+func (h *handler) ForgetName(dir uint64, name string) { h.server.EntryNotify(h.nodeID(dir), name) }
 
 // Forget is the kernel dropping references to an inode.
-func (h *handler) Forget(ino, references uint64) { h.kernel.Forget(ino, references) }
+func (h *handler) Forget(nodeID, references uint64) {
+	ino := h.inode(nodeID)
+	h.forest.tree(ino).Kernel().Forget(ino, references)
+}
 
 // StatFs never waits, so df and umount work without a quorum.
-func (h *handler) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
-	total, free := h.tree.Space()
+func (h *handler) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	total, free := h.forest.tree(h.inode(in.NodeId)).Space()
 	*out = fuse.StatfsOut{
 		Bsize: suite.PageSize, Frsize: suite.PageSize, NameLen: suite.MaxNameBytes,
 		Blocks: total / suite.PageSize, Bfree: free / suite.PageSize, Bavail: free / suite.PageSize,
@@ -70,6 +89,8 @@ func (c *call) status(err error) fuse.Status {
 		return fuse.OK
 	case errors.Is(err, session.ErrNoSpace):
 		return fuse.Status(syscall.ENOSPC)
+	case errors.Is(err, session.ErrReadOnly):
+		return fuse.EROFS
 	case errors.Is(err, context.Canceled) && interrupted:
 		return fuse.EINTR
 	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded), errors.Is(err, session.ErrClosed):

@@ -7,15 +7,14 @@ import (
 	"log/slog"
 	"os"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"votefs/fs/device"
-	"votefs/fs/kernel"
 	"votefs/fs/suite"
 	"votefs/fs/tree"
-	"votefs/replica/session"
 )
 
 const (
@@ -32,9 +31,13 @@ const (
 // Options configure a mount.
 type Options struct {
 	Node string
-	// Timeout is how long a call waits without a quorum before it fails with EIO. 0 waits for ever.
+	// Timeout is how long a call waits without a quorum before it fails with EIO or EROFS. 0 waits for ever.
 	Timeout time.Duration
 	Log     *slog.Logger
+	// Container is the container whose root is mounted.
+	Container uint16
+	// ReadOnly refuses every change. Stale does too, and serves whatever the nearest copy has, quorum or not.
+	ReadOnly, Stale bool
 }
 
 // Mounted is a live mount.
@@ -44,31 +47,42 @@ type Mounted struct {
 	stopCalls context.CancelFunc
 	done      chan struct{}
 
-	// The tree is closed once, whoever unmounts. stopClosing makes that give up on a missing quorum.
-	closeTree   func() error
+	// The trees are closed once, whoever unmounts. stopClosing makes that give up on a missing quorum.
+	closeTrees  func() error
 	stopClosing context.CancelFunc
 }
 
 // Mount mounts the filesystem at dir, which it creates or clears of a dead mount if need be. It does not wait for a
-// quorum. open starts the mount's session.
-func Mount(dir string, open func(session.Options) *session.Session, o Options) (*Mounted, error) {
+// quorum. open is called for each container on its first use.
+func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 	if o.Log == nil {
 		o.Log = slog.Default()
 	}
-	dev, err := device.Attach(dir, tree.MaxWriteBytes)
+	dev, err := device.Attach(dir, tree.MaxWriteBytes, o.ReadOnly || o.Stale)
 	if err != nil {
 		return nil, err
 	}
 	h := &handler{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
 		options:       o,
-		owner:         tree.Owner{Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())},
+		owner:         processOwner(),
+		root:          suite.Root(o.Container),
 	}
-	h.kernel = kernel.NewCache(h)
+	h.forest = newForest(open, h, tree.Options{Node: o.Node, Owner: h.owner, Log: o.Log, ReadOnly: o.ReadOnly, Stale: o.Stale})
+	giveUp := func(err error) (*Mounted, error) {
+		_ = h.forest.close(ended) // nothing has been written through it
+		err = errors.Join(fmt.Errorf("mounting %s: %w", dir, err), dev.Detach())
+		dev.Abort()
+		return nil, err
+	}
+	if _, err := h.forest.open(context.Background(), o.Container, graft{}); err != nil {
+		_ = syscall.Close(dev.FD)
+		return giveUp(err)
+	}
 	server, err := fuse.NewServer(h, fmt.Sprintf("/dev/fd/%d", dev.FD), &fuse.MountOptions{
 		MaxWrite:             tree.MaxWriteBytes,
 		MaxBackground:        maxBackground,
-		EnableLocks:          true,
+		EnableLocks:          !o.Stale, // a lock is a write, so there the kernel keeps them to itself
 		EnableAcl:            true,
 		EnableSymlinkCaching: true,
 		DisableSplice:        true,
@@ -79,26 +93,27 @@ func Mount(dir string, open func(session.Options) *session.Session, o Options) (
 		PanicHandler: func(reason any) fuse.Status { panic(reason) },
 	})
 	if err != nil {
-		err = errors.Join(fmt.Errorf("mounting %s: %w", dir, err), dev.Detach())
-		dev.Abort()
-		return nil, err
+		return giveUp(err)
 	}
 	dev.SetReadAhead(tree.MaxWriteBytes)
 
 	m := &Mounted{handler: h, device: dev, done: make(chan struct{})}
 	h.ctx, m.stopCalls = context.WithCancel(context.Background())
-	h.tree = tree.New(open, tree.Options{Node: o.Node, Owner: h.owner, Kernel: h.kernel, Log: o.Log})
 	closing, stopClosing := context.WithCancel(context.Background())
-	m.stopClosing, m.closeTree = stopClosing, sync.OnceValue(func() error { return h.tree.Close(closing) })
+	m.stopClosing, m.closeTrees = stopClosing, sync.OnceValue(func() error { return h.forest.close(closing) })
 	go m.serve(server)
 	return m, nil
+}
+
+func processOwner() tree.Owner {
+	return tree.Owner{Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())}
 }
 
 func (m *Mounted) serve(server *fuse.Server) {
 	server.Serve()
 	m.device.Abort()
 	close(m.done)
-	if err := m.closeTree(); err != nil {
+	if err := m.closeTrees(); err != nil {
 		m.handler.options.Log.Warn("changes that were not synced may be lost", "error", err)
 	}
 }
@@ -107,7 +122,7 @@ func (m *Mounted) serve(server *fuse.Server) {
 // Unmount waits for them.
 func (m *Mounted) Done() <-chan struct{} { return m.done }
 
-// Unmount unmounts, lazily if the mount is busy, commits pending changes and closes the session. Files that are still
+// Unmount unmounts, lazily if the mount is busy, commits pending changes and closes the sessions. Files that are still
 // open fail from then on.
 func (m *Mounted) Unmount(ctx context.Context) (err error) {
 	defer context.AfterFunc(ctx, m.stopClosing)()
@@ -124,16 +139,6 @@ func (m *Mounted) Unmount(ctx context.Context) (err error) {
 	// The kernel must have dropped its caches, or be unable to use them, before other mounts get the locks.
 	m.stopCalls()
 	m.device.Abort()
-	m.handler.kernel.Recall(suite.Everything)
-	return errors.Join(err, m.closeTree())
-}
-
-// Resolve returns the key of the prefix of the inode at a path from the root. It uses a session of its own.
-func Resolve(ctx context.Context, open func(session.Options) *session.Session, path string) (key string, err error) {
-	s := open(session.Options{})
-	ino, err := tree.Resolve(ctx, s, path)
-	if closeErr := s.Close(ctx); err == nil {
-		err = closeErr
-	}
-	return suite.PrefixKey(ino), err
+	m.handler.forest.recall()
+	return errors.Join(err, m.closeTrees())
 }

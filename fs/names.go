@@ -15,18 +15,21 @@ func spec(in *fuse.InHeader, mode, umask uint32) tree.Spec {
 // Lookup answers a missing name with inode 0, which the kernel can cache.
 func (h *handler) Lookup(interrupt <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	c := h.begin(interrupt, in)
-	lookup := h.tree.Lookup
+	lookup := c.tree.Lookup
 	if h.retries.has(in.Pid) {
-		lookup = h.tree.LookupAndPin
+		lookup = c.tree.LookupAndPin
 	}
-	e, err := lookup(c, in.NodeId, name)
+	e, err := lookup(c, c.ino, name)
+	if err == nil && c.leaves(e.Ino) {
+		e.Attr, err = h.enter(c, name, e.Ino)
+	}
 	fillEntry(out, &e)
 	return c.status(err)
 }
 
 func (h *handler) make(interrupt <-chan struct{}, in *fuse.InHeader, name string, s tree.Spec, out *fuse.EntryOut) fuse.Status {
 	c := h.begin(interrupt, in)
-	e, err := h.tree.Make(c, in.NodeId, name, s)
+	e, err := c.tree.Make(c, c.ino, name, s)
 	fillEntry(out, &e)
 	return c.status(err)
 }
@@ -53,14 +56,14 @@ func (h *handler) Symlink(interrupt <-chan struct{}, in *fuse.InHeader, target, 
 // Readlink is readlink. A link never changes, so the kernel keeps the answer.
 func (h *handler) Readlink(interrupt <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
 	c := h.begin(interrupt, in)
-	target, err := h.tree.Readlink(c, in.NodeId)
+	target, err := c.tree.Readlink(c, c.ino)
 	return []byte(target), c.status(err)
 }
 
 // Link is link.
 func (h *handler) Link(interrupt <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
-	e, err := h.tree.Link(c, in.Oldnodeid, in.NodeId, name)
+	e, err := c.tree.Link(c, h.inode(in.Oldnodeid), c.ino, name)
 	fillEntry(out, &e)
 	return c.status(err)
 }
@@ -68,17 +71,17 @@ func (h *handler) Link(interrupt <-chan struct{}, in *fuse.LinkIn, name string, 
 // Unlink is unlink.
 func (h *handler) Unlink(interrupt <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	c := h.begin(interrupt, in)
-	return c.status(h.tree.Unlink(c, in.NodeId, name))
+	return c.status(c.tree.Unlink(c, c.ino, name))
 }
 
 // Rmdir is rmdir.
 func (h *handler) Rmdir(interrupt <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	c := h.begin(interrupt, in)
-	return c.status(h.tree.Rmdir(c, in.NodeId, name))
+	return c.status(c.tree.Rmdir(c, c.ino, name))
 }
 
 // Rename is renameat2.
 func (h *handler) Rename(interrupt <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
-	return c.status(h.tree.Rename(c, in.NodeId, from, in.Newdir, to, in.Flags))
+	return c.status(c.tree.Rename(c, c.ino, from, h.inode(in.Newdir), to, in.Flags))
 }

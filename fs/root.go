@@ -6,15 +6,16 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
-	"votefs/fs/suite"
 	"votefs/fs/tree"
 )
 
 // rootWait is how long a stat of the root waits for the cluster before a stand-in is considered.
 const rootWait = 2 * time.Second
+
+// enterWait is how long a lookup waits for the attributes of another container's root.
+const enterWait = 100 * time.Millisecond
 
 // mountTools stat a mount point only to see that it is one.
 var mountTools = []string{"umount", "mountpoint", "findmnt", "fusermount3"}
@@ -25,16 +26,26 @@ var mountTools = []string{"umount", "mountpoint", "findmnt", "fusermount3"}
 func (h *handler) statRoot(c *call) (tree.Attr, error) {
 	ctx, cancel := context.WithTimeout(c, rootWait)
 	defer cancel()
-	a, err := h.tree.Stat(ctx, suite.Root)
+	a, err := c.tree.Stat(ctx, c.ino)
 	if err == nil || ctx.Err() == nil {
 		return a, err
 	}
-	if h.tree.Reached() && !isMountTool(c.pid) {
-		return h.tree.Stat(c, suite.Root)
+	if c.tree.Reached() && !isMountTool(c.pid) {
+		return c.tree.Stat(c, c.ino)
 	}
-	return tree.Attr{Ino: suite.Root, Prefix: suite.Prefix{
-		Mode: syscall.S_IFDIR | 0o700, Links: 2, Uid: h.owner.Uid, Gid: h.owner.Gid,
-	}}, nil
+	return c.tree.StandIn(), nil
+}
+
+// enter returns the attributes for the lookup of a name that stands for another container's root. The kernel has the
+// name's directory locked meanwhile, so this must not wait for that container.
+func (h *handler) enter(c *call, name string, root uint64) (tree.Attr, error) {
+	t, err := h.forest.open(c, ContainerOf(root), graft{c.ino, name})
+	if err != nil {
+		return tree.Attr{}, err
+	}
+	ctx, cancel := context.WithTimeout(h.ctx, enterWait)
+	defer cancel()
+	return t.Enter(ctx), nil
 }
 
 func isMountTool(pid uint32) bool {

@@ -30,7 +30,7 @@ type Mount struct {
 
 // Attach mounts a new connection on dir, which it creates or clears of a dead mount if need be. Root mounts for
 // every user; anyone else goes through fusermount3. Either way the kernel checks permissions.
-func Attach(dir string, maxReadBytes int) (*Mount, error) {
+func Attach(dir string, maxReadBytes int, readOnly bool) (*Mount, error) {
 	if _, err := os.Stat(fuseDevice); err != nil {
 		return nil, fmt.Errorf("cannot mount without %s: run `modprobe fuse`, or give the container `--device %[1]s`", fuseDevice)
 	}
@@ -40,9 +40,14 @@ func Attach(dir string, maxReadBytes int) (*Mount, error) {
 	}
 	m := &Mount{dir: dir}
 	options := fmt.Sprintf("default_permissions,max_read=%d", maxReadBytes)
-	if os.Geteuid() == 0 {
-		m.FD, err = mountDirectly(dir, options)
-	} else {
+	switch {
+	case os.Geteuid() == 0 && readOnly:
+		m.FD, err = mountDirectly(dir, options, unix.MS_RDONLY)
+	case os.Geteuid() == 0:
+		m.FD, err = mountDirectly(dir, options, 0)
+	case readOnly:
+		m.FD, err = mountWithHelper(dir, options+",ro")
+	default:
 		m.FD, err = mountWithHelper(dir, options)
 	}
 	if err != nil {
@@ -105,13 +110,13 @@ func realPath(dir string) (string, error) {
 	return "", syscall.ELOOP
 }
 
-func mountDirectly(dir, options string) (int, error) {
+func mountDirectly(dir, options string, flags uintptr) (int, error) {
 	fd, err := unix.Open(fuseDevice, unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return -1, fmt.Errorf("cannot open %s: %w; in a container, pass `--device %[1]s`", fuseDevice, err)
 	}
 	options += fmt.Sprintf(",allow_other,fd=%d,rootmode=%o,user_id=0,group_id=%d", fd, unix.S_IFDIR, os.Getegid())
-	if err := unix.Mount(source, dir, fsType, unix.MS_NOSUID|unix.MS_NODEV, options); err != nil {
+	if err := unix.Mount(source, dir, fsType, flags|unix.MS_NOSUID|unix.MS_NODEV, options); err != nil {
 		_ = unix.Close(fd)
 		if errors.Is(err, syscall.EPERM) {
 			err = fmt.Errorf("%w; in a container, pass `--cap-add SYS_ADMIN`", err)

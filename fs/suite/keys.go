@@ -9,8 +9,20 @@ import (
 	"votefs/store/span"
 )
 
-// Root is the inode number of the root directory.
-const Root = 1
+// containerShift leaves the top bits of an inode number to its container.
+const containerShift = 48
+
+// MaxInodes is how many inode numbers a container has.
+const MaxInodes = 1 << containerShift
+
+// Numbered returns the number of a container's nth inode.
+func Numbered(container uint16, n uint64) uint64 { return uint64(container)<<containerShift | n }
+
+// Root returns the inode number of a container's root directory.
+func Root(container uint16) uint64 { return Numbered(container, 1) }
+
+// Container returns the container that an inode is in.
+func Container(ino uint64) uint16 { return uint16(ino >> containerShift) }
 
 // GroupInodes is how many neighbouring suites a mount locks together when nobody else wants them.
 const GroupInodes = 64
@@ -40,7 +52,7 @@ const (
 	kindEnd = inoEnd + 1
 )
 
-// CounterKey holds the lowest inode number that no mount has reserved.
+// CounterKey holds how many of the container's inode numbers have been reserved.
 const CounterKey = string(rune(spaceCounter))
 
 // Everything holds every suite.

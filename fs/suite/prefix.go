@@ -48,6 +48,8 @@ const (
 	Linkable
 	// Trimming marks a file that has blocks beyond its size, left by a truncation too large for one transaction.
 	Trimming
+	// Sealed marks the root of a container that is being removed. No name can be added to it.
+	Sealed
 )
 
 // Prefix is an inode's attributes. Every change to the inode's body, but for a directory's Times and count of
@@ -68,6 +70,7 @@ type Prefix struct {
 	XattrsBytes uint32
 	OrphanSlot  byte   // where the orphan record is, once Links is 0
 	Parent      uint64 // of a directory
+	Grafts      uint32 // of a directory: how many names below it, in its container, stand for other containers
 	Target      string // of a symbolic link
 }
 
@@ -101,7 +104,7 @@ func (p *Prefix) Encode() []byte {
 		uints(uint64(p.Mode), uint64(p.Uid), uint64(p.Gid), uint64(p.Links), uint64(p.Rdev), uint64(p.Flags), p.Size).
 		time(p.Atime).time(p.Mtime).time(p.Ctime).
 		uints(p.Blocks, p.Pages, p.Changes, p.Writer, p.Written, p.Since).
-		uints(uint64(p.ACLChanges), uint64(p.XattrsBytes), uint64(p.OrphanSlot), p.Parent).
+		uints(uint64(p.ACLChanges), uint64(p.XattrsBytes), uint64(p.OrphanSlot), p.Parent, uint64(p.Grafts)).
 		string(p.Target)
 }
 
@@ -115,6 +118,7 @@ func DecodePrefix(value []byte) (Prefix, error) {
 		Blocks: d.uint64(), Pages: d.uint64(),
 		Changes: d.uint64(), Writer: d.uint64(), Written: d.uint64(), Since: d.uint64(),
 		ACLChanges: d.uint32(), XattrsBytes: d.uint32(), OrphanSlot: d.byte(), Parent: d.uint64(),
+		Grafts: d.uint32(),
 		Target: d.string(),
 	}
 	return p, d.finish()

@@ -58,7 +58,6 @@ func (tx txn) inherit(dir *inode, ino uint64, spec Spec) (inode, error) {
 
 // make creates inode ino under the name at key.
 func (tx txn) make(key string, ino uint64, spec Spec) (inode, error) {
-	tx.Lock(suite.Body(ino))
 	dir, err := tx.vacancy(key)
 	if err != nil {
 		return inode{}, err
@@ -76,20 +75,13 @@ func (tx txn) make(key string, ino uint64, spec Spec) (inode, error) {
 	return n, tx.touch(dir.Ino)
 }
 
-func (t *Tree) prepare(ctx context.Context, dir uint64, name string) (key string, ino uint64, err error) {
-	if key, err = nameKey(dir, name); err == nil {
-		ino, err = t.newNumber(ctx)
-	}
-	return key, ino, err
-}
-
 // Make creates a directory, a symbolic link, a special file, or a regular file that it does not open.
 func (t *Tree) Make(ctx context.Context, dir uint64, name string, spec Spec) (e Entry, err error) {
-	key, ino, err := t.prepare(ctx, dir, name)
+	key, err := nameKey(dir, name)
 	if err != nil {
 		return e, err
 	}
-	err = t.run(ctx, func(tx txn) error {
+	_, err = t.runNew(ctx, func(tx txn, ino uint64) error {
 		n, err := tx.make(key, ino, spec)
 		if err != nil {
 			return err
@@ -102,12 +94,12 @@ func (t *Tree) Make(ctx context.Context, dir uint64, name string, spec Spec) (e 
 // Create creates and opens a regular file. Unless how.Exclusive is set, it opens one that another mount has created
 // since the kernel looked.
 func (t *Tree) Create(ctx context.Context, dir uint64, name string, spec Spec, how How) (e Entry, f *File, err error) {
-	key, ino, err := t.prepare(ctx, dir, name)
+	key, err := nameKey(dir, name)
 	if err != nil {
 		return e, nil, err
 	}
 	f = &File{tree: t}
-	err = t.run(ctx, func(tx txn) error {
+	_, err = t.runNew(ctx, func(tx txn, ino uint64) error {
 		n, err := tx.make(key, ino, spec)
 		reply := kernel.Create
 		if errors.Is(err, syscall.EEXIST) && !how.Exclusive {
@@ -154,12 +146,8 @@ func (tx txn) existing(key string, caller Owner, how How) (inode, error) {
 
 // Tmpfile creates and opens a regular file that has no name.
 func (t *Tree) Tmpfile(ctx context.Context, dir uint64, spec Spec) (a Attr, f *File, err error) {
-	ino, err := t.newNumber(ctx)
-	if err != nil {
-		return a, nil, err
-	}
 	f = &File{tree: t}
-	err = t.run(ctx, func(tx txn) error {
+	_, err = t.runNew(ctx, func(tx txn, ino uint64) error {
 		parent, err := tx.directory(dir)
 		if err != nil {
 			return err
@@ -182,6 +170,9 @@ func (t *Tree) Tmpfile(ctx context.Context, dir uint64, spec Spec) (a Attr, f *F
 
 // Link gives an inode one more name.
 func (t *Tree) Link(ctx context.Context, ino, dir uint64, name string) (e Entry, err error) {
+	if t.isForeign(ino) {
+		return e, syscall.EXDEV
+	}
 	key, err := nameKey(dir, name)
 	if err != nil {
 		return e, err

@@ -162,7 +162,7 @@ func (f *File) acquire(ctx context.Context, r *Request, first bool) (suite.Lock,
 		}
 		if !p.covered {
 			l.reserved = false
-			if err := t.session.Sync(ctx); err != nil {
+			if err := t.sync(ctx); err != nil {
 				t.republish(o.ino)
 				if errors.Is(err, session.ErrDiverted) {
 					continue

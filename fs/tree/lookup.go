@@ -3,15 +3,11 @@ package tree
 import (
 	"context"
 	"errors"
-	"fmt"
-	"path"
-	"strings"
 	"syscall"
 	"time"
 
 	"votefs/fs/kernel"
 	"votefs/fs/suite"
-	"votefs/replica/session"
 	"votefs/store/span"
 )
 
@@ -63,7 +59,7 @@ func (tx txn) showName(key string, n *inode, reply kernel.Reply, out *Entry) err
 	return nil
 }
 
-// Lookup finds a name in a directory.
+// Lookup finds a name in a directory. Of another container's root it gives only the number and type: see Enter.
 func (t *Tree) Lookup(ctx context.Context, dir uint64, name string) (Entry, error) {
 	return t.lookup(ctx, dir, name, false)
 }
@@ -91,6 +87,11 @@ func (t *Tree) lookup(ctx context.Context, dir uint64, name string, pin bool) (e
 		if child.Ino == 0 {
 			return tx.showName(key, nil, kernel.Lookup, &e)
 		}
+		if t.isForeign(child.Ino) {
+			e = Entry{Attr: Attr{Ino: child.Ino, Prefix: suite.Prefix{Mode: child.Type}}}
+			tx.Then(func(lease time.Duration) { e.NameUntil = t.kernel.Name(key, true, lease) })
+			return nil
+		}
 		if pin && !child.IsDir() {
 			tx.Hold(suite.OpenKey(child.Ino))
 		}
@@ -115,13 +116,17 @@ func (t *Tree) Stat(ctx context.Context, ino uint64) (a Attr, err error) {
 	// A working directory, a fifo or an O_PATH descriptor can outlive its inode, since we are not told of them.
 	if errors.Is(err, syscall.ESTALE) {
 		if last, ok := t.kernel.Last(ino); ok {
-			return Attr{Ino: ino, Prefix: suite.Prefix{
-				Mode: last.Mode, Uid: last.Uid, Gid: last.Gid, Size: last.Size,
-				Atime: last.Mtime, Mtime: last.Mtime, Ctime: last.Mtime,
-			}}, nil
+			return remembered(ino, last), nil
 		}
 	}
 	return a, err
+}
+
+func remembered(ino uint64, last kernel.Attrs) Attr {
+	return Attr{Ino: ino, Prefix: suite.Prefix{
+		Mode: last.Mode, Uid: last.Uid, Gid: last.Gid, Size: last.Size,
+		Atime: last.Mtime, Mtime: last.Mtime, Ctime: last.Mtime,
+	}}
 }
 
 // Readlink returns the target of a symbolic link.
@@ -160,30 +165,4 @@ func (t *Tree) List(ctx context.Context, dir uint64, after string, limit int) (n
 		return nil
 	})
 	return names, parent, err
-}
-
-// Resolve returns the inode at a path from the root. It follows no symbolic link.
-func Resolve(ctx context.Context, s *session.Session, name string) (ino uint64, err error) {
-	name = path.Clean("/" + name)
-	err = s.Run(ctx, func(raw *session.Tx) error {
-		at := suite.Child{Ino: suite.Root, Type: syscall.S_IFDIR}
-		for part := range strings.FieldsFuncSeq(name, func(r rune) bool { return r == '/' }) {
-			if !at.IsDir() {
-				return syscall.ENOTDIR
-			}
-			var err error
-			if at, err = (txn{Tx: raw}).child(suite.NameKey(at.Ino, part)); err != nil {
-				return err
-			}
-			if at.Ino == 0 {
-				return syscall.ENOENT
-			}
-		}
-		ino = at.Ino
-		return nil
-	})
-	if err != nil {
-		return 0, fmt.Errorf("%s: %w", name, err)
-	}
-	return ino, nil
 }

@@ -58,15 +58,15 @@ func (t *Tree) openLostFound(ctx context.Context, spec Spec) (ino uint64, name s
 		if name = lostFound; i > 0 {
 			name = fmt.Sprint(lostFound, ".", i)
 		}
-		if ino, err = t.plant(ctx, suite.Root, name, spec); !errors.Is(err, syscall.EEXIST) {
+		if ino, err = t.plant(ctx, t.root, name, spec); !errors.Is(err, syscall.EEXIST) {
 			return ino, name, err
 		}
 		var child suite.Child
 		err = t.run(ctx, func(tx txn) (err error) {
-			child, err = tx.child(suite.NameKey(suite.Root, name))
+			child, err = tx.child(suite.NameKey(t.root, name))
 			return err
 		})
-		if err != nil || child.IsDir() {
+		if err != nil || child.IsDir() && !t.isForeign(child.Ino) {
 			return child.Ino, name, err
 		}
 	}
@@ -120,11 +120,11 @@ func (t *Tree) restore(ctx context.Context, dir uint64, name string, s *salvage)
 
 // plant creates an inode behind the kernel's back, and then tells it.
 func (t *Tree) plant(ctx context.Context, dir uint64, name string, spec Spec) (uint64, error) {
-	key, ino, err := t.prepare(ctx, dir, name)
+	key, err := nameKey(dir, name)
 	if err != nil {
 		return 0, err
 	}
-	err = t.run(ctx, func(tx txn) error {
+	ino, err := t.runNew(ctx, func(tx txn, ino uint64) error {
 		_, err := tx.make(key, ino, spec)
 		return err
 	})

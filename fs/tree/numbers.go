@@ -2,8 +2,8 @@ package tree
 
 import (
 	"context"
+	"errors"
 	"syscall"
-	"time"
 
 	"votefs/fs/suite"
 	"votefs/replica/session"
@@ -13,91 +13,112 @@ import (
 // numbersPerRange is how many inode numbers a mount reserves at a time.
 const numbersPerRange = 64 * suite.GroupInodes
 
-func (t *Tree) makeRoot() {
-	made := t.insist("create the root directory", func() error {
-		err := t.session.Run(t.ctx, func(raw *session.Tx) error {
-			tx := txn{raw, t, suite.At(time.Now())}
-			if _, ok := tx.Get(suite.PrefixKey(suite.Root)); ok || tx.Missed() {
-				return nil
-			}
-			root := tx.newInode(suite.Root, syscall.S_IFDIR|0o755, t.options.Owner)
-			root.Parent = suite.Root
-			tx.save(&root)
-			return nil
-		})
-		if err != nil {
-			return err
-		}
-		return t.session.Sync(t.ctx)
-	})
-	if made {
-		t.isRooted.Store(true)
-		close(t.rooted)
-	}
+var errNumberVoid = errors.New("the inode number is no longer reserved")
+
+// numbers is a range of reserved inode numbers. It lapses when the session expires, and so gets a new identity,
+// because the container may have been recovered from a copy that never saw the reservation.
+type numbers struct {
+	next, end uint64
+	owner     string
 }
 
 // reserveNumbers keeps one range of inode numbers ready.
 func (t *Tree) reserveNumbers() {
 	for {
-		var first uint64
+		var r numbers
 		reserve := func() (err error) {
-			first, err = t.reserveRange()
+			r, err = t.reserveRange()
 			return err
 		}
 		if !t.insist("reserve inode numbers", reserve) {
 			return
 		}
 		select {
-		case t.numbers <- first:
+		case t.numbers <- r:
 		case <-t.ctx.Done():
 			return
 		}
 	}
 }
 
-func (t *Tree) reserveRange() (first uint64, err error) {
+func (t *Tree) reserveRange() (r numbers, err error) {
 	err = t.run(t.ctx, func(tx txn) error {
 		tx.Lock(span.Key(suite.CounterKey))
-		next, err := tx.count(suite.CounterKey)
-		next = max(next, suite.GroupInodes)
-		first = uint64(next)
-		tx.Put(suite.CounterKey, session.Entry{Value: suite.EncodeCount(next + numbersPerRange)})
+		count, err := tx.count(suite.CounterKey)
+		if count = max(count, suite.GroupInodes); count+2*numbersPerRange > suite.MaxInodes {
+			return syscall.ENOSPC
+		}
+		first := suite.Numbered(t.options.Container, uint64(count))
+		r = numbers{first, first + numbersPerRange, tx.Owner()}
+		tx.Put(suite.CounterKey, session.Entry{Value: suite.EncodeCount(count + numbersPerRange)})
 		return err
 	})
 	if err != nil {
-		return 0, err
+		return r, err
 	}
 	// No number is used before its reservation has committed, or a crash could issue it twice.
 	if err := t.session.Sync(t.ctx); err != nil {
-		return 0, err
+		return r, err
 	}
 	// Once the cache knows that the range is ours and empty, creating a file in it takes no round trip.
-	return first, t.run(t.ctx, func(tx txn) error {
-		suites := suite.Inodes(first, first+numbersPerRange)
+	return r, t.run(t.ctx, func(tx txn) error {
+		suites := suite.Inodes(r.next, r.end)
 		tx.Lock(suites)
 		tx.Scan(suites, 1)
 		return nil
 	})
 }
 
-// newNumber returns an inode number that has never been used.
-func (t *Tree) newNumber(ctx context.Context) (uint64, error) {
+// newNumber returns an inode number that has never been used, and the session that reserved it.
+func (t *Tree) newNumber(ctx context.Context) (ino uint64, owner string, err error) {
+	if t.options.ReadOnly {
+		return 0, "", session.ErrReadOnly
+	}
 	t.mu.Lock()
-	if ino := t.nextNumber; ino < t.endNumber {
-		t.nextNumber++
+	if r := t.unused; r.next < r.end {
+		t.unused.next++
 		t.mu.Unlock()
-		return ino, nil
+		return r.next, r.owner, nil
 	}
 	t.mu.Unlock()
 
 	// Callers that find the range used up at the same moment each take a new one. There are numbers to spare.
 	select {
-	case first := <-t.numbers:
+	case r := <-t.numbers:
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		t.nextNumber, t.endNumber = first+1, first+numbersPerRange
-		return first, nil
+		t.unused = numbers{r.next + 1, r.end, r.owner}
+		return r.next, r.owner, nil
 	case <-ctx.Done():
-		return 0, ctx.Err()
+		return 0, "", t.explain(ctx.Err())
+	case <-t.ctx.Done():
+		return 0, "", session.ErrClosed
+	}
+}
+
+// runNew is run for a transaction that creates an inode. It chooses the number and locks the inode's body.
+func (t *Tree) runNew(ctx context.Context, fn func(tx txn, ino uint64) error) (uint64, error) {
+	for {
+		ino, owner, err := t.newNumber(ctx)
+		if err != nil {
+			return 0, err
+		}
+		err = t.run(ctx, func(tx txn) error {
+			tx.Lock(suite.Body(ino))
+			// After a recovery, another mount's replayed transactions can bring back numbers that the counter has
+			// forgotten. Looking also diverts this one, if it is replayed onto a number that has been issued again.
+			if _, taken := tx.Get(suite.PrefixKey(ino)); taken || tx.Owner() != owner {
+				return errNumberVoid
+			}
+			return fn(tx, ino)
+		})
+		if !errors.Is(err, errNumberVoid) {
+			return ino, err
+		}
+		t.mu.Lock()
+		if t.unused.owner == owner {
+			t.unused = numbers{}
+		}
+		t.mu.Unlock()
 	}
 }

@@ -170,7 +170,7 @@ func (f *File) Sync(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := f.tree.session.Sync(ctx); err != nil && !errors.Is(err, session.ErrDiverted) {
+	if err := f.tree.sync(ctx); err != nil && !errors.Is(err, session.ErrDiverted) {
 		return err
 	}
 	return f.Err()

@@ -76,8 +76,14 @@ func (tx txn) dropLink(dir uint64, child suite.Child, isDir bool) error {
 }
 
 func (tx txn) destroyDirectory(parent, dir uint64) error {
+	if tx.tree.isForeign(dir) {
+		return syscall.EBUSY
+	}
 	// Looking first spares other mounts the loss of all their locks in a directory that stays.
 	if len(tx.Scan(suite.Names(dir), 1)) > 0 {
+		if n, err := tx.inode(dir); err == nil && n.Grafts > 0 {
+			return syscall.EBUSY
+		}
 		return syscall.ENOTEMPTY
 	}
 	tx.Clear(suite.Whole(dir))

@@ -17,6 +17,9 @@ func (t *Tree) Rename(ctx context.Context, fromDir uint64, fromName string, toDi
 	if flags != 0 && flags != unix.RENAME_NOREPLACE && flags != unix.RENAME_EXCHANGE {
 		return syscall.EINVAL
 	}
+	if t.isForeign(toDir) {
+		return syscall.EXDEV
+	}
 	from, err := nameKey(fromDir, fromName)
 	if err != nil {
 		return err
@@ -92,9 +95,15 @@ func (tx txn) renamed(from, to string, moved, target suite.Child, exchange bool)
 
 // move updates child for a new name in toDir.
 func (tx txn) move(child suite.Child, fromDir, toDir uint64) error {
+	if tx.tree.isForeign(child.Ino) {
+		return syscall.EBUSY
+	}
 	n, err := tx.edit(child.Ino)
 	if err != nil {
 		return err
+	}
+	if n.Grafts > 0 {
+		return syscall.EBUSY
 	}
 	n.Ctime = tx.now
 	if child.IsDir() && fromDir != toDir {
@@ -113,7 +122,7 @@ func (tx txn) move(child suite.Child, fromDir, toDir uint64) error {
 // refuseLoop fails if below lies inside dir. The kernel checks that too, but sees only its own mount's renames.
 // Here the ancestors stay locked, so two renames cannot each put one directory inside the other.
 func (tx txn) refuseLoop(dir, below uint64) error {
-	for below != suite.Root {
+	for below != tx.tree.root {
 		if below == dir {
 			return syscall.EINVAL
 		}

@@ -17,25 +17,36 @@ import (
 	"votefs/fs/kernel"
 	"votefs/fs/suite"
 	"votefs/replica/session"
+	"votefs/replica/wire"
 	"votefs/store/span"
 )
+
+// Patience is a wait that outlasts a takeover, and the start of read-only service.
+const Patience = 2*wire.LeaseTime + time.Second
 
 // Owner is a user and a group.
 type Owner struct{ Uid, Gid uint32 }
 
+// Sessions opens a session with a container. It fails if this node knows of none by that number.
+type Sessions func(container uint16, o session.Options) (*session.Session, error)
+
 // Options configure a Tree.
 type Options struct {
-	Node   string
-	Owner  Owner // of the root directory if there is none yet, and of lost+found
-	Kernel *kernel.Cache
-	Log    *slog.Logger
+	Node      string
+	Container uint16
+	Owner     Owner // of the root directory if there is none yet, and of lost+found
+	Kernel    *kernel.Cache
+	Log       *slog.Logger
+	// ReadOnly leaves out the background work that only a writer needs. Stale implies it, and takes no locks.
+	ReadOnly, Stale bool
 }
 
-// Tree is one mount's view of the filesystem.
+// Tree is one mount's view of one container.
 type Tree struct {
 	options Options
 	session *session.Session
 	kernel  *kernel.Cache
+	root    uint64
 	id      uint64 // random, so that no other mount has it, before or after
 	slot    byte   // the same for every mount of this node, and probably not for another's
 
@@ -44,41 +55,59 @@ type Tree struct {
 	background sync.WaitGroup
 	rooted     chan struct{} // closed once the root directory is known to exist
 	isRooted   atomic.Bool
-	numbers    chan uint64 // the start of the next range of inode numbers
+	numbers    chan numbers // the next range of inode numbers
 	reapNow    chan struct{}
 	timesDue   chan struct{}
 
 	// mu may be taken inside a transaction, so nothing that holds it may call the session.
-	mu         sync.Mutex
-	nextNumber uint64
-	endNumber  uint64
-	unsaved    int // diverted changes that are not under lost+found yet
-	opened     map[uint64]*opened
-	lockers    btree.Map[uint64, *locker]
-	lateTimes  map[uint64]suite.Time // directories whose names changed at a time not stored yet
+	mu        sync.Mutex
+	unused    numbers
+	unsaved   int // diverted changes that are not under lost+found yet
+	opened    map[uint64]*opened
+	lockers   btree.Map[uint64, *locker]
+	lateTimes map[uint64]suite.Time // directories whose names changed at a time not stored yet
 }
 
 // New opens a session and returns at once. Calls wait until the root directory exists.
-func New(open func(session.Options) *session.Session, o Options) *Tree {
+func New(open Sessions, o Options) (*Tree, error) {
+	t, err := newIdle(open, o)
+	if err != nil {
+		return nil, err
+	}
+	t.background.Go(t.findRoot)
+	if !t.options.ReadOnly {
+		t.background.Go(t.reserveNumbers)
+		t.background.Go(t.reapOrphans)
+		t.background.Go(t.storeLateTimes)
+	}
+	return t, nil
+}
+
+// newIdle returns a tree that does no background work.
+func newIdle(open Sessions, o Options) (_ *Tree, err error) {
+	o.ReadOnly = o.ReadOnly || o.Stale
 	t := &Tree{
 		options:   o,
 		kernel:    o.Kernel,
+		root:      suite.Root(o.Container),
 		id:        rand.Uint64(),
 		slot:      byte(crc32.ChecksumIEEE([]byte(o.Node))),
 		rooted:    make(chan struct{}),
-		numbers:   make(chan uint64),
+		numbers:   make(chan numbers),
 		reapNow:   make(chan struct{}, 1),
 		timesDue:  make(chan struct{}, 1),
 		opened:    map[uint64]*opened{},
 		lateTimes: map[uint64]suite.Time{},
 	}
 	t.ctx, t.stop = context.WithCancel(context.Background())
-	t.session = open(session.Options{Grain: suite.Grain, Recall: t.recall, Diverting: t.failHandles, Divert: t.divert})
-	t.background.Go(t.makeRoot)
-	t.background.Go(t.reserveNumbers)
-	t.background.Go(t.reapOrphans)
-	t.background.Go(t.storeLateTimes)
-	return t
+	t.session, err = open(o.Container, session.Options{
+		Stale: o.Stale, Grain: suite.Grain, Recall: t.recall, Diverting: t.failHandles, Divert: t.divert,
+	})
+	if err != nil {
+		t.stop()
+		return nil, err
+	}
+	return t, nil
 }
 
 // Close commits every change and closes the session.
@@ -92,11 +121,17 @@ func (t *Tree) Close(ctx context.Context) error {
 	t.stop()
 	t.mu.Unlock()
 	t.background.Wait()
-	return errors.Join(t.flushAllTimes(ctx), t.session.Close(ctx))
+	// Times are not worth a long wait for a write quorum.
+	brief, cancel := context.WithTimeout(ctx, Patience)
+	defer cancel()
+	return errors.Join(t.flushAllTimes(brief), t.session.Close(ctx))
 }
 
 // Reached reports whether the cluster has answered since New.
 func (t *Tree) Reached() bool { return t.isRooted.Load() }
+
+// Kernel returns the record of what the kernel has cached from this container.
+func (t *Tree) Kernel() *kernel.Cache { return t.kernel }
 
 // Space returns the container's size and what is free.
 func (t *Tree) Space() (totalBytes, freeBytes uint64) { return t.session.Space() }

@@ -12,6 +12,9 @@ import (
 	"votefs/store/span"
 )
 
+// probeTimeout is how long a call that has timed out takes to find out why.
+const probeTimeout = 500 * time.Millisecond
+
 // A txn is one run of a transaction, with the filesystem's records in place of bytes.
 type txn struct {
 	*session.Tx
@@ -32,9 +35,36 @@ func (t *Tree) run(ctx context.Context, fn func(txn) error) error {
 		case <-t.rooted:
 		case <-ctx.Done():
 			return ctx.Err()
+		case <-t.ctx.Done():
+			return session.ErrClosed
 		}
 	}
+	return t.runNow(ctx, fn)
+}
+
+func (t *Tree) runNow(ctx context.Context, fn func(txn) error) error {
 	return t.session.Run(ctx, func(tx *session.Tx) error { return fn(txn{tx, t, suite.At(time.Now())}) })
+}
+
+// sync is Session.Sync, but ends as a transaction that writes would.
+func (t *Tree) sync(ctx context.Context) error { return t.explain(t.session.Sync(ctx)) }
+
+// explain turns the timeout of a wait for a commit into ErrReadOnly, if the container can still be read.
+func (t *Tree) explain(err error) error {
+	if !errors.Is(err, context.DeadlineExceeded) {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(t.ctx, probeTimeout)
+	defer cancel()
+	_ = t.session.Run(ctx, func(tx *session.Tx) error { // if it fails, the timeout stands
+		tx.Then(func(lease time.Duration) {
+			if lease == 0 {
+				err = session.ErrReadOnly
+			}
+		})
+		return nil
+	})
+	return err
 }
 
 func damaged(key string, err error) error {
@@ -69,7 +99,7 @@ func (tx txn) save(n *inode) { tx.Put(suite.PrefixKey(n.Ino), session.Entry{Valu
 func (tx txn) directory(ino uint64) (inode, error) {
 	n, err := tx.inode(ino)
 	switch {
-	case errors.Is(err, syscall.ESTALE):
+	case errors.Is(err, syscall.ESTALE), n.Flags&suite.Sealed != 0:
 		return n, syscall.ENOENT
 	case err == nil && !n.IsDir():
 		return n, syscall.ENOTDIR

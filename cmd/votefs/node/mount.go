@@ -90,8 +90,11 @@ func (n *Node) keepMounted(mounted *fs.Mounted, stop <-chan struct{}) error {
 	return nil
 }
 
-func (n *Node) sessionNamed(name string) func(session.Options) *session.Session {
-	return func(options session.Options) *session.Session {
-		return n.host.Container(replica.Root).NewSession(name, options)
+func (n *Node) sessionNamed(name string) fs.Sessions {
+	return func(container uint16, options session.Options) (*session.Session, error) {
+		if container != 0 {
+			return nil, fmt.Errorf("container %d is unknown", container)
+		}
+		return n.host.Container(replica.Root).NewSession(name, options), nil
 	}
 }

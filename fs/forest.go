@@ -1,0 +1,139 @@
+package fs
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"votefs/fs/kernel"
+	"votefs/fs/suite"
+	"votefs/fs/tree"
+	"votefs/replica/session"
+)
+
+// graftCheck is how often a mount looks whether a container still has its name. Its cache answers.
+const graftCheck = 2 * time.Second
+
+// A graft is the name of a container's root. It is zero for the one that is mounted.
+type graft struct {
+	dir  uint64
+	name string
+}
+
+// A forest is one mount's trees, one for each container that it has used.
+type forest struct {
+	sessions Sessions
+	notifier kernel.Notifier
+	options  tree.Options
+
+	ctx      context.Context // ends at close
+	stop     context.CancelFunc
+	watchers sync.WaitGroup
+
+	// trees maps a container to its latest *tree.Tree. That of a removed container stays, closed, to answer for inodes
+	// that the kernel still has.
+	trees sync.Map
+
+	mu   sync.Mutex
+	live map[uint16]*tree.Tree
+}
+
+func newForest(sessions Sessions, notifier kernel.Notifier, o tree.Options) *forest {
+	f := &forest{sessions: sessions, notifier: notifier, options: o, live: map[uint16]*tree.Tree{}}
+	f.ctx, f.stop = context.WithCancel(context.Background())
+	return f
+}
+
+// tree returns the tree of an inode that the kernel has been told of.
+func (f *forest) tree(ino uint64) *tree.Tree {
+	found, _ := f.trees.Load(ContainerOf(ino))
+	t, _ := found.(*tree.Tree)
+	return t
+}
+
+// open returns a container's tree, which lasts as long as the name that it was found by.
+func (f *forest) open(ctx context.Context, container uint16, at graft) (*tree.Tree, error) {
+	return onceKnown(ctx, func() (*tree.Tree, error) {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if t := f.live[container]; t != nil {
+			return t, nil
+		}
+		if f.ctx.Err() != nil {
+			return nil, session.ErrClosed
+		}
+		o := f.options
+		o.Container, o.Kernel, o.Log = container, kernel.NewCache(f.notifier), o.Log.With("container", container)
+		t, err := tree.New(tree.Sessions(f.sessions), o)
+		if err != nil {
+			return nil, fmt.Errorf("opening container %d: %w", container, err)
+		}
+		f.live[container] = t
+		f.trees.Store(container, t)
+		if at != (graft{}) {
+			f.watchers.Go(func() { f.watch(container, at) })
+		}
+		return t, nil
+	})
+}
+
+// watch closes a container's tree once its name has gone.
+func (f *forest) watch(container uint16, at graft) {
+	for root := suite.Root(container); ; {
+		select {
+		case <-time.After(graftCheck):
+		case <-f.ctx.Done():
+			return
+		}
+		ino, err := f.tree(at.dir).Child(f.ctx, at.dir, at.name)
+		if err == nil && ino != root || errors.Is(err, session.ErrClosed) {
+			break
+		}
+	}
+	f.mu.Lock()
+	t := f.live[container]
+	delete(f.live, container)
+	f.mu.Unlock()
+
+	t.Kernel().Recall(suite.Everything)
+	ctx, cancel := context.WithTimeout(f.ctx, tree.Patience)
+	defer cancel()
+	if err := t.Close(ctx); err != nil {
+		f.options.Log.Debug("changes to a removed container were dropped", "container", container, "error", err)
+	}
+}
+
+// each works on every live tree at once, so that a container that is down delays no other.
+func (f *forest) each(work func(*tree.Tree) error) error {
+	var workers sync.WaitGroup
+	f.mu.Lock()
+	errs := make([]error, len(f.live))
+	i := 0
+	for _, t := range f.live {
+		err := &errs[i]
+		workers.Go(func() { *err = work(t) })
+		i++
+	}
+	f.mu.Unlock()
+	workers.Wait()
+	return errors.Join(errs...)
+}
+
+// recall returns once the kernel trusts nothing that it has cached.
+func (f *forest) recall() {
+	_ = f.each(func(t *tree.Tree) error {
+		t.Kernel().Recall(suite.Everything)
+		return nil
+	})
+}
+
+// close commits every change and closes every session.
+func (f *forest) close(ctx context.Context) error {
+	f.mu.Lock()
+	f.stop()
+	f.mu.Unlock()
+	f.watchers.Wait()
+	return f.each(func(t *tree.Tree) error { return t.Close(ctx) })
+}
