@@ -6,18 +6,23 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"votefs/cmd/votefs/admin"
 )
 
 func TestFlagsWorkAnywhere(t *testing.T) {
 	for line, want := range map[string]string{
-		"votes /f --data d --json": "votes --data d --json -- /f",
-		"--data d votes --json /f": "votes --data d --json -- /f",
-		"votes --data=d /f":        "votes --data=d -- /f",
-		"votes --data d -- --json": "votes --data d -- --json",
-		"--data votes status":      "status --data votes --",
-		"votes /f --data":          "votes --data",
-		"votes /f --help":          "votes --help",
-		"help votes":               "help votes",
+		"votes /f --data d --json":       "votes --data d --json -- /f",
+		"--data d votes --json /f":       "votes --data d --json -- /f",
+		"votes --data=d /f":              "votes --data=d -- /f",
+		"votes --data d -- --json":       "votes --data d -- --json",
+		"--data votes status":            "status --data votes --",
+		"votes /f --data":                "votes --data",
+		"votes /f --help":                "votes --help",
+		"--data d container set /p -r 1": "container set --data d -r 1 -- /p",
+		"container set /p --votes":       "container set --votes",
+		"node remove x -h":               "node remove --help",
+		"help votes":                     "help votes",
 	} {
 		got := flagsFirst(newApp().Commands, strings.Fields("votefs "+line))
 		if strings.Join(got[1:], " ") != want {
@@ -27,10 +32,13 @@ func TestFlagsWorkAnywhere(t *testing.T) {
 }
 
 func TestMountOptions(t *testing.T) {
-	for options, want := range map[string]time.Duration{
-		"timeout=0": 0, "timeout=5": 5 * time.Second, "timeout=1,timeout=2m": 2 * time.Minute,
+	for options, want := range map[string]admin.MountOptions{
+		"timeout=0":            {},
+		"timeout=5,ro":         {Timeout: 5 * time.Second, ReadOnly: true},
+		"timeout=1,timeout=2m": {Timeout: 2 * time.Minute},
+		"stale,ro,rw":          {Timeout: 30 * time.Second, Stale: true},
 	} {
-		if got, err := parseMountOptions(options); err != nil || *got != want {
+		if got, err := parseMountOptions(options); err != nil || got != want {
 			t.Errorf("%q: %v, %v; want %v", options, got, err, want)
 		}
 	}

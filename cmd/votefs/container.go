@@ -13,6 +13,13 @@ func containerCommand() *cli.Command {
 		Name:  "container",
 		Usage: "give a directory tree its own nodes and votes",
 		Subcommands: []*cli.Command{{
+			Name:        "create",
+			Usage:       "make an empty or missing directory the root of a new container",
+			ArgsUsage:   "PATH",
+			Description: "Example: votefs container create /photos --votes a=1,b=1,c=1 --witness c",
+			Flags:       adminFlags(layout.Flags()...),
+			Action:      createContainer,
+		}, {
 			Name:        "set",
 			Usage:       "change a container's rules while it is in use, keeping what is not named",
 			ArgsUsage:   "PATH",
@@ -25,6 +32,13 @@ func containerCommand() *cli.Command {
 			Flags:  adminFlags(),
 			Action: listContainers,
 		}, {
+			Name:        "remove",
+			Usage:       "remove an empty container, and its directory",
+			ArgsUsage:   "PATH",
+			Description: "Example: votefs container remove /photos",
+			Flags:       adminFlags(),
+			Action:      func(c *cli.Context) error { return change(c, admin.RemoveContainer, pathArg(c)) },
+		}, {
 			Name:        "recover",
 			Usage:       "go on with the surviving copies, when a quorum is gone for good",
 			ArgsUsage:   "PATH",
@@ -35,6 +49,14 @@ func containerCommand() *cli.Command {
 			},
 		}},
 	}
+}
+
+func createContainer(c *cli.Context) error {
+	rules, err := layout.Parse(c, nil)
+	if err != nil {
+		return usageError(c, "%v", err)
+	}
+	return change(c, admin.CreateContainer, admin.Layout{Path: pathArg(c), Rules: rules})
 }
 
 func setContainer(c *cli.Context) error {

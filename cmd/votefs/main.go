@@ -63,6 +63,7 @@ func commands() []*cli.Command {
 		demoCommand(),
 		serveCommand(),
 		tokenCommand(),
+		mountCommand(),
 		statusCommand(),
 		waitCommand(),
 		votesCommand(),

@@ -7,22 +7,42 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 	"github.com/urfave/cli/v2"
+	"golang.org/x/sys/unix"
+
+	"votefs/cmd/votefs/admin"
+	"votefs/fs"
 )
 
 // pathArg is the command's PATH, from the filesystem's root.
 func pathArg(c *cli.Context) string { return fromRoot(c, c.Args().First()) }
 
 func fromRoot(c *cli.Context, path string) string {
-	return pathFromRoot(path, mountRoots())
+	mounts, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter("fuse.votefs"))
+	var places admin.Places
+	if len(mounts) > 0 {
+		places, _ = admin.GetPlaces.Call(c.Context, client(c), admin.None{}) // the command's own call will say what is wrong
+	}
+	return pathFromRoot(path, mountRoots(mounts, places))
 }
 
-// mountRoots maps each votefs mount point to the directory that it shows, which
-// is "/" except for a bind mount.
-func mountRoots() map[string]string {
-	roots := map[string]string{}
-	mounts, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter("fuse.votefs"))
+// mountRoots maps each mount point to the directory that it shows: a
+// container's root or, for a bind mount, something below one.
+func mountRoots(mounts []*mountinfo.Info, places admin.Places) map[string]string {
+	tops := map[int]string{} // by device
 	for _, m := range mounts {
-		roots[m.Mountpoint] = m.Root
+		if top, ours := places.Mounts[m.Mountpoint]; ours {
+			tops[m.Minor] = top
+		} else if m.Root == "/" && tops[m.Minor] == "" {
+			// This flag takes what the kernel has cached, and so cannot hang.
+			var stat unix.Statx_t
+			if unix.Statx(unix.AT_FDCWD, m.Mountpoint, unix.AT_STATX_DONT_SYNC, unix.STATX_INO, &stat) == nil {
+				tops[m.Minor] = places.Containers[fs.ContainerOf(stat.Ino)]
+			}
+		}
+	}
+	roots := map[string]string{}
+	for _, m := range mounts {
+		roots[m.Mountpoint] = filepath.Join("/", tops[m.Minor], m.Root)
 	}
 	return roots
 }

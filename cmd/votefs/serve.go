@@ -36,7 +36,7 @@ Restart:      votefs serve`,
 			&cli.BoolFlag{Name: "replace", Usage: "join under the name of a node whose data directory is gone", DisableDefaultText: true},
 			dataFlag(),
 			&cli.StringFlag{Name: "mount", Usage: "mount the filesystem at `DIR`"},
-			&cli.StringSliceFlag{Name: "o", Usage: "mount `OPTIONS`: timeout=30s is how long a call waits for a quorum, 0 for ever"},
+			optionsFlag(),
 			&cli.StringFlag{Name: "name", Usage: "the node's `NAME`", DefaultText: "the host's name"},
 			&cli.StringFlag{Name: "listen", Usage: "accept other nodes on `HOST:PORT`", DefaultText: membership.DefaultListen},
 			&cli.StringFlag{Name: "advertise", Usage: "the `HOST:PORT` that other nodes dial", DefaultText: "from --listen"},
@@ -112,7 +112,10 @@ func serveConfig(c *cli.Context) (config node.Config, err error) {
 	if c.Bool("replace") && config.Token == nil {
 		return config, errors.New("--replace needs a token: add --join TOKEN")
 	}
-	config.Timeout, err = parseMountOptions(strings.Join(c.StringSlice("o"), ","))
+	options, err := parseMountOptions(strings.Join(c.StringSlice("o"), ","))
+	if c.IsSet("o") {
+		config.Options = &options
+	}
 	return config, err
 }
 
@@ -136,22 +139,6 @@ func tokenSource(c *cli.Context) (source func() (string, error), err error) {
 		source = func() (string, error) { return os.Getenv(tokenVariable), nil }
 	}
 	return source, err
-}
-
-// parseMountOptions returns the timeout, or nil if the options name none.
-func parseMountOptions(options string) (timeout *time.Duration, err error) {
-	for option := range strings.FieldsFuncSeq(options, func(r rune) bool { return r == ',' }) {
-		name, value, _ := strings.Cut(option, "=")
-		if name != "timeout" {
-			return nil, fmt.Errorf("unknown mount option %q: the only one is timeout", name)
-		}
-		duration, err := parseDuration(value)
-		if err != nil {
-			return nil, fmt.Errorf("-o timeout: %w", err)
-		}
-		timeout = &duration
-	}
-	return timeout, nil
 }
 
 // parseDuration takes a bare number for seconds, as mount options usually do.

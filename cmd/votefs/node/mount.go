@@ -2,38 +2,58 @@ package node
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"maps"
 	"path/filepath"
+	"slices"
 	"strings"
+	"sync"
 	"time"
 
+	"votefs/cmd/votefs/admin"
 	"votefs/fs"
-	"votefs/replica"
-	"votefs/replica/session"
 )
 
 const (
-	mountFile = "mount.json"
-	// DefaultTimeout is how long a call on the mount waits for a quorum.
+	mountFile  = "mount.json"
+	extrasFile = "mounts.json"
+	// DefaultTimeout is how long a call on a mount waits for a quorum.
 	DefaultTimeout = 30 * time.Second
-	// flushTimeout bounds a stop without a quorum, well within the 90 s that
-	// service managers usually allow.
+	// flushTimeout bounds each step of a stop without a quorum, well within the
+	// 90 s that service managers usually allow.
 	flushTimeout = 20 * time.Second
+	// ownMount names the sessions of the mount that `serve` makes.
+	ownMount = "mount"
 )
 
 type mountSettings struct {
-	Dir     string        `json:"dir"`
-	Timeout time.Duration `json:"timeout_ns"`
+	Dir       string `json:"dir"`
+	Container uint16 `json:"container,omitempty"`
+	admin.MountOptions
+
+	detached bool // unmounted from outside, and still being flushed
+}
+
+// mounts are a node's mounts, by the name of their sessions.
+type mounts struct {
+	mu       sync.Mutex
+	live     map[string]mountSettings // until flushed, so that no name is used twice at once
+	extras   map[string]mountSettings // those of `votefs mount`, as remembered on disk
+	failures []error
+
+	stopping chan struct{}
+	keepers  sync.WaitGroup
 }
 
 // mountSettings lays the flags over what the data directory remembers.
 func (n *Node) mountSettings() (mountSettings, error) {
-	settings := mountSettings{Timeout: DefaultTimeout}
+	settings := mountSettings{MountOptions: admin.MountOptions{Timeout: DefaultTimeout}}
 	if _, err := n.dir.Load(mountFile, &settings); err != nil {
 		return settings, err
 	}
-	if n.config.Timeout != nil {
-		settings.Timeout = *n.config.Timeout
+	if n.config.Options != nil {
+		settings.MountOptions = *n.config.Options
 	}
 	if n.config.Mount != nil {
 		settings.Dir = *n.config.Mount
@@ -45,56 +65,168 @@ func (n *Node) mountSettings() (mountSettings, error) {
 	if settings.Dir, err = filepath.Abs(settings.Dir); err != nil {
 		return settings, err
 	}
-	if within(settings.Dir, n.dir.Path()) || within(n.dir.Path(), settings.Dir) {
-		return settings, fmt.Errorf("the mount %s and the data directory %s overlap; move one with --mount or --data", settings.Dir, n.dir.Path())
-	}
-	return settings, nil
+	return settings, n.checkApart(settings.Dir)
 }
 
-func within(outer, inner string) bool {
-	return strings.HasPrefix(inner+"/", strings.TrimSuffix(outer, "/")+"/")
-}
-
-func (n *Node) mount(settings mountSettings) error {
-	if settings.Dir == "" {
-		return n.dir.Save(mountFile, settings)
-	}
-	options := fs.Options{Node: n.members.Self().Name, Timeout: settings.Timeout, Log: n.config.Log}
-	mounted, err := fs.Mount(settings.Dir, n.sessionNamed("mount"), options)
-	if err != nil {
-		return err
-	}
-	stop, stopped := make(chan struct{}), make(chan error, 1)
-	go func() { stopped <- n.keepMounted(mounted, stop) }()
-	n.stops = append(n.stops, func() error {
-		close(stop)
-		return <-stopped
-	})
-	// Only a mount that worked is worth remembering.
-	return n.dir.Save(mountFile, settings)
-}
-
-// keepMounted flushes the mount once either the node or the user ends it. In
-// the second case the node goes on, since other nodes may need its vote.
-func (n *Node) keepMounted(mounted *fs.Mounted, stop <-chan struct{}) error {
-	select {
-	case <-stop:
-	case <-mounted.Done():
-		n.config.Log.Info("unmounted from outside; the node goes on, and mounts again when restarted")
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
-	defer cancel()
-	if err := mounted.Unmount(ctx); err != nil {
-		return fmt.Errorf("unmounting: %w", err)
+func (n *Node) checkApart(dir string) error {
+	if overlap(dir, n.dir.Path()) {
+		return fmt.Errorf("the mount %s and the data directory %s overlap; move one of them", dir, n.dir.Path())
 	}
 	return nil
 }
 
-func (n *Node) sessionNamed(name string) fs.Sessions {
-	return func(container uint16, options session.Options) (*session.Session, error) {
-		if container != 0 {
-			return nil, fmt.Errorf("container %d is unknown", container)
-		}
-		return n.host.Container(replica.Root).NewSession(name, options), nil
+func overlap(a, b string) bool {
+	within := func(outer, inner string) bool {
+		return strings.HasPrefix(inner+"/", strings.TrimSuffix(outer, "/")+"/")
 	}
+	return within(a, b) || within(b, a)
+}
+
+// startMounts makes the node's own mount, and those that it remembers. One of
+// the latter that fails is forgotten, and does not keep the node from voting.
+func (n *Node) startMounts(own mountSettings) error {
+	m := &n.mounts
+	m.live, m.extras, m.stopping = map[string]mountSettings{}, map[string]mountSettings{}, make(chan struct{})
+	n.stops = append(n.stops, n.stopMounts)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if own.Dir != "" {
+		if err := n.mount(ownMount, own); err != nil {
+			return err
+		}
+	}
+	// Only a mount that worked is worth remembering.
+	if err := n.dir.Save(mountFile, own); err != nil {
+		return err
+	}
+	if found, err := n.dir.Load(extrasFile, &m.extras); !found {
+		return err
+	}
+	for _, name := range slices.Sorted(maps.Keys(m.extras)) {
+		if err := n.mount(name, m.extras[name]); err != nil {
+			n.config.Log.Warn("giving up a mount; make it again with `votefs mount`", "dir", m.extras[name].Dir, "error", err)
+			delete(m.extras, name)
+		}
+	}
+	return n.dir.Save(extrasFile, m.extras)
+}
+
+func (n *Node) stopMounts() error {
+	m := &n.mounts
+	m.mu.Lock()
+	close(m.stopping)
+	m.mu.Unlock()
+	m.keepers.Wait()
+	return errors.Join(m.failures...)
+}
+
+// addMount makes one more mount, and remembers it until it is unmounted.
+func (n *Node) addMount(_ context.Context, request admin.Mount) (outcome admin.Outcome, err error) {
+	container, err := n.operator.ContainerAt(request.Container)
+	if err != nil {
+		return outcome, err
+	} else if !container.Ready {
+		return outcome, fmt.Errorf("%s is only half made; run `votefs container create` again first", container.Path)
+	}
+	m := &n.mounts
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	select {
+	case <-m.stopping:
+		return outcome, errors.New("the node is stopping")
+	default:
+	}
+	name := ""
+	for i := 1; name == "" || m.live[name].Dir != ""; i++ {
+		name = fmt.Sprintf("%s-%d", ownMount, i)
+	}
+	settings := mountSettings{Dir: request.Dir, Container: container.Number, MountOptions: request.Options}
+	if err := n.mount(name, settings); err != nil {
+		return outcome, err
+	}
+	m.extras[name] = settings
+	if err := n.dir.Save(extrasFile, m.extras); err != nil {
+		outcome.Warnings = []string{fmt.Sprintf("it will not be mounted again after a restart (%v)", err)}
+	}
+	outcome.Did("%s is mounted at %s, until `umount %[2]s`.", container.Path, request.Dir)
+	return outcome, nil
+}
+
+// mount needs n.mounts.mu.
+func (n *Node) mount(name string, settings mountSettings) error {
+	m := &n.mounts
+	if err := n.checkApart(settings.Dir); err != nil {
+		return err
+	}
+	for _, other := range m.live {
+		// A node that waits in the kernel for one of its own mounts may never be killed.
+		if overlap(other.Dir, settings.Dir) && !other.detached {
+			return fmt.Errorf("this node has a mount at %s, which %s would overlap; choose another directory, or umount that one", other.Dir, settings.Dir)
+		}
+	}
+	if _, err := n.operator.Numbered(settings.Container); err != nil {
+		return err
+	}
+	mounted, err := fs.Mount(settings.Dir, n.operator.Sessions(name), fs.Options{
+		Node: n.members.Self().Name, Timeout: settings.Timeout, Log: n.config.Log,
+		Container: settings.Container, ReadOnly: settings.ReadOnly || settings.Stale, Stale: settings.Stale,
+	})
+	if err != nil {
+		return err
+	}
+	m.live[name] = settings
+	m.keepers.Go(func() { n.keepMounted(name, mounted) })
+	return nil
+}
+
+// keepMounted flushes a mount once either the node or the user ends it. In the
+// second case the node goes on, since other nodes may need its vote.
+func (n *Node) keepMounted(name string, mounted *fs.Mounted) {
+	m := &n.mounts
+	select {
+	case <-m.stopping:
+	case <-mounted.Done():
+		n.forget(name)
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
+	defer cancel()
+	err := mounted.Unmount(ctx)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if err != nil {
+		m.failures = append(m.failures, fmt.Errorf("unmounting %s: %w", m.live[name].Dir, err))
+	}
+	delete(m.live, name)
+}
+
+// forget follows an unmount from outside.
+func (n *Node) forget(name string) {
+	m := &n.mounts
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	settings := m.live[name]
+	settings.detached = true
+	if m.live[name] = settings; name == ownMount {
+		n.config.Log.Info("unmounted from outside; the node goes on, and mounts again when restarted", "dir", settings.Dir)
+		return
+	}
+	delete(m.extras, name)
+	if err := n.dir.Save(extrasFile, m.extras); err != nil {
+		n.config.Log.Warn("a mount that has been unmounted will come back at the next restart", "dir", settings.Dir, "error", err)
+	}
+}
+
+func (n *Node) places(context.Context, admin.None) (admin.Places, error) {
+	places := admin.Places{Mounts: map[string]string{}, Containers: map[uint16]string{}}
+	for _, c := range n.operator.Containers() {
+		places.Containers[c.Number] = c.Path
+	}
+	n.mounts.mu.Lock()
+	defer n.mounts.mu.Unlock()
+	for _, settings := range n.mounts.live {
+		if !settings.detached {
+			places.Mounts[settings.Dir] = places.Containers[settings.Container]
+		}
+	}
+	return places, nil
 }

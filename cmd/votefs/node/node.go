@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
-	"time"
 
 	"votefs/boot"
 	"votefs/cmd/votefs/admin"
@@ -28,10 +27,10 @@ type Config struct {
 	// a function so that a restart does not need the file it once came from.
 	Init  bool
 	Token func() (string, error)
-	// Mount and Timeout are nil to keep what the data directory remembers. An
+	// Mount and Options are nil to keep what the data directory remembers. An
 	// empty Mount asks for none.
 	Mount   *string
-	Timeout *time.Duration
+	Options *admin.MountOptions
 
 	Membership membership.Config
 	HoldRepair bool
@@ -46,6 +45,7 @@ type Node struct {
 	boot     *boot.Service
 	host     *replica.Host
 	operator *operate.Operator
+	mounts   mounts
 	serving  bool
 	founded  bool
 	stops    []func() error // in the order things were started
@@ -86,7 +86,7 @@ func (n *Node) start(ctx context.Context) (err error) {
 	}
 	// Peers get no answer before the mount is there, so that a joiner which
 	// cannot mount is never given a vote that the cluster would then miss.
-	if err := n.mount(mount); err != nil {
+	if err := n.startMounts(mount); err != nil {
 		return n.abandon(err)
 	}
 	if err := n.members.Serve(n.commitCatalog); err != nil {

@@ -20,6 +20,8 @@ func (n *Node) routes() []admin.Route {
 		admin.GetVotes.By(o.Votes),
 		admin.Settle.By(o.Settle),
 		admin.GetRules.By(o.Rules),
+		admin.CreateContainer.By(o.CreateContainer),
+		admin.RemoveContainer.By(o.RemoveContainer),
 		admin.SetContainer.By(o.SetContainer),
 		admin.RecoverContainer.By(o.RecoverContainer),
 		admin.GetSegments.By(o.Segments),
@@ -27,5 +29,7 @@ func (n *Node) routes() []admin.Route {
 		admin.DownNode.By(o.DownNode),
 		admin.RemoveNode.By(o.RemoveNode),
 		admin.ReplaceNode.By(o.ReplaceNode),
+		admin.AddMount.By(n.addMount),
+		admin.GetPlaces.By(n.places),
 	}
 }

@@ -20,7 +20,7 @@ func (o *Operator) RecoverContainer(ctx context.Context, request admin.Recovery)
 		return outcome, err
 	}
 	status := o.awaitWritable(ctx, c.ID)
-	if status.Writable || electable(status) {
+	if (status.Writable || electable(status)) && len(withholding(status)) == 0 {
 		return outcome, fmt.Errorf("%s has a quorum, so there is nothing to recover; change its rules with `votefs container set`", c.Path)
 	}
 	var kept, lost []string

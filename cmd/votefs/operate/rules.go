@@ -78,6 +78,10 @@ func (o *Operator) vet(ctx context.Context, c membership.Container, status repli
 	if !status.Writable {
 		return errNoQuorum(c, status)
 	}
+	if down := withholding(status); len(down) > 0 {
+		return fmt.Errorf("no copy of %s that is up has all the data; start %s or, if it is gone for good, see `votefs container recover %[1]s`",
+			c.Path, report.List(down, "or"))
+	}
 	return o.awaitNodes(ctx, c.Path, status, next)
 }
 
@@ -122,24 +126,29 @@ func (o *Operator) missingNodes(path string, status replica.Status, next *record
 	return nil
 }
 
-// impose puts rules in force. It takes as long as filling does, but gives up on
-// nodes that stay down.
+// impose puts rules in force.
 func (o *Operator) impose(ctx context.Context, c membership.Container, next *record.Rules, outcome *admin.Outcome) error {
+	err := o.whileHopeful(ctx, c, next, func(ctx context.Context) error { return o.host.Container(c.ID).SetRules(ctx, next) })
+	if err != nil {
+		return fmt.Errorf("%w (%s has either its old rules or the new ones, and it is safe to run this again)", err, c.Path)
+	}
+	outcome.Did("%s now has %s", c.Path, layout.Format(next))
+	return nil
+}
+
+// whileHopeful lets a change to next take as long as filling does, but gives up
+// on nodes that stay down.
+func (o *Operator) whileHopeful(ctx context.Context, c membership.Container, next *record.Rules, change func(context.Context) error) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	container := o.host.Container(c.ID)
 	go func() {
 		for hopeful := time.Now(); wake.Sleep(ctx, time.Second); {
-			if err := o.vet(ctx, c, container.Status(ctx, ""), next); err == nil {
+			if err := o.vet(ctx, c, o.host.Container(c.ID).Status(ctx, ""), next); err == nil {
 				hopeful = time.Now()
 			} else if time.Since(hopeful) > stuckTimeout {
 				cancel(err)
 			}
 		}
 	}()
-	if err := container.SetRules(ctx, next); err != nil {
-		return fmt.Errorf("%w (%s has either its old rules or the new ones, and it is safe to run this again)", err, c.Path)
-	}
-	outcome.Did("%s now has %s", c.Path, layout.Format(next))
-	return nil
+	return change(ctx)
 }

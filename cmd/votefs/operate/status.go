@@ -2,17 +2,14 @@ package operate
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"sync"
 
 	"votefs/cmd/votefs/admin"
 	"votefs/cmd/votefs/report"
-	"votefs/fs"
 	"votefs/membership"
 	"votefs/replica"
 	"votefs/replica/quorum"
-	"votefs/replica/session"
 )
 
 // Status asks every representative of every container, and needs no quorum.
@@ -47,28 +44,6 @@ func (o *Operator) describe(ctx context.Context, c membership.Container, key str
 	return report.Describe(c, o.host.Container(c.ID).Status(ctx, key))
 }
 
-// Votes describes one file's container, with each representative's version of that file.
-func (o *Operator) Votes(ctx context.Context, path string) (admin.Container, error) {
-	root := o.Containers()[0]
-	if whole := o.describe(ctx, root, ""); path == "/" && !whole.Writable {
-		return whole, nil
-	}
-	o.treeMu.Lock()
-	defer o.treeMu.Unlock()
-	bounded, cancel := context.WithTimeout(ctx, takeoverTimeout)
-	defer cancel()
-	switch key, err := fs.Resolve(bounded, func(options session.Options) *session.Session {
-		return o.host.Container(replica.Root).NewSession("admin", options)
-	}, path); {
-	case err == nil:
-		return o.describe(ctx, root, key), nil
-	case bounded.Err() != nil:
-		return admin.Container{}, fmt.Errorf("cannot look up %s without a quorum; `votefs status` says which votes are missing", path)
-	default:
-		return admin.Container{}, fmt.Errorf("cannot look up %s (%w); give a path in a mount, or from the filesystem's root", path, err)
-	}
-}
-
 // electable reports whether the votes that are up can choose a coordinator.
 func electable(s replica.Status) bool { return quorum.Elects(s.Rules, report.Present(s)) }
 
@@ -77,4 +52,19 @@ func answering(s replica.Status, node string) bool {
 	return slices.ContainsFunc(s.Representatives, func(r replica.Representative) bool {
 		return r.Node == node && r.State != replica.Down && r.State != replica.Ghost
 	})
+}
+
+// withholding returns the copies that are down, if every copy that is up lacks
+// some data, which only they can have.
+func withholding(s replica.Status) (down []string) {
+	for _, r := range s.Representatives {
+		switch {
+		case r.Kind == "witness" || r.Joining:
+		case !answering(s, r.Node):
+			down = append(down, r.Node)
+		case r.Wanted == 0:
+			return nil
+		}
+	}
+	return down
 }
