@@ -20,7 +20,7 @@ const (
 
 // self is the state of this node's incarnation.
 type self struct {
-	began       time.Duration
+	graceUntil  time.Duration
 	spent       uint64   // Life never again returns an incarnation up to this
 	why         string   // it was spent
 	former      []pledge // which still bind
@@ -79,8 +79,7 @@ func (s *Service) boundUntil() time.Duration {
 
 func (s *Service) lifeUntil() time.Duration {
 	own := s.own()
-	unpledged := own.Terms.Proof == "" && s.wanted().Proof != ""
-	if s.self.stopped || own.Incarnation <= s.self.spent || unpledged && s.config.Clock() < s.self.began+pledgeGrace {
+	if s.self.stopped || own.Incarnation <= s.self.spent || own.Version == 1 && s.config.Clock() < s.self.graceUntil {
 		return 0
 	}
 	return s.boundUntil()
@@ -106,7 +105,10 @@ func (s *Service) begin(incarnation uint64) error {
 	if err := s.store(records{s.config.Node: {Incarnation: incarnation, Version: 1, Needed: s.needed()}}); err != nil {
 		return err
 	}
-	s.self.former, s.self.began, s.self.lapsed = nil, s.config.Clock(), false
+	s.self.former, s.self.graceUntil, s.self.lapsed = nil, 0, false
+	if s.wanted().Proof != "" {
+		s.self.graceUntil = s.config.Clock() + pledgeGrace
+	}
 	return nil
 }
 
@@ -134,13 +136,13 @@ func (s *Service) checkLapse() {
 	}
 	switch {
 	case lapsed && !s.self.lapsed:
-		s.log.Warn("the life lease has lapsed: no vote under ghost and topological protocols until most grantors answer", "grantors", s.own().Terms.Grantors)
+		s.log.Warn("the life lease has lapsed: no vote under ghost and topological protocols until most of the segment's grantors answer")
 	case !lapsed && s.self.lapsed:
 		s.log.Info("the life lease is renewed")
 	}
 	s.self.lapsed = lapsed
 	// Grantors that are gone for good can release nobody, but their terms bind only this incarnation.
-	if wanted := s.wanted(); lapsed && now-until > releasePatience && s.obeyedUntil(wanted) > now {
+	if lapsed && (now-until > releasePatience || !s.needed()) && s.obeyedUntil(s.wanted()) > now {
 		s.spend(s.own().Incarnation, "its former grantors do not answer")
 	}
 }
