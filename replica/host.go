@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"math/rand/v2"
 	"regexp"
 	"slices"
 	"sync"
@@ -80,7 +81,8 @@ func Found(st *store.Store, node, segment string) error {
 	}
 	rules := quorum.Default([]*record.Member{{Node: node, Disk: state.Disk, Votes: 1, Segment: segment}})
 	rules.Generation = 1
-	const epoch = 1
+	// Should a container ever be founded twice, the two histories are seen to differ from the start.
+	epoch := state.Promised + 1 + rand.Uint64N(1<<24)
 	if err := st.Follow(epoch, nil, nil, 1); err != nil {
 		return err
 	}
@@ -137,6 +139,21 @@ func (h *Host) all() []*Container {
 // UsesProofs reports whether some container that this node represents needs the boot service.
 func (h *Host) UsesProofs() bool {
 	return slices.ContainsFunc(h.all(), func(c *Container) bool { return quorum.UsesProofs(c.node.Local().GetRules()) })
+}
+
+// Voters returns the voters of those containers, each with the highest incarnation that their rules name.
+func (h *Host) Voters() map[string]uint64 {
+	voters := map[string]uint64{}
+	for _, c := range h.all() {
+		if rules := c.node.Local().GetRules(); quorum.UsesProofs(rules) {
+			for _, m := range rules.Members {
+				if quorum.Votes(m) {
+					voters[m.Node] = max(voters[m.Node], m.Incarnation)
+				}
+			}
+		}
+	}
+	return voters
 }
 
 // Leave has this node taken out of every majority block, before it stops cleanly. It is to be

@@ -58,6 +58,11 @@ func (c *Container) Create(ctx context.Context, layout *record.Rules) error {
 	if err := quorum.Check(layout); err != nil {
 		return err
 	}
+	for _, reply := range c.askAll(ctx, c.node.Peers(), &wire.Request{Probe: &wire.Probe{}}) {
+		if reply.Point.GetRules() != nil {
+			return c.SetRules(ctx, layout)
+		}
+	}
 	first := layout.Members[slices.IndexFunc(layout.Members, quorum.MayCoordinate)].Node
 	if _, err := c.node.Transport.Call(ctx, first, &wire.Request{Found: true}); err != nil {
 		return fmt.Errorf("cannot start the container on %s: %w", first, err)
@@ -73,9 +78,12 @@ type recovery struct {
 
 // Recover goes on with the representatives that answer, though they are no quorum: each gets one vote,
 // under default rules. Writes that only the others had are lost, and so the others must be gone for good.
+// It is also the way on for a quorum that lacks payloads which only those others had. Reading such a
+// file then fails, until it is removed or overwritten.
 func (c *Container) Recover(ctx context.Context) error {
 	status := c.Status(ctx, "")
-	if status.Writable {
+	lacking := slices.ContainsFunc(status.Representatives, func(r Representative) bool { return r.Wanted > 0 })
+	if status.Writable && !lacking {
 		return errors.New("the container has a quorum, so there is nothing to recover: use `container set` to change its rules")
 	}
 	var members []*record.Member
@@ -94,16 +102,20 @@ func (c *Container) Recover(ctx context.Context) error {
 	if best.Node == "" {
 		return errors.New("no copy answers, so there is no data to recover: start a node that has a copy")
 	}
-	reply, err := c.node.Transport.Call(ctx, best.Node, &wire.Request{Recover: survivors})
-	if err != nil {
-		return fmt.Errorf("cannot recover on %s: %w", best.Node, err)
-	} else if reply.Refusal != "" {
-		return errors.New(reply.Refusal)
+	if !status.Writable {
+		if reply, err := c.node.Transport.Call(ctx, best.Node, &wire.Request{Recover: survivors}); err != nil {
+			return fmt.Errorf("cannot recover on %s: %w", best.Node, err)
+		} else if reply.Refusal != "" {
+			return errors.New(reply.Refusal)
+		}
 	}
 	if quorum.Check(quorum.Default(members)) != nil {
 		members = slices.DeleteFunc(members, func(m *record.Member) bool { return m.Witness })
 	}
-	return c.SetRules(ctx, quorum.Default(members))
+	// Every surviving copy stays one, so whatever payloads there are can be repaired afterwards.
+	layout := quorum.Default(members)
+	layout.Forfeit = true
+	return c.SetRules(ctx, layout)
 }
 
 func (c *Container) recoverHere(ctx context.Context, survivors []string) (*wire.Reply, error) {

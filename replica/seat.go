@@ -88,7 +88,7 @@ func (c *Container) retire(ctx context.Context, s *seat) {
 		own := s.store.State().Point
 		// What a recovery or a fork has left behind may be the only copy of something.
 		if _, reply := c.findCoordinator(ctx); reply == nil || slices.Contains(reply.Enlisted, c.node.Name) ||
-			own.GetRules() != nil && own.Rules.Era != reply.Point.GetRules().GetEra() {
+			reply.Point.GetVersion() < own.GetVersion() || own.GetRules() != nil && own.Rules.Era != reply.Point.GetRules().GetEra() {
 			return
 		}
 	}
@@ -149,7 +149,7 @@ func (c *Container) found(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if s.store.State().Promised > 1 && s.store.State().Point.GetRules() == nil {
+	if s.store.State().Promised > 0 && s.store.State().Point.GetRules() == nil {
 		return errors.New("the container exists already")
 	}
 	defer s.representative.Vacated.Ring()

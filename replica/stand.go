@@ -33,9 +33,7 @@ func (c *Container) stand(ctx context.Context, s *seat) {
 		if c.id == Root {
 			candidate.Seats = c.config.Seats
 		}
-		rank := slices.IndexFunc(state.Point.GetRules().GetMembers(), func(m *record.Member) bool {
-			return m.Node == c.node.Name && m.Disk == state.Disk && quorum.MayCoordinate(m)
-		})
+		rank := c.rank(s)
 		delay := s.representative.Idle()
 		due := delay == 0 && rank >= 0 && s.store.Failure() == nil
 		if !due {
@@ -65,6 +63,25 @@ func (c *Container) stand(ctx context.Context, s *seat) {
 			}
 		}
 	}
+}
+
+// rank returns this node's place among the members if it may coordinate, and otherwise -1. Rules that
+// it has only as an intent count too: they may have committed, and have left no other candidate.
+func (c *Container) rank(s *seat) int {
+	state := s.store.State()
+	rankIn := func(rules *record.Rules) int {
+		return slices.IndexFunc(rules.GetMembers(), func(m *record.Member) bool {
+			return m.Node == c.node.Name && m.Disk == state.Disk && quorum.MayCoordinate(m)
+		})
+	}
+	rank := rankIn(state.Point.GetRules())
+	if rank < 0 {
+		_, intents, _ := s.store.Tail() // a failed store has none
+		for _, b := range intents {
+			rank = max(rank, rankIn(b.Rules))
+		}
+	}
+	return rank
 }
 
 func (c *Container) coordinate(ctx context.Context, leader *coordinator.Coordinator) {

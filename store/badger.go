@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"sync/atomic"
 
 	"github.com/dgraph-io/badger/v4"
@@ -18,9 +19,7 @@ const (
 	memTableBytes = 16 << 20
 	// Smaller values stay in the tree, which syncs one file for them rather than two.
 	valueLogThresholdBytes = 8 << 10
-	valueLogFileBytes      = 128 << 20
-	// Badger dies of SIGBUS on a full disk, so this much is never offered to files.
-	reserveBytes = 256 << 20
+	valueLogFileBytes      = 64 << 20
 )
 
 // badgerDisk is the Disk of a real node.
@@ -30,6 +29,7 @@ type badgerDisk struct {
 	files   *newFiles
 	log     *badgerLog
 	sweeper *sweeper
+	writing sync.Mutex // badger refuses writes during part of a sweep
 }
 
 // Open opens the store in dir, or starts one there.
@@ -73,7 +73,7 @@ func openBadger(dir string, log *slog.Logger) (*badgerDisk, error) {
 	if err != nil {
 		return nil, errors.Join(err, files.close())
 	}
-	d.sweeper = startSweeper(d.db)
+	d.sweeper = startSweeper(d)
 	if err := d.redo(); err != nil {
 		return nil, errors.Join(err, d.Close())
 	}
@@ -129,8 +129,7 @@ func (d *badgerDisk) Space() (totalBytes, freeBytes uint64) {
 	if unix.Statfs(d.dir, &st) != nil {
 		return 0, 0
 	}
-	freeBytes = st.Bavail * uint64(st.Bsize)
-	return st.Blocks * uint64(st.Bsize), freeBytes - min(freeBytes, reserveBytes)
+	return st.Blocks * uint64(st.Bsize), st.Bavail * uint64(st.Bsize)
 }
 
 func (d *badgerDisk) Close() error {

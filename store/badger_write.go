@@ -4,46 +4,80 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
+	"strconv"
 
 	"github.com/dgraph-io/badger/v4"
 
 	"votefs/store/record"
 )
 
-// redoKey holds a Write that is too large for one badger transaction, for as long as it is being
-// applied in pieces. Whoever finds it after a crash applies it again.
-const redoKey = "r"
+// A Write that is too large for one badger transaction is first stored whole, in numbered parts under
+// redoKey. Then redoKey itself is set, and the write is applied in pieces. Whoever finds redoKey after
+// a crash applies it again.
+const (
+	redoKey       = "r"
+	redoPartBytes = 8 << 20
+)
+
+func redoPartKey(i int) string { return redoKey + strconv.Itoa(i) }
 
 func (d *badgerDisk) Write(writes []Write) error {
+	d.writing.Lock()
+	defer d.writing.Unlock()
 	d.sweeper.note(writes)
 	if n, err := d.commit(writes, true); err != nil || n == len(writes) {
 		return err
 	}
-	if _, err := d.commit([]Write{{redoKey, encodeRedo(writes)}}, false); err != nil {
+	var parts []Write
+	for part := range slices.Chunk(encodeRedo(writes), redoPartBytes) {
+		parts = append(parts, Write{redoPartKey(len(parts)), part})
+	}
+	if err := d.inPieces(append(parts, Write{redoKey, []byte{1}})); err != nil {
 		return err
 	}
-	return d.inPieces(writes)
+	return d.finishRedo(writes, len(parts))
 }
 
 func (d *badgerDisk) redo() error {
-	data, err := d.Get(redoKey)
-	if err != nil || data == nil {
+	var data []byte
+	parts := 0
+	for ; ; parts++ {
+		part, err := d.Get(redoPartKey(parts))
+		if err != nil {
+			return err
+		} else if part == nil {
+			break
+		}
+		data = append(data, part...)
+	}
+	var writes []Write
+	whole, err := d.Get(redoKey)
+	if err == nil && whole != nil {
+		writes, err = decodeRedo(data)
+	}
+	if err != nil || parts == 0 {
 		return err
 	}
-	writes, err := decodeRedo(data)
-	if err != nil {
-		return err
+	return d.finishRedo(writes, parts)
+}
+
+// finishRedo deletes the last part first, so that those which a crash leaves can be found.
+func (d *badgerDisk) finishRedo(writes []Write, parts int) error {
+	writes = append(slices.Clip(writes), Write{Key: redoKey})
+	for i := parts - 1; i >= 0; i-- {
+		writes = append(writes, Write{Key: redoPartKey(i)})
 	}
 	return d.inPieces(writes)
 }
 
 func (d *badgerDisk) inPieces(writes []Write) error {
-	for rest := append(writes[:len(writes):len(writes)], Write{Key: redoKey}); len(rest) > 0; {
-		n, err := d.commit(rest, false)
+	for len(writes) > 0 {
+		n, err := d.commit(writes, false)
 		if err != nil {
 			return err
 		}
-		rest = rest[n:]
+		writes = writes[n:]
 	}
 	return nil
 }

@@ -21,7 +21,7 @@ type Disk interface {
 	View() View
 	// Stamp returns a counter that every Write raises.
 	Stamp() uint64
-	// Space returns the disk's size and the room that is left for new data.
+	// Space returns the disk's size and what is free.
 	Space() (totalBytes, freeBytes uint64)
 	Close() error
 }

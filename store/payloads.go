@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"fmt"
 	"iter"
 
@@ -10,7 +11,8 @@ import (
 // A payload stays for as long as its owner names it or an intent brings it. One that is named and
 // absent is wanted, and repair fetches it.
 
-// Payload returns the verified bytes that ref names, or nil if the store lacks them.
+// Payload returns the verified bytes that ref names, or nil if the store lacks them. If they are
+// damaged, they become wanted.
 func (s *Store) Payload(ref *record.Ref) ([]byte, error) {
 	key := payloadSpace + ref.GetId()
 	var c change
@@ -21,13 +23,26 @@ func (s *Store) Payload(ref *record.Ref) ([]byte, error) {
 		}
 		return err
 	})
-	if err != nil || c.data == nil {
-		return nil, err
+	if err == nil && c.data != nil && !ref.Matches(c.data) {
+		err = fmt.Errorf("%w: wrong checksum in payload %x", ErrCorrupt, ref.GetId())
 	}
-	if !ref.Matches(c.data) {
-		return nil, fmt.Errorf("%w: wrong checksum in payload %x", ErrCorrupt, ref.GetId())
+	if errors.Is(err, ErrCorrupt) {
+		return nil, errors.Join(err, s.locked(func() error {
+			s.wantAgain(ref)
+			return nil
+		}))
 	}
-	return c.data, nil
+	return c.data, err
+}
+
+// wantAgain has a damaged payload fetched from another copy, unless it has been deleted meanwhile.
+func (s *Store) wantAgain(ref *record.Ref) {
+	key := payloadSpace + ref.Id
+	if _, changed := s.unwritten(key); !changed && !s.exists(wantSpace+ref.Id) {
+		if data, err := s.disk.Get(key); err != nil || data != nil && !ref.Matches(data) {
+			s.want(ref)
+		}
+	}
 }
 
 // Wanted returns the missing payloads with ids above after, about maxBytes of them.
@@ -124,6 +139,7 @@ func (s *Store) uncarry(fresh *record.Owned) {
 func (s *Store) dropUnowned(o *record.Owned) {
 	if id := o.GetRef().GetId(); s.carried[id] == 0 && !s.get(o.Owner).Names(id) {
 		s.dirty[payloadSpace+id] = change{}
+		s.unwant(id)
 	}
 }
 

@@ -218,8 +218,24 @@ func (s *Store) State() State { return *s.state.Load() }
 // Durable returns the state that a crash would leave. It never waits.
 func (s *Store) Durable() State { return *s.durable.Load() }
 
-// Space returns the size of the disk and the room left on it.
-func (s *Store) Space() (totalBytes, freeBytes uint64) { return s.disk.Space() }
+// Badger dies of SIGBUS on a full disk. So the last reserveBytes are never offered to files, and a
+// store that others have outvoted into its reserve takes no payloads below floorBytes.
+const (
+	reserveBytes = 256 << 20
+	floorBytes   = 96 << 20
+)
+
+// Space returns the size of the disk and the room left on it for files.
+func (s *Store) Space() (totalBytes, freeBytes uint64) {
+	totalBytes, freeBytes = s.disk.Space()
+	return totalBytes, freeBytes - min(freeBytes, reserveBytes)
+}
+
+// Full reports whether the store must be given no more payloads.
+func (s *Store) Full() bool {
+	_, freeBytes := s.disk.Space()
+	return freeBytes < floorBytes
+}
 
 // Close writes what is unwritten and releases the disk.
 func (s *Store) Close() error {

@@ -292,6 +292,10 @@ func TestDamageIsReportedAndNeverReturned(t *testing.T) {
 	if data, err := s.Payload(b.Fresh[0].Ref); data != nil || !errors.Is(err, store.ErrCorrupt) {
 		t.Errorf("a damaged payload gave %q, %v", data, err)
 	}
+	id := b.Fresh[0].Ref.Id
+	if check(s.Offer(id, payloadOf(id))); string(must(s.Payload(b.Fresh[0].Ref))) != string(payloadOf(id)) {
+		t.Error("a damaged payload was not mended")
+	}
 	if _, _, err := s.Scan(span.Key("a"), 1, false); !errors.Is(err, store.ErrCorrupt) {
 		t.Errorf("a damaged entry gave %v", err)
 	}

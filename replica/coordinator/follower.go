@@ -13,9 +13,11 @@ import (
 
 const (
 	maxUnstoredBytes = 16 << 20
-	// A stream that stores nothing for this long is opened afresh.
-	streamDeadline = 5 * time.Second
-	streamRetry    = 100 * time.Millisecond
+	// A stream that stores nothing for this long is opened afresh. On a slow link that would
+	// go on for ever, so each time it is given twice as long, up to a limit.
+	streamDeadline    = 5 * time.Second
+	maxStreamDeadline = 80 * time.Second
+	streamRetry       = 100 * time.Millisecond
 	// A new commit point waits this long for a batch to ride on.
 	announceDelay = 10 * time.Millisecond
 )
@@ -33,29 +35,36 @@ type follower struct {
 	granted               vote[time.Duration] // when the last request for a lease that it granted was sent
 	complete, whole       uint64              // without and with payloads
 	totalBytes, freeBytes uint64
-	heard                 time.Duration
-	life                  uint64 // its incarnation as last heard
-	leaving               uint64 // the incarnation that has said it is stopping
+	heard, lived          time.Duration // when it last answered, and last did so with an incarnation
+	life                  uint64        // its incarnation as last heard
+	leaving               uint64        // the incarnation that has said it is stopping
 
-	witness bool          // is sent no payloads
-	joined  uint64        // where its present stream began, or 0 if it has none
-	failing bool          // its last stream broke, and no other has opened
-	owing   time.Duration // since when an acknowledgement has been due, or 0
-	reset   context.CancelFunc
+	witness  bool          // is sent no payloads
+	joined   uint64        // where its present stream began, or 0 if it has none
+	failing  bool          // its last stream broke, and no other has opened
+	owing    time.Duration // since when an acknowledgement has been due, or 0
+	patience time.Duration // how long that may last
+	reset    context.CancelFunc
 }
 
-// completeAs returns the version through which f has all that m has to have.
-func (f *follower) completeAs(m *record.Member) uint64 {
-	if m.Witness {
+// completeAs returns the version through which f has all that m has to have for rules to come into force.
+func (f *follower) completeAs(rules *record.Rules, m *record.Member) uint64 {
+	if m.Witness || rules.GetForfeit() {
 		return f.complete
 	}
 	return f.whole
 }
 
+func (f *follower) hear(now time.Duration, life uint64) {
+	if f.heard, f.life = now, life; life != 0 {
+		f.lived = now
+	}
+}
+
 // enlist starts streaming to a node.
 func (c *Coordinator) enlist(node string, witness bool) {
 	ctx, quit := context.WithCancel(c.ctx)
-	f := &follower{node: node, bell: wake.NewBell(), quit: quit, reset: func() {}, witness: witness, heard: c.node.Now()}
+	f := &follower{node: node, bell: wake.NewBell(), quit: quit, reset: func() {}, witness: witness, heard: c.node.Now(), lived: c.node.Now(), patience: streamDeadline}
 	c.followers[node] = f
 	c.workers.Go(func() {
 		for again := true; again; again = wake.Sleep(ctx, streamRetry) {
@@ -127,9 +136,10 @@ func (c *Coordinator) receiveAck(ctx context.Context, f *follower, stream wire.S
 		f.joined, f.failing = max(ack.Last, c.point.Version), false
 	}
 	f.stored.cast(ack.Last, ack.Incarnation)
-	f.complete, f.life, f.heard, f.owing = ack.Complete, ack.Incarnation, c.node.Now(), 0
+	f.hear(c.node.Now(), ack.Incarnation)
+	f.complete, f.owing = ack.Complete, 0
 	if !f.witness {
-		f.whole = max(f.whole, ack.Whole)
+		f.whole = ack.Whole
 	}
 	f.totalBytes, f.freeBytes = ack.TotalBytes, ack.FreeBytes
 	if f.stored.value < c.last {

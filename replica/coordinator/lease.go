@@ -38,7 +38,10 @@ func (c *Coordinator) keepLease() {
 				beat.Point, beat.Table = c.point, c.table
 			}
 			c.workers.Go(func() { c.beat(f, beat, now) })
-			if f.owing != 0 && now-f.owing > streamDeadline {
+			if f.owing != 0 && now-f.owing > f.patience {
+				if f.joined != 0 && c.up(f) {
+					f.patience = min(2*f.patience, maxStreamDeadline)
+				}
 				f.reset()
 			}
 		}
@@ -66,7 +69,8 @@ func (c *Coordinator) beat(f *follower, beat *wire.Beat, sent time.Duration) {
 	}
 	f.identify(a.Reply.Disk)
 	f.granted.cast(sent, a.Reply.Incarnation)
-	f.totalBytes, f.freeBytes, f.heard, f.life = a.Reply.TotalBytes, a.Reply.FreeBytes, c.node.Now(), a.Reply.Incarnation
+	f.totalBytes, f.freeBytes = a.Reply.TotalBytes, a.Reply.FreeBytes
+	f.hear(c.node.Now(), a.Reply.Incarnation)
 	c.extendLease()
 }
 

@@ -84,13 +84,21 @@ func (c *Coordinator) health(m *record.Member) quorum.Health {
 	}
 	silent := c.node.Now() - f.heard
 	h := quorum.Health{Up: silent < exclusionDelay, DownFor: silent, Incarnation: f.life}
-	// Nothing is known yet of one that has not answered in this epoch.
-	if f.disk == 0 {
+	// Nothing is known yet of one that has not answered in this epoch, and a life may lapse briefly.
+	if h.Incarnation == 0 && c.node.Now()-f.lived < exclusionDelay {
 		h.Incarnation = max(1, m.Incarnation)
 	}
 	h.Leaving = f.leaving != 0 && f.leaving == f.stored.incarnation
-	h.Complete = f.joined != 0 && c.up(f) && f.completeAs(m) >= f.joined && f.stored.incarnation == f.life
+	h.Complete = c.filled(nil, m) && h.Incarnation == f.life
 	return h
+}
+
+// filled reports whether m has all that it must have for rules, which may be nil, to come into force.
+// The opening batch must be among that, since an adopted one before it may lack payloads.
+func (c *Coordinator) filled(rules *record.Rules, m *record.Member) bool {
+	f := c.followers[m.Node]
+	return f != nil && f.disk == m.Disk && f.joined != 0 && c.up(f) && f.completeAs(rules, m) >= max(f.joined, c.opening) &&
+		(f.life == 0 || f.life == f.stored.incarnation)
 }
 
 // steer streams to whoever the next rules need, and proposes those rules once they could commit.
@@ -145,7 +153,9 @@ func (c *Coordinator) layout(seats []*record.Member) *record.Rules {
 	}) {
 		return nil
 	}
-	return quorum.Fit(rules, want, disk, c.health)
+	next := quorum.Fit(rules, want, disk, c.health)
+	next.Forfeit = c.wish.GetForfeit()
+	return next
 }
 
 // prepared reports whether next would commit at once, and everyone to whom it gives data has that data.
@@ -154,7 +164,7 @@ func (c *Coordinator) prepared(next *record.Rules) bool {
 	present := func(rules *record.Rules, complete bool) quorum.Set {
 		return func(m *record.Member) quorum.Presence {
 			k, f := c.storedMark(rules, m), c.followers[m.Node]
-			if k.Presence != quorum.Absent && f.joined != 0 && c.up(f) && (!complete || c.health(m).Complete) {
+			if k.Presence != quorum.Absent && f.joined != 0 && c.up(f) && (!complete || c.filled(rules, m)) {
 				return k.Presence
 			} else if k.Ghost != 0 {
 				return quorum.Dead
@@ -166,7 +176,7 @@ func (c *Coordinator) prepared(next *record.Rules) bool {
 		quorum.Reads(next, present(next, false)) &&
 		!slices.ContainsFunc(next.Members, func(m *record.Member) bool {
 			old := rules.Member(m.Node)
-			return (old == nil || old.Disk != m.Disk || old.Witness && !m.Witness) && !c.health(m).Complete
+			return (old == nil || old.Disk != m.Disk || old.Witness && !m.Witness) && !c.filled(next, m)
 		})
 }
 

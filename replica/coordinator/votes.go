@@ -57,7 +57,7 @@ func (c *Coordinator) storedMark(rules *record.Rules, m *record.Member) (k quoru
 // storedBy returns who has voted for version. A representative counts only if it is complete through whole.
 func (c *Coordinator) storedBy(rules *record.Rules, version, whole uint64) quorum.Set {
 	return func(m *record.Member) quorum.Presence {
-		if k := c.storedMark(rules, m); k.Value >= version && k.Presence != quorum.Absent && c.followers[m.Node].completeAs(m) >= whole {
+		if k := c.storedMark(rules, m); k.Value >= version && k.Presence != quorum.Absent && c.followers[m.Node].completeAs(rules, m) >= whole {
 			return k.Presence
 		} else if k.Ghost != 0 {
 			return quorum.Dead

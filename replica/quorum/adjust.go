@@ -103,7 +103,7 @@ func SameLayout(a, b *record.Rules) bool {
 
 func successor(rules *record.Rules) *record.Rules {
 	next := proto.CloneOf(rules)
-	next.Generation++
+	next.Generation, next.Forfeit = rules.Generation+1, false
 	return next
 }
 

@@ -2,11 +2,15 @@ package representative
 
 import (
 	"context"
+	"errors"
+	"slices"
 
 	"votefs/replica/wake"
 	"votefs/replica/wire"
 	"votefs/store"
 )
+
+var errFull = errors.New("the disk is full")
 
 // stream is the latest stream that a coordinator has opened.
 type stream struct {
@@ -97,6 +101,9 @@ func (r *Representative) receive(epoch uint64, stream wire.Stream, unsynced wake
 		}
 		if !r.admit(epoch) {
 			return store.ErrSuperseded
+		}
+		if slices.ContainsFunc(a.Payloads, func(data []byte) bool { return len(data) > 0 }) && r.store.Full() {
+			return errFull // it rejoins with a hole, and repair brings it the deletions
 		}
 		if err := r.store.Append(epoch, a.Committed, a.Batch, a.Payloads); err != nil {
 			return r.check(err)

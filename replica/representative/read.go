@@ -70,6 +70,8 @@ func (r *Representative) fetch(fetch *wire.Fetch, reply *wire.Reply) {
 		data, err := r.store.Payload(ref)
 		if err != nil {
 			r.node.Log.Error("cannot read a payload here, so another copy will serve it", "error", err)
+			r.behind.Ring()
+			r.report()
 		} else if data != nil {
 			reply.Payloads = append(reply.Payloads, &wire.Payload{Id: ref.Id, Data: data})
 		}

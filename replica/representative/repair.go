@@ -92,6 +92,9 @@ func (r *Representative) pullChanges(ctx context.Context, reader *suite.Reader, 
 
 func (r *Representative) pullPayloads(ctx context.Context, reader *suite.Reader, rules *record.Rules) (result error) {
 	for after := ""; ; {
+		if r.store.Full() {
+			return errFull
+		}
 		refs, err := r.store.Wanted(after, repairStepBytes)
 		if err != nil || len(refs) == 0 || r.store.State().Witness {
 			return errors.Join(err, result)

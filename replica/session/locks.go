@@ -2,6 +2,7 @@ package session
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -109,11 +110,18 @@ type acquisition struct {
 // acquire makes one attempt to get and pin locks. It returns the pin, or the keys that another
 // session refuses to give up, or neither if the caller is to try again.
 func (s *Session) acquire(ctx context.Context, locks []lock) (*pin, span.Range, error) {
+	if s.link == nil {
+		// Once the lease has run out, the caller may be able to read without locks.
+		brief, cancel := context.WithTimeout(ctx, wire.RenewEvery)
+		defer cancel()
+		_ = s.wait(brief, func() bool { return s.link != nil })
+		return nil, span.Range{}, errors.Join(context.Cause(ctx), context.Cause(s.ctx))
+	}
 	var p *pin
 	if err := s.wait(ctx, func() bool {
 		p = s.tryPin(locks)
-		return p != nil || s.link != nil && !slices.ContainsFunc(locks, s.locks.isLeaving)
-	}); err != nil || p != nil {
+		return p != nil || s.link == nil || !slices.ContainsFunc(locks, s.locks.isLeaving)
+	}); err != nil || p != nil || s.link == nil {
 		return p, span.Range{}, err
 	}
 	s.locks.touch(s.node.Now(), locks)

@@ -77,6 +77,18 @@ func (s *Session) runUnlocked(ctx context.Context, open func() bool, fn func(*Tx
 	}
 }
 
+// ReadOnly reports whether the session has no lease, and the container a read quorum that needs none.
+func (s *Session) ReadOnly(ctx context.Context) bool {
+	s.mu.Lock()
+	leased := s.leaseUntil > s.node.Now()
+	s.mu.Unlock()
+	if leased || s.options.Stale {
+		return !leased
+	}
+	_, _, err := s.reader.Survey(ctx)
+	return err == nil
+}
+
 func (s *Session) finishUnlocked(tx *Tx, result error) {
 	if result == nil && len(tx.holds) > 0 {
 		for _, key := range tx.holds {

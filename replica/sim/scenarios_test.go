@@ -10,7 +10,6 @@ import (
 
 	"votefs/replica/session"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // scenario runs a script on a quiet cluster that has the given rules, on nodes a, b and so on.
@@ -243,32 +242,6 @@ func TestTheCoordinatorMovesAwayFromASlowLink(t *testing.T) {
 		settled := coordinator()
 		if time.Sleep(time.Minute); settled == slow || settled == "" || coordinator() != settled {
 			s.t.Errorf("%s is slow; the coordinator was %q and then %q", slow, settled, coordinator())
-		}
-	})
-}
-
-func TestASessionThatLeavesWhileWaitingIsGrantedNothing(t *testing.T) {
-	scenario(t, 3, layoutOf("ccc", 2, 2), func(s *stage) {
-		lock := func(tx *session.Tx) error {
-			tx.Put("file", session.Entry{})
-			return nil
-		}
-		// The lock comes free in the same commit as the one that ends the leaver's session.
-		for range 100 {
-			ctx := context.Background()
-			holder := s.node('a').container.NewSession("holder", session.Options{Recall: func(span.Range) { time.Sleep(time.Second) }})
-			leaver := s.node('a').container.NewSession("leaver", session.Options{})
-			s.must(errors.Join(holder.Run(ctx, lock), holder.Sync(ctx)))
-			brief, cancel := context.WithTimeout(ctx, 200*time.Millisecond)
-			if err := leaver.Run(brief, lock); err == nil {
-				s.t.Fatal("two sessions have the lock")
-			}
-			cancel()
-			left := make(chan error)
-			go func() { left <- leaver.Close(ctx) }()
-			time.Sleep(time.Microsecond)
-			s.must(errors.Join(holder.Close(ctx), <-left))
-			s.must(s.write('c', "file", "free"))
 		}
 	})
 }

@@ -2,13 +2,16 @@ package suite
 
 import (
 	"context"
+	"time"
 
 	"votefs/replica/wire"
 	"votefs/store/record"
 )
 
-// maxFetchBytes bounds one reply.
-const maxFetchBytes = 8 << 20
+const (
+	maxFetchBytes         = 8 << 20 // in one reply
+	slowestBytesPerSecond = 100 << 10
+)
 
 // Fetch fills the empty places in data with the payloads of refs, from any copy that has them, and
 // reports whether it filled them all. A payload is immutable and verified, so no quorum is needed.
@@ -26,10 +29,12 @@ func (r *Reader) Fetch(ctx context.Context, rules *record.Rules, refs []*record.
 }
 
 func (r *Reader) fetch(ctx context.Context, nodes []string, refs []*record.Ref, data [][]byte) bool {
+	p := foreground
 	missing := map[string][]int{}
 	for i, ref := range refs {
 		if data[i] == nil {
 			missing[ref.GetId()] = append(missing[ref.GetId()], i)
+			p.all += time.Duration(ref.GetSize()) * time.Second / slowestBytesPerSecond
 		}
 	}
 	request := func() *wire.Request {
@@ -41,7 +46,7 @@ func (r *Reader) fetch(ctx context.Context, nodes []string, refs []*record.Ref, 
 		}
 		return &wire.Request{Fetch: fetch}
 	}
-	return len(missing) == 0 || r.poll(ctx, nodes, foreground, &r.forPayloads, request, func(node string, reply *wire.Reply) (done, alone bool) {
+	return len(missing) == 0 || r.poll(ctx, nodes, p, &r.forPayloads, request, func(node string, reply *wire.Reply) (done, alone bool) {
 		for _, p := range reply.Payloads {
 			// This node's store has just verified what it returned.
 			if places := missing[p.Id]; len(places) > 0 && (node == r.node.Name || refs[places[0]].Matches(p.Data)) {

@@ -145,9 +145,13 @@ func NewRange(r span.Range) *Range { return &Range{Lo: r.Lo, Hi: r.Hi} }
 // Keys returns the keys of r, which are none if r is nil.
 func (r *Range) Keys() span.Range { return span.Range{Lo: r.GetLo(), Hi: r.GetHi()} }
 
+// clearBytes is what a Clear counts as. It becomes a gap that carries both neighbours, whose values
+// may be large, and a batch must fit in one message whatever they are.
+const clearBytes = 32 << 10
+
 // Bytes estimates the size of t.
 func (t *Txn) Bytes() int {
-	n := 64 * (1 + len(t.Clears))
+	n := 64 + clearBytes*len(t.Clears)
 	for _, e := range t.Puts {
 		n += e.Weight()
 	}

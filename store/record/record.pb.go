@@ -588,6 +588,7 @@ type Rules struct {
 	UpgradeAfterNs int64                  `protobuf:"varint,7,opt,name=upgrade_after_ns,json=upgradeAfterNs" json:"upgrade_after_ns,omitempty"` // witnesses become copies when a copy has been down this long; 0 for never
 	Pinned         bool                   `protobuf:"varint,8,opt,name=pinned" json:"pinned,omitempty"`                                         // an operator has set them, so joins leave them alone
 	Era            uint64                 `protobuf:"varint,9,opt,name=era" json:"era,omitempty"`                                               // how many times the container has been recovered from a lost quorum
+	Forfeit        bool                   `protobuf:"varint,10,opt,name=forfeit" json:"forfeit,omitempty"`                                      // they came into force though some payloads may have been lost for good
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -683,6 +684,13 @@ func (x *Rules) GetEra() uint64 {
 		return x.Era
 	}
 	return 0
+}
+
+func (x *Rules) GetForfeit() bool {
+	if x != nil {
+		return x.Forfeit
+	}
+	return false
 }
 
 // Epoch says that a coordinator's batches start at version first.
@@ -1025,7 +1033,7 @@ const file_store_record_record_proto_rawDesc = "" +
 	"\bupgraded\x18\x05 \x01(\bR\bupgraded\x12\x1a\n" +
 	"\bexcluded\x18\x06 \x01(\bR\bexcluded\x12\x18\n" +
 	"\asegment\x18\a \x01(\tR\asegment\x12 \n" +
-	"\vincarnation\x18\b \x01(\x04R\vincarnation\"\x9c\x02\n" +
+	"\vincarnation\x18\b \x01(\x04R\vincarnation\"\xb6\x02\n" +
 	"\x05Rules\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -1038,7 +1046,9 @@ const file_store_record_record_proto_rawDesc = "" +
 	"\bprotocol\x18\x06 \x01(\x0e2\x17.votefs.record.ProtocolR\bprotocol\x12(\n" +
 	"\x10upgrade_after_ns\x18\a \x01(\x03R\x0eupgradeAfterNs\x12\x16\n" +
 	"\x06pinned\x18\b \x01(\bR\x06pinned\x12\x10\n" +
-	"\x03era\x18\t \x01(\x04R\x03era\"5\n" +
+	"\x03era\x18\t \x01(\x04R\x03era\x12\x18\n" +
+	"\aforfeit\x18\n" +
+	" \x01(\bR\aforfeit\"5\n" +
 	"\x05Epoch\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x14\n" +
 	"\x05first\x18\x02 \x01(\x04R\x05first\"{\n" +
