@@ -37,7 +37,7 @@ type follower struct {
 	totalBytes, freeBytes uint64
 	heard, lived          time.Duration // when it last answered, and last did so with an incarnation
 	life                  uint64        // its incarnation as last heard
-	leaving               uint64        // the incarnation that has said it is stopping
+	leaving               bool          // it has said that it is stopping, and has opened no stream since
 
 	witness  bool          // is sent no payloads
 	joined   uint64        // where its present stream began, or 0 if it has none
@@ -133,7 +133,7 @@ func (c *Coordinator) receiveAck(ctx context.Context, f *follower, stream wire.S
 		return 0, wire.ErrUnexpected // or the stream was reset, perhaps to change what it carries
 	}
 	if f.identify(ack.Disk); f.joined == 0 {
-		f.joined, f.failing = max(ack.Last, c.point.Version), false
+		f.joined, f.failing, f.leaving = max(ack.Last, c.point.Version), false, false
 	}
 	f.stored.cast(ack.Last, ack.Incarnation)
 	f.hear(c.node.Now(), ack.Incarnation)
@@ -146,7 +146,7 @@ func (c *Coordinator) receiveAck(ctx context.Context, f *follower, stream wire.S
 		f.owing = c.node.Now()
 		f.bell.Ring()
 	}
-	if c.wish != nil || f.leaving != 0 {
+	if c.wish != nil || f.leaving {
 		c.steer()
 	}
 	c.advance()

@@ -52,7 +52,7 @@ func (c *Coordinator) Leave(ctx context.Context, node string) error {
 	if f == nil {
 		return nil
 	}
-	f.leaving = f.stored.incarnation
+	f.leaving = true
 	c.steer()
 	free := func() bool {
 		next := quorum.Adjust(c.point.Rules, c.health, c.accessed)
@@ -88,8 +88,8 @@ func (c *Coordinator) health(m *record.Member) quorum.Health {
 	if h.Incarnation == 0 && c.node.Now()-f.lived < exclusionDelay {
 		h.Incarnation = max(1, m.Incarnation)
 	}
-	h.Leaving = f.leaving != 0 && f.leaving == f.stored.incarnation
-	h.Complete = c.filled(nil, m) && h.Incarnation == f.life
+	h.Leaving = f.leaving
+	h.Complete = c.filled(nil, m) && (h.Incarnation == f.life || !quorum.UsesProofs(c.point.Rules))
 	return h
 }
 
