@@ -45,6 +45,11 @@ func (h *handler) GetAttr(interrupt <-chan struct{}, in *fuse.GetAttrIn, out *fu
 		fillAttrOut(out, &a)
 		return c.status(err)
 	}
+	if c.ino != h.root && c.ino == suite.Root(ContainerOf(c.ino)) {
+		a, err := statGraft(c)
+		fillAttrOut(out, &a)
+		return c.status(err)
+	}
 	a, err := c.tree.Stat(c, c.ino)
 	if err == nil && in.Flags()&fuse.FUSE_GETATTR_FH != 0 && a.IsRegular() {
 		if err = h.files.get(in.Fh()).Err(); err == nil {

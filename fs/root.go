@@ -20,6 +20,9 @@ const enterWait = 100 * time.Millisecond
 // mountTools stat a mount point only to see that it is one.
 var mountTools = []string{"umount", "mountpoint", "findmnt", "fusermount3"}
 
+// listers stat every name that they list, and go on if one fails.
+var listers = []string{"ls", "dir", "vdir", "tree"}
+
 // statRoot is the mounting user's stat of the root. Without a quorum it gives an uncached stand-in to those who manage
 // the mount: the mount tools, and whatever runs at start-up before the cluster has ever answered. The stand-in lets
 // nobody else in, and every name below it still waits.
@@ -30,10 +33,22 @@ func (h *handler) statRoot(c *call) (tree.Attr, error) {
 	if err == nil || ctx.Err() == nil {
 		return a, err
 	}
-	if c.tree.Reached() && !isMountTool(c.pid) {
+	if c.tree.Reached() && !isOneOf(c.pid, mountTools) {
 		return c.tree.Stat(c, c.ino)
 	}
 	return c.tree.StandIn(), nil
+}
+
+// statGraft is stat of another container's root. The kernel sends the same request on its way to any path below, so it
+// waits like any call, unless that would hold up a listing of the directory above.
+func statGraft(c *call) (tree.Attr, error) {
+	ctx, cancel := context.WithTimeout(c, tree.Patience)
+	defer cancel()
+	a, err := c.tree.Stat(ctx, c.ino)
+	if err == nil || ctx.Err() == nil || isOneOf(c.pid, listers) {
+		return a, err
+	}
+	return c.tree.Stat(c, c.ino)
 }
 
 // enter returns the attributes for the lookup of a name that stands for another container's root. The kernel has the
@@ -48,7 +63,7 @@ func (h *handler) enter(c *call, name string, root uint64) (tree.Attr, error) {
 	return t.Enter(ctx), nil
 }
 
-func isMountTool(pid uint32) bool {
+func isOneOf(pid uint32, programs []string) bool {
 	name, err := os.ReadFile(fmt.Sprintf("/proc/%d/comm", pid))
-	return err == nil && slices.Contains(mountTools, strings.TrimSpace(string(name)))
+	return err == nil && slices.Contains(programs, strings.TrimSpace(string(name)))
 }

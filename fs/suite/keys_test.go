@@ -46,3 +46,16 @@ func TestGrain(t *testing.T) {
 		}
 	}
 }
+
+func TestInodeNumbersCarryTheirContainer(t *testing.T) {
+	if Root(0) != 1 {
+		t.Errorf("the filesystem's root is inode %d", Root(0))
+	}
+	for _, container := range []uint16{0, 1, 1 << 15, 1<<16 - 1} {
+		for _, ino := range []uint64{Root(container), Numbered(container, GroupInodes), Numbered(container, MaxInodes-1)} {
+			if got := Container(Inode(NameKey(ino, "name"))); got != container {
+				t.Errorf("inode %#x is in container %d, want %d", ino, got, container)
+			}
+		}
+	}
+}
