@@ -38,17 +38,6 @@ func Locate(ctx context.Context, open Sessions, path string) (container uint16, 
 	return container, suite.PrefixKey(ino), ino == suite.Root(container), nil
 }
 
-// Resolve is Locate for a caller that knows only the root container.
-func Resolve(ctx context.Context, open func(session.Options) *session.Session, path string) (key string, err error) {
-	_, key, _, err = Locate(ctx, func(container uint16, o session.Options) (*session.Session, error) {
-		if container != 0 {
-			return nil, fmt.Errorf("container %d is unknown", container)
-		}
-		return open(o), nil
-	}, path)
-	return key, err
-}
-
 // Graft makes path the root of a container. It must be missing from a directory that exists, or be an empty directory,
 // whose owner, mode and extended attributes are kept. Otherwise the error wraps ENOENT, ENOTDIR, ENOTEMPTY, or EEXIST
 // for another container's root. It can be repeated, and undoes a Prune that was cut short.
@@ -57,7 +46,8 @@ func Graft(ctx context.Context, open Sessions, path string, container uint16) er
 }
 
 // Prune removes the name that Graft made, and keeps every mount from adding to the container. The error wraps ENOTEMPTY
-// if the container has anything in it. It can be repeated.
+// if the container has anything in it. If open does not know the container, as when its nodes are gone for good, the
+// name is removed without a look inside. It can be repeated.
 func Prune(ctx context.Context, open Sessions, path string, container uint16) error {
 	return withPaths(ctx, open, path, func(p *tree.Paths) error { return p.Prune(ctx, path, container) })
 }

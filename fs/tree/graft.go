@@ -201,7 +201,8 @@ func (tx txn) countGraft(at spot, delta int64) error {
 	return tx.touch(at.dir)
 }
 
-// Prune removes the name of a container's root, if path is that. The container must be empty, and stays so.
+// Prune removes the name of a container's root, if path is that. The container must be empty, and stays so,
+// unless it cannot even be opened.
 func (p *Paths) Prune(ctx context.Context, path string, container uint16) error {
 	return repeat(ctx, func() error { return p.prune(ctx, path, container) })
 }
@@ -219,15 +220,16 @@ func (p *Paths) prune(ctx context.Context, path string, container uint16) error 
 	if err != nil && !nowhere {
 		return err
 	}
-	t, err := p.tree(container)
-	if err != nil {
-		return err
+	if t, unknown := p.tree(container); unknown == nil {
+		if err := t.commit(ctx, txn.sealRoot); err != nil {
+			return err
+		}
 	}
-	if err := t.commit(ctx, txn.sealRoot); err != nil || nowhere {
-		return err
+	if nowhere {
+		return nil
 	}
 	return s.commit(ctx, func(tx txn, at spot) error {
-		if at.child.Ino != t.root {
+		if at.child.Ino != suite.Root(container) {
 			return nil
 		}
 		tx.Clear(span.Key(at.key))
