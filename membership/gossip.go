@@ -103,7 +103,7 @@ func (g *gossip) tend(ctx context.Context, announced uint64) {
 			switch theirs, alive := g.version(peer); {
 			case !alive:
 				// memberlist forgets the dead, so a partition heals only by a new Join.
-				g.talkTo(peer, func() { _, _ = g.list.Join([]string{peer + "/" + placeholder.String()}) })
+				g.talkTo(peer, func() { g.rejoin(ctx, peer) })
 			case doubt || theirs > ours:
 				g.talkTo(peer, func() { g.node.exchange(ctx, peer) })
 			}
@@ -113,6 +113,12 @@ func (g *gossip) tend(ctx context.Context, announced uint64) {
 			return
 		case <-ticker.C:
 		}
+	}
+}
+
+func (g *gossip) rejoin(ctx context.Context, peer string) {
+	if _, err := g.list.Join([]string{peer + "/" + placeholder.String()}); err != nil && g.node.failingConn(peer) == nil {
+		g.node.exchange(ctx, peer) // memberlist's error hides whether the peer refuses this node
 	}
 }
 

@@ -36,19 +36,25 @@ func containerCommand() *cli.Command {
 			Usage:       "remove an empty container, and its directory",
 			ArgsUsage:   "PATH",
 			Description: "Example: votefs container remove /photos",
-			Flags:       adminFlags(),
-			Action:      func(c *cli.Context) error { return change(c, admin.RemoveContainer, pathArg(c)) },
+			Flags:       adminFlags(lossFlag("if it has no quorum, give up all that is in it")),
+			Action:      func(c *cli.Context) error { return change(c, admin.RemoveContainer, sacrifice(c)) },
 		}, {
 			Name:        "recover",
 			Usage:       "go on with the surviving copies, when a quorum is gone for good",
 			ArgsUsage:   "PATH",
 			Description: "Without --accept-data-loss it only says what may be lost.\nExample: votefs container recover /",
-			Flags:       adminFlags(&cli.BoolFlag{Name: "accept-data-loss", Usage: "give up what only the lost nodes had", DisableDefaultText: true}),
-			Action: func(c *cli.Context) error {
-				return change(c, admin.RecoverContainer, admin.Recovery{Path: pathArg(c), AcceptDataLoss: c.Bool("accept-data-loss")})
-			},
+			Flags:       adminFlags(lossFlag("give up what only the lost nodes had")),
+			Action:      func(c *cli.Context) error { return change(c, admin.RecoverContainer, sacrifice(c)) },
 		}},
 	}
+}
+
+func lossFlag(usage string) cli.Flag {
+	return &cli.BoolFlag{Name: "accept-data-loss", Usage: usage, DisableDefaultText: true}
+}
+
+func sacrifice(c *cli.Context) admin.Sacrifice {
+	return admin.Sacrifice{Path: pathArg(c), AcceptDataLoss: c.Bool("accept-data-loss")}
 }
 
 func createContainer(c *cli.Context) error {

@@ -30,8 +30,8 @@ var (
 	GetRules         = Op[string, *record.Rules]{name: "rules"}
 	CreateContainer  = Op[Layout, Outcome]{name: "container-create", long: true}
 	SetContainer     = Op[Layout, Outcome]{name: "container-set", long: true}
-	RemoveContainer  = Op[string, Outcome]{name: "container-remove", long: true}
-	RecoverContainer = Op[Recovery, Outcome]{name: "container-recover", long: true}
+	RemoveContainer  = Op[Sacrifice, Outcome]{name: "container-remove", long: true}
+	RecoverContainer = Op[Sacrifice, Outcome]{name: "container-recover", long: true}
 
 	GetSegments = Op[None, Segments]{name: "segments"}
 	SetSegment  = Op[SegmentChange, Outcome]{name: "segment-set"}
@@ -64,8 +64,8 @@ type Layout struct {
 	Rules *record.Rules
 }
 
-// Recovery asks to go on without a container's lost quorum.
-type Recovery struct {
+// Sacrifice names a container, and says whether what cannot be reached of it may be given up.
+type Sacrifice struct {
 	Path           string
 	AcceptDataLoss bool
 }

@@ -156,6 +156,7 @@ func (n *Node) bootConfig() boot.Config {
 		Conn:     n.members.Conn,
 		Settings: func(segment string) boot.Settings { return operate.Settings(n.members.Segment(segment)) },
 		Needed:   func() bool { return n.host.UsesProofs() },
+		Named:    func() map[string]uint64 { return n.host.Voters() },
 		Log:      n.config.Log,
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"path"
 	"slices"
+	"strings"
 	"syscall"
 
 	"votefs/cmd/votefs/admin"
@@ -14,6 +15,7 @@ import (
 	"votefs/membership"
 	"votefs/replica"
 	"votefs/replica/quorum"
+	"votefs/replica/session"
 	"votefs/store/record"
 )
 
@@ -74,12 +76,8 @@ func (o *Operator) start(ctx context.Context, c membership.Container, founder st
 	if founder != c.Founder && container.Status(ctx, "").Rules == nil {
 		return fmt.Errorf("an earlier attempt began on node %s, which these rules do not rank first among the copies", c.Founder)
 	}
-	return o.whileHopeful(ctx, c, rules, func(ctx context.Context) error {
-		if container.Status(ctx, "").Rules != nil {
-			return container.SetRules(ctx, rules)
-		}
-		return container.Create(ctx, rules)
-	})
+	c.Ready = true // so that a refusal speaks of its votes
+	return o.whileHopeful(ctx, c, rules, func(ctx context.Context) error { return container.Create(ctx, rules) })
 }
 
 func errExists(path string) error {
@@ -104,30 +102,52 @@ func explainGraft(at string, err error) error {
 	return nil
 }
 
-// RemoveContainer takes an empty or half-made container out of the tree, and
-// then out of the catalog.
-func (o *Operator) RemoveContainer(ctx context.Context, at string) (outcome admin.Outcome, err error) {
-	c, err := o.ContainerAt(at)
+// RemoveContainer takes a container out of the tree, and then out of the
+// catalog. It must be empty, half made, or given up for lost.
+func (o *Operator) RemoveContainer(ctx context.Context, request admin.Sacrifice) (outcome admin.Outcome, err error) {
+	c, err := o.ContainerAt(request.Path)
 	if err != nil {
 		return outcome, err
 	} else if c.ID == replica.Root {
 		return outcome, errors.New("the root container holds the cluster's catalog, and cannot be removed; move it with `votefs container set /`")
 	}
-	p, err := o.resolve(ctx, takeoverTimeout, at)
+	p, err := o.resolve(ctx, takeoverTimeout, c.Path)
 	switch {
 	case errors.Is(err, syscall.ENOENT), errors.Is(err, syscall.ENOTDIR):
 		err = nil // never grafted, or pruned by an earlier attempt
 	case err == nil && p.container == c.Number:
-		err = o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open fs.Sessions) error { return fs.Prune(ctx, open, at, c.Number) })
+		err = o.prune(ctx, c, request.AcceptDataLoss)
 	}
-	if errors.Is(err, syscall.ENOTEMPTY) {
-		return outcome, fmt.Errorf("%s is not empty; move or delete what is in it first", at)
-	} else if err != nil {
-		return outcome, fmt.Errorf("cannot remove %s: %w", at, err)
+	if err != nil {
+		return outcome, fmt.Errorf("cannot remove %s: %w", c.Path, err)
 	}
 	if err := o.members.RemoveContainer(ctx, c.ID); err != nil {
 		return outcome, fmt.Errorf("%w; run this again to finish", err)
 	}
-	outcome.Did("%s is removed, and its nodes delete their stores.", at)
+	outcome.Did("%s is removed, and its nodes delete their stores.", c.Path)
 	return outcome, nil
+}
+
+func (o *Operator) prune(ctx context.Context, c membership.Container, acceptLoss bool) error {
+	for _, other := range o.Containers() {
+		if strings.HasPrefix(other.Path, c.Path+"/") {
+			return fmt.Errorf("the container %s is inside it; remove that first", other.Path)
+		}
+	}
+	lost := !o.awaitWritable(ctx, c.ID).Writable
+	if lost && !acceptLoss {
+		return errors.New("it has no write quorum, so it cannot be shown to be empty; start its nodes or, to give up all that is in it, add --accept-data-loss")
+	}
+	err := o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open fs.Sessions) error {
+		return fs.Prune(ctx, func(number uint16, options session.Options) (*session.Session, error) {
+			if lost && number == c.Number {
+				return nil, errors.New("the container is given up") // upon which Prune does not look inside
+			}
+			return open(number, options)
+		}, c.Path, c.Number)
+	})
+	if errors.Is(err, syscall.ENOTEMPTY) {
+		return errors.New("it is not empty; move or delete what is in it first")
+	}
+	return err
 }

@@ -14,7 +14,7 @@ import (
 
 // RecoverContainer goes on without a quorum that is gone for good. Unless the
 // loss is accepted, its error says what that would mean.
-func (o *Operator) RecoverContainer(ctx context.Context, request admin.Recovery) (outcome admin.Outcome, err error) {
+func (o *Operator) RecoverContainer(ctx context.Context, request admin.Sacrifice) (outcome admin.Outcome, err error) {
 	c, err := o.ContainerAt(request.Path)
 	if err != nil {
 		return outcome, err
