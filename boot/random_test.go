@@ -125,3 +125,21 @@ func recovers(c *cluster, rng *rand.Rand) {
 	c.isolate(victim, true)
 	c.within(3*time.Second, victim+" on "+slices.Delete(nodes, i, i+1)[0])
 }
+
+// a has long failed to call b when it hears, through c, of b's new pledge.
+func TestSilenceBeforeAPledgeDoesNotCount(t *testing.T) {
+	simulate(t, 1, "xxx", trusted, func(c *cluster) {
+		c.set(boot.Settings{Proof: boot.None}, "b")
+		c.run(time.Second)
+		c.cut("a", "b")
+		c.cut("b", "a")
+		c.stop("c") // which gives a news for b
+		c.start("c")
+		c.run(5 * time.Second)
+		c.set(trusted, "b")
+		c.run(time.Second)
+		c.heal()
+		c.throughout(5*time.Second, "")
+		c.wantLife("b", 1)
+	})
+}

@@ -123,6 +123,10 @@ func (s *Service) learn(heard records) error {
 			if changes[name] = merged; merged.Dead > old.Dead && merged.dead() {
 				deaths[name] = merged
 			}
+			// News of a node is a sign of life, and silence from before a pledge proves nothing by it.
+			if l := s.links[name]; l != nil && r.newer(old) {
+				l.failing = false
+			}
 		}
 	}
 	if len(changes) == 0 {
