@@ -19,7 +19,7 @@ const (
 	maxStreamDeadline = 80 * time.Second
 	streamRetry       = 100 * time.Millisecond
 	// A new commit point waits this long for a batch to ride on.
-	announceDelay = 10 * time.Millisecond
+	announceDelay = 2 * time.Millisecond
 )
 
 var errFellBehind = errors.New("the representative has fallen too far behind")

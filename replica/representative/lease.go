@@ -85,6 +85,7 @@ func (r *Representative) prepare(prepare *wire.Prepare, reply *wire.Reply) (err 
 		return err
 	}
 	r.mu.Lock()
+	r.promised = max(r.promised, r.store.State().Promised) // founding promises an epoch too
 	reply.Ok = r.bound() == 0 && (epoch == 0 || epoch > r.promised)
 	if reply.Ok {
 		r.promised = max(r.promised, epoch)

@@ -45,10 +45,15 @@ type link struct {
 func (s *Session) connect() {
 	for {
 		s.mu.Lock()
-		epoch, left := s.epoch, s.left
+		epoch, left, point := s.epoch, s.left, s.point
 		s.mu.Unlock()
 		if left {
 			return
+		}
+		if point != nil {
+			// The coordinator may have died before telling the representatives of its last commits.
+			// Should the container now be read-only, those keys would have to wait.
+			wire.AskAll(s.ctx, s.node.Transport, s.node.Peers(), wire.LeaseTime, &wire.Request{Read: &wire.Read{Point: point}})
 		}
 		node, epoch := s.search(s.ctx, max(epoch, 1))
 		if node == "" {

@@ -80,12 +80,12 @@ func (s *Session) runUnlocked(ctx context.Context, open func() bool, fn func(*Tx
 // ReadOnly reports whether the session has no lease, and the container a read quorum that needs none.
 func (s *Session) ReadOnly(ctx context.Context) bool {
 	s.mu.Lock()
-	leased := s.leaseUntil > s.node.Now()
+	leased, point := s.leaseUntil > s.node.Now(), s.point
 	s.mu.Unlock()
 	if leased || s.options.Stale {
 		return !leased
 	}
-	_, _, err := s.reader.Survey(ctx)
+	_, _, err := s.reader.Survey(ctx, point)
 	return err == nil
 }
 
@@ -109,14 +109,13 @@ func (s *Session) survey(ctx context.Context) (unsure *span.Set, err error) {
 	if s.options.Stale && s.snapshot.until > s.node.Now() && s.snapshot.cache.bytes < maxCacheBytes {
 		return &span.Set{}, nil
 	}
-	committed := s.queue.committed
-	var point *record.Point
+	committed, point := s.queue.committed, s.point
 	s.mu.Unlock()
 	if s.options.Stale {
 		unsure = &span.Set{}
 		point, err = s.reader.Nearest(ctx)
 	} else {
-		point, unsure, err = s.reader.Survey(ctx)
+		point, unsure, err = s.reader.Survey(ctx, point)
 	}
 	s.mu.Lock()
 	switch {

@@ -107,3 +107,34 @@ func TestFoundingTwiceDeletesNothing(t *testing.T) {
 		}
 	})
 }
+
+func TestASyncedWriteIsReadableWhenItsCoordinatorDiesAtOnce(t *testing.T) {
+	scenario(t, 4, layoutOf("ccc", 1, 3), func(s *stage) {
+		ctx, user := context.Background(), s.node('d').container.NewSession("user", session.Options{})
+		defer user.Abandon()
+		p := user.NewPayload([]byte("data"))
+		s.net.set(func() { s.net.maxDelay = time.Microsecond })
+		s.must(errors.Join(user.Run(ctx, func(tx *session.Tx) error {
+			tx.Put("file", session.Entry{Payloads: []*session.Ref{tx.Add(p)}})
+			return nil
+		}), user.Sync(ctx)))
+		s.crash(s.coordinator())
+		for _, n := range s.running() {
+			s.expect(rune(n.name[0]), "file", "data")
+		}
+	})
+}
+
+func TestCreatingAContainerOnARunningNode(t *testing.T) {
+	scenario(t, 3, layoutOf("ccc", 2, 2), func(s *stage) {
+		for _, n := range s.nodes {
+			s.wipe(n)
+		}
+		s.only("abc", false)
+		ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+		defer cancel()
+		s.must(s.node('c').container.Create(ctx, layoutOf("ccw", 2, 2)))
+		s.must(s.write('c', "file", "data"))
+		s.expect('b', "file", "data")
+	})
+}

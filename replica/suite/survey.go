@@ -16,9 +16,11 @@ const surveyTimeout = 2 * time.Second
 // Survey reads the state of a container that has no coordinator. It needs a read quorum whose members
 // have no lease outstanding, which shows that no session holds a lock. It returns the newest commit
 // point, which is current for all keys but those of intents that may or may not have committed.
-func (r *Reader) Survey(ctx context.Context) (point *record.Point, unresolved *span.Set, err error) {
+// The caller may know of a later point than any of them does.
+func (r *Reader) Survey(ctx context.Context, known *record.Point) (point *record.Point, unresolved *span.Set, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
+	point = known
 	peers := r.node.Peers()
 	answers := wire.AskAll(ctx, r.node.Transport, peers, surveyTimeout, &wire.Request{Survey: &wire.Survey{}})
 	voices := map[string]quorum.Voice{}
