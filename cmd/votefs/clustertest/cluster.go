@@ -20,6 +20,8 @@ import (
 type Options struct {
 	// Namespaces gives each node a network namespace, which Cut and Heal need.
 	Namespaces bool
+	// Delays routes traffic on loopback through proxies, which Delay needs.
+	Delays bool
 	// Flags are passed to every `votefs serve`, restarts included.
 	Flags []string
 	// Deadline bounds the cluster's life, 5 minutes by default. Then its mounts
@@ -33,6 +35,7 @@ type Cluster struct {
 	options Options
 	dir     string
 	network *network
+	delays  sync.Map // each way, by node
 
 	mu    sync.Mutex // orders changes to nodes with the watchdog
 	nodes []*process // each node's latest run
@@ -141,6 +144,9 @@ func (c *Cluster) Add(flags ...string) int {
 	}
 	c.network.addHost(i)
 	how = append(how, "--name", c.Name(i), "--listen", c.Address(i), "--mount", c.Mount(i))
+	if c.options.Delays {
+		how = append(how, "--advertise", c.proxy(i))
+	}
 	c.serve(i, append(how, flags...))
 	return i
 }

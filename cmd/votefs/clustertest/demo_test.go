@@ -47,11 +47,13 @@ func demoCommand(t *testing.T, prefix []string, home string) []string {
 }
 
 func TestDemoAsRoot(t *testing.T) {
+	t.Parallel()
 	clustertest.Require(t)
 	tryDemo(t, 0, nil, func(int) []string { return nil })
 }
 
 func TestDemoAsAPlainUser(t *testing.T) {
+	t.Parallel()
 	tryDemo(t, nobody, append(machine(t, withFUSE), asNobody...), func(pid int) []string {
 		return append([]string{"nsenter", "--mount", "--target", strconv.Itoa(pid)}, asNobody...)
 	})
@@ -91,6 +93,7 @@ func tryDemo(t *testing.T, uid int, prefix []string, beside func(pid int) []stri
 }
 
 func TestDemoSaysWhatTheMachineLacks(t *testing.T) {
+	t.Parallel()
 	const hideFusermount = `; for f in /bin/fusermount* /usr/bin/fusermount* $(command -v fusermount3); do [ ! -e $f ] || mount --bind /dev/null $f; done`
 	for name, test := range map[string]struct {
 		setup  string

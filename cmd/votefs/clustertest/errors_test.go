@@ -15,6 +15,7 @@ import (
 )
 
 func TestMistakesOnTheCommandLine(t *testing.T) {
+	t.Parallel()
 	missing := filepath.Join(t.TempDir(), "missing")
 	for line, phrase := range map[string]string{
 		"stauts":                   `Did you mean "status"?`,
@@ -22,7 +23,10 @@ func TestMistakesOnTheCommandLine(t *testing.T) {
 		"votes":                    "needs PATH",
 		"votes / extra":            "too many arguments",
 		"wait --timeout soon":      "not a length of time",
-		"serve --role witness":     "use copy, weak or client",
+		"serve --role king":        "use copy, witness, weak or client",
+		"container":                "one of create, set, list",
+		"node remove":              "needs NAME",
+		"serve --replace":          "needs a token",
 		"serve -o fast":            "unknown mount option",
 		"serve --init --join word": "only one of",
 		"serve":                    "start one with --init, join one with --join",
@@ -36,6 +40,7 @@ func TestMistakesOnTheCommandLine(t *testing.T) {
 }
 
 func TestFailedStartsSayWhyAndCanBeTriedAgain(t *testing.T) {
+	t.Parallel()
 	// A cluster that is gone, and one founded anew at the same address.
 	c := clustertest.Start(t, 1, clustertest.Options{})
 	foreign := c.Token(0)
@@ -76,6 +81,7 @@ func TestFailedStartsSayWhyAndCanBeTriedAgain(t *testing.T) {
 }
 
 func TestInitInvitesTheNextNodeFromALongPath(t *testing.T) {
+	t.Parallel()
 	clustertest.Require(t)
 	dir := clustertest.TempDir(t)
 	data := filepath.Join(dir, strings.Repeat("long", 50))
@@ -98,6 +104,7 @@ func TestInitInvitesTheNextNodeFromALongPath(t *testing.T) {
 }
 
 func TestOnlyTheOwnerHasTheKeysAndTheSocket(t *testing.T) {
+	t.Parallel()
 	clustertest.RequirePrograms(t, "setpriv")
 	c := clustertest.Start(t, 1, clustertest.Options{})
 	socket := filepath.Join(c.Data(0), "admin.sock")

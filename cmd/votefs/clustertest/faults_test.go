@@ -25,6 +25,7 @@ func forEachVictim(t *testing.T, c *clustertest.Cluster, strike func(victim, sur
 }
 
 func TestKillingAnyNodeLosesNothing(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	forEachVictim(t, c, func(victim, survivor int) {
 		w := startWriter(t, c.Mount(survivor))
@@ -42,6 +43,7 @@ func TestKillingAnyNodeLosesNothing(t *testing.T) {
 }
 
 func TestACutOffNodeServesNothingStaleAndSyncsNothing(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{Namespaces: true})
 	forEachVictim(t, c, func(victim, survivor int) {
 		shared, own := "shared", fmt.Sprint("own-", time.Now().UnixNano())
@@ -80,6 +82,7 @@ func TestACutOffNodeServesNothingStaleAndSyncsNothing(t *testing.T) {
 }
 
 func TestAnyTwoServeEverythingWhenNoCopyIsComplete(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	want := map[string]string{"dir": "directory"}
 	var deleted []string

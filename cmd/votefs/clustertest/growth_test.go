@@ -11,6 +11,7 @@ import (
 )
 
 func TestGrowingToThreeUnderAWriter(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 1, clustertest.Options{})
 	early := randomText(2 << 20)
 	writeSynced(t, filepath.Join(c.Mount(0), "early"), early)
@@ -34,6 +35,7 @@ func TestGrowingToThreeUnderAWriter(t *testing.T) {
 }
 
 func TestLaterNodesAreClientsUnlessTheyAsk(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	// These join while a copy is away, which must learn of them when it returns.
 	c.Kill(2)
@@ -62,6 +64,7 @@ func TestLaterNodesAreClientsUnlessTheyAsk(t *testing.T) {
 }
 
 func TestVotesShowsWhoHasWhichVersionOfAFile(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	path := filepath.Join(c.Mount(0), "dir", "changed")
 	writeSynced(t, path, "first")
@@ -96,6 +99,7 @@ func TestVotesShowsWhoHasWhichVersionOfAFile(t *testing.T) {
 }
 
 func TestSimultaneousJoinsMakeExactlyThreeCopies(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 2, clustertest.Options{})
 	for i := 2; i < 6; i++ {
 		startBackground(t, clustertest.Binary(t), "serve", "--join", c.Token(i%2), "--data", c.Data(i), "--name", c.Name(i), "--listen", c.Address(i))

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/rand"
 	"errors"
+	"flag"
 	"fmt"
 	"io/fs"
 	"os"
@@ -16,7 +17,11 @@ import (
 	"votefs/cmd/votefs/clustertest"
 )
 
-func TestMain(m *testing.M) { clustertest.Main(m) }
+func TestMain(m *testing.M) {
+	// The tests mostly wait for leases and timeouts, so cores are not the limit.
+	_ = flag.Set("test.parallel", "4")
+	clustertest.Main(m)
+}
 
 func check(t *testing.T, err error) {
 	t.Helper()

@@ -38,6 +38,7 @@ func makeTree(t *testing.T, dir string) {
 }
 
 func TestATreeIsTheSameEverywhereAndAfterKillingAll(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	source := t.TempDir()
 	makeTree(t, source)
@@ -70,6 +71,7 @@ func TestATreeIsTheSameEverywhereAndAfterKillingAll(t *testing.T) {
 }
 
 func TestSIGTERMFlushesAndUnmounts(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	for i := range 3 {
 		other := (i + 1) % 3
@@ -98,15 +100,20 @@ func TestSIGTERMFlushesAndUnmounts(t *testing.T) {
 }
 
 func TestANodeKeepsItsVoteAfterUmount(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 2, clustertest.Options{})
 	check(t, os.WriteFile(filepath.Join(c.Mount(1), "f"), []byte("unsynced"), 0o644))
 	check(t, syscall.Unmount(c.Mount(1), 0))
 	wantContent(t, filepath.Join(c.Mount(0), "f"), "unsynced")
-	writeSynced(t, filepath.Join(c.Mount(0), "g"), "needs both votes")
+	writeSynced(t, filepath.Join(c.Mount(0), "g"), "has both votes")
+	if block := c.Status(0).Root().Block; len(block) != 2 {
+		t.Errorf("the majority block is %v", block)
+	}
 	c.Stop(1)
 }
 
 func TestWithoutAQuorum(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	path := filepath.Join(c.Mount(0), "f")
 	writeSynced(t, path, "kept")
@@ -134,6 +141,7 @@ func TestWithoutAQuorum(t *testing.T) {
 }
 
 func TestWatchFollowsANodeThroughARestart(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 1, clustertest.Options{})
 	watch := startBackground(t, clustertest.Binary(t), "status", "--watch", "--data", c.Data(0))
 	await := func(pattern string) {
@@ -153,6 +161,7 @@ func TestWatchFollowsANodeThroughARestart(t *testing.T) {
 }
 
 func TestAStoreWithoutItsCatalogIsNotWiped(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 1, clustertest.Options{})
 	writeSynced(t, filepath.Join(c.Mount(0), "f"), "precious")
 	c.Stop(0)

@@ -12,10 +12,18 @@ import (
 
 // Advice says, a line each, what needs attention and what would mend it.
 func Advice(s admin.Status) []string {
-	var lines []string
+	var lines, down []string
+	for _, n := range s.Nodes {
+		if !n.Up {
+			down = append(down, n.Name)
+		}
+	}
 	for _, c := range s.Containers {
 		for _, line := range c.Advice {
 			lines = append(lines, c.Path+": "+line)
+		}
+		if c.W == 0 && !c.Unfinished && len(down) > 0 {
+			lines = append(lines, fmt.Sprintf("%s: look for them among the nodes that are down: %s.", c.Path, commas(down)))
 		}
 	}
 	return lines

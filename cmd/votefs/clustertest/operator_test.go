@@ -1,0 +1,129 @@
+package clustertest_test
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"votefs/cmd/votefs/clustertest"
+)
+
+var long = flag.Bool("long", false, "run the long forms: 50 kills, 200 MiB")
+
+func sized(short, full int) int {
+	if *long {
+		return full
+	}
+	return short
+}
+
+// run runs a command line, whose words are split at spaces, against node i.
+func run(c *clustertest.Cluster, i int, line string) clustertest.Result {
+	return c.Run(i, strings.Fields(line)...)
+}
+
+// must is run for a command that has to succeed.
+func must(t *testing.T, c *clustertest.Cluster, i int, line string) string {
+	t.Helper()
+	r := run(c, i, line)
+	if r.Code != 0 {
+		t.Fatalf("votefs %s: exit %d\n%s%s", line, r.Code, r.Stdout, r.Stderr)
+	}
+	return r.Stdout
+}
+
+func wantSays(t *testing.T, text string, phrases ...string) {
+	t.Helper()
+	for _, phrase := range phrases {
+		if !strings.Contains(text, phrase) {
+			t.Errorf("no %q in\n%s", phrase, text)
+		}
+	}
+}
+
+func wantErrno(t *testing.T, what string, err error, want syscall.Errno) {
+	t.Helper()
+	if !errors.Is(err, want) {
+		t.Errorf("%s gave %v, want %v", what, err, want)
+	}
+}
+
+// seats words a container's representatives as "a:copy:1 b:witness:1".
+func seats(container clustertest.Container) string {
+	var words []string
+	for _, r := range container.Representatives {
+		words = append(words, fmt.Sprintf("%s:%s:%d", r.Node, r.Kind, r.Votes))
+	}
+	return strings.Join(words, " ")
+}
+
+func awaitSeats(t *testing.T, c *clustertest.Cluster, i int, path, want string) {
+	t.Helper()
+	clustertest.Eventually(t, func() error {
+		if got := seats(c.Votes(i, path)); got != want {
+			return fmt.Errorf("%s has %s, want %s", path, got, want)
+		}
+		return nil
+	})
+}
+
+// stores lists the directories of node i's stores.
+func stores(c *clustertest.Cluster, i int) []string {
+	found, _ := filepath.Glob(filepath.Join(c.Data(i), "containers", "*"))
+	return found
+}
+
+func awaitStores(t *testing.T, c *clustertest.Cluster, i, want int) {
+	t.Helper()
+	clustertest.Eventually(t, func() error {
+		if got := stores(c, i); len(got) != want {
+			return fmt.Errorf("node %s has the stores %v, want %d", c.Name(i), got, want)
+		}
+		return nil
+	})
+}
+
+// diskBytes is the room that dir takes, which for sparse files is less than their size.
+func diskBytes(dir string) (sum int64) {
+	_ = filepath.Walk(dir, func(_ string, info fs.FileInfo, err error) error {
+		if err == nil {
+			sum += info.Sys().(*syscall.Stat_t).Blocks * 512
+		}
+		return nil
+	})
+	return sum
+}
+
+func trySynced(path, content string) error {
+	file, err := os.Create(path)
+	if err != nil {
+		return err
+	}
+	_, err = file.WriteString(content)
+	return errors.Join(err, file.Sync(), file.Close())
+}
+
+// fill writes files of 1 MiB into dir, and returns their contents by name.
+func fill(t *testing.T, dir string, mebibytes int) map[string]string {
+	t.Helper()
+	files := map[string]string{}
+	for i := range mebibytes {
+		name := fmt.Sprint("data-", i)
+		files[name] = randomText(1 << 20)
+		writeSynced(t, filepath.Join(dir, name), files[name])
+	}
+	return files
+}
+
+func wantFiles(t *testing.T, dir string, files map[string]string) {
+	t.Helper()
+	for name, content := range files {
+		wantContent(t, filepath.Join(dir, name), content)
+	}
+}
