@@ -56,14 +56,9 @@ func (t *Tree) explain(err error) error {
 	}
 	ctx, cancel := context.WithTimeout(t.ctx, probeTimeout)
 	defer cancel()
-	_ = t.session.Run(ctx, func(tx *session.Tx) error { // if it fails, the timeout stands
-		tx.Then(func(lease time.Duration) {
-			if lease == 0 {
-				err = session.ErrReadOnly
-			}
-		})
-		return nil
-	})
+	if t.session.ReadOnly(ctx) {
+		return session.ErrReadOnly
+	}
 	return err
 }
 
