@@ -80,9 +80,6 @@ func TestThePapersExamplesOverEverySetOfDeadNodes(t *testing.T) {
 	}
 	before := 0
 	for _, dead := range []int{0b000, 0b001, 0b011, 0b010, 0b110, 0b111, 0b101, 0b100, 0b000} {
-		// A read quorum alone cannot tell whether the very last batch committed, so its
-		// keys wait. An idle coordinator settles that within 50 ms.
-		time.Sleep(300 * time.Millisecond)
 		for i := range 3 {
 			if bit := 1 << i; dead&^before&bit != 0 {
 				c.Kill(i + 1)
