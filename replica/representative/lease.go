@@ -69,6 +69,7 @@ func (r *Representative) beat(beat *wire.Beat, reply *wire.Reply) {
 // between the question and the answer.
 func (r *Representative) survey(reply *wire.Reply) (err error) {
 	asked := r.node.Now()
+	reply.TotalBytes, reply.FreeBytes = r.store.Space()
 	reply.Point, reply.Intents, err = r.store.Tail()
 	r.mu.Lock()
 	defer r.mu.Unlock()

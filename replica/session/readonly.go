@@ -85,7 +85,7 @@ func (s *Session) ReadOnly(ctx context.Context) bool {
 	if leased || s.options.Stale {
 		return !leased
 	}
-	_, _, err := s.reader.Survey(ctx, point)
+	_, err := s.reader.Survey(ctx, point)
 	return err == nil
 }
 
@@ -110,17 +110,21 @@ func (s *Session) survey(ctx context.Context) (unsure *span.Set, err error) {
 		return &span.Set{}, nil
 	}
 	committed, point := s.queue.committed, s.point
+	var view *suite.View
 	s.mu.Unlock()
 	if s.options.Stale {
-		unsure = &span.Set{}
-		point, err = s.reader.Nearest(ctx)
+		view, err = s.reader.Nearest(ctx)
 	} else {
-		point, unsure, err = s.reader.Survey(ctx, point)
+		view, err = s.reader.Survey(ctx, point)
 	}
 	s.mu.Lock()
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, err
+	}
+	if s.link == nil && view.TotalBytes != 0 && (s.options.Stale || s.totalBytes == 0) {
+		s.totalBytes, s.freeBytes = view.TotalBytes, view.FreeBytes
+	}
+	switch point, unsure = view.Point, &view.Unresolved; {
 	case s.options.Stale:
 		s.snapshot = snapshot{point, &cache{}, s.node.Now() + staleTime}
 		return unsure, nil

@@ -149,6 +149,15 @@ func TestAReadQuorumAloneReadsWhatIsCurrent(t *testing.T) {
 		if err := s.write('e', "file", "newer"); !errors.Is(err, session.ErrReadOnly) {
 			s.t.Errorf("a write gave %v", err)
 		}
+		for _, options := range []session.Options{{}, {Stale: true}} {
+			s.must(s.use('e', options, func(ctx context.Context, user *session.Session) error {
+				err := user.Run(ctx, func(*session.Tx) error { return nil })
+				if total, _ := user.Space(); total == 0 {
+					s.t.Errorf("with %+v, the container has no size", options)
+				}
+				return err
+			}))
+		}
 		s.only("e", true)
 		s.expect('e', "file", "waits")
 		if got := s.read('e', "file", session.Options{Stale: true}); got != "old" {

@@ -13,64 +13,78 @@ import (
 
 const surveyTimeout = 2 * time.Second
 
+// View is what can be read of a container without a coordinator.
+type View struct {
+	Point      *record.Point
+	Unresolved span.Set // the keys of intents that may or may not have committed
+	// The disk of one of the copies that were asked.
+	TotalBytes, FreeBytes uint64
+}
+
+func (v *View) measure(node string, reply *wire.Reply) {
+	if m := v.Point.GetRules().Member(node); m != nil && !m.Witness {
+		v.TotalBytes, v.FreeBytes = reply.TotalBytes, reply.FreeBytes
+	}
+}
+
 // Survey reads the state of a container that has no coordinator. It needs a read quorum whose members
-// have no lease outstanding, which shows that no session holds a lock. It returns the newest commit
-// point, which is current for all keys but those of intents that may or may not have committed.
-// The caller may know of a later point than any of them does.
-func (r *Reader) Survey(ctx context.Context, known *record.Point) (point *record.Point, unresolved *span.Set, err error) {
+// have no lease outstanding, which shows that no session holds a lock. The newest commit point that
+// they or the caller know is current for all keys but the unresolved ones.
+func (r *Reader) Survey(ctx context.Context, known *record.Point) (*View, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	point = known
 	peers := r.node.Peers()
 	answers := wire.AskAll(ctx, r.node.Transport, peers, surveyTimeout, &wire.Request{Survey: &wire.Survey{}})
-	voices := map[string]quorum.Voice{}
+	v, voices := &View{Point: known}, map[string]quorum.Voice{}
 	var intents []*record.Batch
 	for range peers {
 		a := <-answers
-		if !a.Reply.GetOk() || record.Forked(point, a.Reply.Point) {
+		if !a.Reply.GetOk() || record.Forked(v.Point, a.Reply.Point) {
 			continue
 		}
-		if a.Reply.Point.GetVersion() > point.GetVersion() {
-			point = a.Reply.Point
+		if a.Reply.Point.GetVersion() > v.Point.GetVersion() {
+			v.Point = a.Reply.Point
 		}
 		voices[a.Node] = a.Reply.Voice()
-		intents = slices.DeleteFunc(append(intents, a.Reply.Intents...), func(b *record.Batch) bool { return b.Version <= point.GetVersion() })
+		v.measure(a.Node, a.Reply)
+		intents = slices.DeleteFunc(append(intents, a.Reply.Intents...), func(b *record.Batch) bool { return b.Version <= v.Point.GetVersion() })
 		reads := func(rules *record.Rules) bool { return quorum.Reads(rules, quorum.Roll(rules, voices, nil)) }
-		if reads(point.GetRules()) && !slices.ContainsFunc(intents, func(b *record.Batch) bool { return b.Rules != nil && !reads(b.Rules) }) {
-			return point, keysOf(intents), nil
-		}
-	}
-	return nil, nil, ErrNoQuorum
-}
-
-func keysOf(intents []*record.Batch) *span.Set {
-	keys := &span.Set{}
-	for _, b := range intents {
-		for _, e := range b.Facts.GetEntries() {
-			if e.Version == b.Version {
-				keys.Add(span.Key(e.Key))
+		if reads(v.Point.GetRules()) && !slices.ContainsFunc(intents, func(b *record.Batch) bool { return b.Rules != nil && !reads(b.Rules) }) {
+			for _, b := range intents {
+				v.doubt(b)
 			}
-		}
-		for _, g := range b.Facts.GetGaps() {
-			keys.Add(span.Range{Lo: span.After(g.Low), Hi: g.High})
+			return v, nil
 		}
 	}
-	return keys
+	return nil, ErrNoQuorum
 }
 
-// Nearest finds the nearest copy, and returns a point at which reads go to it alone and take
-// whatever it has. This is the paper's r = 0.
-func (r *Reader) Nearest(ctx context.Context) (point *record.Point, err error) {
+func (v *View) doubt(b *record.Batch) {
+	for _, e := range b.Facts.GetEntries() {
+		if e.Version == b.Version {
+			v.Unresolved.Add(span.Key(e.Key))
+		}
+	}
+	for _, g := range b.Facts.GetGaps() {
+		v.Unresolved.Add(span.Range{Lo: span.After(g.Low), Hi: g.High})
+	}
+}
+
+// Nearest finds the nearest copy, and returns a view whose reads go to it alone and take whatever it
+// has. This is the paper's r = 0.
+func (r *Reader) Nearest(ctx context.Context) (*View, error) {
+	v := &View{}
 	request := func() *wire.Request { return &wire.Request{Probe: &wire.Probe{}} }
 	if !r.poll(ctx, r.node.Peers(), foreground, &r.forPayloads, request, func(node string, reply *wire.Reply) (done, alone bool) {
 		m := reply.Point.GetRules().Member(node)
 		if m == nil || m.Witness || m.Disk != reply.Disk {
 			return false, false
 		}
-		point = &record.Point{Rules: &record.Rules{Members: []*record.Member{m}}}
+		v.Point = &record.Point{Rules: &record.Rules{Members: []*record.Member{m}}}
+		v.measure(node, reply)
 		return true, true
 	}) {
 		return nil, ErrNoQuorum
 	}
-	return point, nil
+	return v, nil
 }
