@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"votefs/cmd/votefs/clustertest"
+	"votefs/replica/wire"
 )
 
 // example is one of weighted-voting 3.2, on nodes b, c and d. Node a has the
@@ -97,6 +98,9 @@ func TestThePapersExamplesOverEverySetOfDeadNodes(t *testing.T) {
 				return nil
 			})
 		}
+		// A mount's lease outlives a killed coordinator by up to a second. Until then it rightly reads
+		// from its cache and accepts writes, which commit when the quorum returns.
+		time.Sleep(wire.LeaseTime)
 		var trying sync.WaitGroup
 		for i, e := range examples {
 			trying.Go(func() {
