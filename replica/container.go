@@ -66,6 +66,8 @@ func (c *Container) call(ctx context.Context, from string, req *wire.Request) (*
 		return &wire.Reply{}, leader.Leave(ctx, from)
 	case req.Place != nil:
 		return &wire.Reply{LatencyNs: int64(coordinator.Latency(ctx, c.node, req.Place.Rules))}, nil
+	case req.Scrub != nil:
+		return c.scrubHere(ctx, req.Scrub)
 	case req.Found:
 		return &wire.Reply{}, c.found(ctx)
 	case req.Recover != nil:

@@ -71,6 +71,7 @@ func commands() []*cli.Command {
 		nodeCommand(),
 		segmentsCommand(),
 		segmentCommand(),
+		scrubCommand(),
 		plan.Command(adminFlags(), fromRoot),
 	}
 }

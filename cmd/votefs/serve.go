@@ -42,6 +42,8 @@ Restart:      votefs serve`,
 			&cli.StringFlag{Name: "advertise", Usage: "the `HOST:PORT` that other nodes dial", DefaultText: "from --listen"},
 			&cli.StringFlag{Name: "segment", Usage: "the `NAME` of the node's network segment", DefaultText: "default"},
 			&cli.StringFlag{Name: "role", Usage: "the node's `ROLE`: copy, witness, weak or client", DefaultText: "copy until there are three voters, then client"},
+			&cli.StringFlag{Name: "http", Usage: "serve metrics, /healthz and a live page on `HOST:PORT`"},
+			&cli.DurationFlag{Name: "scrub-every", Value: 7 * 24 * time.Hour, Usage: "start a slow scrub this often; 0 for never"},
 			&cli.BoolFlag{Name: "hold-repair", Hidden: true},
 			&cli.StringFlag{Name: "cpuprofile", Hidden: true},
 		},
@@ -86,6 +88,8 @@ func serveConfig(c *cli.Context) (config node.Config, err error) {
 	config = node.Config{
 		DataDir:    c.String("data"),
 		Init:       c.Bool("init"),
+		HTTP:       c.String("http"),
+		ScrubEvery: c.Duration("scrub-every"),
 		HoldRepair: c.Bool("hold-repair"),
 		Log:        log,
 		Membership: membership.Config{

@@ -146,6 +146,7 @@ type Request struct {
 	Found         bool                   `protobuf:"varint,12,opt,name=found" json:"found,omitempty"`  // makes a node the only copy of a new container
 	Place         *Place                 `protobuf:"bytes,13,opt,name=place" json:"place,omitempty"`
 	Recover       []string               `protobuf:"bytes,14,rep,name=recover" json:"recover,omitempty"` // makes a copy coordinate these survivors, though they are no quorum
+	Scrub         *Scrub                 `protobuf:"bytes,15,opt,name=scrub" json:"scrub,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -274,6 +275,13 @@ func (x *Request) GetPlace() *Place {
 func (x *Request) GetRecover() []string {
 	if x != nil {
 		return x.Recover
+	}
+	return nil
+}
+
+func (x *Request) GetScrub() *Scrub {
+	if x != nil {
+		return x.Scrub
 	}
 	return nil
 }
@@ -1131,6 +1139,7 @@ type Reply struct {
 	Wanted        uint64          `protobuf:"varint,20,opt,name=wanted" json:"wanted,omitempty"`    // how many payloads a copy has yet to fetch
 	LatencyNs     int64           `protobuf:"varint,21,opt,name=latency_ns,json=latencyNs" json:"latency_ns,omitempty"`
 	Refusal       string          `protobuf:"bytes,22,opt,name=refusal" json:"refusal,omitempty"` // why a change will never be made
+	Scrubbed      *Scrubbed       `protobuf:"bytes,23,opt,name=scrubbed" json:"scrubbed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1317,6 +1326,13 @@ func (x *Reply) GetRefusal() string {
 		return x.Refusal
 	}
 	return ""
+}
+
+func (x *Reply) GetScrubbed() *Scrubbed {
+	if x != nil {
+		return x.Scrubbed
+	}
+	return nil
 }
 
 // Frame is one message of a stream. A stream opens with follow or with hello.
@@ -2454,13 +2470,13 @@ var File_replica_wire_wire_proto protoreflect.FileDescriptor
 
 const file_replica_wire_wire_proto_rawDesc = "" +
 	"\n" +
-	"\x17replica/wire/wire.proto\x12\vvotefs.wire\x1a\x19store/record/record.proto\"'\n" +
+	"\x17replica/wire/wire.proto\x12\vvotefs.wire\x1a\x18replica/wire/scrub.proto\x1a\x19store/record/record.proto\"'\n" +
 	"\x05Range\x12\x0e\n" +
 	"\x02lo\x18\x01 \x01(\tR\x02lo\x12\x0e\n" +
 	"\x02hi\x18\x02 \x01(\tR\x02hi\"X\n" +
 	"\bEnvelope\x12\x1c\n" +
 	"\tcontainer\x18\x01 \x01(\tR\tcontainer\x12.\n" +
-	"\arequest\x18\x02 \x01(\v2\x14.votefs.wire.RequestR\arequest\"\xad\x04\n" +
+	"\arequest\x18\x02 \x01(\v2\x14.votefs.wire.RequestR\arequest\"\xd7\x04\n" +
 	"\aRequest\x12(\n" +
 	"\x05probe\x18\x01 \x01(\v2\x12.votefs.wire.ProbeR\x05probe\x12.\n" +
 	"\aprepare\x18\x02 \x01(\v2\x14.votefs.wire.PrepareR\aprepare\x12%\n" +
@@ -2476,7 +2492,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x05leave\x18\v \x01(\bR\x05leave\x12\x14\n" +
 	"\x05found\x18\f \x01(\bR\x05found\x12(\n" +
 	"\x05place\x18\r \x01(\v2\x12.votefs.wire.PlaceR\x05place\x12\x18\n" +
-	"\arecover\x18\x0e \x03(\tR\arecover\"\a\n" +
+	"\arecover\x18\x0e \x03(\tR\arecover\x12(\n" +
+	"\x05scrub\x18\x0f \x01(\v2\x12.votefs.wire.ScrubR\x05scrub\"\a\n" +
 	"\x05Probe\"K\n" +
 	"\aPrepare\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12*\n" +
@@ -2527,7 +2544,7 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\aInquire\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\x04R\binstance\x12\x16\n" +
-	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xa1\x05\n" +
+	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xd4\x05\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02ok\x18\x01 \x01(\bR\x02ok\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x1a\n" +
@@ -2554,7 +2571,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x06wanted\x18\x14 \x01(\x04R\x06wanted\x12\x1d\n" +
 	"\n" +
 	"latency_ns\x18\x15 \x01(\x03R\tlatencyNs\x12\x18\n" +
-	"\arefusal\x18\x16 \x01(\tR\arefusal\"\xa0\x04\n" +
+	"\arefusal\x18\x16 \x01(\tR\arefusal\x121\n" +
+	"\bscrubbed\x18\x17 \x01(\v2\x15.votefs.wire.ScrubbedR\bscrubbed\"\xa0\x04\n" +
 	"\x05Frame\x12+\n" +
 	"\x06follow\x18\x01 \x01(\v2\x13.votefs.wire.FollowR\x06follow\x12+\n" +
 	"\x06append\x18\x02 \x01(\v2\x13.votefs.wire.AppendR\x06append\x12\"\n" +
@@ -2695,12 +2713,14 @@ var file_replica_wire_wire_proto_goTypes = []any{
 	(*Release)(nil),      // 33: votefs.wire.Release
 	(*Standing)(nil),     // 34: votefs.wire.Standing
 	(*record.Rules)(nil), // 35: votefs.record.Rules
-	(*record.Point)(nil), // 36: votefs.record.Point
-	(*record.Epoch)(nil), // 37: votefs.record.Epoch
-	(*record.Ref)(nil),   // 38: votefs.record.Ref
-	(*record.Batch)(nil), // 39: votefs.record.Batch
-	(*record.Facts)(nil), // 40: votefs.record.Facts
-	(*record.Entry)(nil), // 41: votefs.record.Entry
+	(*Scrub)(nil),        // 36: votefs.wire.Scrub
+	(*record.Point)(nil), // 37: votefs.record.Point
+	(*record.Epoch)(nil), // 38: votefs.record.Epoch
+	(*record.Ref)(nil),   // 39: votefs.record.Ref
+	(*record.Batch)(nil), // 40: votefs.record.Batch
+	(*record.Facts)(nil), // 41: votefs.record.Facts
+	(*Scrubbed)(nil),     // 42: votefs.wire.Scrubbed
+	(*record.Entry)(nil), // 43: votefs.record.Entry
 }
 var file_replica_wire_wire_proto_depIdxs = []int32{
 	2,  // 0: votefs.wire.Envelope.request:type_name -> votefs.wire.Request
@@ -2715,59 +2735,61 @@ var file_replica_wire_wire_proto_depIdxs = []int32{
 	7,  // 9: votefs.wire.Request.supply:type_name -> votefs.wire.Supply
 	35, // 10: votefs.wire.Request.change:type_name -> votefs.record.Rules
 	8,  // 11: votefs.wire.Request.place:type_name -> votefs.wire.Place
-	36, // 12: votefs.wire.Prepare.point:type_name -> votefs.record.Point
-	36, // 13: votefs.wire.Beat.point:type_name -> votefs.record.Point
-	37, // 14: votefs.wire.Beat.table:type_name -> votefs.record.Epoch
-	36, // 15: votefs.wire.Supply.point:type_name -> votefs.record.Point
-	26, // 16: votefs.wire.Supply.payloads:type_name -> votefs.wire.Payload
-	35, // 17: votefs.wire.Place.rules:type_name -> votefs.record.Rules
-	36, // 18: votefs.wire.Read.point:type_name -> votefs.record.Point
-	11, // 19: votefs.wire.Read.scan:type_name -> votefs.wire.Scan
-	12, // 20: votefs.wire.Read.neighbour:type_name -> votefs.wire.Neighbour
-	13, // 21: votefs.wire.Read.changes:type_name -> votefs.wire.Changes
-	0,  // 22: votefs.wire.Scan.keys:type_name -> votefs.wire.Range
-	38, // 23: votefs.wire.Fetch.refs:type_name -> votefs.record.Ref
-	15, // 24: votefs.wire.Renew.session:type_name -> votefs.wire.Identity
-	36, // 25: votefs.wire.Reply.point:type_name -> votefs.record.Point
-	39, // 26: votefs.wire.Reply.intents:type_name -> votefs.record.Batch
-	40, // 27: votefs.wire.Reply.facts:type_name -> votefs.record.Facts
-	26, // 28: votefs.wire.Reply.payloads:type_name -> votefs.wire.Payload
-	9,  // 29: votefs.wire.Reply.ghosts:type_name -> votefs.wire.Ghost
-	20, // 30: votefs.wire.Frame.follow:type_name -> votefs.wire.Follow
-	21, // 31: votefs.wire.Frame.append:type_name -> votefs.wire.Append
-	22, // 32: votefs.wire.Frame.ack:type_name -> votefs.wire.Ack
-	23, // 33: votefs.wire.Frame.hello:type_name -> votefs.wire.Hello
-	28, // 34: votefs.wire.Frame.ship:type_name -> votefs.wire.Ship
-	30, // 35: votefs.wire.Frame.acquire:type_name -> votefs.wire.Acquire
-	33, // 36: votefs.wire.Frame.release:type_name -> votefs.wire.Release
-	24, // 37: votefs.wire.Frame.welcome:type_name -> votefs.wire.Welcome
-	31, // 38: votefs.wire.Frame.grant:type_name -> votefs.wire.Grant
-	32, // 39: votefs.wire.Frame.recall:type_name -> votefs.wire.Recall
-	25, // 40: votefs.wire.Frame.progress:type_name -> votefs.wire.Progress
-	36, // 41: votefs.wire.Follow.point:type_name -> votefs.record.Point
-	37, // 42: votefs.wire.Follow.table:type_name -> votefs.record.Epoch
-	39, // 43: votefs.wire.Append.batch:type_name -> votefs.record.Batch
-	15, // 44: votefs.wire.Hello.session:type_name -> votefs.wire.Identity
-	0,  // 45: votefs.wire.Hello.read:type_name -> votefs.wire.Range
-	0,  // 46: votefs.wire.Hello.write:type_name -> votefs.wire.Range
-	36, // 47: votefs.wire.Progress.point:type_name -> votefs.record.Point
-	0,  // 48: votefs.wire.Txn.clears:type_name -> votefs.wire.Range
-	41, // 49: votefs.wire.Txn.puts:type_name -> votefs.record.Entry
-	26, // 50: votefs.wire.Txn.payloads:type_name -> votefs.wire.Payload
-	27, // 51: votefs.wire.Ship.txns:type_name -> votefs.wire.Txn
-	0,  // 52: votefs.wire.Lock.need:type_name -> votefs.wire.Range
-	0,  // 53: votefs.wire.Lock.want:type_name -> votefs.wire.Range
-	29, // 54: votefs.wire.Acquire.locks:type_name -> votefs.wire.Lock
-	0,  // 55: votefs.wire.Grant.read:type_name -> votefs.wire.Range
-	0,  // 56: votefs.wire.Grant.write:type_name -> votefs.wire.Range
-	0,  // 57: votefs.wire.Grant.refused:type_name -> votefs.wire.Range
-	29, // 58: votefs.wire.Recall.lock:type_name -> votefs.wire.Lock
-	0,  // 59: votefs.wire.Release.keys:type_name -> votefs.wire.Range
-	60, // [60:60] is the sub-list for method output_type
-	60, // [60:60] is the sub-list for method input_type
-	60, // [60:60] is the sub-list for extension type_name
-	60, // [60:60] is the sub-list for extension extendee
-	0,  // [0:60] is the sub-list for field type_name
+	36, // 12: votefs.wire.Request.scrub:type_name -> votefs.wire.Scrub
+	37, // 13: votefs.wire.Prepare.point:type_name -> votefs.record.Point
+	37, // 14: votefs.wire.Beat.point:type_name -> votefs.record.Point
+	38, // 15: votefs.wire.Beat.table:type_name -> votefs.record.Epoch
+	37, // 16: votefs.wire.Supply.point:type_name -> votefs.record.Point
+	26, // 17: votefs.wire.Supply.payloads:type_name -> votefs.wire.Payload
+	35, // 18: votefs.wire.Place.rules:type_name -> votefs.record.Rules
+	37, // 19: votefs.wire.Read.point:type_name -> votefs.record.Point
+	11, // 20: votefs.wire.Read.scan:type_name -> votefs.wire.Scan
+	12, // 21: votefs.wire.Read.neighbour:type_name -> votefs.wire.Neighbour
+	13, // 22: votefs.wire.Read.changes:type_name -> votefs.wire.Changes
+	0,  // 23: votefs.wire.Scan.keys:type_name -> votefs.wire.Range
+	39, // 24: votefs.wire.Fetch.refs:type_name -> votefs.record.Ref
+	15, // 25: votefs.wire.Renew.session:type_name -> votefs.wire.Identity
+	37, // 26: votefs.wire.Reply.point:type_name -> votefs.record.Point
+	40, // 27: votefs.wire.Reply.intents:type_name -> votefs.record.Batch
+	41, // 28: votefs.wire.Reply.facts:type_name -> votefs.record.Facts
+	26, // 29: votefs.wire.Reply.payloads:type_name -> votefs.wire.Payload
+	9,  // 30: votefs.wire.Reply.ghosts:type_name -> votefs.wire.Ghost
+	42, // 31: votefs.wire.Reply.scrubbed:type_name -> votefs.wire.Scrubbed
+	20, // 32: votefs.wire.Frame.follow:type_name -> votefs.wire.Follow
+	21, // 33: votefs.wire.Frame.append:type_name -> votefs.wire.Append
+	22, // 34: votefs.wire.Frame.ack:type_name -> votefs.wire.Ack
+	23, // 35: votefs.wire.Frame.hello:type_name -> votefs.wire.Hello
+	28, // 36: votefs.wire.Frame.ship:type_name -> votefs.wire.Ship
+	30, // 37: votefs.wire.Frame.acquire:type_name -> votefs.wire.Acquire
+	33, // 38: votefs.wire.Frame.release:type_name -> votefs.wire.Release
+	24, // 39: votefs.wire.Frame.welcome:type_name -> votefs.wire.Welcome
+	31, // 40: votefs.wire.Frame.grant:type_name -> votefs.wire.Grant
+	32, // 41: votefs.wire.Frame.recall:type_name -> votefs.wire.Recall
+	25, // 42: votefs.wire.Frame.progress:type_name -> votefs.wire.Progress
+	37, // 43: votefs.wire.Follow.point:type_name -> votefs.record.Point
+	38, // 44: votefs.wire.Follow.table:type_name -> votefs.record.Epoch
+	40, // 45: votefs.wire.Append.batch:type_name -> votefs.record.Batch
+	15, // 46: votefs.wire.Hello.session:type_name -> votefs.wire.Identity
+	0,  // 47: votefs.wire.Hello.read:type_name -> votefs.wire.Range
+	0,  // 48: votefs.wire.Hello.write:type_name -> votefs.wire.Range
+	37, // 49: votefs.wire.Progress.point:type_name -> votefs.record.Point
+	0,  // 50: votefs.wire.Txn.clears:type_name -> votefs.wire.Range
+	43, // 51: votefs.wire.Txn.puts:type_name -> votefs.record.Entry
+	26, // 52: votefs.wire.Txn.payloads:type_name -> votefs.wire.Payload
+	27, // 53: votefs.wire.Ship.txns:type_name -> votefs.wire.Txn
+	0,  // 54: votefs.wire.Lock.need:type_name -> votefs.wire.Range
+	0,  // 55: votefs.wire.Lock.want:type_name -> votefs.wire.Range
+	29, // 56: votefs.wire.Acquire.locks:type_name -> votefs.wire.Lock
+	0,  // 57: votefs.wire.Grant.read:type_name -> votefs.wire.Range
+	0,  // 58: votefs.wire.Grant.write:type_name -> votefs.wire.Range
+	0,  // 59: votefs.wire.Grant.refused:type_name -> votefs.wire.Range
+	29, // 60: votefs.wire.Recall.lock:type_name -> votefs.wire.Lock
+	0,  // 61: votefs.wire.Release.keys:type_name -> votefs.wire.Range
+	62, // [62:62] is the sub-list for method output_type
+	62, // [62:62] is the sub-list for method input_type
+	62, // [62:62] is the sub-list for extension type_name
+	62, // [62:62] is the sub-list for extension extendee
+	0,  // [0:62] is the sub-list for field type_name
 }
 
 func init() { file_replica_wire_wire_proto_init() }
@@ -2775,6 +2797,7 @@ func file_replica_wire_wire_proto_init() {
 	if File_replica_wire_wire_proto != nil {
 		return
 	}
+	file_replica_wire_scrub_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

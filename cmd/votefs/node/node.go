@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"time"
 
 	"votefs/boot"
 	"votefs/cmd/votefs/admin"
@@ -32,6 +33,9 @@ type Config struct {
 	Mount   *string
 	Options *admin.MountOptions
 
+	HTTP       string        // where to serve metrics and the page; empty for nowhere
+	ScrubEvery time.Duration // 0 for never
+	CacheBytes int
 	Membership membership.Config
 	HoldRepair bool
 	Log        *slog.Logger
@@ -94,12 +98,13 @@ func (n *Node) start(ctx context.Context) (err error) {
 	}
 	n.boot.Start()
 	n.serving = true
-	socket, err := admin.Serve(n.dir.Path(), n.routes()...)
+	socket, err := admin.Serve(n.dir.Path(), append(n.routes(), n.scrubRoutes()...)...)
 	if err != nil {
 		return err
 	}
 	n.onStop(socket.Close)
-	return nil
+	n.startScrubbing()
+	return n.startWeb()
 }
 
 func (n *Node) startReplica() (err error) {
