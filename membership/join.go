@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	// protocolVersion covers everything that nodes say to one another.
-	protocolVersion = 1
+	// ProtocolVersion covers everything that nodes say to one another.
+	ProtocolVersion = 1
 
 	// reachTimeout lets a joiner start a moment before the token's issuer.
 	reachTimeout = 3 * time.Second
@@ -64,7 +64,7 @@ func (n *Node) Join(ctx context.Context, tokenText string) error {
 	if n.config.Replace {
 		self.Segment = n.config.Segment // by default, its predecessor's
 	}
-	reply, err := n.askToJoin(ctx, socket, t, joinRequest{Protocol: protocolVersion, Token: tokenText, Member: self, Replace: n.config.Replace})
+	reply, err := n.askToJoin(ctx, socket, t, joinRequest{Protocol: ProtocolVersion, Token: tokenText, Member: self, Replace: n.config.Replace})
 	if err != nil {
 		return err
 	}
@@ -142,8 +142,8 @@ func (n *Node) handleJoin(ctx context.Context, encoded []byte) ([]byte, error) {
 func (n *Node) vet(ctx context.Context, encoded []byte) (request joinRequest, err error) {
 	// Another version's request may fit only in part, so its version comes first.
 	err = json.Unmarshal(encoded, &request)
-	if request.Protocol != protocolVersion {
-		return request, fmt.Errorf("the cluster speaks protocol version %d and the new node version %d; install the same votefs release on both", protocolVersion, request.Protocol)
+	if request.Protocol != ProtocolVersion {
+		return request, fmt.Errorf("the cluster speaks protocol version %d and the new node version %d; install the same votefs release on both", ProtocolVersion, request.Protocol)
 	}
 	if err != nil {
 		return request, fmt.Errorf("the request is damaged: %w", err)

@@ -102,7 +102,7 @@ func TestRefusedJoinsChangeNothing(t *testing.T) {
 
 func TestAnotherProtocolVersionIsRefused(t *testing.T) {
 	c, a := newCluster(t)
-	request, err := json.Marshal(map[string]any{"protocol": protocolVersion + 1, "token": c.token(a), "node": "another shape"})
+	request, err := json.Marshal(map[string]any{"protocol": ProtocolVersion + 1, "token": c.token(a), "node": "another shape"})
 	check(t, err)
 	_, err = invoke(t.Context(), dialAs(t, c.open(Config{}), a), joinMethod, request)
 	wantError(t, err, "install the same votefs release")
