@@ -48,6 +48,7 @@ type Representative struct {
 	Trouble  string // why its node is up and its store is not
 
 	TotalBytes, FreeBytes uint64
+	ChecksumErrors        uint64 // since its node started
 }
 
 // Healthy reports whether the container is writable, and every representative current and in its place.
@@ -131,7 +132,7 @@ func (n census) row(m *record.Member, roll quorum.Set, newest uint64) Representa
 		Joining: rules.Member(m.Node) == nil || read != nil && read.Disk != m.Disk,
 		Forked:  probe.GetForked() || record.Forked(n.point, probe.GetPoint()),
 
-		TotalBytes: probe.GetTotalBytes(), FreeBytes: probe.GetFreeBytes(),
+		TotalBytes: probe.GetTotalBytes(), FreeBytes: probe.GetFreeBytes(), ChecksumErrors: probe.GetChecksumErrors(),
 	}
 	if m.Witness {
 		r.Kind = "witness"

@@ -132,6 +132,13 @@ func (d *badgerDisk) Space() (totalBytes, freeBytes uint64) {
 	return st.Blocks * uint64(st.Bsize), st.Bavail * uint64(st.Bsize)
 }
 
+func (d *badgerDisk) Verify() error {
+	if err := d.db.VerifyChecksum(); err != nil {
+		return fmt.Errorf("%w: %w", ErrCorrupt, err)
+	}
+	return nil
+}
+
 func (d *badgerDisk) Close() error {
 	d.sweeper.stop()
 	return errors.Join(d.db.Close(), d.files.close())

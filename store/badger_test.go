@@ -87,7 +87,7 @@ func TestASweepGivesBackTheSpaceOfDeletedPayloads(t *testing.T) {
 
 func TestANewerFormatIsRefused(t *testing.T) {
 	dir := t.TempDir()
-	prefix, err := seal(&record.Prefix{Format: format + 1})
+	prefix, err := seal(&record.Prefix{Format: Format + 1})
 	if err != nil {
 		t.Fatal(err)
 	}

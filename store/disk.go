@@ -23,6 +23,8 @@ type Disk interface {
 	Stamp() uint64
 	// Space returns the disk's size and what is free.
 	Space() (totalBytes, freeBytes uint64)
+	// Verify checks whatever the disk keeps beside the values. Damage is an ErrCorrupt.
+	Verify() error
 	Close() error
 }
 

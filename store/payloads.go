@@ -41,6 +41,7 @@ func (s *Store) wantAgain(ref *record.Ref) {
 	if _, changed := s.unwritten(key); !changed && !s.exists(wantSpace+ref.Id) {
 		if data, err := s.disk.Get(key); err != nil || data != nil && !ref.Matches(data) {
 			s.want(ref)
+			s.damages.Add(1)
 		}
 	}
 }

@@ -18,8 +18,8 @@ import (
 	"votefs/store/span"
 )
 
-// format is the version of the layout on disk.
-const format = 1
+// Format is the version of the layout on disk.
+const Format = 1
 
 var errClosed = errors.New("the store is closed")
 
@@ -62,6 +62,7 @@ type Store struct {
 	state    atomic.Pointer[State]
 	durable  atomic.Pointer[State]
 	failed   atomic.Pointer[error]
+	damages  atomic.Uint64
 	pristine bool
 
 	mu       sync.Mutex
@@ -99,12 +100,12 @@ func New(disk Disk) (*Store, error) {
 func (s *Store) load() error {
 	if !s.read(prefixKey, s.prefix) {
 		s.pristine = true
-		s.prefix = &record.Prefix{Format: format, Disk: rand.Uint64() | 1, Point: &record.Point{}}
+		s.prefix = &record.Prefix{Format: Format, Disk: rand.Uint64() | 1, Point: &record.Point{}}
 		s.set(&record.Entry{Key: record.Low})
 		s.set(&record.Entry{Key: record.High})
 	}
-	if s.prefix.Format != format {
-		return fmt.Errorf("the store has format %d and this votefs reads format %d: use a newer votefs", s.prefix.Format, format)
+	if s.prefix.Format != Format {
+		return fmt.Errorf("the store has format %d and this votefs reads format %d: use a newer votefs", s.prefix.Format, Format)
 	}
 	s.written = s.prefix.Highest
 	for {
@@ -172,6 +173,9 @@ func (s *Store) Failure() error {
 	}
 	return nil
 }
+
+// Damages returns how many damaged payloads the store has found since it was opened.
+func (s *Store) Damages() uint64 { return s.damages.Load() }
 
 // Pristine reports whether the store was created when it was opened.
 func (s *Store) Pristine() bool { return s.pristine }

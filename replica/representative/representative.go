@@ -107,7 +107,7 @@ func (r *Representative) Call(ctx context.Context, req *wire.Request) (*wire.Rep
 }
 
 func (r *Representative) probe(reply *wire.Reply) {
-	reply.Point = r.store.State().Point
+	reply.Point, reply.ChecksumErrors = r.store.State().Point, r.store.Damages()
 	reply.TotalBytes, reply.FreeBytes = r.store.Space()
 	r.mu.Lock()
 	defer r.mu.Unlock()

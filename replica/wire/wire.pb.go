@@ -1117,31 +1117,32 @@ type Reply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Prepare, Beat, Renew: granted. Survey: no lease.
 	// Read: complete through the point. Inquire: ended.
-	Ok            bool            `protobuf:"varint,1,opt,name=ok" json:"ok,omitempty"`
-	Disk          uint64          `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`
-	Promised      uint64          `protobuf:"varint,3,opt,name=promised" json:"promised,omitempty"`
-	Point         *record.Point   `protobuf:"bytes,4,opt,name=point" json:"point,omitempty"`
-	Intents       []*record.Batch `protobuf:"bytes,5,rep,name=intents" json:"intents,omitempty"`
-	Whole         uint64          `protobuf:"varint,6,opt,name=whole" json:"whole,omitempty"`                    // complete through this version, payloads included
-	Leading       uint64          `protobuf:"varint,7,opt,name=leading" json:"leading,omitempty"`                // the epoch in which this node coordinates
-	LeaseNs       int64           `protobuf:"varint,8,opt,name=lease_ns,json=leaseNs" json:"lease_ns,omitempty"` // Renew: the lease given. Prepare: what is left of an earlier one.
-	TotalBytes    uint64          `protobuf:"varint,9,opt,name=total_bytes,json=totalBytes" json:"total_bytes,omitempty"`
-	FreeBytes     uint64          `protobuf:"varint,10,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
-	Facts         *record.Facts   `protobuf:"bytes,11,opt,name=facts" json:"facts,omitempty"`
-	Next          string          `protobuf:"bytes,12,opt,name=next" json:"next,omitempty"` // Scan, Changes: the answer covers the keys below this one
-	Gap           uint64          `protobuf:"varint,13,opt,name=gap" json:"gap,omitempty"`
-	Payloads      []*Payload      `protobuf:"bytes,14,rep,name=payloads" json:"payloads,omitempty"`
-	Complete      uint64          `protobuf:"varint,15,opt,name=complete" json:"complete,omitempty"`       // no hole up to this version
-	Incarnation   uint64          `protobuf:"varint,16,opt,name=incarnation" json:"incarnation,omitempty"` // as it was after the answer was settled; 0 if the node may have been proven dead
-	Ghosts        []*Ghost        `protobuf:"bytes,17,rep,name=ghosts" json:"ghosts,omitempty"`
-	Forked        bool            `protobuf:"varint,18,opt,name=forked" json:"forked,omitempty"`
-	Enlisted      []string        `protobuf:"bytes,19,rep,name=enlisted" json:"enlisted,omitempty"` // the nodes to which the coordinator streams
-	Wanted        uint64          `protobuf:"varint,20,opt,name=wanted" json:"wanted,omitempty"`    // how many payloads a copy has yet to fetch
-	LatencyNs     int64           `protobuf:"varint,21,opt,name=latency_ns,json=latencyNs" json:"latency_ns,omitempty"`
-	Refusal       string          `protobuf:"bytes,22,opt,name=refusal" json:"refusal,omitempty"` // why a change will never be made
-	Scrubbed      *Scrubbed       `protobuf:"bytes,23,opt,name=scrubbed" json:"scrubbed,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Ok             bool            `protobuf:"varint,1,opt,name=ok" json:"ok,omitempty"`
+	Disk           uint64          `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`
+	Promised       uint64          `protobuf:"varint,3,opt,name=promised" json:"promised,omitempty"`
+	Point          *record.Point   `protobuf:"bytes,4,opt,name=point" json:"point,omitempty"`
+	Intents        []*record.Batch `protobuf:"bytes,5,rep,name=intents" json:"intents,omitempty"`
+	Whole          uint64          `protobuf:"varint,6,opt,name=whole" json:"whole,omitempty"`                    // complete through this version, payloads included
+	Leading        uint64          `protobuf:"varint,7,opt,name=leading" json:"leading,omitempty"`                // the epoch in which this node coordinates
+	LeaseNs        int64           `protobuf:"varint,8,opt,name=lease_ns,json=leaseNs" json:"lease_ns,omitempty"` // Renew: the lease given. Prepare: what is left of an earlier one.
+	TotalBytes     uint64          `protobuf:"varint,9,opt,name=total_bytes,json=totalBytes" json:"total_bytes,omitempty"`
+	FreeBytes      uint64          `protobuf:"varint,10,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
+	Facts          *record.Facts   `protobuf:"bytes,11,opt,name=facts" json:"facts,omitempty"`
+	Next           string          `protobuf:"bytes,12,opt,name=next" json:"next,omitempty"` // Scan, Changes: the answer covers the keys below this one
+	Gap            uint64          `protobuf:"varint,13,opt,name=gap" json:"gap,omitempty"`
+	Payloads       []*Payload      `protobuf:"bytes,14,rep,name=payloads" json:"payloads,omitempty"`
+	Complete       uint64          `protobuf:"varint,15,opt,name=complete" json:"complete,omitempty"`       // no hole up to this version
+	Incarnation    uint64          `protobuf:"varint,16,opt,name=incarnation" json:"incarnation,omitempty"` // as it was after the answer was settled; 0 if the node may have been proven dead
+	Ghosts         []*Ghost        `protobuf:"bytes,17,rep,name=ghosts" json:"ghosts,omitempty"`
+	Forked         bool            `protobuf:"varint,18,opt,name=forked" json:"forked,omitempty"`
+	Enlisted       []string        `protobuf:"bytes,19,rep,name=enlisted" json:"enlisted,omitempty"` // the nodes to which the coordinator streams
+	Wanted         uint64          `protobuf:"varint,20,opt,name=wanted" json:"wanted,omitempty"`    // how many payloads a copy has yet to fetch
+	LatencyNs      int64           `protobuf:"varint,21,opt,name=latency_ns,json=latencyNs" json:"latency_ns,omitempty"`
+	Refusal        string          `protobuf:"bytes,22,opt,name=refusal" json:"refusal,omitempty"` // why a change will never be made
+	Scrubbed       *Scrubbed       `protobuf:"bytes,23,opt,name=scrubbed" json:"scrubbed,omitempty"`
+	ChecksumErrors uint64          `protobuf:"varint,24,opt,name=checksum_errors,json=checksumErrors" json:"checksum_errors,omitempty"` // since the node started
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Reply) Reset() {
@@ -1333,6 +1334,13 @@ func (x *Reply) GetScrubbed() *Scrubbed {
 		return x.Scrubbed
 	}
 	return nil
+}
+
+func (x *Reply) GetChecksumErrors() uint64 {
+	if x != nil {
+		return x.ChecksumErrors
+	}
+	return 0
 }
 
 // Frame is one message of a stream. A stream opens with follow or with hello.
@@ -2544,7 +2552,7 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\aInquire\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\x04R\binstance\x12\x16\n" +
-	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xd4\x05\n" +
+	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xfd\x05\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02ok\x18\x01 \x01(\bR\x02ok\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x1a\n" +
@@ -2572,7 +2580,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\n" +
 	"latency_ns\x18\x15 \x01(\x03R\tlatencyNs\x12\x18\n" +
 	"\arefusal\x18\x16 \x01(\tR\arefusal\x121\n" +
-	"\bscrubbed\x18\x17 \x01(\v2\x15.votefs.wire.ScrubbedR\bscrubbed\"\xa0\x04\n" +
+	"\bscrubbed\x18\x17 \x01(\v2\x15.votefs.wire.ScrubbedR\bscrubbed\x12'\n" +
+	"\x0fchecksum_errors\x18\x18 \x01(\x04R\x0echecksumErrors\"\xa0\x04\n" +
 	"\x05Frame\x12+\n" +
 	"\x06follow\x18\x01 \x01(\v2\x13.votefs.wire.FollowR\x06follow\x12+\n" +
 	"\x06append\x18\x02 \x01(\v2\x13.votefs.wire.AppendR\x06append\x12\"\n" +

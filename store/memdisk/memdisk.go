@@ -84,6 +84,9 @@ func (d *Disk) Stamp() uint64 {
 // Space implements store.Disk. The disk never fills.
 func (*Disk) Space() (totalBytes, freeBytes uint64) { return 1 << 40, 1 << 40 }
 
+// Verify implements store.Disk. Memory is never damaged.
+func (*Disk) Verify() error { return nil }
+
 // Close implements store.Disk.
 func (*Disk) Close() error { return nil }
 
