@@ -38,6 +38,8 @@ type Options struct {
 	Container uint16
 	// ReadOnly refuses every change. Stale does too, and serves whatever the nearest copy has, quorum or not.
 	ReadOnly, Stale bool
+	// Observe may be nil.
+	Observe Observer
 }
 
 // Mounted is a live mount.
@@ -79,7 +81,7 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 		_ = syscall.Close(dev.FD)
 		return giveUp(err)
 	}
-	server, err := fuse.NewServer(h, fmt.Sprintf("/dev/fd/%d", dev.FD), &fuse.MountOptions{
+	server, err := fuse.NewServer(h.served(), fmt.Sprintf("/dev/fd/%d", dev.FD), &fuse.MountOptions{
 		MaxWrite:             tree.MaxWriteBytes,
 		MaxBackground:        maxBackground,
 		EnableLocks:          !o.Stale, // a lock is a write, so there the kernel keeps them to itself
