@@ -53,13 +53,17 @@ type Representative struct {
 	// Joining means that it is being filled, and its votes do not count yet.
 	Joining bool `json:"joining"`
 	// Wanted is how many payloads it has yet to fetch.
-	Wanted    uint64 `json:"wanted"`
-	Excluded  bool   `json:"excluded,omitempty"` // from the majority block
-	Upgraded  bool   `json:"upgraded,omitempty"` // a witness that stands in for a copy
-	Forked    bool   `json:"forked,omitempty"`
-	GhostOn   string `json:"ghost_on,omitempty"`
-	Trouble   string `json:"trouble,omitempty"`
-	FreeBytes uint64 `json:"free_bytes"`
+	Wanted   uint64 `json:"wanted"`
+	Excluded bool   `json:"excluded,omitempty"` // from the majority block
+	Upgraded bool   `json:"upgraded,omitempty"` // a witness that stands in for a copy
+	Forked   bool   `json:"forked,omitempty"`
+	GhostOn  string `json:"ghost_on,omitempty"`
+	Trouble  string `json:"trouble,omitempty"`
+
+	// These are 0 unless it answers.
+	FreeBytes      uint64 `json:"free_bytes"`
+	TotalBytes     uint64 `json:"total_bytes"`
+	ChecksumErrors uint64 `json:"checksum_errors"` // since its node started
 }
 
 // Health sums up a Status. Its values are the exit codes of `votefs status`.
