@@ -18,7 +18,11 @@ import (
 )
 
 func adminFlags(more ...cli.Flag) []cli.Flag {
-	return append(more, dataFlag(), &cli.BoolFlag{Name: "json", Usage: "print JSON", DisableDefaultText: true})
+	return append(more, dataFlag(), jsonFlag())
+}
+
+func jsonFlag() cli.Flag {
+	return &cli.BoolFlag{Name: "json", Usage: "print JSON", DisableDefaultText: true}
 }
 
 func client(c *cli.Context) admin.Client { return admin.Client{DataDir: c.String("data")} }

@@ -5,6 +5,8 @@ import (
 	"strings"
 
 	"github.com/urfave/cli/v2"
+
+	"votefs/cmd/votefs/manual"
 )
 
 // flagsFirst rewrites a command line as command, flags, "--", positionals.
@@ -20,7 +22,7 @@ func flagsFirst(commands []*cli.Command, argv []string) []string {
 			words, rest = append(words, rest...), nil
 		case len(arg) < 2 || arg[0] != '-':
 			words = append(words, arg)
-		case !takesValue(commands, strings.TrimLeft(arg, "-")):
+		case !manual.TakesValue(commands, strings.TrimLeft(arg, "-")):
 			flags = append(flags, arg)
 		case len(rest) > 0:
 			flags, rest = append(flags, arg, rest[0]), rest[1:]
@@ -31,12 +33,20 @@ func flagsFirst(commands []*cli.Command, argv []string) []string {
 	}
 	n := depth(commands, words)
 	switch {
+	case len(words) == 0 && slices.Contains(flags, "--version"):
+		return slices.Concat(argv[:1], []string{"version"}, slices.DeleteFunc(flags, func(f string) bool { return f == "--version" }))
+	case n == 0 && len(words) > 0 && words[0] == "help" && depth(commands, words[1:]) > 0:
+		return slices.Concat(argv[:1], words[1:1+depth(commands, words[1:])], []string{"--help"})
+	case n == 0 && len(words) > 1 && words[0] == "help":
+		return slices.Concat(argv[:1], words[1:2])
+	case n == 0 && len(words) > 0:
+		return slices.Concat(argv[:1], words[:1]) // its flags would only hide that the command is wrong
 	case n == 0:
 		return argv
 	case slices.Contains(flags, "--help") || slices.Contains(flags, "-h"):
 		return slices.Concat(argv[:1], words[:n], []string{"--help"})
 	case n == 1 && len(find(commands, words[0]).Subcommands) > 0:
-		return slices.Concat(argv[:1], words[:1]) // its flags would only hide that the subcommand is wrong
+		return slices.Concat(argv[:1], words[:min(2, len(words))])
 	}
 	return slices.Concat(argv[:1], words[:n], flags, []string{"--"}, words[n:])
 }
@@ -56,26 +66,11 @@ func find(commands []*cli.Command, name string) *cli.Command {
 	return nil
 }
 
-// takesValue looks in every command, since a flag may come before its command.
-func takesValue(commands []*cli.Command, name string) bool {
-	for _, command := range commands {
-		if takesValue(command.Subcommands, name) {
-			return true
-		}
-		for _, flag := range command.Flags {
-			if described, ok := flag.(cli.DocGenerationFlag); ok && slices.Contains(flag.Names(), name) {
-				return described.TakesValue()
-			}
-		}
-	}
-	return false
-}
-
-// checkArgs requires exactly the positionals that the command's help shows.
+// checkArgs requires the positionals that the command's help shows, but for those in brackets.
 func checkArgs(c *cli.Context) error {
 	want := strings.Fields(c.Command.ArgsUsage)
 	switch {
-	case c.NArg() < len(want):
+	case c.NArg() < len(want) && !strings.HasPrefix(want[c.NArg()], "["):
 		return usageError(c, "%s needs %s", c.Command.Name, want[c.NArg()])
 	case c.NArg() > len(want):
 		// Not quoted: it could be a token that was meant for --join.

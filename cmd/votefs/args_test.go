@@ -22,7 +22,10 @@ func TestFlagsWorkAnywhere(t *testing.T) {
 		"--data d container set /p -r 1": "container set --data d -r 1 -- /p",
 		"container set /p --votes":       "container set --votes",
 		"node remove x -h":               "node remove --help",
-		"help votes":                     "help votes",
+		"help votes":                     "votes --help",
+		"help node remove":               "node remove --help",
+		"--data d stauts":                "stauts",
+		"--version --json":               "version --json",
 	} {
 		got := flagsFirst(newApp().Commands, strings.Fields("votefs "+line))
 		if strings.Join(got[1:], " ") != want {

@@ -27,10 +27,11 @@ func containerCommand() *cli.Command {
 			Flags:       adminFlags(layout.Flags()...),
 			Action:      setContainer,
 		}, {
-			Name:   "list",
-			Usage:  "list the containers",
-			Flags:  adminFlags(),
-			Action: listContainers,
+			Name:        "list",
+			Usage:       "list the containers",
+			Description: "Example: votefs container list --json",
+			Flags:       adminFlags(),
+			Action:      listContainers,
 		}, {
 			Name:        "remove",
 			Usage:       "remove an empty container, and its directory",

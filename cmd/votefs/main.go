@@ -7,11 +7,13 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"strings"
 	"syscall"
 
 	"github.com/urfave/cli/v2"
 
+	"votefs/cmd/votefs/manual"
 	"votefs/cmd/votefs/plan"
 )
 
@@ -21,8 +23,7 @@ const (
 )
 
 func main() {
-	app := newApp()
-	err := app.Run(flagsFirst(app.Commands, os.Args))
+	err := run(os.Args)
 	if err == nil {
 		return
 	}
@@ -33,6 +34,18 @@ func main() {
 		os.Exit(coder.code)
 	}
 	os.Exit(exitFailure)
+}
+
+func run(argv []string) error {
+	if strings.HasPrefix(filepath.Base(argv[0]), "mount.") {
+		return mountHelper(argv[1:])
+	}
+	app := newApp()
+	if len(argv) > 1 && argv[1] == manual.CompleteWord {
+		_, err := fmt.Print(manual.Complete(app, choices(), argv[2:]))
+		return err
+	}
+	return app.Run(flagsFirst(app.Commands, argv))
 }
 
 // exitError is an error with an exit code of its own. Its text may be empty.
@@ -46,8 +59,9 @@ func (e exitError) Error() string { return e.text }
 func newApp() *cli.App {
 	app := &cli.App{
 		Name:                      "votefs",
+		HelpName:                  "votefs",
 		Usage:                     "one directory on several machines, which survives losing any one",
-		Description:               "To try it on this machine: votefs demo ./mnt",
+		Description:               "Each command has a --help of its own. The demo needs no setting up.\nExample: votefs demo ./mnt",
 		Commands:                  commands(),
 		Action:                    noCommand,
 		OnUsageError:              onUsageError,
@@ -73,6 +87,9 @@ func commands() []*cli.Command {
 		segmentCommand(),
 		scrubCommand(),
 		plan.Command(adminFlags(), fromRoot),
+		versionCommand(),
+		completionCommand(),
+		manCommand(),
 	}
 }
 
@@ -85,33 +102,22 @@ func prepare(commands []*cli.Command) {
 			continue
 		}
 		prepare(command.Subcommands)
-		command.Action = noSubcommand
+		command.Action = noCommand
+		command.Description = examples(command.Subcommands)
 	}
 }
 
-func noCommand(c *cli.Context) error {
-	if !c.Args().Present() {
-		return cli.ShowAppHelp(c)
+// examples gathers the examples of a group's commands.
+func examples(commands []*cli.Command) string {
+	var lines []string
+	for _, command := range commands {
+		for line := range strings.SplitSeq(command.Description, "\n") {
+			if strings.HasPrefix(line, "Example: ") {
+				lines = append(lines, line)
+			}
+		}
 	}
-	return usageError(c, "there is no command %q. %s", c.Args().First(), cli.SuggestCommand(c.App.Commands, c.Args().First()))
-}
-
-func noSubcommand(c *cli.Context) error {
-	var names []string
-	for _, command := range c.Command.Subcommands {
-		names = append(names, command.Name)
-	}
-	return usageError(c, "%s needs one of %s", c.Command.Name, strings.Join(names, ", "))
-}
-
-func onUsageError(c *cli.Context, err error, _ bool) error { return usageError(c, "%v", err) }
-
-func usageError(c *cli.Context, format string, args ...any) error {
-	text := fmt.Sprintf(format, args...)
-	if !strings.HasSuffix(text, "?") {
-		text = fmt.Sprintf("%s; see `%s --help`", strings.TrimRight(text, ". "), c.Command.HelpName)
-	}
-	return exitError{text: text, code: exitUsage}
+	return strings.Join(lines, "\n")
 }
 
 // untilSignal returns a context that ends at the first request to stop. A

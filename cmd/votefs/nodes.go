@@ -12,10 +12,11 @@ func nodeCommand() *cli.Command {
 		Name:  "node",
 		Usage: "list, remove and replace nodes, or vouch that one is off",
 		Subcommands: []*cli.Command{{
-			Name:   "list",
-			Usage:  "list the nodes and what each represents",
-			Flags:  adminFlags(),
-			Action: listNodes,
+			Name:        "list",
+			Usage:       "list the nodes and what each represents",
+			Description: "Example: votefs node list --json",
+			Flags:       adminFlags(),
+			Action:      listNodes,
 		}, {
 			Name:        "remove",
 			Usage:       "take a node out of every container, and refuse its key from then on",

@@ -9,9 +9,10 @@ import (
 
 func segmentsCommand() *cli.Command {
 	return &cli.Command{
-		Name:  "segments",
-		Usage: "show each segment's nodes, proof of death, boot service and ghosts",
-		Flags: adminFlags(),
+		Name:        "segments",
+		Usage:       "show each segment's nodes, proof of death, boot service and ghosts",
+		Description: "Example: votefs segments --json",
+		Flags:       adminFlags(),
 		Action: func(c *cli.Context) error {
 			segments, err := admin.GetSegments.Call(c.Context, client(c), admin.None{})
 			if err != nil {

@@ -10,28 +10,37 @@ import (
 	"strings"
 	"time"
 
+	"github.com/coreos/go-systemd/v22/daemon"
+	"github.com/dustin/go-humanize"
 	"github.com/urfave/cli/v2"
 
 	"votefs/cmd/votefs/node"
 	"votefs/membership"
 )
 
-const tokenVariable = "VOTEFS_TOKEN"
+const (
+	defaultData   = "/var/lib/votefs"
+	minCacheBytes = 16 << 20
+	maxCacheBytes = 1 << 40
+)
 
 func dataFlag() cli.Flag {
-	return &cli.StringFlag{Name: "data", Value: "/var/lib/votefs", EnvVars: []string{"VOTEFS_DATA"}, Usage: "the node's data `DIR`"}
+	return &cli.StringFlag{Name: "data", Value: defaultData, EnvVars: []string{"VOTEFS_DATA"}, Usage: "the node's data `DIR`"}
 }
 
 func serveCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "serve",
 		Usage: "run this machine's node, in the foreground",
-		Description: `First node:   votefs serve --init --mount /mnt/votefs
-Other nodes:  votefs serve --join TOKEN --mount /mnt/votefs
-Restart:      votefs serve`,
+		Description: `The first node takes --init and the others --join. A restart needs neither.
+Every flag can come from the environment: --name is VOTEFS_NAME, --token-file is
+VOTEFS_TOKEN_FILE and so on. -o is VOTEFS_OPTIONS, and --join is also VOTEFS_TOKEN.
+Example: votefs serve --init --mount /mnt/votefs
+Example: votefs serve --join TOKEN --mount /mnt/votefs
+Example: votefs serve`,
 		Flags: []cli.Flag{
 			&cli.BoolFlag{Name: "init", Usage: "start a new cluster", DisableDefaultText: true},
-			&cli.StringFlag{Name: "join", Usage: "join the cluster that issued `TOKEN` [$" + tokenVariable + "]"},
+			&cli.StringFlag{Name: "join", Usage: "join the cluster that issued `TOKEN`"},
 			&cli.StringFlag{Name: "token-file", Usage: "join with the token in `FILE`"},
 			&cli.BoolFlag{Name: "replace", Usage: "join under the name of a node whose data directory is gone", DisableDefaultText: true},
 			dataFlag(),
@@ -42,8 +51,11 @@ Restart:      votefs serve`,
 			&cli.StringFlag{Name: "advertise", Usage: "the `HOST:PORT` that other nodes dial", DefaultText: "from --listen"},
 			&cli.StringFlag{Name: "segment", Usage: "the `NAME` of the node's network segment", DefaultText: "default"},
 			&cli.StringFlag{Name: "role", Usage: "the node's `ROLE`: copy, witness, weak or client", DefaultText: "copy until there are three voters, then client"},
-			&cli.StringFlag{Name: "http", Usage: "serve metrics, /healthz and a live page on `HOST:PORT`"},
-			&cli.DurationFlag{Name: "scrub-every", Value: 7 * 24 * time.Hour, Usage: "start a slow scrub this often; 0 for never"},
+			&cli.StringFlag{Name: "http", Usage: "serve metrics, /healthz and a live page on `HOST:PORT`; it is remembered, and '' turns it off"},
+			durationFlag("scrub-every", 7*24*time.Hour, "the `TIME` between slow scrubs, 0 for never"),
+			&cli.StringFlag{Name: "cache", Value: "96MiB", DefaultText: "96MiB", Usage: "the `SIZE` of the cache in memory, at least 16MiB"},
+			durationFlag("ready-timeout", 0, "tell systemd that the node is ready after this `TIME` even with no quorum, 0 for never"),
+			&cli.StringFlag{Name: "log-level", Value: "info", DefaultText: "info", Usage: "log from `LEVEL` up: debug, info, warn or error"},
 			&cli.BoolFlag{Name: "hold-repair", Hidden: true},
 			&cli.StringFlag{Name: "cpuprofile", Hidden: true},
 		},
@@ -52,10 +64,21 @@ Restart:      votefs serve`,
 }
 
 func serve(c *cli.Context) (err error) {
+	if err := applyEnvironment(c); err != nil {
+		return usageError(c, "%v", err)
+	}
 	config, err := serveConfig(c)
 	if err != nil {
 		return usageError(c, "%v", err)
 	}
+	if config.ScrubEvery, err = duration(c, "scrub-every"); err != nil {
+		return err
+	}
+	patience, err := duration(c, "ready-timeout")
+	if err != nil {
+		return err
+	}
+	adoptLibraries(config.Log)
 	if path := c.String("cpuprofile"); path != "" {
 		stop, err := startProfile(path)
 		if err != nil {
@@ -65,17 +88,32 @@ func serve(c *cli.Context) (err error) {
 	}
 	ctx, stop := untilSignal(c)
 	defer stop()
+	return runNode(ctx, config, patience)
+}
+
+func runNode(ctx context.Context, config node.Config, patience time.Duration) error {
+	starting, started := context.WithCancel(ctx)
+	defer started()
+	notify("STATUS=Starting")
+	go keepSystemdWaiting(starting)
 	n, err := node.Start(ctx, config)
-	if err != nil {
-		if ctx.Err() != nil {
-			return errors.New("interrupted while starting; it is safe to run the same command again")
-		}
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return errors.New("interrupted while starting; it is safe to run the same command again")
+	case errors.Is(err, node.ErrNotMember):
+		return exitError{text: err.Error(), code: exitUsage} // so that systemd does not try again
+	case err != nil:
 		return err
 	}
 	if n.Founded() {
 		printInvitation(ctx, n)
 	}
+	if underSystemd() {
+		reportReady(ctx, n, patience, config.Log)
+	}
+	started()
 	<-ctx.Done()
+	notify(daemon.SdNotifyStopping, "STATUS=Flushing and handing over")
 	if err := n.Stop(); err != nil {
 		return err
 	}
@@ -84,12 +122,14 @@ func serve(c *cli.Context) (err error) {
 }
 
 func serveConfig(c *cli.Context) (config node.Config, err error) {
-	log := slog.New(slog.NewTextHandler(os.Stderr, nil))
+	var level slog.Level
+	if level.UnmarshalText([]byte(c.String("log-level"))) != nil {
+		return config, fmt.Errorf("there is no log level %q: use debug, info, warn or error", c.String("log-level"))
+	}
+	log := newLog(os.Stderr, level)
 	config = node.Config{
 		DataDir:    c.String("data"),
 		Init:       c.Bool("init"),
-		HTTP:       c.String("http"),
-		ScrubEvery: c.Duration("scrub-every"),
 		HoldRepair: c.Bool("hold-repair"),
 		Log:        log,
 		Membership: membership.Config{
@@ -106,6 +146,12 @@ func serveConfig(c *cli.Context) (config node.Config, err error) {
 	}
 	if c.IsSet("mount") {
 		config.Mount = new(c.String("mount"))
+	}
+	if c.IsSet("http") {
+		config.HTTP = new(c.String("http"))
+	}
+	if config.CacheBytes, err = parseCache(c.String("cache")); err != nil {
+		return config, err
 	}
 	if config.Membership.Role, err = membership.ParseRole(c.String("role")); err != nil {
 		return config, err
@@ -139,10 +185,16 @@ func tokenSource(c *cli.Context) (source func() (string, error), err error) {
 			}
 			return string(text), nil
 		}
-	case !c.Bool("init") && os.Getenv(tokenVariable) != "":
-		source = func() (string, error) { return os.Getenv(tokenVariable), nil }
 	}
 	return source, err
+}
+
+func parseCache(text string) (int, error) {
+	bytes, err := humanize.ParseBytes(text)
+	if err != nil || bytes < minCacheBytes || bytes > maxCacheBytes {
+		return 0, fmt.Errorf("--cache cannot be %q: give a size from 16MiB to 1TiB, such as 128MiB or 2GiB", text)
+	}
+	return int(bytes), nil
 }
 
 // parseDuration takes a bare number for seconds, as mount options usually do.
@@ -160,7 +212,9 @@ func parseDuration(text string) (time.Duration, error) {
 
 // printInvitation writes to standard output, to keep the token out of the log.
 func printInvitation(ctx context.Context, n *node.Node) {
-	if token, err := n.Token(ctx, membership.DefaultTokenTTL); err == nil {
+	if underSystemd() { // where standard output is the log too
+		fmt.Println(`Started a new cluster. "votefs token" prints a token for the other machines.`)
+	} else if token, err := n.Token(ctx, membership.DefaultTokenTTL); err == nil {
 		fmt.Printf(`Started a new cluster. Within %.0f hours, run this on each other machine:
 
     votefs serve --join %s --mount /mnt/votefs

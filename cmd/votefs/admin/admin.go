@@ -88,6 +88,9 @@ type Replacement struct{ Old, New string }
 type Mount struct {
 	Dir, Container string
 	Options        MountOptions
+	// Fstab means that mount(8) asks. It may ask for a mount that is already there,
+	// and will ask again after the machine restarts.
+	Fstab bool
 }
 
 // MountOptions are those of -o.

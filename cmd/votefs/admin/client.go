@@ -24,7 +24,11 @@ const (
 var ErrNoNode = errors.New("no node answers")
 
 // Client reaches the node that runs in a data directory.
-type Client struct{ DataDir string }
+type Client struct {
+	DataDir string
+	// Impatient gives a node that is just starting no time to open its socket.
+	Impatient bool
+}
 
 // Call has the node carry out the operation. If ctx ends, so does the operation.
 func (op Op[Request, Reply]) Call(ctx context.Context, c Client, body Request) (reply Reply, err error) {
@@ -66,6 +70,9 @@ func (op Op[Request, Reply]) Call(ctx context.Context, c Client, body Request) (
 func (c Client) connect(ctx context.Context) (conn net.Conn, err error) {
 	ctx, cancel := context.WithTimeout(ctx, startPatience)
 	defer cancel()
+	if c.Impatient {
+		cancel()
+	}
 	for {
 		err = atSocket(c.DataDir, func(name string) error {
 			conn, err = net.Dial("unix", name)

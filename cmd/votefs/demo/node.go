@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -33,7 +34,7 @@ func (n *node) start(ctx context.Context, token string) (next string, err error)
 	if token == "" {
 		cmd.Args = append(cmd.Args, "--init")
 	}
-	cmd.Env = append(os.Environ(), "VOTEFS_TOKEN="+token) // other users can read arguments
+	cmd.Env = append(slices.DeleteFunc(os.Environ(), isSetting), "VOTEFS_TOKEN="+token) // other users can read arguments
 	cmd.Stderr = log
 	// Ctrl-C reaches the demo alone. If the demo is killed, the nodes unmount.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGTERM}
@@ -58,6 +59,11 @@ func (n *node) start(ctx context.Context, token string) (next string, err error)
 			return next, err
 		}
 	}
+}
+
+// isSetting picks the variables that are meant for this machine's real node.
+func isSetting(variable string) bool {
+	return strings.HasPrefix(variable, "VOTEFS_") || strings.HasPrefix(variable, "NOTIFY_SOCKET=")
 }
 
 func (n *node) logPath() string { return n.data + ".log" }

@@ -29,17 +29,17 @@ func Flags() []cli.Flag {
 		&cli.StringFlag{Name: "r", Usage: "a read needs `N` votes", DefaultText: "a majority"},
 		&cli.StringFlag{Name: "w", Usage: "a write needs `N` votes", DefaultText: "a majority"},
 		&cli.StringFlag{Name: "min-copies", Usage: "a write needs `N` copies among its votes", DefaultText: "1"},
-		&cli.StringFlag{Name: "protocol", Usage: "`P` is one of " + protocolNames(), DefaultText: "weighted"},
+		&cli.StringFlag{Name: "protocol", Usage: "`P` is one of " + strings.Join(Protocols(), ", "), DefaultText: "weighted"},
 		&cli.StringFlag{Name: "upgrade-after", Usage: "a witness stands in for a copy that has been down for `TIME`", DefaultText: "0, never"},
 	}
 }
 
-func protocolNames() string {
-	var names []string
+// Protocols names the values of --protocol.
+func Protocols() (names []string) {
 	for _, p := range quorum.Protocols() {
 		names = append(names, quorum.Name(p))
 	}
-	return strings.Join(names, ", ")
+	return names
 }
 
 // Parse lays the flags over current, which is nil for a new container, and

@@ -17,8 +17,11 @@ const (
 	foundingFile = "founding.json"
 )
 
+// ErrNotMember means that the node was told neither to found a cluster nor to join one.
+var ErrNotMember = errors.New("belongs to no cluster yet")
+
 func errNotMember(dir string) error {
-	return fmt.Errorf("%s belongs to no cluster yet; start one with --init, join one with --join TOKEN, or name another directory with --data", dir)
+	return fmt.Errorf("%s %w; start one with --init, join one with --join TOKEN, or name another directory with --data", dir, ErrNotMember)
 }
 
 // enter makes the node a member of a cluster, if it is not one already.

@@ -32,7 +32,11 @@ type mountSettings struct {
 	Container uint16 `json:"container,omitempty"`
 	admin.MountOptions
 
-	detached bool // unmounted from outside, and still being flushed
+	// Boot, if set, is the one run of the machine during which the mount is wanted.
+	Boot string `json:"boot,omitempty"`
+
+	device   uint64
+	detached bool // unmounted from outside, and still in use or being flushed
 }
 
 // mounts are a node's mounts, by the name of their sessions.
@@ -103,7 +107,9 @@ func (n *Node) startMounts(own mountSettings) error {
 		return err
 	}
 	for _, name := range slices.Sorted(maps.Keys(m.extras)) {
-		if err := n.mount(name, m.extras[name]); err != nil {
+		if boot := m.extras[name].Boot; boot != "" && boot != thisBoot() {
+			delete(m.extras, name)
+		} else if err := n.mount(name, m.extras[name]); err != nil {
 			n.config.Log.Warn("giving up a mount; make it again with `votefs mount`", "dir", m.extras[name].Dir, "error", err)
 			delete(m.extras, name)
 		}
@@ -136,11 +142,18 @@ func (n *Node) addMount(_ context.Context, request admin.Mount) (outcome admin.O
 		return outcome, errors.New("the node is stopping")
 	default:
 	}
+	settings := mountSettings{Dir: request.Dir, Container: container.Number, MountOptions: request.Options}
+	outcome.Did("%s is mounted at %s, until `umount %[2]s`.", container.Path, request.Dir)
+	n.noticeUnmounts(settings.Dir)
+	if request.Fstab {
+		if settings.Boot = thisBoot(); m.has(settings) {
+			return outcome, nil
+		}
+	}
 	name := ""
 	for i := 1; name == "" || m.live[name].Dir != ""; i++ {
 		name = fmt.Sprintf("%s-%d", ownMount, i)
 	}
-	settings := mountSettings{Dir: request.Dir, Container: container.Number, MountOptions: request.Options}
 	if err := n.mount(name, settings); err != nil {
 		return outcome, err
 	}
@@ -148,8 +161,17 @@ func (n *Node) addMount(_ context.Context, request admin.Mount) (outcome admin.O
 	if err := n.dir.Save(extrasFile, m.extras); err != nil {
 		outcome.Warnings = []string{fmt.Sprintf("it will not be mounted again after a restart (%v)", err)}
 	}
-	outcome.Did("%s is mounted at %s, until `umount %[2]s`.", container.Path, request.Dir)
 	return outcome, nil
+}
+
+// has needs m.mu.
+func (m *mounts) has(want mountSettings) bool {
+	for _, live := range m.live {
+		if !live.detached && live.Dir == want.Dir && live.Container == want.Container && live.MountOptions == want.MountOptions {
+			return true
+		}
+	}
+	return false
 }
 
 // mount needs n.mounts.mu.
@@ -168,52 +190,16 @@ func (n *Node) mount(name string, settings mountSettings) error {
 		return err
 	}
 	mounted, err := fs.Mount(settings.Dir, n.operator.Sessions(name), fs.Options{
-		Node: n.members.Self().Name, Timeout: settings.Timeout, Log: n.config.Log,
+		Node: n.members.Self().Name, Timeout: settings.Timeout, Log: n.config.Log, Observe: n.web.observe,
 		Container: settings.Container, ReadOnly: settings.ReadOnly || settings.Stale, Stale: settings.Stale,
 	})
 	if err != nil {
 		return err
 	}
+	settings.device = deviceAt(settings.Dir)
 	m.live[name] = settings
-	m.keepers.Go(func() { n.keepMounted(name, mounted) })
+	m.keepers.Go(func() { n.keepMounted(name, settings, mounted) })
 	return nil
-}
-
-// keepMounted flushes a mount once either the node or the user ends it. In the
-// second case the node goes on, since other nodes may need its vote.
-func (n *Node) keepMounted(name string, mounted *fs.Mounted) {
-	m := &n.mounts
-	select {
-	case <-m.stopping:
-	case <-mounted.Done():
-		n.forget(name)
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
-	defer cancel()
-	err := mounted.Unmount(ctx)
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if err != nil {
-		m.failures = append(m.failures, fmt.Errorf("unmounting %s: %w", m.live[name].Dir, err))
-	}
-	delete(m.live, name)
-}
-
-// forget follows an unmount from outside.
-func (n *Node) forget(name string) {
-	m := &n.mounts
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	settings := m.live[name]
-	settings.detached = true
-	if m.live[name] = settings; name == ownMount {
-		n.config.Log.Info("unmounted from outside; the node goes on, and mounts again when restarted", "dir", settings.Dir)
-		return
-	}
-	delete(m.extras, name)
-	if err := n.dir.Save(extrasFile, m.extras); err != nil {
-		n.config.Log.Warn("a mount that has been unmounted will come back at the next restart", "dir", settings.Dir, "error", err)
-	}
 }
 
 func (n *Node) places(context.Context, admin.None) (admin.Places, error) {

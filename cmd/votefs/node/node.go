@@ -33,7 +33,7 @@ type Config struct {
 	Mount   *string
 	Options *admin.MountOptions
 
-	HTTP       string        // where to serve metrics and the page; empty for nowhere
+	HTTP       *string       // nil keeps what the data directory remembers; empty is nowhere
 	ScrubEvery time.Duration // 0 for never
 	CacheBytes int
 	Membership membership.Config
@@ -50,6 +50,7 @@ type Node struct {
 	host     *replica.Host
 	operator *operate.Operator
 	mounts   mounts
+	web      webService
 	serving  bool
 	founded  bool
 	stops    []func() error // in the order things were started
@@ -82,6 +83,9 @@ func (n *Node) start(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	if err := n.listenWeb(); err != nil {
+		return err
+	}
 	if err := n.enter(ctx); err != nil {
 		return err
 	}
@@ -103,6 +107,7 @@ func (n *Node) start(ctx context.Context) (err error) {
 		return err
 	}
 	n.onStop(socket.Close)
+	n.fillOrders(ctx)
 	n.startScrubbing()
 	return n.startWeb()
 }
