@@ -14,6 +14,7 @@ import (
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
+	record "votefs/store/record"
 )
 
 const (
@@ -23,8 +24,72 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type Scrub_Step int32
+
+const (
+	Scrub_LIST    Scrub_Step = 0 // return a page of the entries from lo up to hi, as the disk has them
+	Scrub_RESTORE Scrub_Step = 1 // put back entries, unless something newer than horizon has become of their keys
+	Scrub_VERIFY  Scrub_Step = 2 // read the payloads of the entries from lo up to hi, and fetch the bad ones again
+	Scrub_TABLES  Scrub_Step = 3 // verify the checksums of the disk's own files
+	Scrub_AUDIT   Scrub_Step = 4 // account for every payload
+)
+
+// Enum value maps for Scrub_Step.
+var (
+	Scrub_Step_name = map[int32]string{
+		0: "LIST",
+		1: "RESTORE",
+		2: "VERIFY",
+		3: "TABLES",
+		4: "AUDIT",
+	}
+	Scrub_Step_value = map[string]int32{
+		"LIST":    0,
+		"RESTORE": 1,
+		"VERIFY":  2,
+		"TABLES":  3,
+		"AUDIT":   4,
+	}
+)
+
+func (x Scrub_Step) Enum() *Scrub_Step {
+	p := new(Scrub_Step)
+	*p = x
+	return p
+}
+
+func (x Scrub_Step) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Scrub_Step) Descriptor() protoreflect.EnumDescriptor {
+	return file_replica_wire_scrub_proto_enumTypes[0].Descriptor()
+}
+
+func (Scrub_Step) Type() protoreflect.EnumType {
+	return &file_replica_wire_scrub_proto_enumTypes[0]
+}
+
+func (x Scrub_Step) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Scrub_Step.Descriptor instead.
+func (Scrub_Step) EnumDescriptor() ([]byte, []int) {
+	return file_replica_wire_scrub_proto_rawDescGZIP(), []int{0, 0}
+}
+
+// Scrub is one step, taken once the representative has merged its intents up to point.
 type Scrub struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
+	Step          Scrub_Step             `protobuf:"varint,1,opt,name=step,enum=votefs.wire.Scrub_Step" json:"step,omitempty"`
+	Point         *record.Point          `protobuf:"bytes,2,opt,name=point" json:"point,omitempty"`
+	Lo            string                 `protobuf:"bytes,3,opt,name=lo" json:"lo,omitempty"`
+	Hi            string                 `protobuf:"bytes,4,opt,name=hi" json:"hi,omitempty"`
+	Entries       []*record.Entry        `protobuf:"bytes,5,rep,name=entries" json:"entries,omitempty"`
+	Horizon       uint64                 `protobuf:"varint,6,opt,name=horizon" json:"horizon,omitempty"`
+	Drop          bool                   `protobuf:"varint,7,opt,name=drop" json:"drop,omitempty"`     // AUDIT: delete the payloads that have no owner
+	Gentle        bool                   `protobuf:"varint,8,opt,name=gentle" json:"gentle,omitempty"` // AUDIT: rest now and then
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -59,8 +124,77 @@ func (*Scrub) Descriptor() ([]byte, []int) {
 	return file_replica_wire_scrub_proto_rawDescGZIP(), []int{0}
 }
 
+func (x *Scrub) GetStep() Scrub_Step {
+	if x != nil {
+		return x.Step
+	}
+	return Scrub_LIST
+}
+
+func (x *Scrub) GetPoint() *record.Point {
+	if x != nil {
+		return x.Point
+	}
+	return nil
+}
+
+func (x *Scrub) GetLo() string {
+	if x != nil {
+		return x.Lo
+	}
+	return ""
+}
+
+func (x *Scrub) GetHi() string {
+	if x != nil {
+		return x.Hi
+	}
+	return ""
+}
+
+func (x *Scrub) GetEntries() []*record.Entry {
+	if x != nil {
+		return x.Entries
+	}
+	return nil
+}
+
+func (x *Scrub) GetHorizon() uint64 {
+	if x != nil {
+		return x.Horizon
+	}
+	return 0
+}
+
+func (x *Scrub) GetDrop() bool {
+	if x != nil {
+		return x.Drop
+	}
+	return false
+}
+
+func (x *Scrub) GetGentle() bool {
+	if x != nil {
+		return x.Gentle
+	}
+	return false
+}
+
+// Scrubbed answers a Scrub, with the fields that concern its step.
 type Scrubbed struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Why the step failed, if the store is to blame.
+	Failure string `protobuf:"bytes,1,opt,name=failure" json:"failure,omitempty"`
+	Damaged bool   `protobuf:"varint,2,opt,name=damaged" json:"damaged,omitempty"` // and it has stopped on damaged data
+	// LIST: the entries below next, and the first one beyond. RESTORE: those that were put back.
+	Entries       []*record.Entry `protobuf:"bytes,3,rep,name=entries" json:"entries,omitempty"`
+	Next          string          `protobuf:"bytes,4,opt,name=next" json:"next,omitempty"`
+	Complete      uint64          `protobuf:"varint,5,opt,name=complete" json:"complete,omitempty"` // LIST: they are read from a state with no hole up to this version
+	Bytes         uint64          `protobuf:"varint,6,opt,name=bytes" json:"bytes,omitempty"`       // VERIFY: how much was read
+	Flaws         []*Flaw         `protobuf:"bytes,7,rep,name=flaws" json:"flaws,omitempty"`
+	Unowned       uint64          `protobuf:"varint,8,opt,name=unowned" json:"unowned,omitempty"` // AUDIT: payloads, present or wanted, that nothing names
+	Dropped       uint64          `protobuf:"varint,9,opt,name=dropped" json:"dropped,omitempty"`
+	Miscounted    bool            `protobuf:"varint,10,opt,name=miscounted" json:"miscounted,omitempty"` // the count of wanted payloads was wrong, and has been put right
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -95,14 +229,204 @@ func (*Scrubbed) Descriptor() ([]byte, []int) {
 	return file_replica_wire_scrub_proto_rawDescGZIP(), []int{1}
 }
 
+func (x *Scrubbed) GetFailure() string {
+	if x != nil {
+		return x.Failure
+	}
+	return ""
+}
+
+func (x *Scrubbed) GetDamaged() bool {
+	if x != nil {
+		return x.Damaged
+	}
+	return false
+}
+
+func (x *Scrubbed) GetEntries() []*record.Entry {
+	if x != nil {
+		return x.Entries
+	}
+	return nil
+}
+
+func (x *Scrubbed) GetNext() string {
+	if x != nil {
+		return x.Next
+	}
+	return ""
+}
+
+func (x *Scrubbed) GetComplete() uint64 {
+	if x != nil {
+		return x.Complete
+	}
+	return 0
+}
+
+func (x *Scrubbed) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Scrubbed) GetFlaws() []*Flaw {
+	if x != nil {
+		return x.Flaws
+	}
+	return nil
+}
+
+func (x *Scrubbed) GetUnowned() uint64 {
+	if x != nil {
+		return x.Unowned
+	}
+	return 0
+}
+
+func (x *Scrubbed) GetDropped() uint64 {
+	if x != nil {
+		return x.Dropped
+	}
+	return 0
+}
+
+func (x *Scrubbed) GetMiscounted() bool {
+	if x != nil {
+		return x.Miscounted
+	}
+	return false
+}
+
+// Flaw is a payload that a representative should have had intact.
+type Flaw struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Owner         string                 `protobuf:"bytes,1,opt,name=owner" json:"owner,omitempty"`
+	Id            string                 `protobuf:"bytes,2,opt,name=id" json:"id,omitempty"`
+	Damaged       bool                   `protobuf:"varint,3,opt,name=damaged" json:"damaged,omitempty"`
+	Forgotten     bool                   `protobuf:"varint,4,opt,name=forgotten" json:"forgotten,omitempty"` // it was neither present nor wanted
+	Elsewhere     bool                   `protobuf:"varint,5,opt,name=elsewhere" json:"elsewhere,omitempty"` // another copy has it
+	Mended        bool                   `protobuf:"varint,6,opt,name=mended" json:"mended,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Flaw) Reset() {
+	*x = Flaw{}
+	mi := &file_replica_wire_scrub_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Flaw) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Flaw) ProtoMessage() {}
+
+func (x *Flaw) ProtoReflect() protoreflect.Message {
+	mi := &file_replica_wire_scrub_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Flaw.ProtoReflect.Descriptor instead.
+func (*Flaw) Descriptor() ([]byte, []int) {
+	return file_replica_wire_scrub_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Flaw) GetOwner() string {
+	if x != nil {
+		return x.Owner
+	}
+	return ""
+}
+
+func (x *Flaw) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Flaw) GetDamaged() bool {
+	if x != nil {
+		return x.Damaged
+	}
+	return false
+}
+
+func (x *Flaw) GetForgotten() bool {
+	if x != nil {
+		return x.Forgotten
+	}
+	return false
+}
+
+func (x *Flaw) GetElsewhere() bool {
+	if x != nil {
+		return x.Elsewhere
+	}
+	return false
+}
+
+func (x *Flaw) GetMended() bool {
+	if x != nil {
+		return x.Mended
+	}
+	return false
+}
+
 var File_replica_wire_scrub_proto protoreflect.FileDescriptor
 
 const file_replica_wire_scrub_proto_rawDesc = "" +
 	"\n" +
-	"\x18replica/wire/scrub.proto\x12\vvotefs.wire\"\a\n" +
-	"\x05Scrub\"\n" +
+	"\x18replica/wire/scrub.proto\x12\vvotefs.wire\x1a\x19store/record/record.proto\"\xb8\x02\n" +
+	"\x05Scrub\x12+\n" +
+	"\x04step\x18\x01 \x01(\x0e2\x17.votefs.wire.Scrub.StepR\x04step\x12*\n" +
+	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\x12\x0e\n" +
+	"\x02lo\x18\x03 \x01(\tR\x02lo\x12\x0e\n" +
+	"\x02hi\x18\x04 \x01(\tR\x02hi\x12.\n" +
+	"\aentries\x18\x05 \x03(\v2\x14.votefs.record.EntryR\aentries\x12\x18\n" +
+	"\ahorizon\x18\x06 \x01(\x04R\ahorizon\x12\x12\n" +
+	"\x04drop\x18\a \x01(\bR\x04drop\x12\x16\n" +
+	"\x06gentle\x18\b \x01(\bR\x06gentle\"@\n" +
+	"\x04Step\x12\b\n" +
+	"\x04LIST\x10\x00\x12\v\n" +
+	"\aRESTORE\x10\x01\x12\n" +
 	"\n" +
-	"\bScrubbedB\x1cZ\x13votefs/replica/wire\x92\x03\x04\b\x02 \x03b\beditionsp\xe8\a"
+	"\x06VERIFY\x10\x02\x12\n" +
+	"\n" +
+	"\x06TABLES\x10\x03\x12\t\n" +
+	"\x05AUDIT\x10\x04\"\xb1\x02\n" +
+	"\bScrubbed\x12\x18\n" +
+	"\afailure\x18\x01 \x01(\tR\afailure\x12\x18\n" +
+	"\adamaged\x18\x02 \x01(\bR\adamaged\x12.\n" +
+	"\aentries\x18\x03 \x03(\v2\x14.votefs.record.EntryR\aentries\x12\x12\n" +
+	"\x04next\x18\x04 \x01(\tR\x04next\x12\x1a\n" +
+	"\bcomplete\x18\x05 \x01(\x04R\bcomplete\x12\x14\n" +
+	"\x05bytes\x18\x06 \x01(\x04R\x05bytes\x12'\n" +
+	"\x05flaws\x18\a \x03(\v2\x11.votefs.wire.FlawR\x05flaws\x12\x18\n" +
+	"\aunowned\x18\b \x01(\x04R\aunowned\x12\x18\n" +
+	"\adropped\x18\t \x01(\x04R\adropped\x12\x1e\n" +
+	"\n" +
+	"miscounted\x18\n" +
+	" \x01(\bR\n" +
+	"miscounted\"\x9a\x01\n" +
+	"\x04Flaw\x12\x14\n" +
+	"\x05owner\x18\x01 \x01(\tR\x05owner\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\tR\x02id\x12\x18\n" +
+	"\adamaged\x18\x03 \x01(\bR\adamaged\x12\x1c\n" +
+	"\tforgotten\x18\x04 \x01(\bR\tforgotten\x12\x1c\n" +
+	"\telsewhere\x18\x05 \x01(\bR\telsewhere\x12\x16\n" +
+	"\x06mended\x18\x06 \x01(\bR\x06mendedB\x1cZ\x13votefs/replica/wire\x92\x03\x04\b\x02 \x03b\beditionsp\xe8\a"
 
 var (
 	file_replica_wire_scrub_proto_rawDescOnce sync.Once
@@ -116,17 +440,27 @@ func file_replica_wire_scrub_proto_rawDescGZIP() []byte {
 	return file_replica_wire_scrub_proto_rawDescData
 }
 
-var file_replica_wire_scrub_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
+var file_replica_wire_scrub_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_replica_wire_scrub_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
 var file_replica_wire_scrub_proto_goTypes = []any{
-	(*Scrub)(nil),    // 0: votefs.wire.Scrub
-	(*Scrubbed)(nil), // 1: votefs.wire.Scrubbed
+	(Scrub_Step)(0),      // 0: votefs.wire.Scrub.Step
+	(*Scrub)(nil),        // 1: votefs.wire.Scrub
+	(*Scrubbed)(nil),     // 2: votefs.wire.Scrubbed
+	(*Flaw)(nil),         // 3: votefs.wire.Flaw
+	(*record.Point)(nil), // 4: votefs.record.Point
+	(*record.Entry)(nil), // 5: votefs.record.Entry
 }
 var file_replica_wire_scrub_proto_depIdxs = []int32{
-	0, // [0:0] is the sub-list for method output_type
-	0, // [0:0] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	0, // 0: votefs.wire.Scrub.step:type_name -> votefs.wire.Scrub.Step
+	4, // 1: votefs.wire.Scrub.point:type_name -> votefs.record.Point
+	5, // 2: votefs.wire.Scrub.entries:type_name -> votefs.record.Entry
+	5, // 3: votefs.wire.Scrubbed.entries:type_name -> votefs.record.Entry
+	3, // 4: votefs.wire.Scrubbed.flaws:type_name -> votefs.wire.Flaw
+	5, // [5:5] is the sub-list for method output_type
+	5, // [5:5] is the sub-list for method input_type
+	5, // [5:5] is the sub-list for extension type_name
+	5, // [5:5] is the sub-list for extension extendee
+	0, // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_replica_wire_scrub_proto_init() }
@@ -139,13 +473,14 @@ func file_replica_wire_scrub_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_replica_wire_scrub_proto_rawDesc), len(file_replica_wire_scrub_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   2,
+			NumEnums:      1,
+			NumMessages:   3,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
 		GoTypes:           file_replica_wire_scrub_proto_goTypes,
 		DependencyIndexes: file_replica_wire_scrub_proto_depIdxs,
+		EnumInfos:         file_replica_wire_scrub_proto_enumTypes,
 		MessageInfos:      file_replica_wire_scrub_proto_msgTypes,
 	}.Build()
 	File_replica_wire_scrub_proto = out.File

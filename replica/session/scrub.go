@@ -1,0 +1,40 @@
+package session
+
+import (
+	"context"
+	"slices"
+
+	"votefs/store/record"
+	"votefs/store/span"
+)
+
+// Committed waits for a coordinator, and returns a version that every later Glance has reached.
+func (s *Session) Committed(ctx context.Context) (uint64, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	err := s.wait(ctx, func() bool { return s.link != nil && s.point != nil })
+	return s.point.GetVersion(), err
+}
+
+// Glance returns the committed entries of keys that lie below next, about limit of them. It takes no
+// locks, so it disturbs nobody, and two glances need not show the same moment.
+func (s *Session) Glance(ctx context.Context, keys span.Range, limit int) (entries []Entry, next string, err error) {
+	s.mu.Lock()
+	point := s.point
+	s.mu.Unlock()
+	found, next, err := s.reader.Scan(ctx, point, keys, limit)
+	for _, e := range found {
+		entries = append(entries, entryOf(e))
+	}
+	return entries, next, err
+}
+
+// WrittenSince reports whether one of the first entries of keys is newer than version, or is this
+// session's own. It cannot tell of entries that have been deleted.
+func (tx *Tx) WrittenSince(keys span.Range, limit int, version uint64) bool {
+	before := len(tx.seen)
+	tx.Scan(keys, limit)
+	return len(tx.seen) == before || slices.ContainsFunc(tx.seen[before].entries, func(e *record.Entry) bool {
+		return e.Version == 0 || e.Version > version
+	})
+}

@@ -1,0 +1,156 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"votefs/store/record"
+	"votefs/store/span"
+)
+
+// A scrub reads the disk itself, and not the window, which would hide damage until the next restart.
+
+const (
+	maxListedEntries      = 1024
+	maxListedPayloadBytes = 16 << 20 // that the entries of one page name
+)
+
+// Listing is a page of the map on disk.
+type Listing struct {
+	Entries  []*record.Entry // those below Next and then the first beyond, which carries the last gap's version
+	Next     string
+	Complete uint64 // the state that they were read from has no hole up to this version
+}
+
+// Flaw is a payload that the store names and cannot serve. It is wanted by now.
+type Flaw struct {
+	Owner     string
+	Ref       *record.Ref
+	Damaged   bool
+	Forgotten bool // it was neither present nor wanted
+}
+
+// inspect is synced for a scrub. Damage to a record stops the store, as it would on any other read.
+func (s *Store) inspect(read func(View) error) error { return s.stopIfDamaged(s.synced(read)) }
+
+func (s *Store) stopIfDamaged(err error) error {
+	if !errors.Is(err, ErrCorrupt) {
+		return err
+	}
+	return s.locked(func() error {
+		s.fail(err)
+		return err
+	})
+}
+
+func prefixIn(v View) (*record.Prefix, error) {
+	_, value, err := v.Last(span.Key(prefixKey))
+	if err != nil {
+		return nil, err
+	}
+	prefix := &record.Prefix{}
+	return prefix, unseal(prefixKey, value, prefix)
+}
+
+// List returns the first page of keys, each record verified.
+func (s *Store) List(keys span.Range) (page Listing, err error) {
+	err = s.inspect(func(v View) error {
+		prefix, err := prefixIn(v)
+		if err != nil {
+			return err
+		}
+		page = Listing{Next: keys.Hi, Complete: prefix.Complete}
+		bytes, payloadBytes, bounded := 0, 0, false
+		err = ascendEntries(v, span.Range{Lo: keys.Lo, Hi: aboveHigh}, 0, func(e *record.Entry) bool {
+			page.Entries, bounded = append(page.Entries, e), e.Key >= page.Next || e.Key == record.High
+			if bounded {
+				return false
+			}
+			for _, ref := range e.Payloads {
+				payloadBytes += int(ref.Size)
+			}
+			if bytes += e.Weight(); len(page.Entries) == maxListedEntries || bytes >= maxPageBytes || payloadBytes >= maxListedPayloadBytes {
+				page.Next = span.After(e.Key)
+			}
+			return true
+		})
+		if err == nil && !bounded {
+			err = fmt.Errorf("%w: the map breaks off after %q", ErrCorrupt, keys.Lo)
+		}
+		return err
+	})
+	return page, err
+}
+
+// Restore puts back entries that the store has lost, and returns those. Each must have been current at
+// horizon, a version that the store is complete through. A gap does not outrank them unless it is newer
+// than that, since the gap that has closed over a lost entry is often newer than the entry.
+func (s *Store) Restore(entries []*record.Entry, horizon uint64) (restored []*record.Entry, err error) {
+	err = s.locked(func() error {
+		if s.prefix.Complete < horizon {
+			return nil
+		}
+		for _, e := range entries {
+			old := s.get(e.Key)
+			gap := old.GetGap()
+			if old == nil {
+				gap = s.ceiling(e.Key).GetGap()
+			}
+			if e.Version > horizon || old.GetVersion() > e.Version || old == nil && gap > horizon {
+				continue
+			}
+			s.set(withGap(e, gap))
+			s.transferPayloads(old, e)
+			restored = append(restored, e)
+		}
+		return nil
+	})
+	if err == nil {
+		_, err = s.Sync()
+	}
+	return restored, err
+}
+
+// VerifyPayloads reads every payload that the entries of keys name. It returns how many bytes were good,
+// and the rest. A witness lacks its payloads by design, so there only a forgotten one is a flaw.
+func (s *Store) VerifyPayloads(ctx context.Context, keys span.Range) (bytes uint64, flaws []Flaw, err error) {
+	for !keys.Empty() {
+		page, err := s.List(keys)
+		if err != nil {
+			return bytes, flaws, err
+		}
+		for _, e := range page.Entries {
+			if e.Key >= page.Next {
+				break
+			}
+			for _, ref := range e.Payloads {
+				data, err := s.Payload(ref)
+				if bytes += uint64(len(data)); data == nil && (err == nil || errors.Is(err, ErrCorrupt)) {
+					flaws, err = s.addFlaw(flaws, Flaw{Owner: e.Key, Ref: ref, Damaged: err != nil})
+				}
+				if err = errors.Join(err, ctx.Err()); err != nil {
+					return bytes, flaws, err
+				}
+			}
+		}
+		keys.Lo = page.Next
+	}
+	return bytes, flaws, nil
+}
+
+// addFlaw adds a payload that could not be read, unless it has been deleted or fetched meanwhile.
+func (s *Store) addFlaw(flaws []Flaw, f Flaw) ([]Flaw, error) {
+	err := s.locked(func() error {
+		id := f.Ref.Id
+		wanted := s.exists(wantSpace + id)
+		if f.Forgotten = !wanted && s.get(f.Owner).Names(id) && !s.exists(payloadSpace+id); f.Forgotten {
+			s.want(f.Ref)
+		}
+		if f.Forgotten || wanted && !s.prefix.Witness {
+			flaws = append(flaws, f)
+		}
+		return nil
+	})
+	return flaws, err
+}

@@ -1,0 +1,196 @@
+package store
+
+import (
+	"errors"
+	"hash/maphash"
+	"strings"
+
+	"github.com/dgraph-io/ristretto/v2/z"
+
+	"votefs/store/record"
+	"votefs/store/span"
+)
+
+const (
+	// A payload does not say who owns it, so the named ones go into a Bloom filter, of at most 32 MiB. What
+	// that lacks is certainly unowned. What it holds by chance is found by a later audit, with another seed.
+	maxFilteredPayloads = 8 << 20
+	filterMistakes      = 1e-4
+
+	maxDroppedPayloads = 64 << 10
+	keysPerPause       = 4096
+)
+
+var everyKey = span.Range{Lo: record.Low, Hi: aboveHigh}
+
+// Audit is what is wrong with a store's account of its payloads.
+type Audit struct {
+	Unowned    uint64 // present or wanted, and named by no entry or intent
+	Dropped    uint64
+	Miscounted bool // the count of wanted payloads was wrong, and has been put right
+}
+
+// An auditor reads one snapshot.
+type auditor struct {
+	view    View
+	pause   func() error
+	visited int
+	seed    maphash.Seed
+	named   *z.Bloom
+}
+
+// Audit finds the payloads that have no owner, and corrects the count of wanted ones. With drop it deletes
+// the former, so the caller must know that the store has lost no entry. It calls pause now and then, and
+// stops if that fails.
+func (s *Store) Audit(drop bool, pause func() error) (audit Audit, err error) {
+	var stamp uint64
+	if err := s.locked(func() error {
+		stamp = s.disk.Stamp()
+		return nil
+	}); err != nil {
+		return audit, err
+	}
+	unowned := map[string]bool{}
+	var miscounted bool
+	err = s.inspect(func(v View) error {
+		prefix, err := prefixIn(v)
+		if err != nil {
+			return err
+		}
+		// The owner of a payload may lie in a hole.
+		drop = drop && prefix.Complete >= prefix.Point.GetVersion()
+		// Close waits for this snapshot, so each pause also asks whether the store is still open.
+		a := &auditor{view: v, seed: maphash.MakeSeed(), pause: func() error {
+			return errors.Join(pause(), s.locked(func() error { return nil }))
+		}}
+		var present, wanted uint64
+		if err := errors.Join(a.ids(payloadSpace, func(string) { present++ }), a.ids(wantSpace, func(string) { wanted++ })); err != nil {
+			return err
+		}
+		miscounted = wanted != prefix.Wanted
+		if err := a.gatherNames(present + wanted); err != nil {
+			return err
+		}
+		note := func(id string) {
+			if a.named.Has(maphash.String(a.seed, id)) || unowned[id] {
+				return
+			}
+			if audit.Unowned++; drop && len(unowned) < maxDroppedPayloads {
+				unowned[id] = true
+			}
+		}
+		return errors.Join(a.ids(payloadSpace, note), a.ids(wantSpace, note))
+	})
+	if err == nil && miscounted {
+		audit.Miscounted, err = s.recountWanted()
+	}
+	if err == nil && len(unowned) > 0 {
+		audit.Dropped, err = s.dropStrays(unowned, stamp)
+	}
+	if err == nil {
+		_, err = s.Sync()
+	}
+	return audit, err
+}
+
+// each visits one space, until visit fails.
+func (a *auditor) each(first string, visit func(key string, value []byte) error) (result error) {
+	err := a.view.Ascend(space(first), 0, func(key string, value []byte) bool {
+		result = visit(key, value)
+		if a.visited++; result == nil && a.visited%keysPerPause == 0 {
+			result = a.pause()
+		}
+		return result == nil
+	})
+	return errors.Join(err, result)
+}
+
+func (a *auditor) ids(first string, visit func(id string)) error {
+	return a.each(first, func(key string, value []byte) error {
+		visit(key[len(first):])
+		if first == wantSpace {
+			return unseal(key, value, &record.Ref{})
+		}
+		return nil
+	})
+}
+
+// gatherNames fills the filter from every record that can name a payload.
+func (a *auditor) gatherNames(expected uint64) error {
+	a.named = z.NewBloomFilter(float64(min(expected+keysPerPause, maxFilteredPayloads)), filterMistakes)
+	add := func(ref *record.Ref) { a.named.Add(maphash.String(a.seed, ref.GetId())) }
+	err := a.each(entrySpace, func(key string, value []byte) error {
+		e := &record.Entry{}
+		err := unseal(key, value, e)
+		for _, ref := range e.Payloads {
+			add(ref)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return errors.Join(a.each(intentSpace, func(key string, value []byte) error {
+		b := &record.Batch{}
+		err := unseal(key, value, b)
+		for _, fresh := range b.Fresh {
+			add(fresh.Ref)
+		}
+		return err
+	}), a.each(voidSpace, func(key string, value []byte) error {
+		o := &record.Owned{}
+		err := unseal(key, value, o)
+		add(o.Ref)
+		return err
+	}))
+}
+
+// recountWanted counts with the store locked, so that two audits cannot both apply one correction.
+func (s *Store) recountWanted() (wrong bool, err error) {
+	err = s.locked(func() error {
+		var wanted uint64
+		s.fail(s.snapshot().Ascend(space(wantSpace), 0, func(key string, _ []byte) bool {
+			if _, changed := s.unwritten(key); !changed {
+				wanted++
+			}
+			return true
+		}))
+		unwritten := map[string]bool{}
+		for _, changes := range []map[string]change{s.flushing, s.dirty} {
+			for key := range changes {
+				if strings.HasPrefix(key, wantSpace) && s.exists(key) {
+					unwritten[key] = true
+				}
+			}
+		}
+		wanted += uint64(len(unwritten))
+		wrong, s.prefix.Wanted = s.prefix.Wanted != wanted, wanted
+		return nil
+	})
+	return wrong, err
+}
+
+// dropStrays deletes the payloads that had no owner at stamp, but for those that have found one since.
+func (s *Store) dropStrays(ids map[string]bool, stamp uint64) (dropped uint64, err error) {
+	spare := func(e *record.Entry) bool {
+		for _, ref := range e.GetPayloads() {
+			delete(ids, ref.Id)
+		}
+		return true
+	}
+	if err := s.inspect(func(v View) error { return ascendEntries(v, everyKey, stamp, spare) }); err != nil {
+		return 0, err
+	}
+	err = s.locked(func() error {
+		s.window.Ascend(everyKey, func(_ string, e *record.Entry) bool { return spare(e) })
+		for id := range ids {
+			if s.carried[id] == 0 && !s.exists(voidSpace+id) {
+				s.dirty[payloadSpace+id] = change{}
+				s.unwant(id)
+				dropped++
+			}
+		}
+		return nil
+	})
+	return dropped, err
+}
