@@ -15,6 +15,12 @@ import (
 // Everything holds every key of a container.
 var Everything = span.Range{Lo: record.Low, Hi: span.After(record.High)}
 
+// Tables has each store verify its own files. A damaged one can look as if it had lost records, so this comes first.
+func (s *Scrub) Tables(ctx context.Context) error {
+	_, err := s.step(ctx, s.subjects(), &wire.Scrub{Step: wire.Scrub_TABLES})
+	return err
+}
+
 // Page compares the first page of keys between the representatives, puts back what one has lost, and
 // verifies the payloads. It returns the key at which the next page starts.
 func (s *Scrub) Page(ctx context.Context, keys span.Range) (next string, err error) {

@@ -53,6 +53,9 @@ func prefixIn(v View) (*record.Prefix, error) {
 	return prefix, unseal(prefixKey, value, prefix)
 }
 
+// VerifyDisk checks the checksums of the disk's own files.
+func (s *Store) VerifyDisk() error { return s.stopIfDamaged(s.outside(func() {}, s.disk.Verify)) }
+
 // List returns the first page of keys, each record verified.
 func (s *Store) List(keys span.Range) (page Listing, err error) {
 	err = s.inspect(func(v View) error {

@@ -46,6 +46,8 @@ func (r *Representative) scrub(ctx context.Context, req *wire.Scrub, reader *sui
 		if err == nil && len(flaws) > 0 {
 			out.Flaws, err = r.refetch(ctx, reader, req.Point.GetRules(), flaws)
 		}
+	case wire.Scrub_TABLES:
+		err = r.store.VerifyDisk()
 	case wire.Scrub_AUDIT:
 		rest := 0
 		if req.Gentle {

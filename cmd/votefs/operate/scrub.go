@@ -194,6 +194,10 @@ func (j *scrubJob) whole(ctx context.Context, place *ScrubPlace, moved func()) e
 	if j.copies.Doubtful = place.Doubtful; len(place.Key) > 0 {
 		keys.Lo = string(place.Key)
 	}
+	j.enter("verifying the stores' files")
+	if err := j.copies.Tables(ctx); err != nil {
+		return err
+	}
 	j.enter("verifying copies")
 	for !keys.Empty() {
 		next, err := j.copies.Page(ctx, keys)

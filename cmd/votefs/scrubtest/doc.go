@@ -1,0 +1,2 @@
+// Package scrubtest tests `votefs scrub` and the background scrub on the real binary, with damaged stores.
+package scrubtest
