@@ -27,7 +27,7 @@ func noCommand(c *cli.Context) error {
 	case meanings[word] != "":
 		return usageError(c, "there is no command %q. Did you mean %q?", word, meanings[word])
 	case guess != "":
-		return usageError(c, "%s has no command %q. Did you mean %q?", c.Command.Name, word, guess)
+		return usageError(c, "there is no command %q. Did you mean %q?", word, guess)
 	case top:
 		return usageError(c, "there is no command %q", word)
 	}

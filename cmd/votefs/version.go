@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"runtime"
 	"runtime/debug"
-	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -12,7 +11,7 @@ import (
 	"votefs/store"
 )
 
-const unknown = "unknown"
+const release = "0.1.0"
 
 type version struct {
 	Release    string `json:"release"`
@@ -23,23 +22,22 @@ type version struct {
 	Protocol   int    `json:"protocol"`
 }
 
-// ownVersion reads what the go command records in every build from a git clone:
-// the release is the commit's tag or, without one, is made from its date.
+// ownVersion has the commit if the go command recorded it, as it does in a git
+// clone unless told -buildvcs=false.
 func ownVersion() version {
 	v := version{
-		Release: unknown, Commit: unknown, Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH,
+		Release: release, Commit: "unknown", Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH,
 		DiskFormat: store.Format, Protocol: membership.ProtocolVersion,
 	}
 	info, ok := debug.ReadBuildInfo()
 	if !ok {
 		return v
 	}
-	if release, ok := strings.CutPrefix(info.Main.Version, "v"); ok {
-		v.Release = release
-	}
 	for _, setting := range info.Settings {
 		if setting.Key == "vcs.revision" {
 			v.Commit = setting.Value
+		} else if setting.Key == "vcs.modified" && setting.Value == "true" {
+			v.Commit += "-modified"
 		}
 	}
 	return v

@@ -26,6 +26,7 @@ func Describe(entry membership.Container, s replica.Status) admin.Container {
 		c.Representatives = append(c.Representatives, admin.Representative{
 			Node: r.Node, Kind: r.Kind, Votes: r.Votes, Version: r.Version, State: r.State, Joining: r.Joining, Wanted: r.Wanted,
 			Excluded: m.GetExcluded(), Upgraded: m.GetUpgraded(), Forked: r.Forked, GhostOn: r.GhostOn, Trouble: r.Trouble, FreeBytes: r.FreeBytes,
+			TotalBytes: r.TotalBytes, ChecksumErrors: r.ChecksumErrors,
 		})
 		if quorum.Votes(m) && !r.Joining {
 			if c.Block = append(c.Block, r.Node); r.Presence >= quorum.Comatose {
