@@ -7,6 +7,7 @@
 package clustertest
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -24,6 +25,8 @@ type Options struct {
 	Delays bool
 	// Flags are passed to every `votefs serve`, restarts included.
 	Flags []string
+	// Binary is what the nodes run, if not the plain votefs binary.
+	Binary string
 	// Deadline bounds the cluster's life, 5 minutes by default. Then its mounts
 	// are aborted, so that a test stuck in one fails and is cleaned up.
 	Deadline time.Duration
@@ -45,7 +48,7 @@ type Cluster struct {
 func Start(t testing.TB, n int, options Options) *Cluster {
 	t.Helper()
 	Require(t)
-	Binary(t)
+	options.Binary = cmp.Or(options.Binary, Binary(t))
 	c := &Cluster{t: t, options: options, dir: TempDir(t), network: newNetwork(t, options.Namespaces)}
 	watchdog := time.AfterFunc(c.lifetime(), c.expire)
 	t.Cleanup(func() {
@@ -106,6 +109,9 @@ func (c *Cluster) destroy() {
 
 // Size is the number of nodes, running or not.
 func (c *Cluster) Size() int { return len(c.nodes) }
+
+// Running reports whether node i's process is alive.
+func (c *Cluster) Running(i int) bool { return c.nodes[i].running() }
 
 // Name is node i's name.
 func (c *Cluster) Name(i int) string { return string(rune('a' + i)) }
@@ -247,7 +253,7 @@ func (c *Cluster) firstRunning() int {
 // only after the mount is there.
 func (c *Cluster) serve(i int, flags []string) {
 	c.t.Helper()
-	argv := append(c.network.enter(i), Binary(c.t), "serve", "--data", c.Data(i))
+	argv := append(c.network.enter(i), c.options.Binary, "serve", "--data", c.Data(i))
 	argv = append(append(argv, c.options.Flags...), flags...)
 	p, err := startProcess(argv, c.logPath(i))
 	if err != nil {

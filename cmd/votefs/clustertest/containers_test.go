@@ -19,18 +19,18 @@ func TestAContainerMovesUnderAWriter(t *testing.T) {
 	must(t, c, 0, "container create /moving --votes a=1,b=1,c=1")
 	dir := func(i int) string { return filepath.Join(c.Mount(i), "moving") }
 	files := fill(t, dir(0), sized(8, 200))
-	w := startWriter(t, dir(0))
+	w := clustertest.StartWriter(t, dir(0))
 	for _, path := range []string{dir(1), "/"} {
 		wantSays(t, must(t, c, 1, "container set "+path+" --votes d=1,e=1,f=1"), "now has --votes d=1,e=1,f=1 -r 2 -w 2")
-		w.progress()
+		w.Progress()
 	}
-	w.finish()
+	w.Finish()
 	for i := range 3 {
 		awaitStores(t, c, i, 0)
 		c.Kill(i)
 	}
 	c.Restart(3)
-	w.verify(dir(3))
+	w.Verify(dir(3))
 	wantFiles(t, dir(3), files)
 }
 
@@ -186,7 +186,7 @@ func TestAnInterruptedCreationIsFinishedOrUndone(t *testing.T) {
 		// A paused node still seems to be up, and holds the creation at its second step.
 		c.WaitHealthy()
 		c.Signal(1, syscall.SIGSTOP)
-		startBackground(t, clustertest.Binary(t), "container", "create", path, "--votes", "a=1,b=1", "--data", c.Data(0))
+		clustertest.StartBackground(t, clustertest.Binary(t), "container", "create", path, "--votes", "a=1,b=1", "--data", c.Data(0))
 		clustertest.Eventually(t, func() error {
 			if out := run(c, 0, "container list").Stdout; !strings.Contains(out, "unfinished") {
 				return fmt.Errorf("nothing is unfinished in\n%s", out)

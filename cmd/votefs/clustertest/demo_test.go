@@ -3,7 +3,6 @@ package clustertest_test
 import (
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strconv"
@@ -63,28 +62,28 @@ func TestDemoAsAPlainUser(t *testing.T) {
 func tryDemo(t *testing.T, uid int, prefix []string, beside func(pid int) []string) {
 	t.Helper()
 	home := homeOf(t, uid)
-	demo := startBackground(t, demoCommand(t, prefix, home)...)
+	demo := clustertest.StartBackground(t, demoCommand(t, prefix, home)...)
 	clustertest.Eventually(t, func() error {
-		if demo.ended(0) {
-			t.Fatalf("the demo ended: %v\n%s", demo.err, demo.output())
+		if demo.Ended(0) {
+			t.Fatalf("the demo ended: %v\n%s", demo.Err(), demo.Output())
 		}
-		if !strings.Contains(demo.output(), "Ctrl-C") {
-			return fmt.Errorf("the demo has said only %q", demo.output())
+		if !strings.Contains(demo.Output(), "Ctrl-C") {
+			return fmt.Errorf("the demo has said only %q", demo.Output())
 		}
 		return nil
 	})
 
-	script := strings.Join(regexp.MustCompile(`(?m)^    .*$`).FindAllString(demo.output(), -1), "\n")
-	shell := append(beside(demo.cmd.Process.Pid), "sh", "-ec", script)
+	script := strings.Join(regexp.MustCompile(`(?m)^    .*$`).FindAllString(demo.Output(), -1), "\n")
+	shell := append(beside(demo.Process().Pid), "sh", "-ec", script)
 	r := clustertest.Exec(t, shell[0], shell[1:]...)
 	want := regexp.MustCompile(`(?s)^hello\n/greeting is at version .*\nhello\nagain\n.*Degraded.*missing from a:`)
 	if r.Code != 1 || r.Stderr != "" || !want.MatchString(r.Stdout) {
 		t.Errorf("the suggested commands\n%s\ngave exit %d and\n%s%s", script, r.Code, r.Stdout, r.Stderr)
 	}
 
-	check(t, demo.cmd.Process.Signal(os.Interrupt))
-	if !demo.ended(30*time.Second) || demo.err != nil {
-		t.Fatalf("the demo did not stop cleanly:\n%s", demo.output())
+	check(t, demo.Process().Signal(os.Interrupt))
+	if !demo.Ended(30*time.Second) || demo.Err() != nil {
+		t.Fatalf("the demo did not stop cleanly:\n%s", demo.Output())
 	}
 	// A mount point cannot be removed, so this shows that all were unmounted.
 	if left, err := os.ReadDir(home); err != nil || len(left) > 0 {
@@ -115,51 +114,4 @@ func TestDemoSaysWhatTheMachineLacks(t *testing.T) {
 			}
 		})
 	}
-}
-
-// background is a program that runs beside the test.
-type background struct {
-	cmd  *exec.Cmd
-	log  string
-	done chan struct{}
-	err  error // set before done is closed
-}
-
-func startBackground(t *testing.T, argv ...string) *background {
-	t.Helper()
-	b := &background{cmd: exec.Command(argv[0], argv[1:]...), log: filepath.Join(t.TempDir(), "output"), done: make(chan struct{})}
-	log, err := os.Create(b.log)
-	check(t, err)
-	b.cmd.Env, b.cmd.Stdout, b.cmd.Stderr = clustertest.Environ(), log, log
-	check(t, b.cmd.Start())
-	check(t, log.Close())
-	go func() {
-		b.err = b.cmd.Wait()
-		close(b.done)
-	}()
-	t.Cleanup(func() {
-		_ = b.cmd.Process.Signal(syscall.SIGTERM)
-		if !b.ended(10 * time.Second) {
-			_ = b.cmd.Process.Kill()
-		}
-	})
-	return b
-}
-
-func (b *background) ended(within time.Duration) bool {
-	select {
-	case <-b.done:
-	case <-time.After(within):
-	}
-	select {
-	case <-b.done:
-		return true
-	default:
-		return false
-	}
-}
-
-func (b *background) output() string {
-	text, _ := os.ReadFile(b.log)
-	return string(text)
 }

@@ -85,20 +85,20 @@ func TestInitInvitesTheNextNodeFromALongPath(t *testing.T) {
 	clustertest.Require(t)
 	dir := clustertest.TempDir(t)
 	data := filepath.Join(dir, strings.Repeat("long", 50))
-	first := startBackground(t, clustertest.Binary(t), "serve", "--init", "--data", data, "--name", "a", "--listen", "127.0.0.1:0")
+	first := clustertest.StartBackground(t, clustertest.Binary(t), "serve", "--init", "--data", data, "--name", "a", "--listen", "127.0.0.1:0")
 	var token []string
 	clustertest.Eventually(t, func() error {
-		if token = regexp.MustCompile(`votefs serve --join (\w+) `).FindStringSubmatch(first.output()); token == nil {
-			return fmt.Errorf("no invitation in %q", first.output())
+		if token = regexp.MustCompile(`votefs serve --join (\w+) `).FindStringSubmatch(first.Output()); token == nil {
+			return fmt.Errorf("no invitation in %q", first.Output())
 		}
 		return nil
 	})
-	second := startBackground(t, "env", "VOTEFS_TOKEN="+token[1], "VOTEFS_DATA="+data+"2",
+	second := clustertest.StartBackground(t, "env", "VOTEFS_TOKEN="+token[1], "VOTEFS_DATA="+data+"2",
 		clustertest.Binary(t), "serve", "--name", "b", "--listen", "127.0.0.1:0")
 	if r := clustertest.Run(t, "--data", data+"2", "wait", "--healthy"); r.Code != 0 {
-		t.Fatalf("%+v\n%s%s", r, first.output(), second.output())
+		t.Fatalf("%+v\n%s%s", r, first.Output(), second.Output())
 	}
-	if strings.Contains(second.output(), token[1]) {
+	if strings.Contains(second.Output(), token[1]) {
 		t.Error("the token is in the joiner's log")
 	}
 }

@@ -128,7 +128,7 @@ func TestCommitLatencyOverSlowLinks(t *testing.T) {
 		var took []time.Duration
 		for n := range int64(15) {
 			start := time.Now()
-			_, err := file.Write(record(n))
+			_, err := file.Write(fmt.Appendf(nil, "%015d\n", n))
 			check(t, errors.Join(err, file.Sync()))
 			took = append(took, time.Since(start))
 		}

@@ -28,16 +28,16 @@ func TestKillingAnyNodeLosesNothing(t *testing.T) {
 	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	forEachVictim(t, c, func(victim, survivor int) {
-		w := startWriter(t, c.Mount(survivor))
+		w := clustertest.StartWriter(t, c.Mount(survivor))
 		c.Kill(victim)
-		w.progress()
+		w.Progress()
 		if got := states(c, survivor)[c.Name(victim)]; got != "down" {
 			t.Errorf("the killed node is %q", got)
 		}
 		c.Restart(victim)
-		w.finish()
+		w.Finish()
 		for i := range 3 {
-			w.verify(c.Mount(i))
+			w.Verify(c.Mount(i))
 		}
 	})
 }
@@ -49,33 +49,33 @@ func TestACutOffNodeServesNothingStaleAndSyncsNothing(t *testing.T) {
 		shared, own := "shared", fmt.Sprint("own-", time.Now().UnixNano())
 		writeSynced(t, filepath.Join(c.Mount(survivor), shared), "old")
 		writeSynced(t, filepath.Join(c.Mount(victim), own), "old")
-		w := startWriter(t, c.Mount(survivor))
+		w := clustertest.StartWriter(t, c.Mount(survivor))
 		wantContent(t, filepath.Join(c.Mount(victim), shared), "old") // now it is cached there
 
 		c.Cut(victim)
 		// Other processes make these calls, since they block until the link heals.
-		syncer := startBackground(t, "sh", "-c", `printf new | dd of="$0" conv=notrunc,fsync status=none`, filepath.Join(c.Mount(victim), own))
-		w.progress()
+		syncer := clustertest.StartBackground(t, "sh", "-c", `printf new | dd of="$0" conv=notrunc,fsync status=none`, filepath.Join(c.Mount(victim), own))
+		w.Progress()
 		writeSynced(t, filepath.Join(c.Mount(survivor), shared), "new")
-		reader := startBackground(t, "cat", filepath.Join(c.Mount(victim), shared))
-		if reader.ended(2*time.Second) || syncer.ended(0) {
-			t.Fatalf("a call returned on the cut-off node: read %q, fsync %q", reader.output(), syncer.output())
+		reader := clustertest.StartBackground(t, "cat", filepath.Join(c.Mount(victim), shared))
+		if reader.Ended(2*time.Second) || syncer.Ended(0) {
+			t.Fatalf("a call returned on the cut-off node: read %q, fsync %q", reader.Output(), syncer.Output())
 		}
 		if s := c.Status(victim); s.Code != 2 || s.Root().Writable {
 			t.Errorf("the cut-off node's status is %+v", s)
 		}
 
 		c.Heal(victim)
-		if !reader.ended(time.Minute) || reader.output() != "new" {
-			t.Fatalf("the read that waited got %q", reader.output())
+		if !reader.Ended(time.Minute) || reader.Output() != "new" {
+			t.Fatalf("the read that waited got %q", reader.Output())
 		}
 		// Nobody else touched that file, so the write commits once it can.
-		if !syncer.ended(time.Minute) || syncer.err != nil {
-			t.Fatalf("the fsync that waited did not succeed: %s", syncer.output())
+		if !syncer.Ended(time.Minute) || syncer.Err() != nil {
+			t.Fatalf("the fsync that waited did not succeed: %s", syncer.Output())
 		}
-		w.finish()
+		w.Finish()
 		for i := range 3 {
-			w.verify(c.Mount(i))
+			w.Verify(c.Mount(i))
 			wantContent(t, filepath.Join(c.Mount(i), own), "new")
 		}
 	})

@@ -15,22 +15,22 @@ func TestGrowingToThreeUnderAWriter(t *testing.T) {
 	c := clustertest.Start(t, 1, clustertest.Options{})
 	early := randomText(2 << 20)
 	writeSynced(t, filepath.Join(c.Mount(0), "early"), early)
-	w := startWriter(t, c.Mount(0))
+	w := clustertest.StartWriter(t, c.Mount(0))
 	for _, block := range [][]string{{"a", "b"}, {"a", "b", "c"}} {
 		c.Add()
 		c.WaitHealthy()
-		w.progress()
+		w.Progress()
 		root := c.Status(0).Root()
 		if !slices.Equal(root.Block, block) || root.W != 2 || root.R+root.W <= len(block) {
 			t.Fatalf("with %d nodes, the root container is %+v", len(block), root)
 		}
 	}
-	w.finish()
+	w.Finish()
 	// The founder is now one of three, and can be spared.
 	c.Kill(0)
 	for _, i := range []int{1, 2} {
 		wantContent(t, filepath.Join(c.Mount(i), "early"), early)
-		w.verify(c.Mount(i))
+		w.Verify(c.Mount(i))
 	}
 }
 
@@ -55,10 +55,10 @@ func TestLaterNodesAreClientsUnlessTheyAsk(t *testing.T) {
 		t.Errorf("the client has a store: %v", err)
 	}
 
-	w := startWriter(t, c.Mount(client))
+	w := clustertest.StartWriter(t, c.Mount(client))
 	c.Kill(c.Coordinator())
-	w.finish()
-	w.verify(c.Mount(weak))
+	w.Finish()
+	w.Verify(c.Mount(weak))
 	writeSynced(t, filepath.Join(c.Mount(weak), "f"), "from the weak node")
 	wantContent(t, filepath.Join(c.Mount(client), "f"), "from the weak node")
 }
@@ -102,7 +102,7 @@ func TestSimultaneousJoinsMakeExactlyThreeCopies(t *testing.T) {
 	t.Parallel()
 	c := clustertest.Start(t, 2, clustertest.Options{})
 	for i := 2; i < 6; i++ {
-		startBackground(t, clustertest.Binary(t), "serve", "--join", c.Token(i%2), "--data", c.Data(i), "--name", c.Name(i), "--listen", c.Address(i))
+		clustertest.StartBackground(t, clustertest.Binary(t), "serve", "--join", c.Token(i%2), "--data", c.Data(i), "--name", c.Name(i), "--listen", c.Address(i))
 	}
 	for i := range 6 {
 		if r := c.Run(i, "wait"); r.Code != 0 {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/moby/sys/mountinfo"
@@ -56,6 +57,10 @@ func mountsBelow(dir string) []*mountinfo.Info {
 // abortMounts fails every call that waits on a FUSE mount at or below dir.
 func abortMounts(dir string) {
 	for _, m := range mountsBelow(dir) {
+		// Any other filesystem's minor number would name somebody else's connection.
+		if !strings.HasPrefix(m.FSType, "fuse") {
+			continue
+		}
 		abort := fmt.Sprintf("/sys/fs/fuse/connections/%d/abort", m.Minor)
 		if os.WriteFile(abort, []byte("1"), 0) != nil {
 			// Without the control filesystem, a forced unmount aborts as well.

@@ -61,14 +61,14 @@ func TestReplacingAndRemovingNodes(t *testing.T) {
 	c := clustertest.Start(t, 4, clustertest.Options{})
 	must(t, c, 0, "container create /w --votes c=2,a=2,b=1 --witness b")
 	files := fill(t, filepath.Join(c.Mount(0), "w"), 2)
-	w := startWriter(t, c.Mount(0))
+	w := clustertest.StartWriter(t, c.Mount(0))
 	c.Kill(2)
 	wantOneLine(t, run(c, 0, "node remove b"), "nothing has changed", "cannot spare node b", "no quorum without c")
 	must(t, c, 0, "node replace c d")
 	must(t, c, 0, "node remove c")
 	awaitSeats(t, c, 0, "/", "a:copy:1 b:copy:1 d:copy:1")
 	awaitSeats(t, c, 0, "/w", "d:copy:2 a:copy:2 b:witness:1")
-	w.finish()
+	w.Finish()
 
 	c.Restart(2)
 	clustertest.Eventually(t, func() error {
@@ -85,7 +85,7 @@ func TestReplacingAndRemovingNodes(t *testing.T) {
 	if nodes := c.Status(3).Nodes; len(nodes) != 3 {
 		t.Errorf("the nodes are %v", nodes)
 	}
-	w.verify(c.Mount(3))
+	w.Verify(c.Mount(3))
 	wantFiles(t, filepath.Join(c.Mount(3), "w"), files)
 }
 

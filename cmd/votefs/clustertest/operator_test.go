@@ -4,8 +4,6 @@ import (
 	"errors"
 	"flag"
 	"fmt"
-	"io/fs"
-	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -87,26 +85,6 @@ func awaitStores(t *testing.T, c *clustertest.Cluster, i, want int) {
 		}
 		return nil
 	})
-}
-
-// diskBytes is the room that dir takes, which for sparse files is less than their size.
-func diskBytes(dir string) (sum int64) {
-	_ = filepath.Walk(dir, func(_ string, info fs.FileInfo, err error) error {
-		if err == nil {
-			sum += info.Sys().(*syscall.Stat_t).Blocks * 512
-		}
-		return nil
-	})
-	return sum
-}
-
-func trySynced(path, content string) error {
-	file, err := os.Create(path)
-	if err != nil {
-		return err
-	}
-	_, err = file.WriteString(content)
-	return errors.Join(err, file.Sync(), file.Close())
 }
 
 // fill writes files of 1 MiB into dir, and returns their contents by name.

@@ -75,7 +75,7 @@ func TestSIGTERMFlushesAndUnmounts(t *testing.T) {
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	for i := range 3 {
 		other := (i + 1) % 3
-		w := startWriter(t, c.Mount(other))
+		w := clustertest.StartWriter(t, c.Mount(other))
 		// The file is neither synced nor closed, so only the stop can flush it.
 		want := randomText(4 << 20)
 		file, err := os.Create(filepath.Join(c.Mount(i), "unsynced"))
@@ -89,8 +89,8 @@ func TestSIGTERMFlushesAndUnmounts(t *testing.T) {
 		}
 		wantContent(t, filepath.Join(c.Mount(other), "unsynced"), want)
 		c.Restart(i, "--join", "a member ignores the token")
-		w.finish()
-		w.verify(c.Mount(i))
+		w.Finish()
+		w.Verify(c.Mount(i))
 		c.WaitHealthy()
 	}
 	// The last to stop has no quorum, and nothing to flush.
@@ -143,12 +143,12 @@ func TestWithoutAQuorum(t *testing.T) {
 func TestWatchFollowsANodeThroughARestart(t *testing.T) {
 	t.Parallel()
 	c := clustertest.Start(t, 1, clustertest.Options{})
-	watch := startBackground(t, clustertest.Binary(t), "status", "--watch", "--data", c.Data(0))
+	watch := clustertest.StartBackground(t, clustertest.Binary(t), "status", "--watch", "--data", c.Data(0))
 	await := func(pattern string) {
 		t.Helper()
 		clustertest.Eventually(t, func() error {
-			if !regexp.MustCompile("(?s)" + pattern).MatchString(watch.output()) {
-				return fmt.Errorf("no %q in\n%s", pattern, watch.output())
+			if !regexp.MustCompile("(?s)" + pattern).MatchString(watch.Output()) {
+				return fmt.Errorf("no %q in\n%s", pattern, watch.Output())
 			}
 			return nil
 		})

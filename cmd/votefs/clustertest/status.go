@@ -36,6 +36,7 @@ type Container struct {
 	Writable        bool             `json:"writable"`
 	Block           []string         `json:"block"`
 	Representatives []Representative `json:"representatives"`
+	Advice          []string         `json:"advice"`
 }
 
 // Representative is one node's part in a container.
@@ -45,6 +46,7 @@ type Representative struct {
 	Votes   int    `json:"votes"`
 	Version uint64 `json:"version"`
 	State   string `json:"state"`
+	Trouble string `json:"trouble"`
 }
 
 // Status asks node i for the cluster's state.

@@ -33,17 +33,17 @@ func TestAWitnessStaysSmallAndEitherCopyCanDie(t *testing.T) {
 		t.Error("want under 10 MB on the witness, and everything on the copy")
 	}
 
-	w := startWriter(t, c.Mount(2))
+	w := clustertest.StartWriter(t, c.Mount(2))
 	for round := range sized(4, 50) {
 		victim := round % 2
 		c.Kill(victim)
-		w.progress()
+		w.Progress()
 		c.Restart(victim)
 		c.WaitHealthy()
 	}
-	w.finish()
+	w.Finish()
 	for i := range 3 {
-		w.verify(c.Mount(i))
+		w.Verify(c.Mount(i))
 	}
 	wantFiles(t, c.Mount(2), files)
 }
