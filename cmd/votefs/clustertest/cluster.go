@@ -125,6 +125,9 @@ func (c *Cluster) Data(i int) string { return filepath.Join(c.dir, "data-"+c.Nam
 // Address is where node i listens.
 func (c *Cluster) Address(i int) string { return c.network.address(i) }
 
+// Namespace names node i's network namespace. It needs Options.Namespaces.
+func (c *Cluster) Namespace(i int) string { return c.network.host(i) }
+
 // Log is everything that node i has printed, over all its runs.
 func (c *Cluster) Log(i int) string {
 	text, err := os.ReadFile(c.logPath(i))
