@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -17,6 +18,12 @@ const (
 	source     = "votefs"
 	fsType     = "fuse." + source
 )
+
+// An Option restricts a mount.
+type Option int
+
+// NoExec keeps programs in the mount from being run.
+const NoExec Option = 1
 
 // Mount is a FUSE connection attached to a directory.
 type Mount struct {
@@ -30,7 +37,7 @@ type Mount struct {
 
 // Attach mounts a new connection on dir, which it creates or clears of a dead mount if need be. Root mounts for
 // every user; anyone else goes through fusermount3. Either way the kernel checks permissions.
-func Attach(dir string, maxReadBytes int, readOnly bool) (*Mount, error) {
+func Attach(dir string, maxReadBytes int, readOnly bool, more ...Option) (*Mount, error) {
 	if _, err := os.Stat(fuseDevice); err != nil {
 		return nil, fmt.Errorf("cannot mount without %s: run `modprobe fuse`, or give the container `--device %[1]s`", fuseDevice)
 	}
@@ -40,15 +47,18 @@ func Attach(dir string, maxReadBytes int, readOnly bool) (*Mount, error) {
 	}
 	m := &Mount{dir: dir}
 	options := fmt.Sprintf("default_permissions,max_read=%d", maxReadBytes)
-	switch {
-	case os.Geteuid() == 0 && readOnly:
-		m.FD, err = mountDirectly(dir, options, unix.MS_RDONLY)
-	case os.Geteuid() == 0:
-		m.FD, err = mountDirectly(dir, options, 0)
-	case readOnly:
-		m.FD, err = mountWithHelper(dir, options+",ro")
-	default:
-		m.FD, err = mountWithHelper(dir, options)
+	var flags uintptr
+	var words string
+	if readOnly {
+		flags, words = unix.MS_RDONLY, ",ro"
+	}
+	if slices.Contains(more, NoExec) {
+		flags, words = flags|unix.MS_NOEXEC, words+",noexec"
+	}
+	if os.Geteuid() == 0 {
+		m.FD, err = mountDirectly(dir, options, flags)
+	} else {
+		m.FD, err = mountWithHelper(dir, options+words)
 	}
 	if err != nil {
 		return nil, err
