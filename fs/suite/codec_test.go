@@ -16,7 +16,7 @@ var (
 		ACLChanges: 10, XattrsBytes: 11, OrphanSlot: 255, Parent: 12, Grafts: 13, Target: "\xff/x",
 	}
 	sampleChild = Child{Ino: 1 << 40, Type: 0o140000}
-	sampleTimes = Times{Time{1, 2}, Time{3, 4}, 5, Time{6, 7}}
+	sampleTimes = Times{Time{1, 2}, Time{3, 4}, 5}
 	sampleLocks = Locks{{"s", 1, 2, 3, MaxFileBytes, 5, Exclusive, true, false}, {Kind: Queued, Closing: true}}
 	sampleRefs  = []*session.Ref{{Id: "a", Size: 100}, {Id: "b", Size: BlockSize}}
 	sampleBlock = Block{{0, 10, 5, sampleRefs[0]}, {10, 1, 0, sampleRefs[1]}, {BlockSize - 1, 1, 99, sampleRefs[0]}}

@@ -28,7 +28,6 @@ func DecodeChild(value []byte) (Child, error) {
 type Times struct {
 	Mtime, Ctime Time
 	Writer       uint64 // the mount that stored it
-	SharedAt     Time   // when two mounts were last seen writing in the directory
 }
 
 // Touched returns t after a change of names at the given time, which may be reported late or by a slow clock.
@@ -47,12 +46,12 @@ func (t Times) Touched(at Time) Times {
 
 // Encode returns the value to store.
 func (t Times) Encode() []byte {
-	return newEncoder(48).time(t.Mtime).time(t.Ctime).uints(t.Writer).time(t.SharedAt)
+	return newEncoder(48).time(t.Mtime).time(t.Ctime).uints(t.Writer)
 }
 
 // DecodeTimes is the inverse of Encode.
 func DecodeTimes(value []byte) (Times, error) {
 	d := newDecoder(value)
-	t := Times{Mtime: d.time(), Ctime: d.time(), Writer: d.uint64(), SharedAt: d.time()}
+	t := Times{Mtime: d.time(), Ctime: d.time(), Writer: d.uint64()}
 	return t, d.finish()
 }

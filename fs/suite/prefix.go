@@ -31,11 +31,6 @@ func (t Time) Before(o Time) bool { return t.Sec < o.Sec || t.Sec == o.Sec && t.
 // Next returns the time one nanosecond after t.
 func (t Time) Next() Time { return At(time.Unix(t.Sec, int64(t.Nsec)+1)) }
 
-// Near reports whether t and o are less than d apart, either way round.
-func (t Time) Near(o Time, d time.Duration) bool {
-	return time.Unix(t.Sec, int64(t.Nsec)).Sub(time.Unix(o.Sec, int64(o.Nsec))).Abs() < d
-}
-
 // Flags are facts about an inode that save looking at other keys.
 type Flags uint32
 

@@ -16,12 +16,18 @@ import (
 const (
 	// timesDelay is how long a shared directory's times wait to be stored. They may lag by a second.
 	timesDelay = 400 * time.Millisecond
-	// A directory is shared once two mounts write in it within sharedWithin, and for sharedFor after that.
+	// A directory is shared once another mount stores its times between two stores by this one that are less than
+	// sharedWithin apart, and for sharedFor after that.
 	sharedWithin = time.Second
 	sharedFor    = 2 * time.Second
 	maxLateTimes = 1024
+	maxSharing   = 4096
 	slots        = 256
 )
+
+// sharing is what this mount has noticed of a directory. The stored times cannot say how long ago another mount
+// wrote, since its clock may be anywhere.
+type sharing struct{ storedAt, sharedAt time.Time }
 
 // times does not guard the transaction: a change made while cut off should not be diverted because they moved.
 func (tx txn) times(dir uint64) (suite.Times, error) {
@@ -35,11 +41,26 @@ func (tx txn) times(dir uint64) (suite.Times, error) {
 }
 
 func (tx txn) setTimes(dir uint64, times suite.Times) {
-	if times.Writer != tx.tree.id && times.Writer != 0 && times.Ctime.Near(tx.now, sharedWithin) {
-		times.SharedAt = tx.now
-	}
-	times.Writer = tx.tree.id
+	t := tx.tree
+	foreign := times.Writer != t.id && times.Writer != 0
+	times.Writer = t.id
 	tx.Put(suite.TimesKey(dir), session.Entry{Value: times.Encode()})
+	tx.Then(func(time.Duration) { t.noteStored(dir, foreign) })
+}
+
+func (t *Tree) noteStored(dir uint64, afterAnother bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	s, known := t.sharing[dir]
+	if !known && len(t.sharing) >= maxSharing {
+		clear(t.sharing)
+	}
+	now := time.Now()
+	if afterAnother && now.Sub(s.storedAt) < sharedWithin {
+		s.sharedAt = now
+	}
+	s.storedAt = now
+	t.sharing[dir] = s
 }
 
 // touch records that a directory's names change in this transaction. While other mounts write there too it is
@@ -50,7 +71,7 @@ func (tx txn) touch(dir uint64) error {
 		return err
 	}
 	t := tx.tree
-	if times.SharedAt.Near(tx.now, sharedFor) && !tx.Writable(suite.Body(dir)) && t.roomForLateTimes() {
+	if !tx.Writable(suite.Body(dir)) && t.mayStoreLate(dir) {
 		tx.Then(func(time.Duration) {
 			t.mu.Lock()
 			defer t.mu.Unlock()
@@ -59,18 +80,15 @@ func (tx txn) touch(dir uint64) error {
 		})
 		return nil
 	}
-	if !times.Ctime.Near(tx.now, sharedWithin) {
-		times.Writer = 0
-	}
 	times.Mtime, times.Ctime = tx.now, tx.now
 	tx.setTimes(dir, times)
 	return nil
 }
 
-func (t *Tree) roomForLateTimes() bool {
+func (t *Tree) mayStoreLate(dir uint64) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return len(t.lateTimes) < maxLateTimes
+	return time.Since(t.sharing[dir].sharedAt) < sharedFor && len(t.lateTimes) < maxLateTimes
 }
 
 func (t *Tree) lateTime(dir uint64) (suite.Time, bool) {

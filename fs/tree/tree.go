@@ -66,6 +66,7 @@ type Tree struct {
 	opened    map[uint64]*opened
 	lockers   btree.Map[uint64, *locker]
 	lateTimes map[uint64]suite.Time // directories whose names changed at a time not stored yet
+	sharing   map[uint64]sharing
 }
 
 // New opens a session and returns at once. Calls wait until the root directory exists.
@@ -98,6 +99,7 @@ func newIdle(open Sessions, o Options) (_ *Tree, err error) {
 		timesDue:  make(chan struct{}, 1),
 		opened:    map[uint64]*opened{},
 		lateTimes: map[uint64]suite.Time{},
+		sharing:   map[uint64]sharing{},
 	}
 	t.ctx, t.stop = context.WithCancel(context.Background())
 	t.session, err = open(o.Container, session.Options{
@@ -135,6 +137,15 @@ func (t *Tree) Kernel() *kernel.Cache { return t.kernel }
 
 // Space returns the container's size and what is free.
 func (t *Tree) Space() (totalBytes, freeBytes uint64) { return t.session.Space() }
+
+// checkRoom refuses what would add to a container that has no room for it. The session does that for payloads alone,
+// since it cannot tell a new name from a rename. A size of 0 means that none has been heard of yet.
+func (t *Tree) checkRoom(bytes int) error {
+	if total, free := t.Space(); total > 0 && free <= uint64(bytes) {
+		return session.ErrNoSpace
+	}
+	return nil
+}
 
 func (t *Tree) recall(r span.Range) {
 	t.recallLocks(r)
