@@ -173,6 +173,9 @@ func (t *Tree) Link(ctx context.Context, ino, dir uint64, name string) (e Entry,
 	if t.isForeign(ino) {
 		return e, syscall.EXDEV
 	}
+	if err := t.checkRoom(0); err != nil {
+		return e, err
+	}
 	key, err := nameKey(dir, name)
 	if err != nil {
 		return e, err

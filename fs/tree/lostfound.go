@@ -21,6 +21,15 @@ const (
 
 // saveWreck saves diverted changes in a new directory under lost+found, and returns its path.
 func (t *Tree) saveWreck(ctx context.Context, w *wreck) (string, error) {
+	// A try that ran out of space would leave a part behind, and so would each later one.
+	text := w.report()
+	bytes := len(text)
+	for _, data := range w.payloads {
+		bytes += len(data)
+	}
+	if err := t.checkRoom(bytes); err != nil {
+		return "", err
+	}
 	// Its contents have left the directories that protected them, so it is private.
 	private := Spec{Owner: t.options.Owner, Mode: syscall.S_IFDIR | 0o700}
 	top, topName, err := t.openLostFound(ctx, private)
@@ -32,7 +41,6 @@ func (t *Tree) saveWreck(ctx context.Context, w *wreck) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	text := w.report()
 	report := &salvage{writes: []salvagedWrite{{0, text}}, inode: inode{Prefix: suite.Prefix{
 		Mode: syscall.S_IFREG | 0o600, Uid: private.Owner.Uid, Gid: private.Owner.Gid, Size: uint64(len(text)),
 	}}}

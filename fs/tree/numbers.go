@@ -98,6 +98,9 @@ func (t *Tree) newNumber(ctx context.Context) (ino uint64, owner string, err err
 
 // runNew is run for a transaction that creates an inode. It chooses the number and locks the inode's body.
 func (t *Tree) runNew(ctx context.Context, fn func(tx txn, ino uint64) error) (uint64, error) {
+	if err := t.checkRoom(0); err != nil {
+		return 0, err
+	}
 	for {
 		ino, owner, err := t.newNumber(ctx)
 		if err != nil {

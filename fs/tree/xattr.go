@@ -149,6 +149,9 @@ func (t *Tree) ListXattrs(ctx context.Context, ino uint64) (names []string, err 
 
 // SetXattr is setxattr. dropSetGID applies if the attribute is the access ACL.
 func (t *Tree) SetXattr(ctx context.Context, ino uint64, name string, value []byte, flags uint32, dropSetGID bool) error {
+	if err := t.checkRoom(len(value)); err != nil {
+		return err
+	}
 	return t.editXattrs(ctx, ino, name, func(tx txn, n *inode) error {
 		_, exists := tx.Get(suite.XattrKey(ino, name))
 		switch {
