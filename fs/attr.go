@@ -53,7 +53,7 @@ func (h *handler) GetAttr(interrupt <-chan struct{}, in *fuse.GetAttrIn, out *fu
 	a, err := c.tree.Stat(c, c.ino)
 	if err == nil && in.Flags()&fuse.FUSE_GETATTR_FH != 0 && a.IsRegular() {
 		if err = h.files.get(in.Fh()).Err(); err == nil {
-			err = c.tree.Kernel().BeforeRead(c.ino, purgeWait)
+			err = c.tree.Kernel().BeforeRead(c, c.ino, purgeWait)
 		}
 	}
 	fillAttrOut(out, &a)

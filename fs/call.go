@@ -19,6 +19,8 @@ import (
 const (
 	// dyingCheck is how often the caller of an interrupted call is looked at. The kernel reports only the first signal.
 	dyingCheck = 100 * time.Millisecond
+	// quietCheck is how often any other waiting call's is. The kernel reports no signal during direct I/O.
+	quietCheck = time.Second
 	// blindPatience is how long an interrupted call goes on if its caller cannot be seen, as from inside a container.
 	// It outlasts a takeover.
 	blindPatience = 5 * time.Second
@@ -87,37 +89,46 @@ func (c *call) end() (interrupted bool) {
 
 // watch ignores signals that the caller survives: programs do not expect EINTR from a filesystem.
 func (c *call) watch() {
-	select {
-	case <-c.interrupt:
-	case <-c.armed.Done():
-		return
-	}
-	for since := time.Now(); ; {
+	interrupt, every := c.interrupt, quietCheck
+	var interruptedAt time.Time
+	for {
 		select {
-		case <-time.After(dyingCheck):
+		case <-interrupt:
+			interrupt, every, interruptedAt = nil, dyingCheck, time.Now()
+			continue
+		case <-time.After(every):
 		case <-c.armed.Done():
 			return
 		}
-		if fatal, err := dying(c.pid); fatal || err != nil && time.Since(since) > blindPatience {
+		fatal, err := dying(c.pid)
+		if fatal || err != nil && !interruptedAt.IsZero() && time.Since(interruptedAt) > blindPatience {
 			c.killed.Store(true)
 			c.cancel()
 		}
 	}
 }
 
-// dying reports whether a thread has a fatal signal pending, which the kernel marks as SIGKILL.
+// harmless is the set of signals that do not end a process which has no handler for them.
+const harmless = 1<<(syscall.SIGCHLD-1) | 1<<(syscall.SIGCONT-1) | 1<<(syscall.SIGURG-1) | 1<<(syscall.SIGWINCH-1) |
+	1<<(syscall.SIGSTOP-1) | 1<<(syscall.SIGTSTP-1) | 1<<(syscall.SIGTTIN-1) | 1<<(syscall.SIGTTOU-1)
+
+// dying reports whether a thread has a fatal signal pending. The kernel marks most of those as SIGKILL, but not one
+// that dumps core, nor one that comes while another is pending.
 func dying(pid uint32) (bool, error) {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
 	if err != nil {
 		return false, err
 	}
+	var pending, survived uint64 = 0, harmless
 	for line := range strings.Lines(string(status)) {
-		if name, mask, _ := strings.Cut(line, ":"); name == "SigPnd" || name == "ShdPnd" {
-			pending, _ := strconv.ParseUint(strings.TrimSpace(mask), 16, 64)
-			if pending&(1<<(syscall.SIGKILL-1)) != 0 {
-				return true, nil
-			}
+		name, text, _ := strings.Cut(line, ":")
+		signals, _ := strconv.ParseUint(strings.TrimSpace(text), 16, 64)
+		switch name {
+		case "SigPnd", "ShdPnd":
+			pending |= signals
+		case "SigBlk", "SigIgn", "SigCgt":
+			survived |= signals
 		}
 	}
-	return false, nil
+	return pending&^survived != 0, nil
 }

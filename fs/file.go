@@ -91,6 +91,9 @@ func (h *handler) Write(interrupt <-chan struct{}, in *fuse.WriteIn, data []byte
 	c := h.begin(interrupt, &in.InHeader)
 	f := h.files.get(in.Fh)
 	fromCache := in.WriteFlags&fuse.WRITE_CACHE != 0
+	if fromCache {
+		c.pid = 0 // the pages outlive whoever had them written
+	}
 	err := f.Write(c, data, in.Offset, tree.Writing{
 		Append:    in.Flags&syscall.O_APPEND != 0 && !fromCache,
 		FromCache: fromCache,

@@ -185,7 +185,7 @@ func TestPagesAreDroppedWhenTheKernelCannotTell(t *testing.T) {
 		read := func(want ...string) {
 			t.Helper()
 			c.Attrs(file, a, Getattr, lease)
-			if err := c.BeforeRead(file, time.Second); err != nil {
+			if err := c.BeforeRead(t.Context(), file, time.Second); err != nil {
 				t.Error(err)
 			}
 			k.expect(t, want...)

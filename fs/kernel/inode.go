@@ -198,7 +198,7 @@ func (c *Cache) Doubt(ino uint64) { c.notifier.ForgetAttrs(ino) }
 
 // BeforeRead drops an open file's pages if they are out of date and the kernel cannot tell, because the size and
 // mtime look as they did. Call it before the reply to the getattr with which the kernel starts a read.
-func (c *Cache) BeforeRead(ino uint64, timeout time.Duration) error {
+func (c *Cache) BeforeRead(ctx context.Context, ino uint64, timeout time.Duration) error {
 	c.mu.Lock()
 	n := c.inodes[ino]
 	if n == nil || !n.mustPurge() {
@@ -221,5 +221,7 @@ func (c *Cache) BeforeRead(ino uint64, timeout time.Duration) error {
 		return nil
 	case <-time.After(timeout):
 		return context.DeadlineExceeded
+	case <-ctx.Done():
+		return ctx.Err()
 	}
 }
