@@ -1,0 +1,56 @@
+"""Speed when hosts share a directory, and when their links are slow."""
+import contextlib
+import time
+from collections.abc import Iterator
+
+from . import lab
+from .bench import Bench
+
+NAMES_PER_HOST = 5000
+
+
+def sharing(bench: Bench) -> None:
+    """two hosts creating names in one directory, against separate directories"""
+    count = bench.scaled(NAMES_PER_HOST)
+    for _ in range(bench.runs):
+        with bench.cluster() as cluster:
+            coordinator, second, third = cluster.roles()
+            for name, directories in (("separate directories", "ab"), ("one directory", "cc")):
+                start = time.monotonic()
+                drivers = [lab.start_driver("create", cluster.mount(host) / directory, i * count, count)
+                           for i, (host, directory) in enumerate(zip((coordinator, second), directories))]
+                for driver in drivers:
+                    lab.answer(driver)
+                bench.record(name, 2 * count / (time.monotonic() - start), "creates/s")
+            lab.drive("listing", cluster.mount(third) / "c", 2 * count)
+    bench.record_ratio("one over separate", "one directory", "separate directories", ">= 0.5")
+
+
+@contextlib.contextmanager
+def _delayed(milliseconds: float) -> Iterator[None]:
+    lines = [lab.start(*lab.inside(), lab.SCRIPTS / "lab/delay", host, milliseconds) for host in lab.HOSTS]
+    for line in lines:
+        if not line.stdout.readline():
+            lab.finish(line)
+    yield
+    for line in lines:
+        lab.finish(line)
+
+
+def delay(bench: Bench) -> None:
+    """untar with --delay added to each host's link in each direction, against none"""
+    archive, source = bench.scratch / "tree.tar", lab.run("go", "env", "GOROOT").strip() + "/src"
+    lab.run("tar", "-C", source, "-cf", archive, *(["go", "net", "runtime"] if bench.options.scale >= 1 else ["net/url", "os"]))
+    files = sum(not name.endswith("/") for name in lab.run("tar", "-tf", archive).splitlines())
+    milliseconds, writers = bench.options.delay, ("on the coordinator", "on another host")
+    slow = f"{milliseconds:g} ms"
+    for _ in range(bench.runs):
+        for links in ("no delay", slow):
+            with bench.cluster() as cluster, _delayed(milliseconds) if links == slow else contextlib.nullcontext():
+                probe = lab.start_driver("round_trip", "10.77.0.2", 7420, namespace="h1")
+                bench.record(f"round trip, {links}", lab.answer(probe), "ms")
+                for role, writer in enumerate(writers):
+                    cost = lab.drive("untar", cluster.mount(cluster.roles()[role]) / f"tree{role}", archive, files)
+                    bench.record(f"untar {writer}, {links}", 1e6 / cost, "files/s")
+    for writer in writers:
+        bench.record_ratio(f"speed kept {writer}, {slow}", f"untar {writer}, {slow}", f"untar {writer}, no delay", ">= 0.5")
