@@ -1,6 +1,5 @@
 """Speed when hosts share a directory, and when their links are slow."""
 import contextlib
-import time
 from collections.abc import Iterator
 
 from . import lab
@@ -16,12 +15,10 @@ def sharing(bench: Bench) -> None:
         with bench.cluster() as cluster:
             coordinator, second, third = cluster.roles()
             for name, directories in (("separate directories", "ab"), ("one directory", "cc")):
-                start = time.monotonic()
                 drivers = [lab.start_driver("create", cluster.mount(host) / directory, i * count, count)
                            for i, (host, directory) in enumerate(zip((coordinator, second), directories))]
-                for driver in drivers:
-                    lab.answer(driver)
-                bench.record(name, 2 * count / (time.monotonic() - start), "creates/s")
+                slower = max(map(lab.answer, drivers))
+                bench.record(name, 2 * 1e6 / slower, "creates/s")
             lab.drive("listing", cluster.mount(third) / "c", 2 * count)
     bench.record_ratio("one over separate", "one directory", "separate directories", ">= 0.5")
 

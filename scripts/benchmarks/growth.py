@@ -25,7 +25,7 @@ class Costs:
 def directory(bench: Bench) -> None:
     """cost per operation from 20,000 to 200,000 names in one directory"""
     counts = bench.scaled(20_000), bench.scaled(200_000)
-    sample = bench.scaled(10_000)
+    sample, cold_sample = bench.scaled(10_000), bench.scaled(2000)
     costs = Costs(bench, *(f"{count:,} names" for count in counts))
     for _ in range(bench.runs):
         for step, count in enumerate(counts):
@@ -35,7 +35,7 @@ def directory(bench: Bench) -> None:
                 costs.measure("stat", step, "stat", here, count, sample)
                 costs.measure("list", step, "listing", here, count)
                 lab.drop_caches()
-                costs.measure("cold stat on another host", step, "stat", second, count, sample)
+                costs.measure("cold stat on another host", step, "stat", second, count, cold_sample)
                 lab.drop_caches()
                 costs.measure("cold list on another host", step, "listing", third, count)
                 costs.measure("rm -rf", step, "remove", here, count)

@@ -41,7 +41,7 @@ def votefs_binary(scratch: Path) -> Path:
             raise lab.Failure(f"VOTEFS is {given}, which is not a program; unset it to build one")
         shutil.copy(found, binary)
     else:
-        lab.run("go", "build", "-C", lab.SCRIPTS.parent, "-o", binary, "./cmd/votefs")
+        lab.run("go", "build", "-C", lab.SCRIPTS.parent, "-buildvcs=auto", "-o", binary, "./cmd/votefs")
     return binary
 
 

@@ -87,16 +87,13 @@ def _report(parts: list[str], results: Results) -> int:
     settings: dict[str, dict[str, None]] = {}
     for part in parts:
         latest = results.latest(part)
-        if part == "workload":
-            used = [samples[0] for samples in latest.values()]
-            met = peers.print_ratios(latest)
-        else:
-            # Only the workload is ever measured piecemeal.
+        if part != "workload":  # the only one that is measured piecemeal
             last = next((s.setting for s in reversed(results.samples) if s.part == part), None)
             latest = {name: samples for name, samples in latest.items() if samples[0].setting == last}
-            used = [samples[0] for samples in latest.values()]
-        for sample in used:
-            settings.setdefault(sample.setting, {})[part] = None
+        for samples in latest.values():
+            settings.setdefault(samples[0].setting, {})[part] = None
+        if part == "workload":
+            met = peers.print_ratios(latest)
         if FAILED in latest and not latest[FAILED][0].value:
             del latest[FAILED]
         failed = failed or FAILED in latest

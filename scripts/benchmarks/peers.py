@@ -46,8 +46,7 @@ def workload(bench: Bench) -> None:
                 writer = coordinator if filesystem == "votefs" else third
                 _run(bench, filesystem, cluster.mount(writer), cluster.mount(second))
                 moved = cluster.roles()[0] != coordinator
-                if moved:
-                    bench.record(f"{filesystem}: runs in which the coordinator moved", 1, summary="sum")
+                bench.record(f"runs of {filesystem} in which the coordinator moved", int(moved), summary="sum")
 
 
 def _run(bench: Bench, filesystem: str, here: lab.Word, other: lab.Word) -> None:
