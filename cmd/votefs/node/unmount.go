@@ -44,6 +44,9 @@ func (n *Node) awaitEnd(name string, settings mountSettings, mounted *fs.Mounted
 	for {
 		select {
 		case <-n.mounts.stopping:
+			n.mounts.mu.Lock()
+			defer n.mounts.mu.Unlock()
+			n.noticeUnmounts(settings.Dir)
 			return false
 		case <-mounted.Done():
 			n.mounts.mu.Lock()
