@@ -1,0 +1,72 @@
+package torture
+
+import (
+	"context"
+	"encoding/json"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"votefs/cmd/votefs/clustertest"
+	"votefs/cmd/votefs/torture/workload"
+	"votefs/replica/quorum"
+	"votefs/store/record"
+)
+
+var (
+	duration  = flag.Duration("duration", 0, "how long to go on; every protocol gets a round, and every kind of fault is made, regardless")
+	powerCuts = flag.Int("power-cuts", 2, "how many times to cut the power")
+	protocol  = flag.String("protocol", "weighted", "protocols to take in turn, with commas between, or all")
+	nodes     = flag.Int("nodes", 3, "how many hosts, from 3 to 9")
+	seed      = flag.Uint64("seed", 1, "decides the faults, the rules and the operations, though not their timing")
+	pace      = flag.Duration("pace", 150*time.Millisecond, "the mean rest between a workload's operations; a tenth of it for power cuts")
+)
+
+// workerCommand, as the first argument, makes the test binary a worker.
+const workerCommand = "work"
+
+func TestMain(m *testing.M) {
+	if len(os.Args) == 3 && os.Args[1] == workerCommand {
+		if err := work(os.Args[2]); err != nil {
+			fmt.Fprintln(os.Stderr, err)
+			os.Exit(1)
+		}
+		return
+	}
+	clustertest.Main(m)
+}
+
+func work(config string) error {
+	var w workload.Worker
+	if err := json.Unmarshal([]byte(config), &w); err != nil {
+		return err
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
+	defer stop()
+	return w.Run(ctx)
+}
+
+// protocols returns those that the flags ask for, and refuses flags that make no sense.
+func protocols(t *testing.T) []record.Protocol {
+	t.Helper()
+	if *nodes < 3 || *nodes > 9 || *pace < time.Millisecond || *powerCuts < 1 {
+		t.Fatal("--nodes must be from 3 to 9, --pace at least 1ms, and --power-cuts at least 1")
+	}
+	if *protocol == "all" {
+		return quorum.Protocols()
+	}
+	var chosen []record.Protocol
+	for name := range strings.SplitSeq(*protocol, ",") {
+		p, err := quorum.ParseProtocol(name)
+		if err != nil {
+			t.Fatal(err)
+		}
+		chosen = append(chosen, p)
+	}
+	return chosen
+}

@@ -1,0 +1,170 @@
+package torture
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"os/signal"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"votefs/cmd/votefs/clustertest"
+	"votefs/cmd/votefs/torture/workload"
+)
+
+// A rig is a cluster under test, with the record of what has been done to it.
+type rig struct {
+	*clustertest.Cluster
+	t           *testing.T
+	interrupted context.Context
+	evidence    string // kept if the test fails
+	diary       *os.File
+	pace        time.Duration
+	tally       tally
+	round       round
+	earlier     []finished
+}
+
+// newRig returns a rig with no nodes yet.
+func newRig(t *testing.T, life, pace time.Duration, namespaces bool) *rig {
+	clustertest.Require(t)
+	clustertest.RequirePrograms(t, "sqlite3")
+	t.Parallel()
+	r := &rig{t: t, pace: pace, tally: newTally()}
+	// Some outages outlast this timeout and some do not, so calls both fail and ride through.
+	r.Cluster = clustertest.Start(t, 0, clustertest.Options{Namespaces: namespaces, Flags: []string{"-o", "timeout=3s"}, Deadline: life})
+	var stop func()
+	r.interrupted, stop = signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	t.Cleanup(stop)
+	var err error
+	r.evidence, err = os.MkdirTemp("", "votefs-torture-")
+	r.must(err)
+	r.diary, err = os.Create(filepath.Join(r.evidence, "schedule"))
+	r.must(err)
+	t.Logf("seed %d, %d nodes; the schedule is in %s", *seed, *nodes, r.diary.Name())
+	r.note("%s with --seed %d --nodes %d --protocol %s", t.Name(), *seed, *nodes, *protocol)
+	t.Cleanup(r.finish)
+	return r
+}
+
+func (r *rig) addNodes() {
+	for range *nodes {
+		r.Add()
+	}
+	r.WaitHealthy()
+	r.command(0, "segment set default --proof majority")
+}
+
+// finish reports what was done and, after a failure, keeps what explains it.
+func (r *rig) finish() {
+	r.t.Log(r.tally.String())
+	err := r.diary.Close()
+	if !r.t.Failed() || r.interrupted.Err() != nil {
+		r.must(errors.Join(err, os.RemoveAll(r.evidence)))
+		return
+	}
+	for i := range r.Size() {
+		err = errors.Join(err, os.WriteFile(filepath.Join(r.evidence, r.Name(i)+".log"), []byte(r.Log(i)), 0o600))
+	}
+	r.t.Logf("seed %d failed; the schedule, the last round's history and the logs are in %s", *seed, r.evidence)
+	r.must(err)
+}
+
+// dice returns random numbers that depend only on the seed and on what they are for.
+func dice(round, episode int) *rand.Rand {
+	return rand.New(rand.NewPCG(*seed, uint64(round)<<32|uint64(episode)))
+}
+
+// note adds to the schedule, with the time as both the logs and the histories give it.
+func (r *rig) note(format string, args ...any) {
+	_, err := fmt.Fprintf(r.diary, "%s %d %s\n", time.Now().Format("15:04:05.000"), workload.Now(), fmt.Sprintf(format, args...))
+	r.must(err)
+	if r.interrupted.Err() != nil {
+		r.t.Fatal("interrupted")
+	}
+}
+
+func (r *rig) must(err error) {
+	r.t.Helper()
+	if err != nil {
+		r.t.Fatal(err)
+	}
+}
+
+// within runs something that may hang, and that must succeed.
+func (r *rig) within(what string, do func() error) {
+	r.t.Helper()
+	done := make(chan error, 1)
+	go func() { done <- do() }()
+	select {
+	case err := <-done:
+		if err != nil {
+			r.t.Fatalf("%s: %v", what, err)
+		}
+	case <-time.After(workload.Patience):
+		r.hung(what)
+	}
+}
+
+// hung ends the test with each node's status in the schedule, and its goroutines in its log.
+func (r *rig) hung(what string) {
+	r.t.Helper()
+	r.t.Errorf("hang: %s", what)
+	for _, i := range r.running() {
+		r.note("the status of %s:\n%s", r.Name(i), r.Run(i, "status").Stdout)
+	}
+	for _, i := range r.running() {
+		r.Signal(i, syscall.SIGQUIT)
+	}
+	time.Sleep(2 * time.Second)
+	r.t.FailNow()
+}
+
+func (r *rig) running() (all []int) {
+	for i := range r.Size() {
+		if r.Running(i) {
+			all = append(all, i)
+		}
+	}
+	return all
+}
+
+// command runs a votefs command that must succeed.
+func (r *rig) command(i int, line string) {
+	r.t.Helper()
+	if result := r.Run(i, strings.Fields(line)...); result.Code != 0 {
+		r.t.Fatalf("votefs %s on %s: %+v", line, r.Name(i), result)
+	}
+}
+
+// awaitHealth requires that, with no fault in force, every node runs and finds the cluster healthy by itself.
+func (r *rig) awaitHealth() {
+	r.t.Helper()
+	began := time.Now()
+	for i := range r.Size() {
+		if !r.Running(i) {
+			r.t.Fatalf("node %s has died by itself", r.Name(i))
+		}
+		if result := r.Run(i, "wait", "--healthy", "--timeout", "60s"); result.Code != 0 {
+			r.hung(fmt.Sprintf("%s has not recovered: %s", r.Name(i), result.Stderr))
+		}
+	}
+	r.tally.slowestRecovery = max(r.tally.slowestRecovery, time.Since(began))
+	r.note("healthy after %v", time.Since(began).Round(time.Millisecond))
+}
+
+// run runs a program that must succeed, and returns its output.
+func (r *rig) run(program string, args ...string) string {
+	r.t.Helper()
+	out, err := exec.Command(program, args...).CombinedOutput()
+	if err != nil {
+		r.t.Fatalf("%s %s: %v\n%s", program, strings.Join(args, " "), err, out)
+	}
+	return string(out)
+}

@@ -1,0 +1,102 @@
+package torture
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"votefs/cmd/votefs/clustertest"
+	"votefs/cmd/votefs/torture/workload"
+)
+
+// finished is what a round left, which no later fault may change.
+type finished struct {
+	round    int
+	manifest workload.Manifest
+}
+
+// verifyRound checks the history against what every mount shows. The cluster is healthy, and the workers have ended.
+func (r *rig) verifyRound() {
+	r.note("verifying")
+	ops, err := workload.Load(r.round.journals)
+	r.must(err)
+	r.round.Ops = ops
+	r.tally.count(r.round)
+	faults, err := json.Marshal(workload.History{Pauses: r.round.Pauses, Crashed: r.round.Crashed})
+	r.must(err)
+	r.must(os.WriteFile(filepath.Join(r.evidence, "history-faults.json"), faults, 0o600))
+
+	reader := r.round.number % r.Size()
+	dir := r.dir(reader, r.round.number)
+	r.within("checking the history", func() error { return r.round.Check(dir, r.evidence) })
+	var manifest workload.Manifest
+	r.within("reading the round's files", func() (err error) {
+		manifest, err = workload.Survey(dir)
+		return err
+	})
+	now := finished{r.round.number, manifest}
+	for i := range r.Size() {
+		r.wantUnchanged(i, now)
+	}
+	for _, then := range r.earlier {
+		r.wantUnchanged(reader, then)
+	}
+	// The first round stays to the end, and each other for one more round.
+	if r.earlier = append(r.earlier, now); len(r.earlier) > 2 {
+		r.within("removing an earlier round", func() error { return os.RemoveAll(r.dir(reader, r.earlier[1].round)) })
+		r.earlier = slices.Delete(r.earlier, 1, 2)
+	}
+}
+
+func (r *rig) wantUnchanged(i int, f finished) {
+	r.within(fmt.Sprintf("the files of round %d on %s", f.round, r.Name(i)), func() error {
+		found, err := workload.Survey(r.dir(i, f.round))
+		if err != nil {
+			return err
+		}
+		return found.Match(f.manifest)
+	})
+}
+
+// flush has every mount sync a write, and so commit or divert all that it has pending. The first try may be the one
+// that reports a diversion.
+func (r *rig) flush() {
+	for i := range r.Size() {
+		clustertest.Eventually(r.t, func() (err error) {
+			r.within("syncing on "+r.Name(i), func() error {
+				err = clustertest.TrySynced(filepath.Join(r.Mount(i), "flush-"+r.Name(i)), "flushed")
+				return nil
+			})
+			return err
+		})
+	}
+}
+
+// relay checks what the workers' histories cannot: with no fault, a write is seen everywhere without being synced.
+func (r *rig) relay() {
+	// An overloaded machine can cut a node off too, and the coordinator says when it has.
+	cutOffs := func() (n int) {
+		for i := range r.Size() {
+			n += strings.Count(r.Log(i), "silent session")
+		}
+		return n
+	}
+	before := cutOffs()
+	r.within("passing on unsynced writes", func() error {
+		for writer := range r.Size() {
+			want := fmt.Sprintf("round %06d, from %s", r.round.number, r.Name(writer))
+			if err := os.WriteFile(filepath.Join(r.Mount(writer), "baton"), []byte(want), 0o644); err != nil {
+				return err
+			}
+			for i := range r.Size() {
+				if got, err := os.ReadFile(filepath.Join(r.Mount(i), "baton")); (err != nil || string(got) != want) && cutOffs() == before {
+					return fmt.Errorf("%s read %q, %v; want %q", r.Name(i), got, err, want) //nolint:errorlint // it may be nil
+				}
+			}
+		}
+		return nil
+	})
+}
