@@ -1,22 +1,90 @@
 package membership
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
+	"regexp"
+	"slices"
 	"strconv"
 	"syscall"
 )
 
-// DefaultListen is where a node listens unless told otherwise.
-const DefaultListen = ":7420"
+const (
+	// DefaultListen is where a node listens unless told otherwise.
+	DefaultListen = ":7420"
+
+	listenFile    = "listen.json"
+	advertiseFile = "advertise.json"
+)
+
+var hostName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,253}$`)
+
+// bind takes the node's port and, for a member, settles its address.
+func (n *Node) bind() (err error) {
+	var listened, advertised string
+	if n.catalog.Load() != nil {
+		_, listenErr := n.dir.Load(listenFile, &listened)
+		_, advertiseErr := n.dir.Load(advertiseFile, &advertised)
+		if err := cmp.Or(listenErr, advertiseErr); err != nil {
+			return err
+		}
+	}
+	address := cmp.Or(n.config.Listen, listened, DefaultListen)
+	if host, port, _ := net.SplitHostPort(address); port == "0" && listened != "" {
+		// Any port would do the first time, but peers now know that one.
+		_, port, _ = net.SplitHostPort(listened)
+		address = net.JoinHostPort(host, port)
+	}
+	if n.config.Advertise == "" && advertised != "" && advertised != listened {
+		if address != listened {
+			return fmt.Errorf("this node was told to advertise %s, which may not lead to %s; give --advertise along with the new --listen", advertised, address)
+		}
+		n.config.Advertise = advertised
+	}
+	if n.listener, err = listen(address); err != nil {
+		return err
+	}
+	n.listenAddress = pinPort(address, n.listener)
+	if err = n.settle(listened, advertised); err != nil {
+		_ = n.listener.Close()
+	}
+	return err
+}
+
+// settle remembers the flags that differ from last time, and moves the node if
+// they or its machine's addresses call for that.
+func (n *Node) settle(listened, advertised string) (err error) {
+	var address string
+	member := n.catalog.Load() != nil
+	if member {
+		address = n.advertised(func() string { return n.currentHost(context.Background()) })
+		if err = checkAdvertised(address); err == nil && address != n.Self().Address {
+			err = n.checkNoTwin()
+		}
+	}
+	// A failed join may have left either file behind.
+	if err == nil && (!member || n.config.Advertise != advertised) {
+		err = n.dir.Save(advertiseFile, n.config.Advertise)
+	}
+	if err == nil && n.listenAddress != listened {
+		err = n.dir.Save(listenFile, n.listenAddress)
+	}
+	if err != nil || !member {
+		return err
+	}
+	return n.relocate(address)
+}
 
 func listen(address string) (net.Listener, error) {
 	if _, _, err := net.SplitHostPort(address); err != nil {
-		return nil, fmt.Errorf("cannot listen on %q; give --listen as HOST:PORT, such as 10.0.0.1:7420 or :7420", address)
+		return nil, fmt.Errorf("cannot listen on %q; give --listen as HOST:PORT, such as 10.0.0.1:7420, [fd00::1]:7420 or :7420", address)
 	}
-	listener, err := net.Listen("tcp", address)
+	listener, err := (&net.ListenConfig{KeepAliveConfig: kernelPings}).Listen(context.Background(), "tcp", address)
 	switch {
 	case err == nil:
 		return listener, nil
@@ -40,7 +108,8 @@ func isWildcard(host string) bool { return host == "" || net.ParseIP(host).IsUns
 func checkAdvertised(address string) error {
 	host, port, err := net.SplitHostPort(address)
 	number, _ := strconv.ParseUint(port, 10, 32)
-	if err != nil || isWildcard(host) || number == 0 || number > 65535 {
+	_, notIP := netip.ParseAddr(host)
+	if err != nil || isWildcard(host) || notIP != nil && !hostName.MatchString(host) || number == 0 || number > 65535 {
 		return fmt.Errorf("other nodes cannot dial %q; give --advertise as HOST:PORT, such as 10.0.0.1:7420", address)
 	}
 	return nil
@@ -48,15 +117,54 @@ func checkAdvertised(address string) error {
 
 // advertised chooses the address that other nodes will dial. A node that
 // listens on every interface uses the one that guess names.
-func (n *Node) advertised(guess func() net.IP) string {
+func (n *Node) advertised(guess func() string) string {
 	if n.config.Advertise != "" {
 		return n.config.Advertise
 	}
 	host, port, _ := net.SplitHostPort(n.listenAddress)
 	if isWildcard(host) {
-		host = guess().String()
+		host = guess()
 	}
 	return net.JoinHostPort(host, port)
+}
+
+// currentHost is a member's guess at its own host: the one that peers know, for
+// as long as this machine has it, and then the one from which it would call them.
+func (n *Node) currentHost(ctx context.Context) string {
+	self := n.Self()
+	known, _, _ := net.SplitHostPort(self.Address)
+	if ip := net.ParseIP(known); ip == nil || isLocal(ip) {
+		return known
+	}
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	for _, m := range n.Members() {
+		// Connecting a UDP socket looks up the route, and sends nothing.
+		if route, err := new(net.Dialer).DialContext(ctx, "udp", m.Address); err == nil {
+			host := localHost(route)
+			if _ = route.Close(); m.Name != self.Name && net.ParseIP(host).IsGlobalUnicast() {
+				return host
+			}
+		}
+	}
+	if ip := firstAddress(); !ip.IsLoopback() {
+		return ip.String()
+	}
+	return known // the network is not up yet
+}
+
+// isLocal errs towards yes, which leaves a node where it is.
+func isLocal(ip net.IP) bool {
+	addresses, err := net.InterfaceAddrs()
+	return err != nil || ip.IsLoopback() || slices.ContainsFunc(addresses, func(address net.Addr) bool {
+		network, ok := address.(*net.IPNet)
+		return ok && network.IP.Equal(ip)
+	})
+}
+
+func localHost(conn net.Conn) string {
+	host, _, _ := net.SplitHostPort(conn.LocalAddr().String())
+	return host
 }
 
 // firstAddress guesses at this machine's main address: the first on a running

@@ -2,7 +2,6 @@ package membership
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"slices"
 )
@@ -22,7 +21,7 @@ func (n *Node) amend(ctx context.Context, what string, edit func(*catalog) (*cat
 		if refusal != nil {
 			return nil, refusal
 		}
-		return json.Marshal(next)
+		return next.encode(), nil
 	})
 	switch {
 	case refusal != nil:
@@ -46,8 +45,8 @@ func (n *Node) newest(stored []byte) (*catalog, error) {
 		return ours, nil
 	}
 	c, err := decodeCatalog(stored)
-	if err == nil && c.Version < ours.Version {
-		return ours, nil
+	if err != nil {
+		return nil, err
 	}
-	return c, err
+	return c.merge(ours), nil
 }

@@ -48,6 +48,8 @@ type Member struct {
 	Key     ed25519.PublicKey `json:"key"`
 	// Life counts the data directories that have had this name before.
 	Life uint64 `json:"life,omitempty"`
+	// Moves counts the changes of Address in this life.
+	Moves uint64 `json:"moves,omitempty"`
 }
 
 var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
@@ -66,6 +68,9 @@ func (m Member) check() error {
 	if len(m.Key) != ed25519.PublicKeySize {
 		return fmt.Errorf("node %q has no valid key", m.Name)
 	}
+	if err := checkLife(m); err != nil {
+		return err
+	}
 	if err := checkName("node name", m.Name); err != nil {
 		return err
 	}
@@ -77,8 +82,8 @@ func (m Member) check() error {
 
 // catalog lists a cluster's nodes in the order they joined, its segments'
 // settings and its containers. Changes are made one at a time in the root
-// container, so a version names one catalog. A catalog is never modified once
-// built.
+// container, so a version names one catalog, but for its addresses. A catalog
+// is never modified once built.
 type catalog struct {
 	Format  int      `json:"format"`
 	Cluster string   `json:"cluster"`
@@ -102,6 +107,11 @@ func (c *catalog) successor() *catalog {
 	next.Former = map[string]uint64{}
 	maps.Copy(next.Former, c.Former)
 	return &next
+}
+
+func (c *catalog) encode() []byte {
+	text, _ := json.Marshal(c) // it holds nothing that could fail to encode
+	return text
 }
 
 func decodeCatalog(text []byte) (*catalog, error) {
@@ -160,7 +170,7 @@ func (c *catalog) with(joiner Member) (*catalog, error) {
 	if joiner.Role == "" {
 		joiner.Role = c.defaultRole()
 	}
-	joiner.Life = 0
+	joiner.Life, joiner.Moves = 0, 0
 	if life, ok := c.Former[joiner.Name]; ok {
 		joiner.Life = life + 1
 	}
@@ -191,7 +201,6 @@ func (c *catalog) defaultRole() Role {
 func (m Member) differsFrom(wish Member) error {
 	for _, field := range []struct{ flag, has, wants string }{
 		{"name", m.Name, wish.Name},
-		{"advertise", m.Address, wish.Address},
 		{"segment", m.Segment, wish.Segment},
 		{"role", string(m.Role), string(wish.Role)},
 	} {

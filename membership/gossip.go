@@ -2,7 +2,7 @@ package membership
 
 import (
 	"context"
-	"encoding/binary"
+	"crypto/sha256"
 	"io"
 	"sync"
 	"sync/atomic"
@@ -12,14 +12,20 @@ import (
 )
 
 const (
-	// tendInterval paces rejoining lost peers and fetching newer catalogs.
+	// tendInterval paces rejoining lost peers and comparing catalogs, while there
+	// is either to do.
 	tendInterval = 500 * time.Millisecond
+	// memberlist's timers are slow because they are all that an idle node wakes
+	// for. A broken connection shows a death sooner, and catalogs travel directly.
+	probeInterval    = 2 * time.Second
+	gossipInterval   = 2 * time.Second
+	pushPullInterval = time.Minute
 	// leaveTimeout is short because peers find out soon enough anyway.
 	leaveTimeout = 300 * time.Millisecond
 )
 
-// gossip tracks, through memberlist, which peers are alive and which version of
-// the catalog each has.
+// gossip tracks, through memberlist, which peers are alive and which catalog
+// each has.
 type gossip struct {
 	node      *Node
 	self      string
@@ -30,17 +36,17 @@ type gossip struct {
 	doubt     atomic.Bool // a stranger called, so our catalog may be old
 	stopping  atomic.Bool
 
-	mu       sync.Mutex
-	versions map[string]uint64 // of each live peer's catalog
-	lost     map[string]bool   // peers that were logged as down
-	busy     map[string]bool   // peers that a task is talking to
+	mu      sync.Mutex
+	digests map[string]string // of each live peer's catalog
+	lost    map[string]bool   // peers that were logged as down
+	busy    map[string]bool   // peers that a task is talking to
 }
 
 func startGossip(n *Node) (*gossip, error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	g := &gossip{
 		node: n, self: n.Self().Name, transport: newTransport(n), cancel: cancel,
-		versions: map[string]uint64{}, lost: map[string]bool{}, busy: map[string]bool{},
+		digests: map[string]string{}, lost: map[string]bool{}, busy: map[string]bool{},
 	}
 	config := memberlist.DefaultLANConfig()
 	config.Name = g.self
@@ -51,10 +57,12 @@ func startGossip(n *Node) (*gossip, error) {
 	config.EnableCompression = false // messages are tiny, and compressors are not
 	config.DisableTcpPings = true    // packets already travel by TCP
 	config.TCPTimeout = exchangeTimeout
-	config.SuspicionMult = 3
+	config.ProbeInterval, config.ProbeTimeout = probeInterval, packetTimeout
+	config.GossipInterval, config.PushPullInterval = gossipInterval, pushPullInterval
+	config.SuspicionMult = 2
 	config.SuspicionMaxTimeoutMult = 2
 	config.AwarenessMaxMultiplier = 2
-	announced := n.catalog.Load().Version
+	announced := n.catalog.Load().digest()
 	var err error
 	if g.list, err = memberlist.Create(config); err != nil {
 		cancel()
@@ -69,56 +77,101 @@ func (g *gossip) stop() {
 		return
 	}
 	g.cancel()
-	_ = g.list.Leave(leaveTimeout)
+	g.sayGoodbye()
 	_ = g.transport.Shutdown()
 	g.tasks.Wait()
 	_ = g.list.Shutdown()
 }
 
+// sayGoodbye pings every peer, because memberlist adds its news to any packet
+// and would otherwise keep it until the next round.
+func (g *gossip) sayGoodbye() {
+	_ = g.list.Leave(time.Millisecond)
+	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
+	defer cancel()
+	var pings sync.WaitGroup
+	for _, peer := range g.node.peers() {
+		if g.node.Up(peer) {
+			pings.Go(func() { _, _ = g.list.Ping(peer, placeholder) })
+		}
+	}
+	go func() {
+		pings.Wait()
+		cancel()
+	}()
+	<-ctx.Done()
+}
+
 func (g *gossip) alive(name string) bool {
-	_, alive := g.version(name)
+	_, alive := g.digest(name)
 	return alive
 }
 
-func (g *gossip) version(name string) (version uint64, alive bool) {
+func (g *gossip) digest(name string) (digest string, alive bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	version, alive = g.versions[name]
-	return version, alive
+	digest, alive = g.digests[name]
+	return digest, alive
 }
 
-func (g *gossip) doubtCatalog() { g.doubt.Store(true) }
+// digest tells apart any two catalogs that have something to learn from each other.
+func (c *catalog) digest() string {
+	sum := sha256.Sum256(c.encode())
+	return string(sum[:digestSize])
+}
 
-func (g *gossip) tend(ctx context.Context, announced uint64) {
-	ticker := time.NewTicker(tendInterval)
-	defer ticker.Stop()
+func (g *gossip) doubtCatalog() {
+	g.doubt.Store(true)
+	g.node.ring()
+}
+
+// tend sleeps for as long as every peer is alive and has this node's catalog.
+func (g *gossip) tend(ctx context.Context, announced string) {
 	for {
-		ours := g.node.catalog.Load().Version
+		ours := g.node.catalog.Load().digest()
 		if ours != announced {
 			announced = ours
 			_ = g.list.UpdateNode(time.Millisecond) // the broadcast goes on without us
 		}
-		doubt := g.doubt.Swap(false)
-		for _, peer := range g.node.peers() {
-			switch theirs, alive := g.version(peer); {
-			case !alive:
-				// memberlist forgets the dead, so a partition heals only by a new Join.
-				g.talkTo(peer, func() { g.rejoin(ctx, peer) })
-			case doubt || theirs > ours:
-				g.talkTo(peer, func() { g.node.exchange(ctx, peer) })
-			}
+		g.visitPeers(ctx, ours)
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(tendInterval):
 		}
 		select {
 		case <-ctx.Done():
 			return
-		case <-ticker.C:
+		case <-g.node.news:
 		}
 	}
 }
 
-func (g *gossip) rejoin(ctx context.Context, peer string) {
-	if _, err := g.list.Join([]string{peer + "/" + placeholder.String()}); err != nil && g.node.failingConn(peer) == nil {
-		g.node.exchange(ctx, peer) // memberlist's error hides whether the peer refuses this node
+func (g *gossip) visitPeers(ctx context.Context, ours string) {
+	doubt, lost := g.doubt.Swap(false), false
+	for _, peer := range g.node.peers() {
+		switch theirs, alive := g.digest(peer); {
+		case !alive || g.node.unreachable(peer):
+			lost = true
+		case theirs == ours && !doubt:
+			continue
+		}
+		g.talkTo(peer, func() { g.visit(ctx, peer) })
+		g.node.ring()
+	}
+	if lost {
+		g.node.followMachine(ctx)
+	}
+}
+
+// visit brings a peer and this node up to date with each other. memberlist
+// forgets the dead, so a partition heals only by a new Join.
+func (g *gossip) visit(ctx context.Context, peer string) {
+	g.node.exchange(ctx, peer)
+	if g.node.unreachable(peer) {
+		g.node.seek(ctx, peer)
+	} else {
+		_, _ = g.list.Join([]string{peer + "/" + placeholder.String()})
 	}
 }
 
@@ -144,7 +197,7 @@ func (g *gossip) talkTo(peer string, task func()) {
 type delegate struct{ *gossip }
 
 func (d delegate) NodeMeta(int) []byte {
-	return binary.AppendUvarint(nil, d.node.catalog.Load().Version)
+	return []byte(d.node.catalog.Load().digest())
 }
 
 func (d delegate) NotifyJoin(peer *memberlist.Node) { d.NotifyUpdate(peer) }
@@ -152,7 +205,8 @@ func (d delegate) NotifyJoin(peer *memberlist.Node) { d.NotifyUpdate(peer) }
 func (d delegate) NotifyUpdate(peer *memberlist.Node) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.versions[peer.Name], _ = binary.Uvarint(peer.Meta)
+	d.digests[peer.Name] = string(peer.Meta)
+	d.node.ring()
 	if d.lost[peer.Name] {
 		delete(d.lost, peer.Name)
 		d.node.log.Info("node is back", "node", peer.Name)
@@ -162,8 +216,9 @@ func (d delegate) NotifyUpdate(peer *memberlist.Node) {
 func (d delegate) NotifyLeave(peer *memberlist.Node) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	delete(d.versions, peer.Name)
-	if !d.stopping.Load() {
+	delete(d.digests, peer.Name)
+	d.node.ring()
+	if _, member := d.node.catalog.Load().byName(peer.Name); member && !d.stopping.Load() {
 		d.lost[peer.Name] = true
 		d.node.log.Warn("node is down", "node", peer.Name)
 	}

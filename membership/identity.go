@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
+	"crypto/x509/pkix"
 	"errors"
 	"fmt"
 	"time"
@@ -22,7 +23,21 @@ const keyFile = "key.json"
 type identity struct {
 	private     ed25519.PrivateKey
 	public      ed25519.PublicKey
+	versions    versions
 	certificate tls.Certificate
+}
+
+// party is what TLS has proved of the other end of a connection.
+type party struct {
+	key      ed25519.PublicKey
+	versions versions
+}
+
+func (m Member) holdsKey(peer party) error {
+	if !peer.key.Equal(m.Key) {
+		return fmt.Errorf("%s does not hold the key of node %s", m.Address, m.Name)
+	}
+	return nil
 }
 
 // loadIdentity makes a key on first use. The key outlives a failed join, which
@@ -41,13 +56,14 @@ func loadIdentity(dir *datadir.Dir) (identity, error) {
 	if len(seed) != ed25519.SeedSize {
 		return identity{}, fmt.Errorf("%s is damaged; join again from a new data directory, with --replace", dir.Path(keyFile))
 	}
-	return newIdentity(ed25519.NewKeyFromSeed(seed))
+	return newIdentity(ed25519.NewKeyFromSeed(seed), versions{oldestProtocol, ProtocolVersion})
 }
 
-func newIdentity(private ed25519.PrivateKey) (identity, error) {
+func newIdentity(private ed25519.PrivateKey, speaks versions) (identity, error) {
 	public, _ := private.Public().(ed25519.PublicKey)
-	// Peers look only at the key. The dates are RFC 5280's for "never expires".
+	// Peers look only at the key and the name. The dates are RFC 5280's for "never expires".
 	template := &x509.Certificate{
+		Subject:   pkix.Name{CommonName: speaks.commonName()},
 		NotBefore: time.Unix(0, 0),
 		NotAfter:  time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC),
 	}
@@ -56,12 +72,12 @@ func newIdentity(private ed25519.PrivateKey) (identity, error) {
 		return identity{}, err
 	}
 	certificate := tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private}
-	return identity{private: private, public: public, certificate: certificate}, nil
+	return identity{private: private, public: public, versions: speaks, certificate: certificate}, nil
 }
 
 // credentials serves either end of a connection. TLS proves that the peer holds
 // the key in its certificate, and accept decides whether that key will do.
-func (id identity) credentials(accept func(ed25519.PublicKey) error) credentials.TransportCredentials {
+func (id identity) credentials(accept func(party) error) credentials.TransportCredentials {
 	return credentials.NewTLS(&tls.Config{
 		MinVersion:   tls.VersionTLS13,
 		Certificates: []tls.Certificate{id.certificate},
@@ -75,7 +91,7 @@ func (id identity) credentials(accept func(ed25519.PublicKey) error) credentials
 			if key == nil {
 				return errors.New("the peer has no ed25519 key")
 			}
-			return accept(key)
+			return accept(party{key, certifiedVersions(state.PeerCertificates[0])})
 		},
 	})
 }
@@ -86,6 +102,13 @@ func certifiedKey(chain []*x509.Certificate) ed25519.PublicKey {
 	}
 	key, _ := chain[0].PublicKey.(ed25519.PublicKey)
 	return key
+}
+
+// partyOf describes the other end of a connection that credentials has accepted.
+func partyOf(info credentials.AuthInfo) party {
+	proof, _ := info.(credentials.TLSInfo)
+	chain := proof.State.PeerCertificates
+	return party{certifiedKey(chain), certifiedVersions(chain[0])}
 }
 
 // callerKey is the key at the other end of an incoming call, or nil.

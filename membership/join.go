@@ -2,7 +2,6 @@ package membership
 
 import (
 	"context"
-	"crypto/ed25519"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -10,15 +9,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 )
 
 const (
-	// ProtocolVersion covers everything that nodes say to one another.
-	ProtocolVersion = 1
-
 	// reachTimeout lets a joiner start a moment before the token's issuer.
 	reachTimeout = 3 * time.Second
 	// admitTimeout outlasts a takeover, but not an operator's patience.
@@ -27,10 +22,9 @@ const (
 )
 
 type joinRequest struct {
-	Protocol int    `json:"protocol"`
-	Token    string `json:"token"`
-	Member   Member `json:"node"`
-	Replace  bool   `json:"replace,omitempty"`
+	Token   string `json:"token"`
+	Member  Member `json:"node"`
+	Replace bool   `json:"replace,omitempty"`
 }
 
 // appliedTo returns the catalog that results from granting the request.
@@ -54,17 +48,14 @@ func (n *Node) Join(ctx context.Context, tokenText string) error {
 	}
 	defer func() { _ = socket.Close() }()
 	// The address that reaches the issuer is the best guess at one it can reach.
-	self, err := n.candidate(func() net.IP {
-		local, _ := socket.LocalAddr().(*net.TCPAddr)
-		return local.IP
-	})
+	self, err := n.candidate(func() string { return localHost(socket) })
 	if err != nil {
 		return err
 	}
 	if n.config.Replace {
 		self.Segment = n.config.Segment // by default, its predecessor's
 	}
-	reply, err := n.askToJoin(ctx, socket, t, joinRequest{Protocol: ProtocolVersion, Token: tokenText, Member: self, Replace: n.config.Replace})
+	reply, err := n.askToJoin(ctx, socket, t, joinRequest{Token: tokenText, Member: self, Replace: n.config.Replace})
 	if err != nil {
 		return err
 	}
@@ -95,16 +86,14 @@ func reach(ctx context.Context, address string) (net.Conn, error) {
 func (n *Node) askToJoin(ctx context.Context, socket net.Conn, t token, request joinRequest) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, joinTimeout)
 	defer cancel()
-	var impostor atomic.Bool
-	accept := func(key ed25519.PublicKey) error {
-		if fingerprint(key) != t.fingerprint {
-			impostor.Store(true)
+	var met atomic.Pointer[party]
+	accept := func(peer party) error {
+		if met.Store(&peer); fingerprint(peer.key) != t.fingerprint {
 			return errors.New("not the token's issuer")
 		}
 		return nil
 	}
-	dial := func(context.Context, string) (net.Conn, error) { return socket, nil }
-	conn, err := n.identity.newClient(dial, accept, grpc.ConnectParams{Backoff: redial.Backoff, MinConnectTimeout: handshakeTimeout})
+	conn, err := n.newClient(func(context.Context) (net.Conn, error) { return socket, nil }, accept)
 	if err != nil {
 		return nil, err
 	}
@@ -114,16 +103,20 @@ func (n *Node) askToJoin(ctx context.Context, socket net.Conn, t token, request 
 		return nil, err
 	}
 	reply, err := invoke(ctx, conn, joinMethod, encoded)
-	switch {
-	case err == nil:
+	if err == nil {
 		return reply, nil
-	case impostor.Load():
-		return nil, fmt.Errorf("the token is wrong: the node at %s did not issue it; get a new one with `votefs token` on a node of the cluster", t.address)
-	case status.Code(err) == codes.FailedPrecondition:
-		return nil, fmt.Errorf("%s refused the join: %s", t.address, status.Convert(err).Message())
-	default:
-		return nil, fmt.Errorf("%s did not answer the join (%s); check that votefs runs there, and try again", t.address, status.Convert(err).Message())
 	}
+	if peer := met.Load(); peer != nil && fingerprint(peer.key) != t.fingerprint {
+		return nil, fmt.Errorf("the token is wrong: the node at %s did not issue it; get a new one with `votefs token` on a node of the cluster", t.address)
+	} else if peer != nil {
+		if clash := n.identity.versions.clash("the node at "+t.address, peer.versions); clash != nil {
+			return nil, clash
+		}
+	}
+	if status.Code(err) == codes.FailedPrecondition {
+		return nil, fmt.Errorf("%s refused the join: %s", t.address, status.Convert(err).Message())
+	}
+	return nil, fmt.Errorf("%s did not answer the join (%s); check that votefs runs there, and try again", t.address, status.Convert(err).Message())
 }
 
 func (n *Node) handleJoin(ctx context.Context, encoded []byte) ([]byte, error) {
@@ -135,17 +128,12 @@ func (n *Node) handleJoin(ctx context.Context, encoded []byte) ([]byte, error) {
 	if err != nil {
 		return nil, status.Error(codes.FailedPrecondition, err.Error())
 	}
-	return json.Marshal(n.catalog.Load())
+	return n.catalog.Load().encode(), nil
 }
 
 // vet makes every check that needs no quorum.
 func (n *Node) vet(ctx context.Context, encoded []byte) (request joinRequest, err error) {
-	// Another version's request may fit only in part, so its version comes first.
-	err = json.Unmarshal(encoded, &request)
-	if request.Protocol != ProtocolVersion {
-		return request, fmt.Errorf("the cluster speaks protocol version %d and the new node version %d; install the same votefs release on both", ProtocolVersion, request.Protocol)
-	}
-	if err != nil {
+	if err := json.Unmarshal(encoded, &request); err != nil {
 		return request, fmt.Errorf("the request is damaged: %w", err)
 	}
 	if err := n.identity.verify(request.Token, time.Now()); err != nil {
@@ -164,7 +152,7 @@ func (n *Node) vet(ctx context.Context, encoded []byte) (request joinRequest, er
 	if _, err := request.appliedTo(n.catalog.Load()); err != nil {
 		return request, err
 	}
-	// A member's address is for good, so a useless one is best caught now.
+	// A voter that nobody can call would count against every quorum.
 	socket, err := (&net.Dialer{Timeout: reachTimeout}).DialContext(ctx, "tcp", joiner.Address)
 	if err != nil {
 		return request, fmt.Errorf("it cannot reach the new node at %s (%w); open that port, or give a reachable address with --advertise", joiner.Address, netCause(err))

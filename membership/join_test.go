@@ -1,7 +1,6 @@
 package membership
 
 import (
-	"encoding/json"
 	"errors"
 	"slices"
 	"sync"
@@ -98,14 +97,6 @@ func TestRefusedJoinsChangeNothing(t *testing.T) {
 			t.Fatalf("after %q: joined %v, %v; members %v", test.phrase, joined, err, a.Names())
 		}
 	}
-}
-
-func TestAnotherProtocolVersionIsRefused(t *testing.T) {
-	c, a := newCluster(t)
-	request, err := json.Marshal(map[string]any{"protocol": ProtocolVersion + 1, "token": c.token(a), "node": "another shape"})
-	check(t, err)
-	_, err = invoke(t.Context(), dialAs(t, c.open(Config{}), a), joinMethod, request)
-	wantError(t, err, "install the same votefs release")
 }
 
 func TestEveryTypingMistakeInATokenIsCaught(t *testing.T) {

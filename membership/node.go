@@ -25,10 +25,7 @@ import (
 	"votefs/membership/datadir"
 )
 
-const (
-	catalogFile = "catalog.json"
-	listenFile  = "listen.json"
-)
+const catalogFile = "catalog.json"
 
 // Config describes a node. An empty field takes the value that the data
 // directory remembers or, for a new node, the default.
@@ -60,19 +57,27 @@ type Node struct {
 	commit        Commit  // set by Serve
 	gossip        *gossip // set by Serve
 
-	adoptMu sync.Mutex              // orders writes of the catalog
-	catalog atomic.Pointer[catalog] // nil until a member
+	news         chan struct{} // wakes gossip
+	introduction token         // set by Introduce
 
-	connMu  sync.Mutex
-	conns   map[string]*grpc.ClientConn // nil once closed
-	callers callers
+	adoptMu  sync.Mutex              // orders writes of the catalog, and guards the next two
+	address  string                  // where this process wants to be called
+	disputes int                     // how often it has corrected the catalog about that
+	catalog  atomic.Pointer[catalog] // nil until a member
 
+	linkMu  sync.Mutex
+	links   map[string]*link // nil once closed
+	callers sync.Map         // its keys are the open incoming connections
+
+	clashes  clashes
 	refusals sync.Map // the peers that have refused this node's key
+	untaken  sync.Map // the peers whose catalog could not be adopted
 }
 
 // Open loads or creates the node's identity, and takes its port.
 func Open(dir *datadir.Dir, config Config) (*Node, error) {
-	n := &Node{config: config, log: config.Log, dir: dir, conns: map[string]*grpc.ClientConn{}}
+	n := &Node{config: config, log: config.Log, dir: dir, links: map[string]*link{}, news: make(chan struct{}, 1)}
+	n.clashes.members = map[string]string{}
 	if n.log == nil {
 		n.log = slog.New(slog.DiscardHandler)
 	}
@@ -108,59 +113,16 @@ func (n *Node) loadCatalog() error {
 	if !ok {
 		return fmt.Errorf("%s is not the key that this node joined with; join again from a new data directory, with --replace", n.dir.Path(keyFile))
 	}
-	if err := n.dir.RaiseIncarnation(self.firstIncarnation()); err != nil {
+	if err := n.dir.BeginLife(self.Life); err != nil {
 		return err
 	}
 	n.catalog.Store(c)
-	return self.differsFrom(Member{Name: n.config.Name, Address: n.config.Advertise, Segment: n.config.Segment, Role: n.config.Role})
-}
-
-func (n *Node) bind() (err error) {
-	var remembered string
-	member := n.catalog.Load() != nil
-	if member {
-		if _, err := n.dir.Load(listenFile, &remembered); err != nil {
-			return err
-		}
-	}
-	address := cmp.Or(n.config.Listen, remembered, DefaultListen)
-	if host, port, _ := net.SplitHostPort(address); port == "0" && remembered != "" {
-		// Any port would do the first time, but peers now know that one.
-		_, port, _ = net.SplitHostPort(remembered)
-		address = net.JoinHostPort(host, port)
-	}
-	if n.listener, err = listen(address); err != nil {
-		return err
-	}
-	if n.listenAddress = pinPort(address, n.listener); n.listenAddress == remembered {
-		return nil
-	}
-	if member {
-		err = n.checkStillReachable()
-	}
-	if err == nil {
-		err = n.dir.Save(listenFile, n.listenAddress)
-	}
-	if err != nil {
-		_ = n.listener.Close()
-	}
-	return err
-}
-
-// checkStillReachable refuses to listen where peers will not call, unless
-// Advertise vouches that the old address leads here.
-func (n *Node) checkStillReachable() error {
-	known := n.Self().Address
-	_, knownPort, _ := net.SplitHostPort(known)
-	host, port, _ := net.SplitHostPort(n.listenAddress)
-	if n.config.Advertise != "" || n.listenAddress == known || isWildcard(host) && port == knownPort {
-		return nil
-	}
-	return fmt.Errorf("the cluster knows this node as %s, not %s; drop --listen, or add --advertise %[1]s if that address still leads here", known, n.listenAddress)
+	n.address = self.Address
+	return self.differsFrom(Member{Name: n.config.Name, Segment: n.config.Segment, Role: n.config.Role})
 }
 
 // candidate is the record that a new node asks for.
-func (n *Node) candidate(guess func() net.IP) (Member, error) {
+func (n *Node) candidate(guess func() string) (Member, error) {
 	hostname, _ := os.Hostname()
 	m := Member{
 		Name:    cmp.Or(n.config.Name, hostname),
@@ -169,13 +131,14 @@ func (n *Node) candidate(guess func() net.IP) (Member, error) {
 		Role:    n.config.Role,
 		Key:     n.identity.public,
 	}
+	n.address = m.Address
 	return m, m.check()
 }
 
 // Found makes this node the only member of a new cluster. It first calls
 // prepare with its name and segment, and is no member unless that succeeds.
 func (n *Node) Found(prepare func(name, segment string) error) error {
-	self, err := n.candidate(firstAddress)
+	self, err := n.candidate(func() string { return firstAddress().String() })
 	if err != nil {
 		return err
 	}
@@ -188,34 +151,49 @@ func (n *Node) Found(prepare func(name, segment string) error) error {
 	return n.adopt(&catalog{Format: catalogFormat, Cluster: rand.Text(), Version: 1, Members: []Member{self}})
 }
 
-// adopt makes c this node's catalog, on disk first, unless it has a newer one.
+// adopt takes from c whatever is newer than in this node's catalog.
 func (n *Node) adopt(c *catalog) error {
 	n.adoptMu.Lock()
 	defer n.adoptMu.Unlock()
 	old := n.catalog.Load()
-	if old != nil && c.Cluster != old.Cluster {
-		return errors.New("the catalog belongs to another cluster")
-	}
-	if old != nil && c.Version <= old.Version {
-		return nil
+	if old != nil {
+		if c.Cluster != old.Cluster {
+			return errors.New("the catalog belongs to another cluster")
+		}
+		if c = old.merge(c); c == old {
+			return nil
+		}
 	}
 	self, ok := c.byKey(n.identity.public)
 	if !ok {
 		return errors.New("the catalog does not list this node")
 	}
 	if old == nil {
-		if err := n.dir.RaiseIncarnation(self.firstIncarnation()); err != nil {
+		if err := n.dir.BeginLife(self.Life); err != nil {
 			return err
 		}
 	}
+	return n.install(n.insist(c))
+}
+
+// install makes c this node's catalog, on disk first. The caller holds adoptMu.
+func (n *Node) install(c *catalog) error {
 	if err := n.dir.Save(catalogFile, c); err != nil {
 		return fmt.Errorf("saving the catalog: %w", err)
 	}
-	n.catalog.Store(c)
-	if old != nil {
+	if old := n.catalog.Swap(c); old != nil {
 		n.follow(old, c)
 	}
+	n.ring()
 	return nil
+}
+
+// ring has gossip look at the catalog and the peers again.
+func (n *Node) ring() {
+	select {
+	case n.news <- struct{}{}:
+	default:
+	}
 }
 
 // follow acts on the difference between two catalogs' nodes.
@@ -227,8 +205,11 @@ func (n *Node) follow(old, c *catalog) {
 		}
 	}
 	for _, m := range c.Members {
-		if _, known := old.byKey(m.Key); !known {
+		if was, known := old.byKey(m.Key); !known {
 			n.log.Info("node joined", "node", m.Name, "address", m.Address, "role", m.Role)
+		} else if was.Address != m.Address {
+			n.log.Info("node moved", "node", m.Name, "from", was.Address, "to", m.Address)
+			n.dropLink(m.Name) // its sockets may take seconds to find that they lead nowhere
 		}
 	}
 }
@@ -256,7 +237,7 @@ func (n *Node) Close() {
 	if n.gossip != nil {
 		n.gossip.stop()
 	}
-	n.closeConns()
+	n.closeLinks()
 	n.server.Stop()
 	_ = n.listener.Close()
 }
@@ -287,5 +268,5 @@ func (n *Node) peers() []string {
 // Up guesses whether a node is running and reachable. It can be wrong for some
 // seconds either way, so nothing that safety needs may rest on it.
 func (n *Node) Up(name string) bool {
-	return name == n.Self().Name || n.gossip.alive(name) && n.failingConn(name) == nil
+	return name == n.Self().Name || n.gossip.alive(name) && !n.unreachable(name)
 }

@@ -2,7 +2,6 @@ package membership
 
 import (
 	"context"
-	"crypto/ed25519"
 	"net"
 	"slices"
 	"testing"
@@ -16,10 +15,8 @@ import (
 // dialAs connects to a node with another's key, member or not.
 func dialAs(t *testing.T, from, to *Node) *grpc.ClientConn {
 	t.Helper()
-	dial := func(ctx context.Context, _ string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "tcp", to.listenAddress)
-	}
-	conn, err := from.identity.newClient(dial, func(ed25519.PublicKey) error { return nil }, redial)
+	open := func(ctx context.Context) (net.Conn, error) { return dial(ctx, to.listenAddress) }
+	conn, err := from.newClient(open, func(party) error { return nil })
 	check(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
 	return conn
@@ -86,7 +83,7 @@ func TestGossipNoticesASilentDeathAndTheReturn(t *testing.T) {
 	c, a := newCluster(t)
 	b := c.join(a, Config{Name: "b"})
 	eventually(t, "b is alive", func() bool { return a.gossip.alive("b") })
-	b.closeConns() // so that it cannot say goodbye
+	b.closeLinks() // so that it cannot say goodbye
 	b.Close()
 	eventually(t, "b is dead", func() bool { return !a.gossip.alive("b") })
 	b = c.restart(b)
@@ -97,10 +94,9 @@ func TestARestartCannotChangeWhoANodeIs(t *testing.T) {
 	_, a := newCluster(t)
 	a.Close()
 	for phrase, config := range map[string]Config{
-		"--name a":                {Name: "z"},
-		"--role copy":             {Role: Client},
-		"--segment default":       {Segment: "east"},
-		"cluster knows this node": {Listen: "127.0.0.1:0"},
+		"--name a":          {Name: "z"},
+		"--role copy":       {Role: Client},
+		"--segment default": {Segment: "east"},
 	} {
 		_, err := Open(a.dir, config)
 		wantError(t, err, phrase)
@@ -121,14 +117,14 @@ func TestSocketsGiveUpOnASilentLink(t *testing.T) {
 	sockets := make(chan net.Conn, 100)
 	b.listener = spyListener{b.listener, sockets}
 	c.serveWho(b)
-	dial := func(context.Context, string) (net.Conn, error) {
+	open := func(context.Context) (net.Conn, error) {
 		socket, err := net.Dial("tcp", b.listenAddress)
 		if err == nil {
 			sockets <- socket
 		}
 		return socket, err
 	}
-	conn, err := a.identity.newClient(dial, func(ed25519.PublicKey) error { return nil }, redial)
+	conn, err := a.newClient(open, func(party) error { return nil })
 	check(t, err)
 	defer func() { _ = conn.Close() }()
 	_, err = invoke(t.Context(), conn, whoMethod, nil)

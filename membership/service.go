@@ -2,7 +2,6 @@ package membership
 
 import (
 	"context"
-	"encoding/json"
 	"sync"
 	"time"
 
@@ -80,16 +79,12 @@ func (n *Node) call(ctx context.Context, node, method string, request []byte) ([
 func (n *Node) exchange(ctx context.Context, peers ...string) {
 	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
 	defer cancel()
-	ours, _ := json.Marshal(n.catalog.Load()) // a catalog always encodes
+	ours := n.catalog.Load().encode()
 	var calls sync.WaitGroup
 	for _, peer := range peers {
 		calls.Go(func() {
-			theirs, err := n.call(ctx, peer, exchangeMethod, ours)
-			if err != nil {
-				return
-			}
-			if err := n.adoptEncoded(theirs); err != nil {
-				n.log.Warn("cannot take a peer's catalog", "node", peer, "error", err)
+			if theirs, err := n.call(ctx, peer, exchangeMethod, ours); err == nil {
+				_ = n.take(peer, theirs) // logged
 			}
 		})
 	}
@@ -100,18 +95,28 @@ func (n *Node) exchange(ctx context.Context, peers ...string) {
 func (n *Node) answers(ctx context.Context, peer string) bool {
 	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
 	defer cancel()
-	ours, _ := json.Marshal(n.catalog.Load()) // a catalog always encodes
-	_, err := n.call(ctx, peer, exchangeMethod, ours)
+	_, err := n.call(ctx, peer, exchangeMethod, n.catalog.Load().encode())
 	return err == nil
 }
 
 func (n *Node) handleExchange(ctx context.Context, theirs []byte) ([]byte, error) {
-	if err := n.adoptEncoded(theirs); err != nil {
-		peer, _ := n.Caller(ctx)
-		n.log.Warn("cannot take a peer's catalog", "node", peer, "error", err)
+	peer, _ := n.Caller(ctx)
+	if err := n.take(peer, theirs); err != nil {
 		return nil, err
 	}
-	return json.Marshal(n.catalog.Load())
+	return n.catalog.Load().encode(), nil
+}
+
+// take adopts a peer's catalog. It logs only the first of a run of failures,
+// since gossip tries again and again.
+func (n *Node) take(peer string, theirs []byte) error {
+	err := n.adoptEncoded(theirs)
+	if err == nil {
+		n.untaken.Delete(peer)
+	} else if _, logged := n.untaken.LoadOrStore(peer, true); !logged {
+		n.log.Warn("cannot take a peer's catalog", "node", peer, "error", err)
+	}
+	return err
 }
 
 func (n *Node) adoptEncoded(text []byte) error {

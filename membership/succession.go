@@ -6,19 +6,12 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-)
 
-// Nobody knows how often a lost data directory was restarted, so each life of a
-// name has a range of incarnations to itself. All of them fit in 32 bits.
-const (
-	restartBits = 22
-	maxLife     = 1<<(32-restartBits) - 1
+	"votefs/membership/datadir"
 )
-
-func (m Member) firstIncarnation() uint64 { return m.Life<<restartBits + 1 }
 
 func checkLife(m Member) error {
-	if m.Life > maxLife {
+	if m.Life > datadir.MaxLife {
 		return fmt.Errorf("the name %s has been reused too often; choose another with --name", m.Name)
 	}
 	return nil
@@ -83,7 +76,7 @@ func (c *catalog) replacing(heir Member) (*catalog, error) {
 	if holder, taken := c.find(func(m Member) bool { return m.Address == heir.Address && m.Name != heir.Name }); taken {
 		return nil, errAddressTaken(holder)
 	}
-	heir.Life = old.Life + 1
+	heir.Life, heir.Moves = old.Life+1, 0
 	next := c.successor()
 	next.Members[i] = heir
 	return next, checkLife(heir)

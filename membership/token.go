@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"context"
 	"crypto/ed25519"
 	"crypto/hmac"
 	"crypto/sha256"
@@ -42,6 +43,7 @@ func (n *Node) Token(ttl time.Duration) (string, error) {
 	if ttl <= 0 {
 		return "", fmt.Errorf("a token cannot last %v; give a positive --ttl, such as 1h", ttl)
 	}
+	n.followMachine(context.Background()) // a lone node has lost no peer that would make it look
 	return n.identity.issue(n.Self().Address, time.Now().Add(ttl)).String(), nil
 }
 

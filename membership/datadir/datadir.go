@@ -25,6 +25,15 @@ const (
 	lockPatience = 2 * time.Second
 )
 
+// An incarnation is a life, which counts the lost directories whose place this
+// one has taken, and below that a run.
+const (
+	// MaxLife is the last life that fits.
+	MaxLife     = 1<<10 - 1
+	runBits     = 32
+	clockOrigin = 1_735_689_600 // the start of 2025
+)
+
 // Dir is a locked data directory.
 type Dir struct {
 	path        string
@@ -120,20 +129,30 @@ func (d *Dir) beginIncarnation() error {
 			}
 		}
 	}
-	d.incarnation++
+	d.incarnation = max(d.incarnation+1, d.incarnation>>runBits<<runBits|clockFloor(time.Now()))
 	return d.Save(incarnationFile, d.incarnation)
 }
 
-// Incarnation is higher than in any earlier run on this directory.
+// clockFloor keeps a directory that was restored from an old image from using
+// its incarnations again. It is only a hint, so an absurd clock is ignored.
+func clockFloor(now time.Time) uint64 {
+	if seconds := now.Unix() - clockOrigin; 0 < seconds && seconds < 1<<(runBits-1) {
+		return uint64(seconds)
+	}
+	return 0
+}
+
+// Incarnation is higher than in any earlier run on this directory or, unless
+// the clock has gone back, on a copy of it. It fits in 42 bits.
 func (d *Dir) Incarnation() uint64 { return d.incarnation }
 
-// RaiseIncarnation makes the incarnation at least floor, for a directory that
-// takes the place of a lost one. It must come before the incarnation is used.
-func (d *Dir) RaiseIncarnation(floor uint64) error {
-	if d.incarnation >= floor {
+// BeginLife puts the incarnation above all those of a name's earlier lives,
+// whatever their clocks said. It must come before the incarnation is used.
+func (d *Dir) BeginLife(life uint64) error {
+	if d.incarnation>>runBits >= life {
 		return nil
 	}
-	d.incarnation = floor
+	d.incarnation = life<<runBits | d.incarnation&(1<<runBits-1)
 	return d.Save(incarnationFile, d.incarnation)
 }
 

@@ -5,6 +5,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 )
 
 func mustOpen(t *testing.T, path string) *Dir {
@@ -34,13 +36,45 @@ func TestDocumentsAndIncarnationsOutliveARestart(t *testing.T) {
 	first.Close()
 
 	second := mustOpen(t, path)
-	if first.Incarnation() != 1 || second.Incarnation() != 2 {
-		t.Errorf("incarnations %d and %d, want 1 and 2", first.Incarnation(), second.Incarnation())
+	if second.Incarnation() <= first.Incarnation() {
+		t.Errorf("incarnations %d and %d, want them to rise", first.Incarnation(), second.Incarnation())
 	}
 	var got string
 	if found, err := second.Load("x.json", &got); !found || got != "kept" {
 		t.Errorf("Load = %q, %v, %v", got, found, err)
 	}
+}
+
+func TestIncarnationsRiseWhateverTheClockAndTheImage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) { // whose clock starts in 2000
+		const year = 365 * 24 * time.Hour
+		path, last := t.TempDir(), uint64(0)
+		start := func(why string, life uint64) {
+			t.Helper()
+			d := mustOpen(t, path)
+			defer d.Close()
+			if err := d.BeginLife(life); err != nil || d.Incarnation() <= last || d.Incarnation()>>runBits != life {
+				t.Fatalf("%s: incarnation %d follows %d, %v", why, d.Incarnation(), last, err)
+			}
+			last = d.Incarnation()
+		}
+		start("with an unset clock", 0)
+		start("with an unset clock, again", 0)
+		time.Sleep(30 * year)
+		image, _ := os.ReadFile(filepath.Join(path, incarnationFile))
+		start("with a good clock", 0)
+		start("in the same second", 0)
+		time.Sleep(time.Minute)
+		if err := os.WriteFile(filepath.Join(path, incarnationFile), image, 0o600); err != nil {
+			t.Fatal(err)
+		}
+		start("from an old image", 0)
+		time.Sleep(200 * year)
+		start("with an absurd clock", 0)
+		path = t.TempDir()
+		start("in a new directory, whose clock is no help", 1)
+		start("after that", 1)
+	})
 }
 
 func TestRefusalsLeaveTheDirectoryUntouched(t *testing.T) {
