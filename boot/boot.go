@@ -31,6 +31,9 @@ const (
 	beat = 250 * time.Millisecond
 	// tick paces looking at the configuration, which costs no traffic.
 	tick = 100 * time.Millisecond
+	// dormantTick takes its place while nobody needs a proof. Being late to pledge is safe, and commands
+	// that ask for proofs do not wait for it.
+	dormantTick = 2 * time.Second
 )
 
 // Node is what the service needs to know of a member of the cluster.
@@ -42,7 +45,7 @@ type Disk interface {
 	Save(name string, value any) error
 }
 
-// Config connects a Service to its node. Its functions are called some ten times a second from Start
+// Config connects a Service to its node. Its functions are called up to ten times a second from Start
 // on, with no lock held.
 type Config struct {
 	Node string
@@ -78,6 +81,7 @@ type Service struct {
 	cancel context.CancelFunc
 	tasks  sync.WaitGroup
 	shown  atomic.Pointer[shown]
+	wake   chan struct{} // ends a dormant tick
 
 	mu      sync.Mutex
 	view    view
@@ -87,6 +91,7 @@ type Service struct {
 	anchors map[string]*anchor
 	ghosts  map[string]uint64 // never changed in place
 	ticked  time.Duration
+	dormant bool
 	resumed time.Duration // silence before this may have been our own pause
 }
 
@@ -113,7 +118,7 @@ func New(config Config) (*Service, error) {
 	}
 	now := config.Clock()
 	s := &Service{
-		config: config, log: config.Log, ticked: now,
+		config: config, log: config.Log, ticked: now, wake: make(chan struct{}, 1),
 		links: map[string]*link{}, anchors: map[string]*anchor{},
 	}
 	if err := s.table.load(config.Disk); err != nil {
@@ -137,7 +142,7 @@ func New(config Config) (*Service, error) {
 func (s *Service) Start() {
 	s.tend()
 	s.tasks.Go(func() {
-		for sleep(s.ctx, tick, nil) {
+		for sleep(s.ctx, s.pace(tick), s.wake) {
 			s.tend()
 		}
 	})
@@ -185,6 +190,32 @@ func (s *Service) tend() {
 	s.tendAnchors()
 	s.seekProofs()
 	s.react()
+	for _, l := range s.links {
+		if l.resting && s.hasBusiness(l) {
+			ring(l.wake)
+		}
+	}
+}
+
+// pace stretches the time between rounds while the service is dormant.
+func (s *Service) pace(usual time.Duration) time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.dormant {
+		return dormantTick
+	}
+	return usual
+}
+
+// idle reports whether this node has no pledge to keep, and nobody to watch or stand in for.
+func (s *Service) idle() bool {
+	for name, l := range s.links {
+		if l.node.Segment == s.view.segment && (s.missed(name) || s.watches(l)) {
+			return false
+		}
+	}
+	own := s.own()
+	return !s.needed() && !own.Needed && own.Terms.Proof == "" && len(s.self.former) == 0 && own.Incarnation > s.self.spent
 }
 
 // react draws the consequences of any change. It must precede every release of the lock after one.
@@ -192,10 +223,22 @@ func (s *Service) react() {
 	s.tendSelf()
 	s.tendGhosts()
 	s.show()
+	was := s.dormant
+	if s.dormant = s.idle(); was && !s.dormant {
+		ring(s.wake)
+		s.wakeLinks()
+	}
 }
 
 func (s *Service) show() {
 	s.shown.Store(&shown{incarnation: s.own().Incarnation, until: s.lifeUntil(), ghosts: s.ghosts})
+}
+
+func ring(wake chan<- struct{}) {
+	select {
+	case wake <- struct{}{}:
+	default:
+	}
 }
 
 // sleep waits for d or for wake, and reports whether ctx is still alive.

@@ -17,9 +17,10 @@ const (
 // link is this node's dealings with one peer. One call at a time carries all of them: news, the
 // renewal of a life lease, and the probe. With none of these to do, there is no call.
 type link struct {
-	node Node
-	wake chan struct{}
-	stop context.CancelFunc
+	node    Node
+	wake    chan struct{}
+	stop    context.CancelFunc
+	resting bool // it has no call to make, and waits to be woken
 
 	acked   uint64        // the peer has our table on disk up to this stamp
 	lease   time.Duration // its grant to us lasts until then
@@ -58,34 +59,36 @@ func (s *Service) tendLinks() {
 
 func (s *Service) wakeLinks() {
 	for _, l := range s.links {
-		select {
-		case l.wake <- struct{}{}:
-		default:
-		}
+		ring(l.wake)
 	}
 }
 
 func (s *Service) run(ctx context.Context, name string, l *link) {
 	for {
-		start := s.config.Clock()
+		start, rest := s.config.Clock(), forever
 		if req, stamp, timeout := s.prepare(l); req != nil {
 			reply, err := s.call(ctx, name, timeout, req)
 			s.conclude(l, attempt{start, s.config.Clock()}, stamp, reply, err)
+			rest = s.pace(beat) - (s.config.Clock() - start)
 		}
-		if !sleep(ctx, beat-(s.config.Clock()-start), l.wake) {
+		if !sleep(ctx, rest, l.wake) {
 			return
 		}
 	}
 }
 
+func (s *Service) hasBusiness(l *link) bool {
+	return l.acked != s.table.stamp || s.renewsWith(l.node.Name) || s.probes(l)
+}
+
 func (s *Service) prepare(l *link) (req *request, stamp uint64, timeout time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	renew, probe := s.renewsWith(l.node.Name), s.probes(l)
-	if !renew && !probe && l.acked == s.table.stamp {
+	if l.resting = !s.hasBusiness(l); l.resting {
 		l.failing = false
 		return nil, 0, 0
 	}
+	renew, probe := s.renewsWith(l.node.Name), s.probes(l)
 	req = &request{Records: s.table.since(l.acked), Renew: renew, All: !l.met}
 	req.Records[s.config.Node] = s.own()
 	if renew || probe {

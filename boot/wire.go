@@ -122,7 +122,7 @@ func (s *Service) gather(ctx context.Context, nodes []string, timeout time.Durat
 }
 
 func (s *Service) handle(ctx context.Context, from string, req *request) (*reply, error) {
-	if req.Report || req.Probe != "" {
+	if req.Report || req.Probe != "" || s.pace(tick) > tick { // a dormant view may not know the caller
 		s.tend()
 	}
 	reply, err := s.answer(from, req)
