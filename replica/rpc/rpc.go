@@ -11,8 +11,16 @@ import (
 	"votefs/replica/wire"
 )
 
-// service names the protocol and its version, so that incompatible nodes cannot misread each other.
-const service = "votefs.replica.v1"
+const (
+	// service names the protocol and its version, so that incompatible nodes cannot misread each other.
+	service = "votefs.replica.v1"
+	// The two methods do the same. A connection can tell by the name which calls may be large, and
+	// keep them out of the way of leases.
+	callMethod = "/" + service + "/Call"
+	bulkMethod = "/" + service + "/Bulk"
+)
+
+var ourCodec = grpc.CallContentSubtype(codec{}.Name())
 
 var streamDesc = grpc.StreamDesc{StreamName: "Stream", ServerStreams: true, ClientStreams: true}
 
@@ -28,8 +36,12 @@ func (t transport) Call(ctx context.Context, node, container string, req *wire.R
 	if err != nil {
 		return nil, err
 	}
+	method := callMethod
+	if req.Read != nil || req.Fetch != nil || req.Supply != nil || req.Scrub != nil {
+		method = bulkMethod
+	}
 	reply := &wire.Reply{}
-	if err := conn.Invoke(ctx, "/"+service+"/Call", &wire.Envelope{Container: container, Request: req}, reply); err != nil {
+	if err := conn.Invoke(ctx, method, &wire.Envelope{Container: container, Request: req}, reply, ourCodec); err != nil {
 		return nil, err
 	}
 	return reply, nil
@@ -40,7 +52,7 @@ func (t transport) Open(ctx context.Context, node, container string) (wire.Strea
 	if err != nil {
 		return nil, err
 	}
-	s, err := conn.NewStream(ctx, &streamDesc, "/"+service+"/Stream")
+	s, err := conn.NewStream(ctx, &streamDesc, "/"+service+"/Stream", ourCodec)
 	if err != nil {
 		return nil, err
 	}
@@ -94,7 +106,7 @@ func Register(s grpc.ServiceRegistrar, h wire.Handler, caller func(context.Conte
 	s.RegisterService(&grpc.ServiceDesc{
 		ServiceName: service,
 		HandlerType: (*wire.Handler)(nil),
-		Methods:     []grpc.MethodDesc{{MethodName: "Call", Handler: call}},
+		Methods:     []grpc.MethodDesc{{MethodName: "Call", Handler: call}, {MethodName: "Bulk", Handler: call}},
 		Streams:     []grpc.StreamDesc{serve},
 	}, h)
 }

@@ -1,0 +1,3 @@
+// Package nettest tests, on the real binary, how nodes find, accept and refuse
+// one another, and measures the transport between them.
+package nettest
