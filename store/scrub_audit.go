@@ -5,18 +5,11 @@ import (
 	"hash/maphash"
 	"strings"
 
-	"github.com/dgraph-io/ristretto/v2/z"
-
 	"votefs/store/record"
 	"votefs/store/span"
 )
 
 const (
-	// A payload does not say who owns it, so the named ones go into a Bloom filter, of at most 32 MiB. What
-	// that lacks is certainly unowned. What it holds by chance is found by a later audit, with another seed.
-	maxFilteredPayloads = 8 << 20
-	filterMistakes      = 1e-4
-
 	maxDroppedPayloads = 64 << 10
 	keysPerPause       = 4096
 )
@@ -30,13 +23,43 @@ type Audit struct {
 	Miscounted bool // the count of wanted payloads was wrong, and has been put right
 }
 
+// A filter is a Bloom filter, of the payloads that are named: a payload does not say who owns it. What the
+// filter lacks is certainly unowned. What it holds by chance is found by a later audit, with another seed.
+type filter struct {
+	seed  maphash.Seed
+	words []uint64
+}
+
+func newFilter(expected uint64) filter {
+	const minWords, maxWords = 1 << 10, 4 << 20
+	return filter{maphash.MakeSeed(), make([]uint64, min(minWords+expected/2, maxWords))}
+}
+
+// bits returns the word that stands for id, and its bits in that.
+func (f filter) bits(id string) (word *uint64, mask uint64) {
+	h := maphash.String(f.seed, id)
+	for range 6 {
+		mask, h = mask|1<<(h%64), h/64
+	}
+	return &f.words[h%uint64(len(f.words))], mask
+}
+
+func (f filter) add(id string) {
+	word, mask := f.bits(id)
+	*word |= mask
+}
+
+func (f filter) has(id string) bool {
+	word, mask := f.bits(id)
+	return *word&mask == mask
+}
+
 // An auditor reads one snapshot.
 type auditor struct {
 	view    View
 	pause   func() error
 	visited int
-	seed    maphash.Seed
-	named   *z.Bloom
+	named   filter
 }
 
 // Audit finds the payloads that have no owner, and corrects the count of wanted ones. With drop it deletes
@@ -60,7 +83,7 @@ func (s *Store) Audit(drop bool, pause func() error) (audit Audit, err error) {
 		// The owner of a payload may lie in a hole.
 		drop = drop && prefix.Complete >= prefix.Point.GetVersion()
 		// Close waits for this snapshot, so each pause also asks whether the store is still open.
-		a := &auditor{view: v, seed: maphash.MakeSeed(), pause: func() error {
+		a := &auditor{view: v, pause: func() error {
 			return errors.Join(pause(), s.locked(func() error { return nil }))
 		}}
 		var present, wanted uint64
@@ -72,7 +95,7 @@ func (s *Store) Audit(drop bool, pause func() error) (audit Audit, err error) {
 			return err
 		}
 		note := func(id string) {
-			if a.named.Has(maphash.String(a.seed, id)) || unowned[id] {
+			if a.named.has(id) || unowned[id] {
 				return
 			}
 			if audit.Unowned++; drop && len(unowned) < maxDroppedPayloads {
@@ -117,8 +140,8 @@ func (a *auditor) ids(first string, visit func(id string)) error {
 
 // gatherNames fills the filter from every record that can name a payload.
 func (a *auditor) gatherNames(expected uint64) error {
-	a.named = z.NewBloomFilter(float64(min(expected+keysPerPause, maxFilteredPayloads)), filterMistakes)
-	add := func(ref *record.Ref) { a.named.Add(maphash.String(a.seed, ref.GetId())) }
+	a.named = newFilter(expected)
+	add := func(ref *record.Ref) { a.named.add(ref.GetId()) }
 	err := a.each(entrySpace, func(key string, value []byte) error {
 		e := &record.Entry{}
 		err := unseal(key, value, e)
