@@ -4,10 +4,12 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -35,6 +37,13 @@ func Main(m *testing.M) {
 	os.Exit(code)
 }
 
+// MainParallel is Main that runs n parallel tests at once, unless the command
+// line says otherwise. They mostly wait for leases and disks, not for cores.
+func MainParallel(m *testing.M, n int) {
+	_ = flag.Set("test.parallel", fmt.Sprint(n))
+	Main(m)
+}
+
 // Binary returns the path of the votefs binary, which any user may run. It is
 // built once for each test process.
 func Binary(t testing.TB) string {
@@ -54,10 +63,20 @@ func build() (path string, err error) {
 		return "", err
 	}
 	path = filepath.Join(binaryDir, "votefs")
-	if out, err := exec.Command("go", "build", "-o", path, mainPackage).CombinedOutput(); err != nil {
-		return "", fmt.Errorf("go build %s: %w\n%s", mainPackage, err, out)
+	if err := Build(path); err != nil {
+		return "", err
 	}
 	return path, dependOnSources()
+}
+
+// Build builds the votefs binary with more flags for `go build`. It leaves out
+// the debugger's tables, which take most of the linker's time.
+func Build(path string, flags ...string) error {
+	args := slices.Concat([]string{"build", "-ldflags=-w", "-o", path}, flags, []string{mainPackage})
+	if out, err := exec.Command("go", args...).CombinedOutput(); err != nil {
+		return fmt.Errorf("go build %s: %w\n%s", mainPackage, err, out)
+	}
+	return nil
 }
 
 // dependOnSources reads the binary's source directories. The go command caches

@@ -1,7 +1,6 @@
 package clustertest_test
 
 import (
-	"flag"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -11,11 +10,7 @@ import (
 	"votefs/cmd/votefs/clustertest"
 )
 
-func TestMain(m *testing.M) {
-	// The tests mostly wait for leases and timeouts, so cores are not the limit.
-	_ = flag.Set("test.parallel", "4")
-	clustertest.Main(m)
-}
+func TestMain(m *testing.M) { clustertest.MainParallel(m, 6) }
 
 func check(t *testing.T, err error) {
 	t.Helper()
