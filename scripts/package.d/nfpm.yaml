@@ -24,7 +24,7 @@ contents:
   - {src: completion.zsh, dst: /usr/share/zsh/vendor-completions/_votefs, file_info: {mode: 0644}}
   - {src: completion.fish, dst: /usr/share/fish/vendor_completions.d/votefs.fish, file_info: {mode: 0644}}
   - {src: README.md, dst: /usr/share/doc/votefs/README.md, file_info: {mode: 0644}}
-  - {src: docs/, dst: /usr/share/doc/votefs/docs/, file_info: {mode: 0644}}
+  - {src: docs, dst: /usr/share/doc/votefs/docs, type: tree}
 scripts:
   postinstall: postinst
   preremove: prerm

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"votefs/fs"
+	"votefs/replica/wake"
 )
 
 // removalCheck is how often a mount of one container looks whether that still exists.
@@ -19,11 +20,20 @@ const removalCheck = time.Second
 func (n *Node) keepMounted(name string, settings mountSettings, mounted *fs.Mounted) {
 	m := &n.mounts
 	removed := n.awaitEnd(name, settings, mounted)
-	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
+	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	if removed {
 		cancel() // there is nowhere to flush to
 	}
+	// Pending changes wait for a quorum for as long as the node runs.
+	go func() {
+		select {
+		case <-m.stopping:
+			wake.Sleep(ctx, flushTimeout)
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
 	err := mounted.Unmount(ctx)
 	m.mu.Lock()
 	defer m.mu.Unlock()
