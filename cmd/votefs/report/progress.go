@@ -26,7 +26,7 @@ func (p *Progress) Update(s admin.Status, path string) (fraction float64, line s
 	}
 	for _, c := range s.Containers {
 		for _, r := range c.Representatives {
-			if path != "" && c.Path != path || !r.Joining && r.State != replica.Obsolete {
+			if path != "" && c.Path != path || !r.Joining && r.State != replica.Obsolete && r.State != replica.Comatose {
 				continue
 			}
 			if done := p.filled(c, r); line == "" || done < fraction {
