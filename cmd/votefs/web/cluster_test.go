@@ -49,6 +49,7 @@ type cluster struct {
 
 func start(t *testing.T) cluster {
 	t.Helper()
+	t.Parallel() // most of a test is waiting
 	return cluster{clustertest.Start(t, 0, clustertest.Options{Flags: []string{"-o", "timeout=1s"}}), t}
 }
 

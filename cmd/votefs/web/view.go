@@ -71,35 +71,3 @@ func legible(path string) string {
 func answers(r admin.Representative) bool {
 	return r.State != replica.Down && r.State != replica.Ghost
 }
-
-type seat struct{ container, node string }
-
-type repair struct {
-	progress report.Progress
-	done     float64
-}
-
-// repairs are those under way. One that ends is forgotten, so that the next is measured by its own size.
-type repairs map[seat]*repair
-
-func (before repairs) follow(s admin.Status) repairs {
-	now := repairs{}
-	for _, c := range s.Containers {
-		for _, r := range c.Representatives {
-			if !answers(r) || r.Forked {
-				continue
-			}
-			key := seat{c.ID, r.Node}
-			current := before[key]
-			if current == nil {
-				current = &repair{}
-			}
-			alone := c
-			alone.Representatives = []admin.Representative{r}
-			if done, line := current.progress.Update(admin.Status{Containers: []admin.Container{alone}}, ""); line != "" {
-				current.done, now[key] = done, current
-			}
-		}
-	}
-	return now
-}

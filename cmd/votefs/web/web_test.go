@@ -160,17 +160,20 @@ func TestFiguresOfRepresentatives(t *testing.T) {
 func TestEachRepairIsMeasuredByItsOwnSize(t *testing.T) {
 	var under repairs
 	for _, step := range []struct {
-		wanted uint64
-		done   float64 // or 0 for no repair
-	}{{1000, 0.1}, {500, 0.55}, {0, 0}, {10, 0.1}} {
-		r := admin.Representative{Node: "a", State: replica.Obsolete, Version: 50, Wanted: step.wanted}
-		if step.wanted == 0 {
-			r.State = replica.Current
-		}
+		state           string
+		version, wanted uint64
+		done            float64
+	}{
+		{replica.Comatose, 40, 0, 0}, {replica.Comatose, 45, 0, 0.5}, {replica.Current, 50, 0, 0},
+		{replica.Obsolete, 49, 1000, 0}, {replica.Obsolete, 50, 500, 0.55}, {replica.Current, 50, 0, 0},
+		{replica.Obsolete, 50, 10, 0}, {replica.Obsolete, 50, 5, 0.45},
+	} {
+		r := admin.Representative{Node: "a", State: step.state, Version: step.version, Wanted: step.wanted}
 		status := admin.Status{Containers: []admin.Container{writable("/", r)}}
 		under = under.follow(status)
-		if done := newView(status, admin.Segments{}, under).Containers[0].Repairs["a"]; math.Abs(done-step.done) > 1e-9 {
-			t.Errorf("wanting %d: %v done, want %v", step.wanted, done, step.done)
+		done, shown := newView(status, admin.Segments{}, under).Containers[0].Repairs["a"]
+		if math.Abs(done-step.done) > 1e-9 || shown == (step.state == replica.Current) {
+			t.Errorf("%+v: %v done, shown %v", step, done, shown)
 		}
 	}
 }

@@ -25,7 +25,7 @@ function drawQuorums(c) {
     el("span", "", icon(met ? "good" : "bad"), `${what} need ${plural(votes, "vote")}${met ? "" : ": stopped"}`));
   const ghosts = voters.filter((r) => r.state === "ghost").reduce((sum, r) => sum + r.votes, 0);
   return el("div", "quorums",
-    el("div", "caption", `${c.votes_up} of ${plural(c.votes_total, "vote")} up`, ghosts > 0 && `, ${ghosts} held by ghosts`),
+    el("div", "caption", `${c.votes_up} of ${plural(c.votes_total, "vote")} up`, ghosts > 0 && `, and ${plural(ghosts, "ghost vote")}`),
     el("div", "votes", voters.map((r) => sized(el("div", `vote ${r.state}`, icon(tones[r.state]), el("span", "", r.node)), r.votes))),
     quorum("reads", c.r, c.readable),
     quorum("writes", c.w, c.writable));
@@ -69,7 +69,7 @@ function drawAdvice(c, line) {
 
 export function drawContainer(c) {
   const known = c.w > 0;
-  const facts = [c.protocol, `version ${c.version.toLocaleString("en")}`, c.writable && `can lose ${plural(c.can_lose, "node")}`];
+  const facts = [`protocol: ${c.protocol}`, `version ${c.version.toLocaleString("en")}`, c.writable && `can lose ${plural(c.can_lose, "node")}`];
   const columns = ["Node", "Kind", "Votes", "State", "Data", "Disk"];
   return el("section", "card container",
     el("div", "heading", el("h3", "path", c.path), service(c), known && el("span", "muted", facts.filter(Boolean).join(" · "))),

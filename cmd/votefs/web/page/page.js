@@ -20,7 +20,7 @@ function drawVerdict(view) {
     repairs > 0 && `${plural(repairs, "repair")} under way`,
   ];
   document.title = `${word} · ${view.self} · votefs`;
-  return el("p", `banner ${tone}`, icon(tone), el("strong", "", word), el("span", "", facts.filter(Boolean).join(" · ")));
+  return el("p", `banner ${tone}`, icon(tone), el("strong", "", word), el("span", "", facts.filter(Boolean).join("\u00a0· ")));
 }
 
 function draw(view) {
@@ -43,16 +43,21 @@ function drawLoss(reason) {
   document.body.className = heard ? "stale" : "";
 }
 
-async function refresh() {
+async function ask() {
   try {
     const response = await fetch("view.json", { signal: AbortSignal.timeout(patienceMs) });
-    if (response.ok) draw(await response.json());
-    else drawLoss(`The answer was ${response.status}: ${(await response.text()).trim().slice(0, 200)}.`);
-  } catch (error) {
-    console.debug(error);
-    drawLoss("It does not answer.");
+    if (response.ok) return { view: await response.json() };
+    return { reason: `The answer was ${response.status}: ${(await response.text()).trim().slice(0, 200)}.` };
+  } catch {
+    return { reason: "It does not answer." };
   }
+}
+
+async function refresh() {
+  const { view, reason } = await ask();
   setTimeout(refresh, pauseMs);
+  if (view) draw(view);
+  else drawLoss(reason);
 }
 
 refresh();
