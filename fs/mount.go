@@ -38,6 +38,8 @@ type Options struct {
 	Container uint16
 	// ReadOnly refuses every change. Stale does too, and serves whatever the nearest copy has, quorum or not.
 	ReadOnly, Stale bool
+	// NoExec keeps programs in the mount from being run.
+	NoExec bool
 	// Observe may be nil.
 	Observe Observer
 }
@@ -60,7 +62,11 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 	if o.Log == nil {
 		o.Log = slog.Default()
 	}
-	dev, err := device.Attach(dir, tree.MaxWriteBytes, o.ReadOnly || o.Stale)
+	var more []device.Option
+	if o.NoExec {
+		more = append(more, device.NoExec)
+	}
+	dev, err := device.Attach(dir, tree.MaxWriteBytes, o.ReadOnly || o.Stale, more...)
 	if err != nil {
 		return nil, err
 	}

@@ -14,6 +14,8 @@ type Node struct {
 	Segment string `json:"segment"`
 	Role    string `json:"role"` // the one that it joined with
 	Up      bool   `json:"up"`
+	// Trouble says why it and this node refuse each other.
+	Trouble string `json:"trouble,omitempty"`
 }
 
 // Container is a container's rules, the state of its representatives, and what

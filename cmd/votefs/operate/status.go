@@ -35,7 +35,11 @@ func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.Status, erro
 		if !asked || m.Name == status.Self {
 			up = o.members.Up(m.Name)
 		}
-		status.Nodes = append(status.Nodes, admin.Node{Name: m.Name, Address: m.Address, Segment: m.Segment, Role: string(m.Role), Up: up})
+		trouble := o.members.Incompatible(m.Name)
+		status.Nodes = append(status.Nodes, admin.Node{Name: m.Name, Address: m.Address, Segment: m.Segment, Role: string(m.Role), Up: up, Trouble: trouble})
+		if root := &status.Containers[0]; trouble != "" {
+			root.Advice = slices.Insert(root.Advice, 0, trouble+".")
+		}
 	}
 	return status, nil
 }

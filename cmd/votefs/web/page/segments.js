@@ -10,6 +10,7 @@ function drawNode(node, segment, self) {
     el("div", "tags",
       node.name === self && tag("this node"),
       segment.grantors?.includes(node.name) && tag("grantor"),
+      node.trouble && badge("bad", "incompatible"),
       own && tag(`ghost on ${own.on}`),
       hosted.map((g) => badge("ghost", `ghost of ${g.for}`))));
 }
