@@ -40,6 +40,7 @@ func TestPowerCuts(t *testing.T) {
 		time.Sleep(time.Duration(random.Int64N(int64(1500 * time.Millisecond))))
 		r.cutPower(disks)
 		r.verifyRound()
+		r.scrub()
 		t.Logf("%v: power cut %d passed; %d operations so far", time.Since(began).Round(time.Second), r.round.number, total(r.tally.succeeded))
 	}
 	r.compareStores()

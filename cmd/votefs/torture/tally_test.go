@@ -17,6 +17,7 @@ type tally struct {
 	faults            map[string]int // that took effect, by kind
 	protocols         map[string]int // those faults again, by the protocol that was in force
 	entries, payloads int
+	scrubbed          int
 	slowestOp         time.Duration
 	slowestRecovery   time.Duration
 }
@@ -61,8 +62,8 @@ operations that succeeded: %s
 operations that failed or were cut short: %s
 faults: %s
   by protocol: %s
-compared in the stores: %d entries, %d payloads
+compared in the stores: %d entries, %d payloads; scrubbed: %d records
 slowest operation: %v; slowest return to health: %v`,
-		listed(t.succeeded), t.duringFaults, listed(t.failed), listed(t.faults), listed(t.protocols), t.entries, t.payloads,
+		listed(t.succeeded), t.duringFaults, listed(t.failed), listed(t.faults), listed(t.protocols), t.entries, t.payloads, t.scrubbed,
 		t.slowestOp.Round(time.Millisecond), t.slowestRecovery.Round(time.Millisecond))
 }

@@ -50,6 +50,11 @@ func TestTorture(t *testing.T) {
 	if s.tally.duringFaults < total(s.tally.faults) {
 		t.Error("too little was done to mean anything: fewer operations succeeded under faults than there were faults")
 	}
+	for _, p := range chosen {
+		if s.tally.protocols[quorum.Name(p)] == 0 {
+			t.Errorf("too little was done to mean anything: no fault was made under %s", quorum.Name(p))
+		}
+	}
 }
 
 func (s *schedule) runRound(p record.Protocol) {
@@ -63,7 +68,12 @@ func (s *schedule) runRound(p record.Protocol) {
 		if n > 5*episodesPerRound {
 			s.t.Fatal("too little was done to mean anything: some kinds of fault never took effect")
 		}
-		healthy = s.runEpisode(dice(s.round.number, n), p, healthy)
+		random := dice(s.round.number, n)
+		// Toward the end of a round, a change of the rules may change the protocol amid the faults.
+		if n >= episodesPerRound-1 {
+			p = s.protocols[random.IntN(len(s.protocols))]
+		}
+		healthy = s.runEpisode(random, p, healthy)
 	}
 	s.awaitHealth()
 	s.stopWorkers()
@@ -71,6 +81,7 @@ func (s *schedule) runRound(p record.Protocol) {
 	s.within("recovering the database", func() error { return workload.Recover(s.dir(0, s.round.number)) })
 	s.verifyRound()
 	s.relay()
+	s.scrub()
 	s.compareStores()
 }
 
@@ -87,9 +98,6 @@ func (s *schedule) deal(n int) []fault {
 // runEpisode reports whether it waited for health at the end. If not, the next one strikes during the recovery.
 func (s *schedule) runEpisode(random *rand.Rand, p record.Protocol, healthy bool) bool {
 	e := &episode{rig: s.rig, random: random, protocol: p, order: random.Perm(s.Size()), healthy: healthy}
-	if other := s.protocols[random.IntN(len(s.protocols))]; random.IntN(4) == 0 {
-		e.protocol = other
-	}
 	root := s.Status(0).Root()
 	s.inForce = cmp.Or(root.Protocol, s.inForce)
 	s.note("episode under %s, with coordinator %q and block %v", s.inForce, root.Coordinator, root.Block)

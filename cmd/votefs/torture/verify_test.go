@@ -100,3 +100,25 @@ func (r *rig) relay() {
 		return nil
 	})
 }
+
+// scrub requires that the structure is sound, with nothing to mend. It waits only for a scrub that checks everything.
+func (r *rig) scrub() {
+	r.note("scrubbing")
+	clustertest.Eventually(r.t, func() error {
+		result := r.Run(r.round.number%r.Size(), "scrub", "--json")
+		var report struct {
+			Containers []struct {
+				Records  int
+				Findings []any
+			}
+		}
+		if err := json.Unmarshal([]byte(result.Stdout), &report); err != nil || len(report.Containers) != 1 || len(report.Containers[0].Findings) > 0 {
+			r.t.Fatalf("scrub: %+v", result)
+		}
+		if result.Code != 0 {
+			return fmt.Errorf("scrub: %+v", result)
+		}
+		r.tally.scrubbed += report.Containers[0].Records
+		return nil
+	})
+}
