@@ -32,7 +32,7 @@ func TestComparingStores(t *testing.T) {
 		"behind, and with less": {holding(8, 4), `at "x"`},
 		"a leftover":            {holding(9, 4, x, y, &record.Entry{Key: "z", Version: 1}), `at "z"`},
 		"another value":         {holding(9, 4, &record.Entry{Key: "x", Version: 3}, y), `at "x"`},
-		"another gap":           {holding(9, 2, x, y), "gap"},
+		"another gap":           {holding(9, 2, x, y), ""},
 		"a missing payload":     {dataless, "lacks a payload"},
 	} {
 		err := compare(map[string]contents{"a": whole, "b": c.b, "witness": dataless}, 8)

@@ -112,11 +112,16 @@ func (c contents) agrees(newest contents) error {
 		if max(gotVersion, wantVersion) > c.state.Complete && c.state.Complete < newest.state.Point.GetVersion() {
 			continue
 		}
-		if !proto.Equal(got, want) {
+		if !proto.Equal(withoutGap(got), withoutGap(want)) {
 			return fmt.Errorf("has {%v} at %q, where another has {%v}", got, e.Key, want)
 		}
 	}
 	return nil
+}
+
+// withoutGap leaves out the one field that depends on whether an entry came with its batch or by repair.
+func withoutGap(e *record.Entry) *record.Entry {
+	return &record.Entry{Key: e.GetKey(), Version: e.GetVersion(), Value: e.GetValue(), Payloads: e.GetPayloads()}
 }
 
 // at returns the entry at key, if any, and the latest version that bears on it or on the gap below.
