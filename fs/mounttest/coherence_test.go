@@ -17,6 +17,7 @@ import (
 )
 
 func TestCoherence(t *testing.T) {
+	t.Parallel()
 	runScenarios(t,
 		scenario{"MissingName", testMissingName},
 		scenario{"HeldDescriptor", testHeldDescriptor},

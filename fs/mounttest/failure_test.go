@@ -171,6 +171,7 @@ func syncPath(path string) error {
 }
 
 func TestStoppingABusyMountKeepsItsChanges(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	p := newPair(t, c, 1, 2).join("file")
 	f := open(t, p.a, os.O_CREATE|os.O_RDWR)

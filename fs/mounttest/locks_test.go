@@ -18,18 +18,26 @@ import (
 	"votefs/cmd/votefs/clustertest"
 )
 
+// TestLocks runs alone, since a program that another test is starting holds every descriptor for a moment.
 func TestLocks(t *testing.T) {
 	runScenarios(t,
 		scenario{"Ranges", testRanges},
 		scenario{"Owners", testOwners},
 		scenario{"TakenOften", testTakenOften},
 		scenario{"Waiting", testWaiting},
+	)
+}
+
+func TestLocksUnderContention(t *testing.T) {
+	t.Parallel()
+	runScenarios(t,
 		scenario{"Counter", func(t *testing.T, p pair) { testCounter(t, p, func() {}) }},
 		scenario{"SQLite", func(t *testing.T, p pair) { testSQLite(t, p, func() {}) }},
 	)
 }
 
 func TestLocksOutliveTheCoordinator(t *testing.T) {
+	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	for _, test := range []func(*testing.T, pair, func()){testCounter, testSQLite} {
 		coordinator, a, b := bystanders(c)

@@ -16,7 +16,7 @@ import (
 	"votefs/cmd/votefs/clustertest"
 )
 
-func TestMain(m *testing.M) { clustertest.Main(m) }
+func TestMain(m *testing.M) { clustertest.MainParallel(m, 4) }
 
 // A pair is one fresh directory, as the mounts of two hosts see it.
 type pair struct{ a, b string }

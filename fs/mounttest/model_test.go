@@ -24,6 +24,7 @@ var (
 
 // TestAgreesWithALocalDirectory makes random calls on two mounts in turn, and the same calls on a local disk.
 func TestAgreesWithALocalDirectory(t *testing.T) {
+	t.Parallel()
 	var scenarios []scenario
 	for seed := range uint64(*modelSeeds) {
 		scenarios = append(scenarios, scenario{fmt.Sprint("seed", seed), func(t *testing.T, p pair) { testModel(t, p, seed) }})

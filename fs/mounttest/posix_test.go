@@ -31,6 +31,7 @@ func TestPosixtest(t *testing.T) {
 }
 
 func TestFeatures(t *testing.T) {
+	t.Parallel()
 	runScenarios(t,
 		scenario{"Limits", testLimits},
 		scenario{"Holes", testHoles},

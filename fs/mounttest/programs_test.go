@@ -2,35 +2,34 @@ package mounttest
 
 import (
 	"fmt"
-	"os"
 	"testing"
 
 	"votefs/cmd/votefs/clustertest"
 )
 
 func TestPrograms(t *testing.T) {
+	t.Parallel()
 	runScenarios(t, scenario{"Git", testGit}, scenario{"Vim", testVim}, scenario{"GoBuild", testGoBuild})
 }
 
 func testGit(t *testing.T, p pair) {
 	clustertest.RequirePrograms(t, "git")
-	t.Setenv("GIT_CONFIG_GLOBAL", os.DevNull)
-	for _, role := range []string{"AUTHOR", "COMMITTER"} {
-		t.Setenv("GIT_"+role+"_NAME", "Test")
-		t.Setenv("GIT_"+role+"_EMAIL", "test@example.com")
+	git := func(dir, script string) string {
+		t.Helper()
+		return sh(t, dir, `export GIT_CONFIG_GLOBAL=/dev/null GIT_AUTHOR_NAME=Test GIT_COMMITTER_NAME=Test EMAIL=test@example.com; `+script)
 	}
 	origin := t.TempDir()
-	sh(t, origin, `cp -r "$(go env GOROOT)/src/go/" .; chmod -R u+w .; git init -qb main; git add .; git commit -qm first`)
+	git(origin, `cp -r "$(go env GOROOT)/src/go/" .; chmod -R u+w .; git init -qb main; git add .; git commit -qm first`)
 
-	sh(t, p.a, "git clone -q "+origin+" one")
-	sh(t, p.b, "git -C one gc -q; git clone -q one two")
-	sh(t, p.a, "git -C one fsck --full --strict")
+	git(p.a, "git clone -q "+origin+" one")
+	git(p.b, "git -C one gc -q; git clone -q one two")
+	git(p.a, "git -C one fsck --full --strict")
 	for round := range 3 {
-		sh(t, p.a, fmt.Sprintf("cd one; git pull -q ../two main; echo a%d >> log; git add log; git commit -qm a", round))
-		sh(t, p.b, fmt.Sprintf("cd two; git pull -q ../one main; echo b%d >> log; git commit -qam b", round))
+		git(p.a, fmt.Sprintf("cd one; git pull -q ../two main; echo a%d >> log; git add log; git commit -qm a", round))
+		git(p.b, fmt.Sprintf("cd two; git pull -q ../one main; echo b%d >> log; git commit -qam b", round))
 	}
-	sh(t, p.b, "cd one; git pull -q ../two main; git gc -q --prune=now")
-	if dirty := sh(t, p.a, "for d in one two; do git -C $d fsck --full --no-dangling; git -C $d status -s; done"); dirty != "" {
+	git(p.b, "cd one; git pull -q ../two main; git gc -q --prune=now")
+	if dirty := git(p.a, "for d in one two; do git -C $d fsck --full --no-dangling; git -C $d status -s; done"); dirty != "" {
 		t.Errorf("git reports:\n%s", dirty)
 	}
 	wantText(t, p.join("one/log").a, "a0\nb0\na1\nb1\na2\nb2\n")

@@ -13,6 +13,7 @@ import (
 )
 
 func TestRaces(t *testing.T) {
+	t.Parallel()
 	runScenarios(t,
 		scenario{"AppendHeldOpen", func(t *testing.T, p pair) { testAppend(t, p, false) }},
 		scenario{"AppendReopened", func(t *testing.T, p pair) { testAppend(t, p, true) }},

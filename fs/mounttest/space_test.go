@@ -71,6 +71,7 @@ func TestRemovedFilesGoWithTheirLastHolder(t *testing.T) {
 }
 
 func TestASparseFileCostsLittle(t *testing.T) {
+	t.Parallel()
 	const size = 1 << 40
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	coordinator, writer, repaired := bystanders(c)
