@@ -8,7 +8,9 @@ import (
 func TestScrubSchedule(t *testing.T) {
 	const day, week, month = 24 * time.Hour, 7 * 24 * time.Hour, 30 * 24 * time.Hour
 	since := moment{"first", day, time.Unix(2e9, 0)}
-	later := func(boot string, uptime, wall time.Duration) moment { return moment{boot, uptime, since.Wall.Add(wall)} }
+	later := func(boot string, uptime, wall time.Duration) moment {
+		return moment{boot, uptime, since.Wall.Add(wall)}
+	}
 	fresh, rested := scrubState{Since: since}, scrubState{Since: since, Passes: 1}
 	for _, test := range []struct {
 		name  string
