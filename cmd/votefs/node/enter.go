@@ -47,6 +47,7 @@ func (n *Node) enter(ctx context.Context) error {
 	n.onStop(n.members.Close)
 	switch {
 	case joined:
+		n.introduce()
 		return nil
 	case n.config.Init:
 		return n.found()
@@ -56,6 +57,17 @@ func (n *Node) enter(ctx context.Context) error {
 		return err
 	}
 	return n.members.Join(ctx, token)
+}
+
+// introduce uses a member's token only as an address to call, for when every
+// node has moved. The file that held the token may be long gone.
+func (n *Node) introduce() {
+	if n.config.Token == nil {
+		return
+	}
+	if token, err := n.config.Token(); err == nil {
+		n.members.Introduce(token)
+	}
 }
 
 func (n *Node) found() error {
