@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 	"strings"
+	"testing"
 
 	"golang.org/x/sys/unix"
 
@@ -18,31 +18,30 @@ const diskBytes = 2 << 30
 // A disk is ext4 on a loop device whose medium is a file in memory. Such a file can be sealed, after which no write
 // changes it. That fixes its image at one instant, with no flush of what ext4 has cached, however long copying takes.
 type disk struct {
-	rig    *rig
+	strict
 	dir    string
 	medium *os.File
 }
 
-// newDisk puts node i's data directory on a disk of its own.
-func (r *rig) newDisk(i int) *disk {
-	d := &disk{rig: r, dir: clustertest.TempDir(r.t)}
+func newDisk(t *testing.T) *disk {
+	clustertest.Require(t)
+	clustertest.RequirePrograms(t, "losetup", "mkfs.ext4")
+	d := &disk{strict: strict{t}, dir: clustertest.TempDir(t)}
 	d.medium = d.blank()
-	r.t.Cleanup(func() {
+	t.Cleanup(func() {
 		// The loop device goes with the mount, as soon as the node has let go of that.
 		_ = unix.Unmount(d.dir, unix.MNT_DETACH)
 		_ = d.medium.Close()
 	})
-	r.run("mkfs.ext4", "-q", "-N", "4096", "-E", "lazy_itable_init=0,lazy_journal_init=1", d.path())
+	d.run("mkfs.ext4", "-q", "-N", "4096", "-E", "lazy_itable_init=0,lazy_journal_init=1", d.path())
 	d.mount()
-	data := filepath.Join(d.dir, "data")
-	r.must(errors.Join(os.Mkdir(data, 0o700), os.Symlink(data, r.Data(i))))
 	return d
 }
 
 func (d *disk) blank() *os.File {
 	fd, err := unix.MemfdCreate("votefs-disk", unix.MFD_ALLOW_SEALING|unix.MFD_CLOEXEC)
-	d.rig.must(err)
-	d.rig.must(unix.Ftruncate(fd, diskBytes))
+	d.must(err)
+	d.must(unix.Ftruncate(fd, diskBytes))
 	return os.NewFile(uintptr(fd), "medium")
 }
 
@@ -50,16 +49,16 @@ func (d *disk) path() string { return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(),
 
 // mount discards what is freed, which keeps the medium small.
 func (d *disk) mount() {
-	device := strings.TrimSpace(d.rig.run("losetup", "--find", "--show", d.path()))
+	device := strings.TrimSpace(d.run("losetup", "--find", "--show", d.path()))
 	err := unix.Mount(device, d.dir, "ext4", 0, "discard")
-	d.rig.run("losetup", "--detach", device) // which takes effect at the unmount
-	d.rig.must(err)
+	d.run("losetup", "--detach", device) // which takes effect at the unmount
+	d.must(err)
 }
 
 // cut makes every write from now on fail.
 func (d *disk) cut() {
 	_, err := unix.FcntlInt(d.medium.Fd(), unix.F_ADD_SEALS, unix.F_SEAL_WRITE)
-	d.rig.must(err)
+	d.must(err)
 }
 
 // restore mounts a copy of the image that cut has fixed.
@@ -70,13 +69,13 @@ func (d *disk) restore() {
 		if errors.Is(err, unix.ENXIO) {
 			break
 		}
-		d.rig.must(err)
+		d.must(err)
 		end, err = d.medium.Seek(start, unix.SEEK_HOLE)
-		d.rig.must(err)
+		d.must(err)
 		_, err = io.Copy(io.NewOffsetWriter(image, start), io.NewSectionReader(d.medium, start, end-start))
-		d.rig.must(err)
+		d.must(err)
 	}
-	d.rig.must(errors.Join(unix.Unmount(d.dir, unix.MNT_DETACH), d.medium.Close()))
+	d.must(errors.Join(unix.Unmount(d.dir, unix.MNT_DETACH), d.medium.Close()))
 	d.medium = image
 	d.mount()
 }

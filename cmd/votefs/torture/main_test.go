@@ -70,3 +70,23 @@ func protocols(t *testing.T) []record.Protocol {
 	}
 	return chosen
 }
+
+// strict ends the test at any failure.
+type strict struct{ t *testing.T }
+
+func (s strict) must(err error) {
+	s.t.Helper()
+	if err != nil {
+		s.t.Fatal(err)
+	}
+}
+
+// run runs a program, and returns its output.
+func (s strict) run(program string, args ...string) string {
+	s.t.Helper()
+	result := clustertest.Exec(s.t, program, args...)
+	if result.Code != 0 {
+		s.t.Fatalf("%s %s: %+v", program, strings.Join(args, " "), result)
+	}
+	return result.Stdout
+}

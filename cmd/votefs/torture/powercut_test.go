@@ -9,28 +9,25 @@ import (
 	"time"
 
 	"votefs/cmd/votefs/clustertest"
-	"votefs/replica/quorum"
+	"votefs/store/record"
 )
 
-// cutsPerLayout is how often the rules change. The first cuts are made under the default rules.
+// cutsPerLayout is how often the rules change. Under weighted, the first cuts are made with the default rules.
 const cutsPerLayout = 5
-
-func newPowerRig(t *testing.T) *rig {
-	clustertest.RequirePrograms(t, "losetup", "mkfs.ext4")
-	return newRig(t, time.Duration(*powerCuts)*time.Minute+overtime, *pace/10, false)
-}
 
 func TestPowerCuts(t *testing.T) {
 	chosen := protocols(t)
-	r := newPowerRig(t)
+	r := newRig(t, time.Duration(*powerCuts)*time.Minute+overtime, *pace/10, false)
 	var disks []*disk
 	for i := range *nodes {
-		disks = append(disks, r.newDisk(i))
+		disks = append(disks, newDisk(t))
+		data := filepath.Join(disks[i].dir, "data")
+		r.must(errors.Join(os.Mkdir(data, 0o700), os.Symlink(data, r.Data(i))))
 	}
 	r.addNodes()
 	for began := time.Now(); r.round.number < *powerCuts; {
 		random := dice(r.round.number, 0)
-		if n := r.round.number; n%cutsPerLayout == 0 && (n > 0 || chosen[0] != quorum.Protocols()[0]) {
+		if n := r.round.number; n%cutsPerLayout == 0 && (n > 0 || chosen[0] != record.Protocol_WEIGHTED) {
 			line := r.anyRules(random, chosen[n/cutsPerLayout%len(chosen)])
 			r.note("%s", line)
 			r.command(0, line)
@@ -70,10 +67,10 @@ func (r *rig) cutPower(disks []*disk) {
 }
 
 func TestACutKeepsOnlyWhatHadReachedTheDisk(t *testing.T) {
-	d := newPowerRig(t).newDisk(0)
+	d := newDisk(t)
 	path := func(name string) string { return filepath.Join(d.dir, name) }
 	clustertest.WriteSynced(t, path("synced"), "synced")
-	d.rig.must(os.WriteFile(path("cached"), []byte("cached"), 0o600))
+	d.must(os.WriteFile(path("cached"), []byte("cached"), 0o600))
 	d.cut()
 	if clustertest.TrySynced(path("late"), "late") == nil {
 		t.Error("a write was synced after the cut")

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"os/signal"
 	"path/filepath"
 	"strings"
@@ -21,7 +20,7 @@ import (
 // A rig is a cluster under test, with the record of what has been done to it.
 type rig struct {
 	*clustertest.Cluster
-	t           *testing.T
+	strict
 	interrupted context.Context
 	evidence    string // kept if the test fails
 	diary       *os.File
@@ -36,7 +35,8 @@ func newRig(t *testing.T, life, pace time.Duration, namespaces bool) *rig {
 	clustertest.Require(t)
 	clustertest.RequirePrograms(t, "sqlite3")
 	t.Parallel()
-	r := &rig{t: t, pace: pace, tally: newTally()}
+	r := &rig{strict: strict{t}, pace: pace, tally: newTally()}
+	t.Cleanup(r.report) // last of all, below the logs of a failure
 	// Some outages outlast this timeout and some do not, so calls both fail and ride through.
 	r.Cluster = clustertest.Start(t, 0, clustertest.Options{Namespaces: namespaces, Flags: []string{"-o", "timeout=3s"}, Deadline: life})
 	var stop func()
@@ -61,9 +61,11 @@ func (r *rig) addNodes() {
 	r.command(0, "segment set default --proof majority")
 }
 
-// finish reports what was done and, after a failure, keeps what explains it.
+// finish ends the workers that a failure has left running, and keeps what explains it.
 func (r *rig) finish() {
-	r.t.Log(r.tally.String())
+	for _, w := range r.round.workers {
+		_ = syscall.Kill(-w.Process.Pid, syscall.SIGKILL)
+	}
 	err := r.diary.Close()
 	if !r.t.Failed() || r.interrupted.Err() != nil {
 		r.must(errors.Join(err, os.RemoveAll(r.evidence)))
@@ -72,8 +74,14 @@ func (r *rig) finish() {
 	for i := range r.Size() {
 		err = errors.Join(err, os.WriteFile(filepath.Join(r.evidence, r.Name(i)+".log"), []byte(r.Log(i)), 0o600))
 	}
-	r.t.Logf("seed %d failed; the schedule, the last round's history and the logs are in %s", *seed, r.evidence)
 	r.must(err)
+}
+
+func (r *rig) report() {
+	r.t.Log(r.tally.String())
+	if _, err := os.Stat(r.evidence); err == nil {
+		r.t.Logf("seed %d failed; the schedule, the last round's history and the logs are in %s", *seed, r.evidence)
+	}
 }
 
 // dice returns random numbers that depend only on the seed and on what they are for.
@@ -87,13 +95,6 @@ func (r *rig) note(format string, args ...any) {
 	r.must(err)
 	if r.interrupted.Err() != nil {
 		r.t.Fatal("interrupted")
-	}
-}
-
-func (r *rig) must(err error) {
-	r.t.Helper()
-	if err != nil {
-		r.t.Fatal(err)
 	}
 }
 
@@ -157,14 +158,4 @@ func (r *rig) awaitHealth() {
 	}
 	r.tally.slowestRecovery = max(r.tally.slowestRecovery, time.Since(began))
 	r.note("healthy after %v", time.Since(began).Round(time.Millisecond))
-}
-
-// run runs a program that must succeed, and returns its output.
-func (r *rig) run(program string, args ...string) string {
-	r.t.Helper()
-	out, err := exec.Command(program, args...).CombinedOutput()
-	if err != nil {
-		r.t.Fatalf("%s %s: %v\n%s", program, strings.Join(args, " "), err, out)
-	}
-	return string(out)
 }

@@ -36,19 +36,26 @@ func (r *rig) compareStores() {
 	time.Sleep(time.Second) // for idle stores to write what they have merged
 	r.note("comparing the stores")
 	r.killAll(r.running())
-	stores := map[string]contents{}
+	stores, dirs := map[string]contents{}, map[string]string{}
 	for i := range r.Size() {
 		dir := store.Dir{Path: filepath.Join(r.Data(i), "containers"), Log: slog.Default()}
 		names, err := dir.List()
 		r.must(err)
 		if len(names) > 0 {
+			dirs[r.Name(i)] = filepath.Join(dir.Path, names[0])
 			s, err := dir.Open(names[0])
 			r.must(err)
 			stores[r.Name(i)], err = readStore(s)
 			r.must(errors.Join(err, s.Close()))
 		}
 	}
-	r.must(compare(stores, version))
+	if err := compare(stores, version); err != nil {
+		r.t.Error(err)
+		for name := range stores {
+			r.run("cp", "-a", dirs[name], filepath.Join(r.evidence, "store-"+name))
+		}
+		r.t.FailNow()
+	}
 	for _, c := range stores {
 		r.tally.entries += len(c.entries)
 		r.tally.payloads += c.payloads
