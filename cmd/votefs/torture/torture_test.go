@@ -16,6 +16,8 @@ import (
 const (
 	// A round is counted in episodes and not in seconds, so that a seed always makes the same schedule.
 	episodesPerRound = 6
+	// sessionExpiry is how long a silent mount keeps its advisory locks and its removed files.
+	sessionExpiry = 10 * time.Second
 	// overtime is for the rounds that a short duration leaves no room for.
 	overtime = 30 * time.Minute
 )
@@ -126,6 +128,9 @@ func (s *schedule) runEpisode(random *rand.Rand, p record.Protocol, healthy bool
 		}
 	}
 	wait(2 * time.Second)
+	if random.IntN(6) == 0 && *duration > 0 {
+		time.Sleep(sessionExpiry)
+	}
 	s.round.outages = append(s.round.outages, outage{from, workload.Now()})
 	order := random.Perm(len(hand))
 	if at := slices.IndexFunc(order, func(i int) bool { return hand[i].name == ruleChange }); at >= 0 {
