@@ -21,13 +21,15 @@ type Container struct {
 	seat        atomic.Pointer[seat] // nil unless this node has a store for the container
 	coordinator atomic.Pointer[coordinator.Coordinator]
 	sessions    atomic.Uint32
+	damages     atomic.Uint64         // found in stores that it has closed since
 	failure     atomic.Pointer[error] // why its store cannot be opened
 
 	ctx      context.Context
 	cancel   context.CancelFunc
 	workers  sync.WaitGroup
 	seating  chan struct{} // held while the store is opened or closed
-	enlisted uint64        // how many times a coordinator has asked for the store; under seating
+	tending  sync.Once
+	enlisted uint64 // how many times a coordinator has asked for the store; under seating
 }
 
 func newContainer(config Config, id string) *Container {
@@ -79,8 +81,10 @@ func (c *Container) call(ctx context.Context, from string, req *wire.Request) (*
 	}
 	// Any node may be host to ghosts, and is proof that its own earlier incarnations are dead.
 	if err != nil {
-		reply = &wire.Reply{Incarnation: c.node.Life(), Refusal: c.trouble()}
+		reply = &wire.Reply{Incarnation: c.node.Life()}
 	}
+	reply.Refusal = c.trouble()
+	reply.ChecksumErrors += c.damages.Load()
 	for node, incarnation := range c.config.Boot.Ghosts() {
 		reply.Ghosts = append(reply.Ghosts, &wire.Ghost{Node: node, Incarnation: incarnation})
 	}
@@ -103,6 +107,9 @@ func (c *Container) serve(ctx context.Context, stream wire.Stream) error {
 		return err
 	}
 	if frame.Follow != nil {
+		if frame.Follow.Spare {
+			c.discardIfDamaged()
+		}
 		s, err := c.enlist(ctx)
 		if err != nil {
 			return err

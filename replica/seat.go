@@ -14,8 +14,9 @@ import (
 	"votefs/store/record"
 )
 
-// retireEvery is how often a representative that no coordinator speaks to asks whether it is still needed.
-const retireEvery = 5 * time.Second
+// tendEvery is how often a representative that no coordinator speaks to asks whether it is still needed,
+// and how often a store is tried again after its disk has filled up.
+const tendEvery = 5 * time.Second
 
 // seat is this node's store for a container, and all that runs on it.
 type seat struct {
@@ -43,36 +44,42 @@ func (c *Container) enlist(ctx context.Context) (*seat, error) {
 	} else if err := c.failure.Load(); err != nil {
 		return nil, *err
 	}
+	c.tending.Do(func() { c.workers.Go(c.tend) })
+	s, err := c.open()
+	if err != nil {
+		c.node.Log.Error("this node cannot open its store: see `votefs status`", "error", err)
+	}
+	return s, err
+}
+
+// open needs seating to be held.
+func (c *Container) open() (*seat, error) {
 	st, err := c.config.Disks.Open(c.id)
 	if err != nil {
-		c.node.Log.Error("this node cannot represent the container: mend or delete its store, then restart the node", "error", err)
 		c.failure.Store(&err)
 		return nil, err
 	}
+	c.failure.Store(nil)
 	s := &seat{store: st, representative: representative.New(c.node, st), recoveries: make(chan recovery)}
-	ctx, s.cancel = context.WithCancel(c.ctx)
+	ctx, cancel := context.WithCancel(c.ctx)
+	s.cancel = cancel
 	c.seat.Store(s)
 	s.workers.Go(func() { s.representative.Run(ctx) })
 	s.workers.Go(func() { c.stand(ctx, s) })
 	if !c.config.HoldRepair {
 		s.workers.Go(func() { s.representative.Repair(ctx, c.reader) })
 	}
-	c.workers.Go(func() {
-		for wake.Sleep(ctx, retireEvery) {
-			c.retire(ctx, s)
-		}
-	})
 	return s, nil
 }
 
-// trouble says what is wrong with this node's store, if anything is.
-func (c *Container) trouble() string {
-	if err := c.failure.Load(); err != nil {
-		return (*err).Error()
-	} else if s := c.seat.Load(); s != nil && s.store.Failure() != nil {
-		return s.store.Failure().Error()
+// tend looks after the store now and then, for as long as the node runs.
+func (c *Container) tend() {
+	for wake.Sleep(c.ctx, tendEvery) {
+		c.reopenIfFull()
+		if s := c.seat.Load(); s != nil {
+			c.retire(c.ctx, s)
+		}
 	}
-	return ""
 }
 
 // retire deletes the store if the container has been removed, or if its coordinator has no use for it.
@@ -94,7 +101,7 @@ func (c *Container) retire(ctx context.Context, s *seat) {
 	}
 	c.seating <- struct{}{}
 	defer func() { <-c.seating }()
-	if c.enlisted != enlisted || ctx.Err() != nil {
+	if c.enlisted != enlisted || ctx.Err() != nil || c.seat.Load() != s {
 		return
 	}
 	_ = c.vacate() // it is going anyway
@@ -113,6 +120,7 @@ func (c *Container) vacate() error {
 	s.cancel()
 	s.workers.Wait()
 	c.seat.Store(nil)
+	c.damages.Add(s.store.Damages())
 	if s.store.Failure() != nil {
 		_ = s.store.Close() // already reported
 		return nil

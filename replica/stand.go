@@ -35,7 +35,7 @@ func (c *Container) stand(ctx context.Context, s *seat) {
 		}
 		rank := c.rank(s)
 		delay := s.representative.Idle()
-		due := delay == 0 && rank >= 0 && s.store.Failure() == nil
+		due := delay == 0 && rank >= 0 && s.store.Failure() == nil && !s.representative.Stalled()
 		if !due {
 			if losses = 0; delay == 0 {
 				delay = wire.LeaseTime

@@ -45,7 +45,7 @@ type Representative struct {
 	Wanted   uint64 // how many payloads it has yet to fetch
 	GhostOn  string // where its ghost runs
 	Forked   bool   // it has met another history than its own, and keeps apart from it
-	Trouble  string // why its node is up and its store is not
+	Trouble  string // what is wrong with its store, and what to do about it
 
 	TotalBytes, FreeBytes uint64
 	ChecksumErrors        uint64 // since its node started
@@ -55,7 +55,7 @@ type Representative struct {
 func (s Status) Healthy() bool {
 	return s.Writable && !slices.ContainsFunc(s.Representatives, func(r Representative) bool {
 		m := s.Rules.Member(r.Node)
-		return r.State != Current || r.Joining || r.Forked || m.GetExcluded() || m.GetUpgraded()
+		return r.State != Current || r.Trouble != "" || r.Joining || r.Forked || m.GetExcluded() || m.GetUpgraded()
 	})
 }
 

@@ -2,11 +2,15 @@ package store
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
+
+	"votefs/store/durable"
+	"votefs/store/pages"
 )
 
 // removedSuffix marks a store that is being deleted, so that a crash cannot leave half of one in use.
@@ -14,19 +18,30 @@ const removedSuffix = ".removed"
 
 // Dir keeps stores by name, each in a directory of its own.
 type Dir struct {
-	Path string
-	Log  *slog.Logger
+	path  string
+	cache *pages.Cache
+	log   *slog.Logger
+}
+
+// NewDir returns the stores under path, which share a cache of about cacheBytes.
+func NewDir(path string, cacheBytes int, log *slog.Logger) Dir {
+	return Dir{path, pages.NewCache(cacheBytes), log}
+}
+
+// Open opens the store in dir, or starts one there, with a small cache of its own.
+func Open(dir string, log *slog.Logger) (*Store, error) {
+	return NewDir(filepath.Dir(dir), 4<<20, log).Open(filepath.Base(dir))
 }
 
 // List returns the names of the stores, and finishes any removal that was interrupted.
 func (d Dir) List() (names []string, err error) {
-	entries, err := os.ReadDir(d.Path)
+	entries, err := os.ReadDir(d.path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
 	for _, e := range entries {
 		if strings.HasSuffix(e.Name(), removedSuffix) {
-			err = errors.Join(err, os.RemoveAll(filepath.Join(d.Path, e.Name())))
+			err = errors.Join(err, os.RemoveAll(filepath.Join(d.path, e.Name())))
 		} else if e.IsDir() {
 			names = append(names, e.Name())
 		}
@@ -35,12 +50,24 @@ func (d Dir) List() (names []string, err error) {
 }
 
 // Open opens a store, or starts one.
-func (d Dir) Open(name string) (*Store, error) { return Open(filepath.Join(d.Path, name), d.Log) }
+func (d Dir) Open(name string) (s *Store, err error) {
+	dir := filepath.Join(d.path, name)
+	disk, err := openFiles(dir, d.cache, d.log)
+	if err == nil {
+		if s, err = New(disk); err != nil {
+			_ = disk.Close() // err says what matters
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot open the store in %s: %w", dir, err)
+	}
+	return s, nil
+}
 
 // Remove deletes a store that is closed.
 func (d Dir) Remove(name string) error {
-	path := filepath.Join(d.Path, name)
-	if err := errors.Join(os.RemoveAll(path+removedSuffix), os.Rename(path, path+removedSuffix), syncDir(d.Path)); err != nil {
+	path := filepath.Join(d.path, name)
+	if err := errors.Join(os.RemoveAll(path+removedSuffix), durable.Rename(path, path+removedSuffix)); err != nil {
 		return err
 	}
 	return os.RemoveAll(path + removedSuffix)

@@ -13,13 +13,14 @@ import (
 
 // Disk is an ordered map of non-empty values that survives crashes.
 type Disk interface {
-	// Get returns the value at key, or nil.
+	// Get returns the value at key, or nil. No value that a Disk is given or returns may be changed.
 	Get(key string) ([]byte, error)
-	// Write makes all of the writes durable or, after a crash, none. Calls do not overlap.
+	Has(key string) (bool, error)
+	// Write makes all of the writes, which are in key order, durable or, after a crash, none. Calls do not overlap.
 	Write(writes []Write) error
-	// View returns a snapshot. One taken during a Write may show part of it.
+	// View returns a snapshot. No space is reclaimed while it is open.
 	View() View
-	// Stamp returns a counter that every Write raises.
+	// Stamp returns a durable counter that every Write raises. It never waits.
 	Stamp() uint64
 	// Space returns the disk's size and what is free.
 	Space() (totalBytes, freeBytes uint64)
@@ -29,23 +30,25 @@ type Disk interface {
 }
 
 // Write sets a key, or deletes it if Value is nil.
-type Write struct {
-	Key   string
-	Value []byte
-}
+type Write = record.Write
 
 // View is a snapshot of a Disk, for one goroutine.
 type View interface {
 	// Ascend visits the keys of r that were written after the stamp since, until visit returns
-	// false. A value is valid only during its visit.
+	// false.
 	Ascend(r span.Range, since uint64, visit func(key string, value []byte) bool) error
+	// Keys is Ascend without the values.
+	Keys(r span.Range, visit func(key string) bool) error
 	// Last returns the highest key of r with its value, or a nil value.
 	Last(r span.Range) (key string, value []byte, err error)
 	Close()
 }
 
 // ErrCorrupt is wrapped by every error that comes of damaged data.
-var ErrCorrupt = errors.New("damaged data")
+var ErrCorrupt = record.ErrCorrupt
+
+// ErrFull stops a store whose disk has no room even for its own upkeep. It can be opened again once there is.
+var ErrFull = errors.New("the disk is full")
 
 // The first byte of a key on disk says what it holds.
 const (
@@ -70,7 +73,7 @@ func onDisk(keys span.Range) span.Range {
 
 const checksumBytes = 4
 
-// seal encodes a record behind its checksum, since badger can return a damaged value without an error.
+// seal encodes a record behind its checksum, which covers it in memory and in the caches as well as on the disk.
 func seal(m proto.Message) ([]byte, error) {
 	data, err := proto.MarshalOptions{}.MarshalAppend(make([]byte, checksumBytes, 128), m)
 	if err != nil {

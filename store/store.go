@@ -7,19 +7,20 @@ package store
 
 import (
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 
+	"votefs/store/journal"
 	"votefs/store/record"
 	"votefs/store/span"
 )
 
 // Format is the version of the layout on disk.
-const Format = 1
+const Format = journal.Format
 
 var errClosed = errors.New("the store is closed")
 
@@ -64,6 +65,10 @@ type Store struct {
 	failed   atomic.Pointer[error]
 	damages  atomic.Uint64
 	pristine bool
+	began    atomic.Pointer[time.Time] // of the write in progress
+	seen     atomic.Pointer[[]*record.Sighting]
+	run      uint64
+	opened   uint64 // the disk's stamp then
 
 	mu       sync.Mutex
 	failure  error
@@ -82,6 +87,8 @@ type Store struct {
 func New(disk Disk) (*Store, error) {
 	s := &Store{
 		disk:    disk,
+		run:     rand.Uint64(),
+		opened:  disk.Stamp(),
 		writing: make(chan struct{}, 1),
 		prefix:  &record.Prefix{},
 		carried: map[string]int{},
@@ -97,16 +104,16 @@ func New(disk Disk) (*Store, error) {
 	return s, nil
 }
 
+func newIdentity() uint64 { return rand.Uint64() | 1 }
+
 func (s *Store) load() error {
 	if !s.read(prefixKey, s.prefix) {
 		s.pristine = true
-		s.prefix = &record.Prefix{Format: Format, Disk: rand.Uint64() | 1, Point: &record.Point{}}
+		s.prefix = &record.Prefix{Disk: newIdentity(), Point: &record.Point{}}
 		s.set(&record.Entry{Key: record.Low})
 		s.set(&record.Entry{Key: record.High})
 	}
-	if s.prefix.Format != Format {
-		return fmt.Errorf("the store has format %d and this votefs reads format %d: use a newer votefs", s.prefix.Format, Format)
-	}
+	s.seen.Store(new(s.prefix.Seen))
 	s.written = s.prefix.Highest
 	for {
 		b := &record.Batch{}
@@ -201,9 +208,9 @@ func (s *Store) exists(key string) bool {
 	if c, ok := s.unwritten(key); ok {
 		return c.record != nil || c.data != nil
 	}
-	data, err := s.disk.Get(key)
+	found, err := s.disk.Has(key)
 	s.fail(err)
-	return data != nil
+	return found
 }
 
 // read decodes the record that the disk has at key, and reports whether there is one.
@@ -225,8 +232,8 @@ func (s *Store) Durable() State { return *s.durable.Load() }
 // Badger dies of SIGBUS on a full disk. So the last reserveBytes are never offered to files, and a
 // store that others have outvoted into its reserve takes no payloads below floorBytes.
 const (
-	reserveBytes = 256 << 20
-	floorBytes   = 96 << 20
+	reserveBytes = 224 << 20
+	floorBytes   = 64 << 20
 )
 
 // Space returns the size of the disk and the room left on it for files.
@@ -239,6 +246,14 @@ func (s *Store) Space() (totalBytes, freeBytes uint64) {
 func (s *Store) Full() bool {
 	_, freeBytes := s.disk.Space()
 	return freeBytes < floorBytes
+}
+
+// Stalled returns how long the write in progress has taken so far. It never waits.
+func (s *Store) Stalled() time.Duration {
+	if began := s.began.Load(); began != nil {
+		return time.Since(*began)
+	}
+	return 0
 }
 
 // Close writes what is unwritten and releases the disk.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 
@@ -12,9 +13,8 @@ import (
 )
 
 const (
-	// The window keeps recent changes in memory after they are written, above all the gaps: badger
-	// would step over every deleted key in one, each time a neighbour is sought.
-	maxWindowItems = 32 << 10
+	// The window keeps recent changes in memory after they are written, which saves decoding them again.
+	maxWindowItems = 8 << 10
 
 	versionsPerMark = 16
 	maxMarks        = 32
@@ -78,10 +78,11 @@ func (s *Store) write(changes map[string]change) (err error) {
 				return err
 			}
 		}
-		writes = append(writes, Write{key, c.data})
+		writes = append(writes, Write{Key: key, Value: c.data})
 	}
-	// In key order, a file's payloads lie in sequence on the disk.
 	slices.SortFunc(writes, func(a, b Write) int { return strings.Compare(a.Key, b.Key) })
+	s.began.Store(new(time.Now()))
+	defer s.began.Store(nil)
 	if err := s.disk.Write(writes); err != nil {
 		return fmt.Errorf("writing to the store: %w", err)
 	}
@@ -91,9 +92,9 @@ func (s *Store) write(changes map[string]change) (err error) {
 func (s *Store) copyPrefix() proto.Message {
 	p := s.prefix
 	return &record.Prefix{
-		Format: p.Format, Disk: p.Disk, Promised: p.Promised, Point: p.Point, Complete: p.Complete,
+		Disk: p.Disk, Promised: p.Promised, Point: p.Point, Complete: p.Complete,
 		Unbroken: p.Unbroken, Highest: p.Highest, Wanted: p.Wanted, Marks: p.Marks, Voided: p.Voided,
-		Witness: p.Witness, Shed: p.Shed,
+		Witness: p.Witness, Shed: p.Shed, Seen: s.Seen(),
 	}
 }
 

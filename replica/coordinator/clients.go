@@ -127,7 +127,7 @@ func (c *Coordinator) Renew(renew *wire.Renew) *wire.Reply {
 		Ok:         true,
 		LeaseNs:    int64(c.leaseLeft()),
 		TotalBytes: c.space(func(f *follower) uint64 { return f.totalBytes }),
-		FreeBytes:  c.space(func(f *follower) uint64 { return f.freeBytes }),
+		FreeBytes:  c.freeBytes(),
 	}
 }
 

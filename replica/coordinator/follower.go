@@ -43,6 +43,7 @@ type follower struct {
 	joined   uint64        // where its present stream began, or 0 if it has none
 	failing  bool          // its last stream broke, and no other has opened
 	owing    time.Duration // since when an acknowledgement has been due, or 0
+	lagging  time.Duration // since when batches have been committing without it, and it has stored none; or 0
 	patience time.Duration // how long that may last
 	reset    context.CancelFunc
 }
@@ -67,11 +68,21 @@ func (c *Coordinator) enlist(node string, witness bool) {
 	f := &follower{node: node, bell: wake.NewBell(), quit: quit, reset: func() {}, witness: witness, heard: c.node.Now(), lived: c.node.Now(), patience: streamDeadline}
 	c.followers[node] = f
 	c.workers.Go(func() {
-		for again := true; again; again = wake.Sleep(ctx, streamRetry) {
+		for again := true; again; again = wake.Sleep(ctx, c.retryDelay(f)) {
 			err := c.stream(ctx, f)
 			c.node.Log.Debug("a stream has ended", "to", f.node, "error", err)
 		}
 	})
+}
+
+// retryDelay spares the network the batches that a full disk would only refuse again.
+func (c *Coordinator) retryDelay(f *follower) time.Duration {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if f.totalBytes > 0 && f.freeBytes == 0 && f.stored.value < c.point.Version {
+		return maxKeptTime
+	}
+	return streamRetry
 }
 
 // identify notes which disk f answers with. What was known of another disk says nothing of this one.
@@ -101,7 +112,7 @@ func (c *Coordinator) stream(ctx context.Context, f *follower) error {
 	}
 	c.mu.Lock()
 	c.streams++
-	open := &wire.Follow{Epoch: c.epoch, Attempt: c.streams, Point: c.point, Table: c.table, Oldest: c.oldest(), Witness: f.witness}
+	open := &wire.Follow{Epoch: c.epoch, Attempt: c.streams, Point: c.point, Table: c.table, Oldest: c.oldest(), Witness: f.witness, Seen: c.seen, Spare: c.wholeCopyBesides(f.node) != ""}
 	c.mu.Unlock()
 	if err := stream.Send(&wire.Frame{Follow: open}); err != nil {
 		return err
@@ -135,6 +146,10 @@ func (c *Coordinator) receiveAck(ctx context.Context, f *follower, stream wire.S
 	if f.identify(ack.Disk); f.joined == 0 {
 		f.joined, f.failing, f.leaving = max(ack.Last, c.point.Version), false, false
 	}
+	if ack.Last > f.stored.value || ack.Last >= c.point.Version {
+		f.lagging = 0
+	}
+	c.seen = record.Furthest(c.point.Rules, c.seen, ack.Seen)
 	f.stored.cast(ack.Last, ack.Incarnation)
 	f.hear(c.node.Now(), ack.Incarnation)
 	f.complete, f.owing = ack.Complete, 0
@@ -167,7 +182,9 @@ func (c *Coordinator) send(ctx context.Context, f *follower, stream wire.Stream,
 			sent++
 		}
 		if a.Committed = min(a.Committed, sent); a.Batch != nil || due && a.Committed > announced {
-			announced, due = a.Committed, false
+			if announced, due = a.Committed, false; a.Batch != nil {
+				a.Seen = nil // it is enough that they reach the disk with the last commit point
+			}
 			if err := stream.Send(&wire.Frame{Append: a}); err != nil {
 				return err
 			}
@@ -194,7 +211,7 @@ func (c *Coordinator) nextAppend(ctx context.Context, f *follower, sent uint64) 
 	if ctx.Err() != nil || f.stored.value+1 < c.oldest() || sent+1 < c.oldest() {
 		return nil, errFellBehind
 	}
-	a := &wire.Append{Committed: c.point.Version}
+	a := &wire.Append{Committed: c.point.Version, Seen: c.seen}
 	if sent == c.last || f.witness && sent >= max(c.point.Version, c.witnessable()) {
 		return a, nil
 	}

@@ -37,7 +37,11 @@ func (c *Coordinator) keepLease() {
 			if f.joined == 0 {
 				beat.Point, beat.Table = c.point, c.table
 			}
-			c.workers.Go(func() { c.beat(f, beat, now) })
+			req := &wire.Request{Beat: beat, Seen: c.seen}
+			c.workers.Go(func() { c.beat(f, req, now) })
+			if f.lagging == 0 && f.stored.value < c.point.Version {
+				f.lagging = now
+			}
 			if f.owing != 0 && now-f.owing > f.patience {
 				if f.joined != 0 && c.up(f) {
 					f.patience = min(2*f.patience, maxStreamDeadline)
@@ -50,14 +54,15 @@ func (c *Coordinator) keepLease() {
 				c.workers.Go(func() { c.summon(node, now) })
 			}
 		}
+		c.yieldIfStuck(now)
 		c.advance()
 		c.steer()
 		c.mu.Unlock()
 	}
 }
 
-func (c *Coordinator) beat(f *follower, beat *wire.Beat, sent time.Duration) {
-	a := wire.Ask(c.ctx, c.node.Transport, f.node, wire.LeaseTime, &wire.Request{Beat: beat})
+func (c *Coordinator) beat(f *follower, req *wire.Request, sent time.Duration) {
+	a := wire.Ask(c.ctx, c.node.Transport, f.node, wire.LeaseTime, req)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if a.Reply.GetPromised() > c.epoch {
@@ -70,7 +75,9 @@ func (c *Coordinator) beat(f *follower, beat *wire.Beat, sent time.Duration) {
 	f.identify(a.Reply.Disk)
 	f.granted.cast(sent, a.Reply.Incarnation)
 	f.totalBytes, f.freeBytes = a.Reply.TotalBytes, a.Reply.FreeBytes
-	f.hear(c.node.Now(), a.Reply.Incarnation)
+	if !a.Reply.Stalled {
+		f.hear(c.node.Now(), a.Reply.Incarnation)
+	}
 	c.extendLease()
 }
 

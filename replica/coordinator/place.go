@@ -77,6 +77,28 @@ func (c *Coordinator) seekBetterPlace() {
 	c.cancel(errMoved)
 }
 
+// yieldIfStuck hands over if this node's own store has hung, failed or filled up, and another has not.
+func (c *Coordinator) yieldIfStuck(now time.Duration) {
+	if own := c.followers[c.node.Name]; own != nil && own.lagging != 0 && now-own.lagging > wire.StallTime {
+		if heir := c.wholeCopyBesides(c.node.Name); heir != "" {
+			c.heir = heir
+			c.cancel(errMoved)
+		}
+	}
+}
+
+// wholeCopyBesides returns some other voting copy that has everything and keeps up, or "".
+func (c *Coordinator) wholeCopyBesides(node string) string {
+	for _, m := range c.point.Rules.Members {
+		if c.ready && m.Node != node && quorum.MayCoordinate(m) && c.filled(nil, m) {
+			if lagging := c.followers[m.Node].lagging; lagging == 0 || c.node.Now()-lagging < wire.LeaseTime {
+				return m.Node
+			}
+		}
+	}
+	return ""
+}
+
 func (c *Coordinator) betterPlaced() (better string) {
 	c.mu.Lock()
 	rules, busy := c.point.Rules, c.wish != nil || c.next != nil

@@ -120,7 +120,7 @@ func (c *Coordinator) withdraw(cl *client) {
 
 // tell sends a frame to a session, along with the commit point.
 func (c *Coordinator) tell(cl *client, l *link, frame *wire.Frame) {
-	frame.Progress = &wire.Progress{Version: c.point.Version, Seq: cl.committed.seq}
+	frame.Progress = &wire.Progress{Version: c.point.Version, Seq: cl.committed.seq, FreeBytes: c.freeBytes()}
 	if l.rules != c.point.Rules {
 		l.rules, frame.Progress.Point = c.point.Rules, c.point
 	}

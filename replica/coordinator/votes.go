@@ -112,6 +112,10 @@ func (c *Coordinator) space(of func(*follower) uint64) uint64 {
 	return min(reach, most)
 }
 
+func (c *Coordinator) freeBytes() uint64 {
+	return c.space(func(f *follower) uint64 { return f.freeBytes })
+}
+
 func (c *Coordinator) up(f *follower) bool { return c.node.Now()-f.heard < silence }
 
 // witnessable returns the last batch that witnesses may be sent: one that every copy still in the

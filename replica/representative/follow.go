@@ -2,15 +2,12 @@ package representative
 
 import (
 	"context"
-	"errors"
 	"slices"
 
 	"votefs/replica/wake"
 	"votefs/replica/wire"
 	"votefs/store"
 )
-
-var errFull = errors.New("the disk is full")
 
 // stream is the latest stream that a coordinator has opened.
 type stream struct {
@@ -52,6 +49,9 @@ func (r *Representative) open(open *wire.Follow, news wake.Bell) error {
 // and each write to the disk takes all that have come since the last. The coordinator bounds how
 // much is unacknowledged.
 func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream wire.Stream) error {
+	if r.compare(open.Seen); !r.awaitVetting(ctx) {
+		return ctx.Err()
+	}
 	unsynced := wake.NewBell()
 	if err := r.open(open, unsynced); err != nil {
 		return r.check(err)
@@ -61,7 +61,7 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 	defer cancel(nil)
 	unsynced.Ring()
 	go func() { cancel(r.receive(open.Epoch, stream, unsynced)) }()
-	for unsynced.Wait(ctx) {
+	for seen := slices.Clip(r.store.Seen()); unsynced.Wait(ctx); seen = nil {
 		state, err := r.store.Sync()
 		if err != nil {
 			return r.check(err)
@@ -73,6 +73,7 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 		r.mu.Lock()
 		r.stream.life = ack.Incarnation
 		r.mu.Unlock()
+		ack.Seen = append(seen, r.store.Sighting())
 		ack.TotalBytes, ack.FreeBytes = r.store.Space()
 		if err := stream.Send(&wire.Frame{Ack: ack}); err != nil {
 			return err
@@ -103,8 +104,9 @@ func (r *Representative) receive(epoch uint64, stream wire.Stream, unsynced wake
 			return store.ErrSuperseded
 		}
 		if slices.ContainsFunc(a.Payloads, func(data []byte) bool { return len(data) > 0 }) && r.store.Full() {
-			return errFull // it rejoins with a hole, and repair brings it the deletions
+			return store.ErrFull // it rejoins with a hole, and repair brings it the deletions
 		}
+		r.compare(a.Seen)
 		if err := r.store.Append(epoch, a.Committed, a.Batch, a.Payloads); err != nil {
 			return r.check(err)
 		}

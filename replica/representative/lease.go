@@ -52,6 +52,7 @@ func (r *Representative) beat(beat *wire.Beat, reply *wire.Reply) {
 		return
 	}
 	reply.TotalBytes, reply.FreeBytes = r.store.Space()
+	reply.Stalled = r.Stalled()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if !beat.Resign {

@@ -7,6 +7,7 @@ import (
 
 	"votefs/replica/suite"
 	"votefs/replica/wake"
+	"votefs/store"
 	"votefs/store/record"
 )
 
@@ -93,7 +94,7 @@ func (r *Representative) pullChanges(ctx context.Context, reader *suite.Reader, 
 func (r *Representative) pullPayloads(ctx context.Context, reader *suite.Reader, rules *record.Rules) (result error) {
 	for after := ""; ; {
 		if r.store.Full() {
-			return errFull
+			return store.ErrFull
 		}
 		refs, err := r.store.Wanted(after, repairStepBytes)
 		if err != nil || len(refs) == 0 || r.store.State().Witness {

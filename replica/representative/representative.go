@@ -26,6 +26,7 @@ type Representative struct {
 	failed sync.Once
 	// Vacated rings when the coordinator resigns.
 	Vacated wake.Bell
+	vetted  chan struct{} // closed once the other nodes have had their chance to say that the store has gone back
 
 	opening     sync.Mutex // held while a stream is opened
 	mu          sync.Mutex
@@ -38,7 +39,7 @@ type Representative struct {
 
 // New returns the representative of st. Run must be called as well.
 func New(node wire.Node, st *store.Store) *Representative {
-	r := &Representative{node: node, store: st, merged: wake.NewBell(), behind: wake.NewBell(), Vacated: wake.NewBell(), promised: st.State().Promised}
+	r := &Representative{node: node, store: st, merged: wake.NewBell(), behind: wake.NewBell(), Vacated: wake.NewBell(), promised: st.State().Promised, vetted: make(chan struct{})}
 	if !st.Pristine() {
 		// Leases are not kept on disk, so one may have been granted just before the restart.
 		r.lease.until = node.Now() + wire.LeaseTime
@@ -48,6 +49,7 @@ func New(node wire.Node, st *store.Store) *Representative {
 
 // Run writes out merges until ctx ends.
 func (r *Representative) Run(ctx context.Context) {
+	r.vet(ctx)
 	for r.merged.Wait(ctx) {
 		for state := r.store.State(); wake.Sleep(ctx, flushDelay); state = r.store.State() {
 			if r.store.State().Last == state.Last {
@@ -63,11 +65,14 @@ func (r *Representative) Run(ctx context.Context) {
 	}
 }
 
+// Stalled reports whether the disk has hung, or is too slow to be of use.
+func (r *Representative) Stalled() bool { return r.store.Stalled() > wire.StallTime }
+
 // check reports the first failure of the store.
 func (r *Representative) check(err error) error {
 	if err != nil && r.store.Failure() != nil {
 		r.failed.Do(func() {
-			r.node.Log.Error("this node's store has failed and no longer votes: check its disk, then restart the node", "error", err)
+			r.node.Log.Error("this node's store has failed and no longer votes: see `votefs status`", "error", r.store.Failure())
 		})
 	}
 	return err
@@ -78,11 +83,15 @@ func (r *Representative) Call(ctx context.Context, req *wire.Request) (*wire.Rep
 	if err := r.check(r.store.Failure()); err != nil {
 		return nil, err
 	}
+	r.compare(req.Seen)
+	if req.Probe == nil && req.Fetch == nil && !r.awaitVetting(ctx) {
+		return nil, ctx.Err()
+	}
 	reply := &wire.Reply{Disk: r.store.State().Disk}
 	var err error
 	switch {
 	case req.Probe != nil:
-		r.probe(reply)
+		r.probe(req.Probe, reply)
 	case req.Survey != nil:
 		err = r.survey(reply)
 	case req.Supply != nil:
@@ -106,7 +115,11 @@ func (r *Representative) Call(ctx context.Context, req *wire.Request) (*wire.Rep
 	return reply, nil
 }
 
-func (r *Representative) probe(reply *wire.Reply) {
+func (r *Representative) probe(probe *wire.Probe, reply *wire.Reply) {
+	if probe.Seen {
+		reply.Seen = r.store.Seen()
+	}
+	reply.Stalled = r.Stalled()
 	reply.Point, reply.ChecksumErrors = r.store.State().Point, r.store.Damages()
 	reply.TotalBytes, reply.FreeBytes = r.store.Space()
 	r.mu.Lock()

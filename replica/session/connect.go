@@ -174,6 +174,7 @@ func (s *Session) receive(l *link, frame *wire.Frame) error {
 	}
 	recovered := era != point.GetRules().GetEra() && s.owner != ""
 	s.committed(frame.Progress.Seq)
+	s.freeBytes = frame.Progress.FreeBytes
 	switch {
 	case recovered:
 		// The container may have gone back in time, so nothing that was cached or reserved holds.

@@ -72,10 +72,10 @@ func (s *Session) run(ctx context.Context, replaying bool, fn func(tx *Tx) error
 			if _, known := s.cache.entries.Known().Find(tx.miss.keys.Lo); !known {
 				release() // others need not wait for data that cannot be had
 			}
-		case result == nil && tx.writes() && s.queue.full():
+		case result == nil && tx.writes() && s.mustDrain(tx):
 			release()
 			s.ship()
-			err = s.wait(ctx, func() bool { return !s.queue.full() })
+			err = s.wait(ctx, func() bool { return !s.mustDrain(tx) })
 		default:
 			if result == nil {
 				if err := s.accept(tx, replaying); err != nil {
@@ -92,6 +92,13 @@ func (s *Session) run(ctx context.Context, replaying bool, fn func(tx *Tx) error
 			return err
 		}
 	}
+}
+
+// mustDrain reports whether tx has to wait for pending transactions to commit. All sessions draw on
+// the same free space, so none may have more than a small share of it pending.
+func (s *Session) mustDrain(tx *Tx) bool {
+	const share = 16
+	return s.queue.full() || len(tx.payloads) > 0 && uint64(s.queue.bytes) > s.freeBytes/share
 }
 
 func checkLocks(locks []lock) error {
@@ -123,7 +130,7 @@ func (s *Session) accept(tx *Tx, replaying bool) error {
 			return fmt.Errorf("a transaction of %d bytes, or one of its keys, is too large", p.bytes)
 		case slices.ContainsFunc(tx.payloads, func(p *Payload) bool { return len(p.data) == 0 }):
 			return errors.New("a payload is empty")
-		case len(tx.payloads) > 0 && uint64(s.queue.bytes+p.bytes) > s.freeBytes:
+		case len(tx.payloads) > 0 && uint64(p.bytes) > s.freeBytes:
 			return ErrNoSpace
 		default:
 			s.queue.seq++

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -42,6 +43,7 @@ type cluster struct {
 	nodes     []*node
 	oracle    sync.Mutex // guards what the nodes have of life, death and disks
 	credulous bool
+	restores  bool
 	changes   sync.WaitGroup
 }
 
@@ -50,6 +52,7 @@ type node struct {
 	name, segment string
 	clockRate     float64
 	diskDelay     func()
+	frozenUntil   atomic.Int64 // on the story's clock
 
 	disk        *memdisk.Disk // nil if it has no store
 	incarnation uint64
@@ -76,7 +79,10 @@ func newCluster(t *testing.T, seed uint64, copies, clients int, m *marks) *clust
 		slowest := pick(c.dice, time.Millisecond, 3*time.Millisecond, 30*time.Millisecond)
 		n := &node{
 			c: c, name: string(rune('a' + i)), segment: pick(c.dice, "one", "one", "two"),
-			clockRate: 0.991 + float64(c.dice.below(19))/1000, diskDelay: func() { time.Sleep(noise.within(slowest)) },
+			clockRate: 0.991 + float64(c.dice.below(19))/1000,
+		}
+		n.diskDelay = func() {
+			time.Sleep(max(noise.within(slowest), time.Duration(n.frozenUntil.Load())-time.Since(c.story.began)))
 		}
 		if i < copies {
 			c.seats = append(c.seats, &record.Member{Node: n.name, Votes: 1, Segment: n.segment})
@@ -113,7 +119,7 @@ func (c *cluster) start(n *node, holdRepair bool) {
 		Peers: func() []string { return c.names },
 		Seats: func() []*record.Member { return c.seats },
 		Clock: func() time.Duration { return time.Duration(float64(time.Since(booted)) * n.clockRate) },
-		Log:   slog.New(storyHandler{slog.NewTextHandler(c.story, logOptions), c.t}).With("node", n.name),
+		Log:   slog.New(storyHandler{slog.NewTextHandler(c.story, logOptions), c}).With("node", n.name),
 	})
 	if err != nil {
 		c.t.Fatal(err)
@@ -129,19 +135,20 @@ var logOptions = &slog.HandlerOptions{ReplaceAttr: func(_ []string, a slog.Attr)
 	return a
 }}
 
-// storyHandler fails the run on a refused transaction, which a correct session never sends.
+// storyHandler fails the run on a refused transaction, which a correct session never sends, and on a
+// store that is wrongly taken for an old image.
 type storyHandler struct {
 	slog.Handler
-	t *testing.T
+	c *cluster
 }
 
 func (h storyHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
-	return storyHandler{h.Handler.WithAttrs(attrs), h.t}
+	return storyHandler{h.Handler.WithAttrs(attrs), h.c}
 }
 
 func (h storyHandler) Handle(ctx context.Context, r slog.Record) error {
-	if strings.HasPrefix(r.Message, "refusing") {
-		h.t.Error(r.Message)
+	if strings.HasPrefix(r.Message, "refusing") || strings.Contains(r.Message, "after a restore") && !h.c.restores {
+		h.c.t.Error(r.Message)
 	}
 	return h.Handler.Handle(ctx, r)
 }
@@ -163,6 +170,12 @@ func (c *cluster) crash(n *node) {
 	}
 	_ = n.host.Close() // its disk has no power
 	n.container, n.mounts = nil, nil
+}
+
+// freeze makes a node's writes hang for a while.
+func (c *cluster) freeze(n *node, length time.Duration) {
+	c.story.tell("freeze the disk of %s for %v", n.name, length)
+	n.frozenUntil.Store(int64(time.Since(c.story.began) + length))
 }
 
 // stop shuts a node down as SIGTERM would.

@@ -34,6 +34,8 @@ func (c *cluster) injectFaults(length time.Duration, reweigh bool) {
 			for _, n := range c.running() {
 				c.crash(n)
 			}
+		case roll < 66:
+			c.freeze(n, c.dice.within(8*time.Second))
 		case roll < 85:
 			if c.partition(n); c.dice.chance(0.5) {
 				c.prove(n)

@@ -12,6 +12,8 @@ const (
 	LeaseTime = time.Second
 	// RenewEvery is how often coordinators and sessions renew their leases.
 	RenewEvery = LeaseTime / 5
+	// StallTime is how long a disk may take over a write before others stop counting on it.
+	StallTime = 2 * LeaseTime
 )
 
 // Discount returns how long the holder of a lease may rely on it. The margin covers clocks whose

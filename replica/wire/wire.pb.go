@@ -147,6 +147,7 @@ type Request struct {
 	Place         *Place                 `protobuf:"bytes,13,opt,name=place" json:"place,omitempty"`
 	Recover       []string               `protobuf:"bytes,14,rep,name=recover" json:"recover,omitempty"` // makes a copy coordinate these survivors, though they are no quorum
 	Scrub         *Scrub                 `protobuf:"bytes,15,opt,name=scrub" json:"scrub,omitempty"`
+	Seen          []*record.Sighting     `protobuf:"bytes,16,rep,name=seen" json:"seen,omitempty"` // how far the caller has seen the stores; goes with a Beat or a Probe
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -286,9 +287,17 @@ func (x *Request) GetScrub() *Scrub {
 	return nil
 }
 
+func (x *Request) GetSeen() []*record.Sighting {
+	if x != nil {
+		return x.Seen
+	}
+	return nil
+}
+
 // Probe asks any node for its standing and whether it coordinates.
 type Probe struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
+	Seen          bool                   `protobuf:"varint,1,opt,name=seen" json:"seen,omitempty"` // asks how far it has seen the stores
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -321,6 +330,13 @@ func (x *Probe) ProtoReflect() protoreflect.Message {
 // Deprecated: Use Probe.ProtoReflect.Descriptor instead.
 func (*Probe) Descriptor() ([]byte, []int) {
 	return file_replica_wire_wire_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Probe) GetSeen() bool {
+	if x != nil {
+		return x.Seen
+	}
+	return false
 }
 
 // Prepare asks for a promise to refuse lower epochs. With epoch 0 it only asks whether one would be given.
@@ -1117,30 +1133,32 @@ type Reply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Prepare, Beat, Renew: granted. Survey: no lease.
 	// Read: complete through the point. Inquire: ended.
-	Ok             bool            `protobuf:"varint,1,opt,name=ok" json:"ok,omitempty"`
-	Disk           uint64          `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`
-	Promised       uint64          `protobuf:"varint,3,opt,name=promised" json:"promised,omitempty"`
-	Point          *record.Point   `protobuf:"bytes,4,opt,name=point" json:"point,omitempty"`
-	Intents        []*record.Batch `protobuf:"bytes,5,rep,name=intents" json:"intents,omitempty"`
-	Whole          uint64          `protobuf:"varint,6,opt,name=whole" json:"whole,omitempty"`                    // complete through this version, payloads included
-	Leading        uint64          `protobuf:"varint,7,opt,name=leading" json:"leading,omitempty"`                // the epoch in which this node coordinates
-	LeaseNs        int64           `protobuf:"varint,8,opt,name=lease_ns,json=leaseNs" json:"lease_ns,omitempty"` // Renew: the lease given. Prepare: what is left of an earlier one.
-	TotalBytes     uint64          `protobuf:"varint,9,opt,name=total_bytes,json=totalBytes" json:"total_bytes,omitempty"`
-	FreeBytes      uint64          `protobuf:"varint,10,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
-	Facts          *record.Facts   `protobuf:"bytes,11,opt,name=facts" json:"facts,omitempty"`
-	Next           string          `protobuf:"bytes,12,opt,name=next" json:"next,omitempty"` // Scan, Changes: the answer covers the keys below this one
-	Gap            uint64          `protobuf:"varint,13,opt,name=gap" json:"gap,omitempty"`
-	Payloads       []*Payload      `protobuf:"bytes,14,rep,name=payloads" json:"payloads,omitempty"`
-	Complete       uint64          `protobuf:"varint,15,opt,name=complete" json:"complete,omitempty"`       // no hole up to this version
-	Incarnation    uint64          `protobuf:"varint,16,opt,name=incarnation" json:"incarnation,omitempty"` // as it was after the answer was settled; 0 if the node may have been proven dead
-	Ghosts         []*Ghost        `protobuf:"bytes,17,rep,name=ghosts" json:"ghosts,omitempty"`
-	Forked         bool            `protobuf:"varint,18,opt,name=forked" json:"forked,omitempty"`
-	Enlisted       []string        `protobuf:"bytes,19,rep,name=enlisted" json:"enlisted,omitempty"` // the nodes to which the coordinator streams
-	Wanted         uint64          `protobuf:"varint,20,opt,name=wanted" json:"wanted,omitempty"`    // how many payloads a copy has yet to fetch
-	LatencyNs      int64           `protobuf:"varint,21,opt,name=latency_ns,json=latencyNs" json:"latency_ns,omitempty"`
-	Refusal        string          `protobuf:"bytes,22,opt,name=refusal" json:"refusal,omitempty"` // why a change will never be made
-	Scrubbed       *Scrubbed       `protobuf:"bytes,23,opt,name=scrubbed" json:"scrubbed,omitempty"`
-	ChecksumErrors uint64          `protobuf:"varint,24,opt,name=checksum_errors,json=checksumErrors" json:"checksum_errors,omitempty"` // since the node started
+	Ok             bool               `protobuf:"varint,1,opt,name=ok" json:"ok,omitempty"`
+	Disk           uint64             `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`
+	Promised       uint64             `protobuf:"varint,3,opt,name=promised" json:"promised,omitempty"`
+	Point          *record.Point      `protobuf:"bytes,4,opt,name=point" json:"point,omitempty"`
+	Intents        []*record.Batch    `protobuf:"bytes,5,rep,name=intents" json:"intents,omitempty"`
+	Whole          uint64             `protobuf:"varint,6,opt,name=whole" json:"whole,omitempty"`                    // complete through this version, payloads included
+	Leading        uint64             `protobuf:"varint,7,opt,name=leading" json:"leading,omitempty"`                // the epoch in which this node coordinates
+	LeaseNs        int64              `protobuf:"varint,8,opt,name=lease_ns,json=leaseNs" json:"lease_ns,omitempty"` // Renew: the lease given. Prepare: what is left of an earlier one.
+	TotalBytes     uint64             `protobuf:"varint,9,opt,name=total_bytes,json=totalBytes" json:"total_bytes,omitempty"`
+	FreeBytes      uint64             `protobuf:"varint,10,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
+	Facts          *record.Facts      `protobuf:"bytes,11,opt,name=facts" json:"facts,omitempty"`
+	Next           string             `protobuf:"bytes,12,opt,name=next" json:"next,omitempty"` // Scan, Changes: the answer covers the keys below this one
+	Gap            uint64             `protobuf:"varint,13,opt,name=gap" json:"gap,omitempty"`
+	Payloads       []*Payload         `protobuf:"bytes,14,rep,name=payloads" json:"payloads,omitempty"`
+	Complete       uint64             `protobuf:"varint,15,opt,name=complete" json:"complete,omitempty"`       // no hole up to this version
+	Incarnation    uint64             `protobuf:"varint,16,opt,name=incarnation" json:"incarnation,omitempty"` // as it was after the answer was settled; 0 if the node may have been proven dead
+	Ghosts         []*Ghost           `protobuf:"bytes,17,rep,name=ghosts" json:"ghosts,omitempty"`
+	Forked         bool               `protobuf:"varint,18,opt,name=forked" json:"forked,omitempty"`
+	Enlisted       []string           `protobuf:"bytes,19,rep,name=enlisted" json:"enlisted,omitempty"` // the nodes to which the coordinator streams
+	Wanted         uint64             `protobuf:"varint,20,opt,name=wanted" json:"wanted,omitempty"`    // how many payloads a copy has yet to fetch
+	LatencyNs      int64              `protobuf:"varint,21,opt,name=latency_ns,json=latencyNs" json:"latency_ns,omitempty"`
+	Refusal        string             `protobuf:"bytes,22,opt,name=refusal" json:"refusal,omitempty"` // why a change will never be made
+	Scrubbed       *Scrubbed          `protobuf:"bytes,23,opt,name=scrubbed" json:"scrubbed,omitempty"`
+	ChecksumErrors uint64             `protobuf:"varint,24,opt,name=checksum_errors,json=checksumErrors" json:"checksum_errors,omitempty"` // since the node started
+	Seen           []*record.Sighting `protobuf:"bytes,25,rep,name=seen" json:"seen,omitempty"`
+	Stalled        bool               `protobuf:"varint,26,opt,name=stalled" json:"stalled,omitempty"` // its disk has not finished a write for seconds
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -1343,6 +1361,20 @@ func (x *Reply) GetChecksumErrors() uint64 {
 	return 0
 }
 
+func (x *Reply) GetSeen() []*record.Sighting {
+	if x != nil {
+		return x.Seen
+	}
+	return nil
+}
+
+func (x *Reply) GetStalled() bool {
+	if x != nil {
+		return x.Stalled
+	}
+	return false
+}
+
 // Frame is one message of a stream. A stream opens with follow or with hello.
 type Frame struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1493,6 +1525,8 @@ type Follow struct {
 	Oldest        uint64                 `protobuf:"varint,4,opt,name=oldest" json:"oldest,omitempty"`   // the first batch that the coordinator can still send
 	Witness       bool                   `protobuf:"varint,5,opt,name=witness" json:"witness,omitempty"` // the batches come without payloads, and the representative is to keep none
 	Attempt       uint64                 `protobuf:"varint,6,opt,name=attempt" json:"attempt,omitempty"` // higher for each stream of an epoch
+	Seen          []*record.Sighting     `protobuf:"bytes,7,rep,name=seen" json:"seen,omitempty"`
+	Spare         bool                   `protobuf:"varint,8,opt,name=spare" json:"spare,omitempty"` // another copy has everything, so a damaged store may be deleted
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1569,12 +1603,27 @@ func (x *Follow) GetAttempt() uint64 {
 	return 0
 }
 
+func (x *Follow) GetSeen() []*record.Sighting {
+	if x != nil {
+		return x.Seen
+	}
+	return nil
+}
+
+func (x *Follow) GetSpare() bool {
+	if x != nil {
+		return x.Spare
+	}
+	return false
+}
+
 // Append carries the commit point and, usually, the next batch.
 type Append struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Committed     uint64                 `protobuf:"varint,1,opt,name=committed" json:"committed,omitempty"`
 	Batch         *record.Batch          `protobuf:"bytes,2,opt,name=batch" json:"batch,omitempty"`
 	Payloads      [][]byte               `protobuf:"bytes,3,rep,name=payloads" json:"payloads,omitempty"` // one for each of batch.fresh, and empty if it is withheld or lost
+	Seen          []*record.Sighting     `protobuf:"bytes,4,rep,name=seen" json:"seen,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1630,6 +1679,13 @@ func (x *Append) GetPayloads() [][]byte {
 	return nil
 }
 
+func (x *Append) GetSeen() []*record.Sighting {
+	if x != nil {
+		return x.Seen
+	}
+	return nil
+}
+
 // Ack says what a representative has on disk.
 type Ack struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1640,6 +1696,7 @@ type Ack struct {
 	FreeBytes     uint64                 `protobuf:"varint,5,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
 	Complete      uint64                 `protobuf:"varint,6,opt,name=complete" json:"complete,omitempty"`
 	Incarnation   uint64                 `protobuf:"varint,7,opt,name=incarnation" json:"incarnation,omitempty"`
+	Seen          []*record.Sighting     `protobuf:"bytes,8,rep,name=seen" json:"seen,omitempty"` // itself and, in its first Ack, the others
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1721,6 +1778,13 @@ func (x *Ack) GetIncarnation() uint64 {
 		return x.Incarnation
 	}
 	return 0
+}
+
+func (x *Ack) GetSeen() []*record.Sighting {
+	if x != nil {
+		return x.Seen
+	}
+	return nil
 }
 
 // Hello opens a session's stream, and reclaims the locks that it holds.
@@ -1866,6 +1930,7 @@ type Progress struct {
 	Version       uint64                 `protobuf:"varint,1,opt,name=version" json:"version,omitempty"`
 	Seq           uint64                 `protobuf:"varint,2,opt,name=seq" json:"seq,omitempty"`
 	Point         *record.Point          `protobuf:"bytes,3,opt,name=point" json:"point,omitempty"` // when more than the version has changed
+	FreeBytes     uint64                 `protobuf:"varint,4,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1919,6 +1984,13 @@ func (x *Progress) GetPoint() *record.Point {
 		return x.Point
 	}
 	return nil
+}
+
+func (x *Progress) GetFreeBytes() uint64 {
+	if x != nil {
+		return x.FreeBytes
+	}
+	return 0
 }
 
 type Payload struct {
@@ -2484,7 +2556,7 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x02hi\x18\x02 \x01(\tR\x02hi\"X\n" +
 	"\bEnvelope\x12\x1c\n" +
 	"\tcontainer\x18\x01 \x01(\tR\tcontainer\x12.\n" +
-	"\arequest\x18\x02 \x01(\v2\x14.votefs.wire.RequestR\arequest\"\xd7\x04\n" +
+	"\arequest\x18\x02 \x01(\v2\x14.votefs.wire.RequestR\arequest\"\x84\x05\n" +
 	"\aRequest\x12(\n" +
 	"\x05probe\x18\x01 \x01(\v2\x12.votefs.wire.ProbeR\x05probe\x12.\n" +
 	"\aprepare\x18\x02 \x01(\v2\x14.votefs.wire.PrepareR\aprepare\x12%\n" +
@@ -2501,8 +2573,10 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x05found\x18\f \x01(\bR\x05found\x12(\n" +
 	"\x05place\x18\r \x01(\v2\x12.votefs.wire.PlaceR\x05place\x12\x18\n" +
 	"\arecover\x18\x0e \x03(\tR\arecover\x12(\n" +
-	"\x05scrub\x18\x0f \x01(\v2\x12.votefs.wire.ScrubR\x05scrub\"\a\n" +
-	"\x05Probe\"K\n" +
+	"\x05scrub\x18\x0f \x01(\v2\x12.votefs.wire.ScrubR\x05scrub\x12+\n" +
+	"\x04seen\x18\x10 \x03(\v2\x17.votefs.record.SightingR\x04seen\"\x1b\n" +
+	"\x05Probe\x12\x12\n" +
+	"\x04seen\x18\x01 \x01(\bR\x04seen\"K\n" +
 	"\aPrepare\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12*\n" +
 	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\"\xa0\x01\n" +
@@ -2552,7 +2626,7 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\aInquire\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\x04R\binstance\x12\x16\n" +
-	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xfd\x05\n" +
+	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xc4\x06\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02ok\x18\x01 \x01(\bR\x02ok\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x1a\n" +
@@ -2581,7 +2655,9 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"latency_ns\x18\x15 \x01(\x03R\tlatencyNs\x12\x18\n" +
 	"\arefusal\x18\x16 \x01(\tR\arefusal\x121\n" +
 	"\bscrubbed\x18\x17 \x01(\v2\x15.votefs.wire.ScrubbedR\bscrubbed\x12'\n" +
-	"\x0fchecksum_errors\x18\x18 \x01(\x04R\x0echecksumErrors\"\xa0\x04\n" +
+	"\x0fchecksum_errors\x18\x18 \x01(\x04R\x0echecksumErrors\x12+\n" +
+	"\x04seen\x18\x19 \x03(\v2\x17.votefs.record.SightingR\x04seen\x12\x18\n" +
+	"\astalled\x18\x1a \x01(\bR\astalled\"\xa0\x04\n" +
 	"\x05Frame\x12+\n" +
 	"\x06follow\x18\x01 \x01(\v2\x13.votefs.wire.FollowR\x06follow\x12+\n" +
 	"\x06append\x18\x02 \x01(\v2\x13.votefs.wire.AppendR\x06append\x12\"\n" +
@@ -2596,18 +2672,21 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	" \x01(\v2\x12.votefs.wire.GrantR\x05grant\x12+\n" +
 	"\x06recall\x18\v \x01(\v2\x13.votefs.wire.RecallR\x06recall\x121\n" +
 	"\bprogress\x18\f \x01(\v2\x15.votefs.wire.ProgressR\bprogress\x12\x1c\n" +
-	"\tcontainer\x18\r \x01(\tR\tcontainer\"\xc2\x01\n" +
+	"\tcontainer\x18\r \x01(\tR\tcontainer\"\x85\x02\n" +
 	"\x06Follow\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12*\n" +
 	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\x12*\n" +
 	"\x05table\x18\x03 \x03(\v2\x14.votefs.record.EpochR\x05table\x12\x16\n" +
 	"\x06oldest\x18\x04 \x01(\x04R\x06oldest\x12\x18\n" +
 	"\awitness\x18\x05 \x01(\bR\awitness\x12\x18\n" +
-	"\aattempt\x18\x06 \x01(\x04R\aattempt\"n\n" +
+	"\aattempt\x18\x06 \x01(\x04R\aattempt\x12+\n" +
+	"\x04seen\x18\a \x03(\v2\x17.votefs.record.SightingR\x04seen\x12\x14\n" +
+	"\x05spare\x18\b \x01(\bR\x05spare\"\x9b\x01\n" +
 	"\x06Append\x12\x1c\n" +
 	"\tcommitted\x18\x01 \x01(\x04R\tcommitted\x12*\n" +
 	"\x05batch\x18\x02 \x01(\v2\x14.votefs.record.BatchR\x05batch\x12\x1a\n" +
-	"\bpayloads\x18\x03 \x03(\fR\bpayloads\"\xc1\x01\n" +
+	"\bpayloads\x18\x03 \x03(\fR\bpayloads\x12+\n" +
+	"\x04seen\x18\x04 \x03(\v2\x17.votefs.record.SightingR\x04seen\"\xee\x01\n" +
 	"\x03Ack\x12\x12\n" +
 	"\x04last\x18\x01 \x01(\x04R\x04last\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x14\n" +
@@ -2617,7 +2696,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\n" +
 	"free_bytes\x18\x05 \x01(\x04R\tfreeBytes\x12\x1a\n" +
 	"\bcomplete\x18\x06 \x01(\x04R\bcomplete\x12 \n" +
-	"\vincarnation\x18\a \x01(\x04R\vincarnation\"\xba\x01\n" +
+	"\vincarnation\x18\a \x01(\x04R\vincarnation\x12+\n" +
+	"\x04seen\x18\b \x03(\v2\x17.votefs.record.SightingR\x04seen\"\xba\x01\n" +
 	"\x05Hello\x12/\n" +
 	"\asession\x18\x01 \x01(\v2\x15.votefs.wire.IdentityR\asession\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x18\n" +
@@ -2627,11 +2707,13 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\aWelcome\x12\x16\n" +
 	"\x06broken\x18\x01 \x01(\bR\x06broken\x12\x16\n" +
 	"\x06tenure\x18\x02 \x01(\x04R\x06tenure\x12\x1a\n" +
-	"\bresupply\x18\x03 \x01(\bR\bresupply\"b\n" +
+	"\bresupply\x18\x03 \x01(\bR\bresupply\"\x81\x01\n" +
 	"\bProgress\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12*\n" +
-	"\x05point\x18\x03 \x01(\v2\x14.votefs.record.PointR\x05point\"-\n" +
+	"\x05point\x18\x03 \x01(\v2\x14.votefs.record.PointR\x05point\x12\x1d\n" +
+	"\n" +
+	"free_bytes\x18\x04 \x01(\x04R\tfreeBytes\"-\n" +
 	"\aPayload\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04data\x18\x02 \x01(\fR\x04data\"\x9f\x01\n" +
@@ -2686,50 +2768,51 @@ func file_replica_wire_wire_proto_rawDescGZIP() []byte {
 
 var file_replica_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
 var file_replica_wire_wire_proto_goTypes = []any{
-	(*Range)(nil),        // 0: votefs.wire.Range
-	(*Envelope)(nil),     // 1: votefs.wire.Envelope
-	(*Request)(nil),      // 2: votefs.wire.Request
-	(*Probe)(nil),        // 3: votefs.wire.Probe
-	(*Prepare)(nil),      // 4: votefs.wire.Prepare
-	(*Beat)(nil),         // 5: votefs.wire.Beat
-	(*Survey)(nil),       // 6: votefs.wire.Survey
-	(*Supply)(nil),       // 7: votefs.wire.Supply
-	(*Place)(nil),        // 8: votefs.wire.Place
-	(*Ghost)(nil),        // 9: votefs.wire.Ghost
-	(*Read)(nil),         // 10: votefs.wire.Read
-	(*Scan)(nil),         // 11: votefs.wire.Scan
-	(*Neighbour)(nil),    // 12: votefs.wire.Neighbour
-	(*Changes)(nil),      // 13: votefs.wire.Changes
-	(*Fetch)(nil),        // 14: votefs.wire.Fetch
-	(*Identity)(nil),     // 15: votefs.wire.Identity
-	(*Renew)(nil),        // 16: votefs.wire.Renew
-	(*Inquire)(nil),      // 17: votefs.wire.Inquire
-	(*Reply)(nil),        // 18: votefs.wire.Reply
-	(*Frame)(nil),        // 19: votefs.wire.Frame
-	(*Follow)(nil),       // 20: votefs.wire.Follow
-	(*Append)(nil),       // 21: votefs.wire.Append
-	(*Ack)(nil),          // 22: votefs.wire.Ack
-	(*Hello)(nil),        // 23: votefs.wire.Hello
-	(*Welcome)(nil),      // 24: votefs.wire.Welcome
-	(*Progress)(nil),     // 25: votefs.wire.Progress
-	(*Payload)(nil),      // 26: votefs.wire.Payload
-	(*Txn)(nil),          // 27: votefs.wire.Txn
-	(*Ship)(nil),         // 28: votefs.wire.Ship
-	(*Lock)(nil),         // 29: votefs.wire.Lock
-	(*Acquire)(nil),      // 30: votefs.wire.Acquire
-	(*Grant)(nil),        // 31: votefs.wire.Grant
-	(*Recall)(nil),       // 32: votefs.wire.Recall
-	(*Release)(nil),      // 33: votefs.wire.Release
-	(*Standing)(nil),     // 34: votefs.wire.Standing
-	(*record.Rules)(nil), // 35: votefs.record.Rules
-	(*Scrub)(nil),        // 36: votefs.wire.Scrub
-	(*record.Point)(nil), // 37: votefs.record.Point
-	(*record.Epoch)(nil), // 38: votefs.record.Epoch
-	(*record.Ref)(nil),   // 39: votefs.record.Ref
-	(*record.Batch)(nil), // 40: votefs.record.Batch
-	(*record.Facts)(nil), // 41: votefs.record.Facts
-	(*Scrubbed)(nil),     // 42: votefs.wire.Scrubbed
-	(*record.Entry)(nil), // 43: votefs.record.Entry
+	(*Range)(nil),           // 0: votefs.wire.Range
+	(*Envelope)(nil),        // 1: votefs.wire.Envelope
+	(*Request)(nil),         // 2: votefs.wire.Request
+	(*Probe)(nil),           // 3: votefs.wire.Probe
+	(*Prepare)(nil),         // 4: votefs.wire.Prepare
+	(*Beat)(nil),            // 5: votefs.wire.Beat
+	(*Survey)(nil),          // 6: votefs.wire.Survey
+	(*Supply)(nil),          // 7: votefs.wire.Supply
+	(*Place)(nil),           // 8: votefs.wire.Place
+	(*Ghost)(nil),           // 9: votefs.wire.Ghost
+	(*Read)(nil),            // 10: votefs.wire.Read
+	(*Scan)(nil),            // 11: votefs.wire.Scan
+	(*Neighbour)(nil),       // 12: votefs.wire.Neighbour
+	(*Changes)(nil),         // 13: votefs.wire.Changes
+	(*Fetch)(nil),           // 14: votefs.wire.Fetch
+	(*Identity)(nil),        // 15: votefs.wire.Identity
+	(*Renew)(nil),           // 16: votefs.wire.Renew
+	(*Inquire)(nil),         // 17: votefs.wire.Inquire
+	(*Reply)(nil),           // 18: votefs.wire.Reply
+	(*Frame)(nil),           // 19: votefs.wire.Frame
+	(*Follow)(nil),          // 20: votefs.wire.Follow
+	(*Append)(nil),          // 21: votefs.wire.Append
+	(*Ack)(nil),             // 22: votefs.wire.Ack
+	(*Hello)(nil),           // 23: votefs.wire.Hello
+	(*Welcome)(nil),         // 24: votefs.wire.Welcome
+	(*Progress)(nil),        // 25: votefs.wire.Progress
+	(*Payload)(nil),         // 26: votefs.wire.Payload
+	(*Txn)(nil),             // 27: votefs.wire.Txn
+	(*Ship)(nil),            // 28: votefs.wire.Ship
+	(*Lock)(nil),            // 29: votefs.wire.Lock
+	(*Acquire)(nil),         // 30: votefs.wire.Acquire
+	(*Grant)(nil),           // 31: votefs.wire.Grant
+	(*Recall)(nil),          // 32: votefs.wire.Recall
+	(*Release)(nil),         // 33: votefs.wire.Release
+	(*Standing)(nil),        // 34: votefs.wire.Standing
+	(*record.Rules)(nil),    // 35: votefs.record.Rules
+	(*Scrub)(nil),           // 36: votefs.wire.Scrub
+	(*record.Sighting)(nil), // 37: votefs.record.Sighting
+	(*record.Point)(nil),    // 38: votefs.record.Point
+	(*record.Epoch)(nil),    // 39: votefs.record.Epoch
+	(*record.Ref)(nil),      // 40: votefs.record.Ref
+	(*record.Batch)(nil),    // 41: votefs.record.Batch
+	(*record.Facts)(nil),    // 42: votefs.record.Facts
+	(*Scrubbed)(nil),        // 43: votefs.wire.Scrubbed
+	(*record.Entry)(nil),    // 44: votefs.record.Entry
 }
 var file_replica_wire_wire_proto_depIdxs = []int32{
 	2,  // 0: votefs.wire.Envelope.request:type_name -> votefs.wire.Request
@@ -2745,60 +2828,65 @@ var file_replica_wire_wire_proto_depIdxs = []int32{
 	35, // 10: votefs.wire.Request.change:type_name -> votefs.record.Rules
 	8,  // 11: votefs.wire.Request.place:type_name -> votefs.wire.Place
 	36, // 12: votefs.wire.Request.scrub:type_name -> votefs.wire.Scrub
-	37, // 13: votefs.wire.Prepare.point:type_name -> votefs.record.Point
-	37, // 14: votefs.wire.Beat.point:type_name -> votefs.record.Point
-	38, // 15: votefs.wire.Beat.table:type_name -> votefs.record.Epoch
-	37, // 16: votefs.wire.Supply.point:type_name -> votefs.record.Point
-	26, // 17: votefs.wire.Supply.payloads:type_name -> votefs.wire.Payload
-	35, // 18: votefs.wire.Place.rules:type_name -> votefs.record.Rules
-	37, // 19: votefs.wire.Read.point:type_name -> votefs.record.Point
-	11, // 20: votefs.wire.Read.scan:type_name -> votefs.wire.Scan
-	12, // 21: votefs.wire.Read.neighbour:type_name -> votefs.wire.Neighbour
-	13, // 22: votefs.wire.Read.changes:type_name -> votefs.wire.Changes
-	0,  // 23: votefs.wire.Scan.keys:type_name -> votefs.wire.Range
-	39, // 24: votefs.wire.Fetch.refs:type_name -> votefs.record.Ref
-	15, // 25: votefs.wire.Renew.session:type_name -> votefs.wire.Identity
-	37, // 26: votefs.wire.Reply.point:type_name -> votefs.record.Point
-	40, // 27: votefs.wire.Reply.intents:type_name -> votefs.record.Batch
-	41, // 28: votefs.wire.Reply.facts:type_name -> votefs.record.Facts
-	26, // 29: votefs.wire.Reply.payloads:type_name -> votefs.wire.Payload
-	9,  // 30: votefs.wire.Reply.ghosts:type_name -> votefs.wire.Ghost
-	42, // 31: votefs.wire.Reply.scrubbed:type_name -> votefs.wire.Scrubbed
-	20, // 32: votefs.wire.Frame.follow:type_name -> votefs.wire.Follow
-	21, // 33: votefs.wire.Frame.append:type_name -> votefs.wire.Append
-	22, // 34: votefs.wire.Frame.ack:type_name -> votefs.wire.Ack
-	23, // 35: votefs.wire.Frame.hello:type_name -> votefs.wire.Hello
-	28, // 36: votefs.wire.Frame.ship:type_name -> votefs.wire.Ship
-	30, // 37: votefs.wire.Frame.acquire:type_name -> votefs.wire.Acquire
-	33, // 38: votefs.wire.Frame.release:type_name -> votefs.wire.Release
-	24, // 39: votefs.wire.Frame.welcome:type_name -> votefs.wire.Welcome
-	31, // 40: votefs.wire.Frame.grant:type_name -> votefs.wire.Grant
-	32, // 41: votefs.wire.Frame.recall:type_name -> votefs.wire.Recall
-	25, // 42: votefs.wire.Frame.progress:type_name -> votefs.wire.Progress
-	37, // 43: votefs.wire.Follow.point:type_name -> votefs.record.Point
-	38, // 44: votefs.wire.Follow.table:type_name -> votefs.record.Epoch
-	40, // 45: votefs.wire.Append.batch:type_name -> votefs.record.Batch
-	15, // 46: votefs.wire.Hello.session:type_name -> votefs.wire.Identity
-	0,  // 47: votefs.wire.Hello.read:type_name -> votefs.wire.Range
-	0,  // 48: votefs.wire.Hello.write:type_name -> votefs.wire.Range
-	37, // 49: votefs.wire.Progress.point:type_name -> votefs.record.Point
-	0,  // 50: votefs.wire.Txn.clears:type_name -> votefs.wire.Range
-	43, // 51: votefs.wire.Txn.puts:type_name -> votefs.record.Entry
-	26, // 52: votefs.wire.Txn.payloads:type_name -> votefs.wire.Payload
-	27, // 53: votefs.wire.Ship.txns:type_name -> votefs.wire.Txn
-	0,  // 54: votefs.wire.Lock.need:type_name -> votefs.wire.Range
-	0,  // 55: votefs.wire.Lock.want:type_name -> votefs.wire.Range
-	29, // 56: votefs.wire.Acquire.locks:type_name -> votefs.wire.Lock
-	0,  // 57: votefs.wire.Grant.read:type_name -> votefs.wire.Range
-	0,  // 58: votefs.wire.Grant.write:type_name -> votefs.wire.Range
-	0,  // 59: votefs.wire.Grant.refused:type_name -> votefs.wire.Range
-	29, // 60: votefs.wire.Recall.lock:type_name -> votefs.wire.Lock
-	0,  // 61: votefs.wire.Release.keys:type_name -> votefs.wire.Range
-	62, // [62:62] is the sub-list for method output_type
-	62, // [62:62] is the sub-list for method input_type
-	62, // [62:62] is the sub-list for extension type_name
-	62, // [62:62] is the sub-list for extension extendee
-	0,  // [0:62] is the sub-list for field type_name
+	37, // 13: votefs.wire.Request.seen:type_name -> votefs.record.Sighting
+	38, // 14: votefs.wire.Prepare.point:type_name -> votefs.record.Point
+	38, // 15: votefs.wire.Beat.point:type_name -> votefs.record.Point
+	39, // 16: votefs.wire.Beat.table:type_name -> votefs.record.Epoch
+	38, // 17: votefs.wire.Supply.point:type_name -> votefs.record.Point
+	26, // 18: votefs.wire.Supply.payloads:type_name -> votefs.wire.Payload
+	35, // 19: votefs.wire.Place.rules:type_name -> votefs.record.Rules
+	38, // 20: votefs.wire.Read.point:type_name -> votefs.record.Point
+	11, // 21: votefs.wire.Read.scan:type_name -> votefs.wire.Scan
+	12, // 22: votefs.wire.Read.neighbour:type_name -> votefs.wire.Neighbour
+	13, // 23: votefs.wire.Read.changes:type_name -> votefs.wire.Changes
+	0,  // 24: votefs.wire.Scan.keys:type_name -> votefs.wire.Range
+	40, // 25: votefs.wire.Fetch.refs:type_name -> votefs.record.Ref
+	15, // 26: votefs.wire.Renew.session:type_name -> votefs.wire.Identity
+	38, // 27: votefs.wire.Reply.point:type_name -> votefs.record.Point
+	41, // 28: votefs.wire.Reply.intents:type_name -> votefs.record.Batch
+	42, // 29: votefs.wire.Reply.facts:type_name -> votefs.record.Facts
+	26, // 30: votefs.wire.Reply.payloads:type_name -> votefs.wire.Payload
+	9,  // 31: votefs.wire.Reply.ghosts:type_name -> votefs.wire.Ghost
+	43, // 32: votefs.wire.Reply.scrubbed:type_name -> votefs.wire.Scrubbed
+	37, // 33: votefs.wire.Reply.seen:type_name -> votefs.record.Sighting
+	20, // 34: votefs.wire.Frame.follow:type_name -> votefs.wire.Follow
+	21, // 35: votefs.wire.Frame.append:type_name -> votefs.wire.Append
+	22, // 36: votefs.wire.Frame.ack:type_name -> votefs.wire.Ack
+	23, // 37: votefs.wire.Frame.hello:type_name -> votefs.wire.Hello
+	28, // 38: votefs.wire.Frame.ship:type_name -> votefs.wire.Ship
+	30, // 39: votefs.wire.Frame.acquire:type_name -> votefs.wire.Acquire
+	33, // 40: votefs.wire.Frame.release:type_name -> votefs.wire.Release
+	24, // 41: votefs.wire.Frame.welcome:type_name -> votefs.wire.Welcome
+	31, // 42: votefs.wire.Frame.grant:type_name -> votefs.wire.Grant
+	32, // 43: votefs.wire.Frame.recall:type_name -> votefs.wire.Recall
+	25, // 44: votefs.wire.Frame.progress:type_name -> votefs.wire.Progress
+	38, // 45: votefs.wire.Follow.point:type_name -> votefs.record.Point
+	39, // 46: votefs.wire.Follow.table:type_name -> votefs.record.Epoch
+	37, // 47: votefs.wire.Follow.seen:type_name -> votefs.record.Sighting
+	41, // 48: votefs.wire.Append.batch:type_name -> votefs.record.Batch
+	37, // 49: votefs.wire.Append.seen:type_name -> votefs.record.Sighting
+	37, // 50: votefs.wire.Ack.seen:type_name -> votefs.record.Sighting
+	15, // 51: votefs.wire.Hello.session:type_name -> votefs.wire.Identity
+	0,  // 52: votefs.wire.Hello.read:type_name -> votefs.wire.Range
+	0,  // 53: votefs.wire.Hello.write:type_name -> votefs.wire.Range
+	38, // 54: votefs.wire.Progress.point:type_name -> votefs.record.Point
+	0,  // 55: votefs.wire.Txn.clears:type_name -> votefs.wire.Range
+	44, // 56: votefs.wire.Txn.puts:type_name -> votefs.record.Entry
+	26, // 57: votefs.wire.Txn.payloads:type_name -> votefs.wire.Payload
+	27, // 58: votefs.wire.Ship.txns:type_name -> votefs.wire.Txn
+	0,  // 59: votefs.wire.Lock.need:type_name -> votefs.wire.Range
+	0,  // 60: votefs.wire.Lock.want:type_name -> votefs.wire.Range
+	29, // 61: votefs.wire.Acquire.locks:type_name -> votefs.wire.Lock
+	0,  // 62: votefs.wire.Grant.read:type_name -> votefs.wire.Range
+	0,  // 63: votefs.wire.Grant.write:type_name -> votefs.wire.Range
+	0,  // 64: votefs.wire.Grant.refused:type_name -> votefs.wire.Range
+	29, // 65: votefs.wire.Recall.lock:type_name -> votefs.wire.Lock
+	0,  // 66: votefs.wire.Release.keys:type_name -> votefs.wire.Range
+	67, // [67:67] is the sub-list for method output_type
+	67, // [67:67] is the sub-list for method input_type
+	67, // [67:67] is the sub-list for extension type_name
+	67, // [67:67] is the sub-list for extension extendee
+	0,  // [0:67] is the sub-list for field type_name
 }
 
 func init() { file_replica_wire_wire_proto_init() }

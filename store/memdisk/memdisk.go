@@ -54,6 +54,19 @@ func (d *Disk) Get(key string) ([]byte, error) {
 	return it.value, nil
 }
 
+// Image returns a copy of the medium as it is now.
+func (d *Disk) Image() *Disk {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return &Disk{delay: d.delay, items: d.items.Copy(), stamp: d.stamp}
+}
+
+// Has implements store.Disk.
+func (d *Disk) Has(key string) (bool, error) {
+	value, err := d.Get(key)
+	return value != nil, err
+}
+
 // Write implements store.Disk.
 func (d *Disk) Write(writes []store.Write) error {
 	d.delay()
@@ -104,6 +117,10 @@ func (v view) Ascend(r span.Range, since uint64, visit func(string, []byte) bool
 		return key < r.Hi && (it.stamp <= since || visit(key, it.value))
 	})
 	return nil
+}
+
+func (v view) Keys(r span.Range, visit func(string) bool) error {
+	return v.Ascend(r, 0, func(key string, _ []byte) bool { return visit(key) })
 }
 
 func (v view) Last(r span.Range) (last string, value []byte, err error) {

@@ -3,6 +3,7 @@
 package record
 
 import (
+	"errors"
 	"hash/crc32"
 	"slices"
 	"sort"
@@ -82,4 +83,31 @@ func Forked(a, b *Point) bool {
 // epoch. That too is a fork, unless the coordinator has since been superseded.
 func Disowns(table []*Epoch, p *Point) bool {
 	return len(table) > 0 && EpochAt(table, p.GetVersion()) != EpochAt(p.GetEpochs(), p.GetVersion())
+}
+
+// ErrCorrupt is wrapped by every error that comes of damaged data.
+var ErrCorrupt = errors.New("damaged data")
+
+// Write sets a key on a disk, or deletes it if Value is nil.
+type Write struct {
+	Key   string
+	Value []byte
+}
+
+// Furthest returns, for each store that has a part in rules, the latest of the sightings.
+func Furthest(rules *Rules, lists ...[]*Sighting) (latest []*Sighting) {
+	for _, m := range rules.GetMembers() {
+		var best *Sighting
+		for _, list := range lists {
+			for _, s := range list {
+				if s.GetDisk() == m.Disk && s.GetStamp() > best.GetStamp() {
+					best = s
+				}
+			}
+		}
+		if best != nil {
+			latest = append(latest, best)
+		}
+	}
+	return latest
 }

@@ -120,7 +120,7 @@ func (n *Node) startReplica() (err error) {
 	n.host, err = replica.Start(replica.Config{
 		Node:        n.members.Self().Name,
 		Incarnation: n.dir.Incarnation(),
-		Disks:       store.Dir{Path: n.dir.Path(containersDir), Log: n.config.Log},
+		Disks:       store.NewDir(n.dir.Path(containersDir), n.config.CacheBytes/3, n.config.Log),
 		Network:     rpc.NewTransport(n.members.Conn),
 		Boot:        n.boot,
 		Peers:       n.members.Names,

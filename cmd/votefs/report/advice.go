@@ -139,7 +139,7 @@ func adviseOnRepresentatives(c admin.Container) (lines []string) {
 func adviseOn(c admin.Container, r admin.Representative) string {
 	switch {
 	case r.Trouble != "":
-		return fmt.Sprintf("runs, but its store does not (%s). Mend the disk or delete containers/%s in its data directory, and restart it: it is then filled by itself.", r.Trouble, c.ID)
+		return fmt.Sprintf("runs, but its store containers/%s is in trouble: %s.", c.ID, r.Trouble)
 	case r.Forked:
 		return ""
 	case r.State == replica.Down && r.Joining:

@@ -38,7 +38,7 @@ func (r *rig) compareStores() {
 	r.killAll(r.running())
 	stores, dirs := map[string]contents{}, map[string]string{}
 	for i := range r.Size() {
-		dir := store.Dir{Path: filepath.Join(r.Data(i), "containers"), Log: slog.Default()}
+		dir := store.NewDir(filepath.Join(r.Data(i), "containers"), 8<<20, slog.Default())
 		names, err := dir.List()
 		r.must(err)
 		if len(names) > 0 {

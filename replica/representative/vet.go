@@ -1,0 +1,41 @@
+package representative
+
+import (
+	"context"
+
+	"votefs/replica/wire"
+	"votefs/store/record"
+)
+
+// vetTimeout is how long a store that has just been opened waits to hear from a silent node.
+const vetTimeout = wire.LeaseTime / 2
+
+// vet asks the other nodes how far they have seen this store, and tells them how far it has seen theirs.
+func (r *Representative) vet(ctx context.Context) {
+	defer close(r.vetted)
+	if r.store.Pristine() {
+		return
+	}
+	peers := r.node.Peers()
+	answers := wire.AskAll(ctx, r.node.Transport, peers, vetTimeout, &wire.Request{Probe: &wire.Probe{Seen: true}, Seen: r.store.Seen()})
+	for range peers {
+		r.compare((<-answers).Reply.GetSeen())
+	}
+}
+
+func (r *Representative) awaitVetting(ctx context.Context) bool {
+	select {
+	case <-r.vetted:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+func (r *Representative) compare(seen []*record.Sighting) {
+	if r.store.Compare(seen) {
+		r.node.Log.Warn("this node's store is older than other nodes have seen it, as after a restore; it has no vote until it has been repaired")
+		r.merged.Ring()
+		r.report()
+	}
+}

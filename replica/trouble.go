@@ -1,0 +1,73 @@
+package replica
+
+import (
+	"errors"
+	"fmt"
+
+	"votefs/store"
+)
+
+// A store in trouble takes only itself out. The node goes on as a client of the others.
+
+// fault returns why the store has stopped or cannot be opened, or nil.
+func (c *Container) fault() error {
+	if err := c.failure.Load(); err != nil {
+		return *err
+	} else if s := c.seat.Load(); s != nil {
+		return s.store.Failure()
+	}
+	return nil
+}
+
+// trouble says what is wrong with this node's store, if anything is, and what would mend it.
+func (c *Container) trouble() string {
+	switch err, s := c.fault(), c.seat.Load(); {
+	case errors.Is(err, store.ErrCorrupt):
+		return fmt.Sprintf("%v. It is replaced by itself once the container is writable and another copy is complete; check the disk", err)
+	case errors.Is(err, store.ErrFull):
+		return fmt.Sprintf("%v. Make room on that disk, and it returns by itself", err)
+	case err != nil:
+		return fmt.Sprintf("%v. Mend that and restart the node; or, if the disk is lost, delete the store's directory first, and it is refilled", err)
+	case s == nil:
+	case s.representative.Stalled():
+		return fmt.Sprintf("its disk has not finished a write for %.0f s. Check whether the disk is frozen or failing", s.store.Stalled().Seconds())
+	case s.store.Full() && !s.store.State().Witness:
+		return "its disk is full, so it takes no more data. Delete files or make room on that disk, and it catches up by itself"
+	}
+	return ""
+}
+
+// discardIfDamaged deletes a damaged store, so that an empty one can be filled in its place. It is for
+// when another copy is known to have everything.
+func (c *Container) discardIfDamaged() {
+	if !errors.Is(c.fault(), store.ErrCorrupt) {
+		return
+	}
+	c.seating <- struct{}{}
+	defer func() { <-c.seating }()
+	damage := c.fault()
+	if !errors.Is(damage, store.ErrCorrupt) || c.ctx.Err() != nil {
+		return
+	}
+	_ = c.vacate() // it has failed already
+	c.damages.Add(1)
+	if err := c.config.Disks.Remove(c.id); err != nil {
+		c.failure.Store(new(fmt.Errorf("cannot delete the damaged store: %w", err)))
+		return
+	}
+	c.failure.Store(nil)
+	c.node.Log.Warn("this node's store was damaged, and is being refilled from the other copies", "damage", damage)
+}
+
+// reopenIfFull gives a store whose disk filled up another try.
+func (c *Container) reopenIfFull() {
+	c.seating <- struct{}{}
+	defer func() { <-c.seating }()
+	if !errors.Is(c.fault(), store.ErrFull) || c.ctx.Err() != nil {
+		return
+	}
+	_ = c.vacate() // it has failed already
+	if _, err := c.open(); err == nil {
+		c.node.Log.Info("the disk has room again, and this node's store is back")
+	}
+}

@@ -1,0 +1,166 @@
+package blobs
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
+	"github.com/dgraph-io/badger/v4/table"
+	"github.com/dgraph-io/ristretto/v2/z"
+
+	"votefs/store/durable"
+	"votefs/store/record"
+)
+
+const (
+	memTableBytes = 4 << 20
+	// Each file of the value log is mapped and open, so there must not be too many. But the
+	// newest is never reclaimed, so it must be small beside the disk.
+	logFilesPerDisk                  = 4096
+	minLogFileBytes, maxLogFileBytes = 16 << 20, 1 << 30
+	// closeTimeout bounds the closing of a store that has failed, which may hold its own locks for ever.
+	closeTimeout = 2 * time.Second
+)
+
+// Open opens the blobs in dir, or starts with none.
+func Open(dir string, log *slog.Logger) (*Store, error) {
+	if err := errors.Join(durable.MakeDir(dir), removeEmptyLogs(dir)); err != nil {
+		return nil, err
+	}
+	s := &Store{}
+	s.log = &badgerLog{log, s.fail}
+	totalBytes, _ := Space(dir)
+	opts := badger.DefaultOptions(dir).
+		WithSyncWrites(true).
+		WithDetectConflicts(false).
+		WithMetricsEnabled(false).
+		WithLogger(s.log).
+		WithMemTableSize(memTableBytes).
+		WithNumMemtables(2).
+		WithNumCompactors(0). // the sweeper compacts
+		WithNumLevelZeroTables(1).
+		WithNumLevelZeroTablesStall(1 << 20).
+		WithValueThreshold(32). // the mark that ends a transaction must stay below this
+		WithValueLogFileSize(min(max(int64(totalBytes/logFilesPerDisk), minLogFileBytes), maxLogFileBytes)).
+		WithCompression(options.None).
+		WithBlockCacheSize(0).
+		WithChecksumVerificationMode(options.OnBlockRead)
+	err := s.guard(func() (err error) {
+		if err = tryTables(opts); err == nil {
+			s.db, err = badger.OpenManaged(opts)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, classify(err)
+	}
+	s.time = s.db.MaxVersion()
+	s.db.SetDiscardTs(s.time)
+	s.files = watchFiles(dir, map[string]int64{".mem": memTableBytes, ".vlog": opts.ValueLogFileSize})
+	s.sweeper = startSweeper(s, dir, opts.ValueLogFileSize)
+	return s, nil
+}
+
+// classify takes a failure to open for damage, unless the system gave some other reason. Badger keeps
+// only the text of errors.
+func classify(err error) error {
+	innocent := []syscall.Errno{
+		syscall.EACCES, syscall.EPERM, syscall.EROFS, syscall.EIO, syscall.ENOSPC, syscall.EDQUOT,
+		syscall.ENOMEM, syscall.EMFILE, syscall.ENFILE, syscall.EAGAIN,
+	}
+	if errors.Is(err, record.ErrCorrupt) || slices.ContainsFunc(innocent, func(e syscall.Errno) bool { return strings.Contains(err.Error(), e.Error()) }) {
+		return err
+	}
+	return fmt.Errorf("%w: %s", record.ErrCorrupt, firstLine(err))
+}
+
+func firstLine(of any) string {
+	line, _, _ := strings.Cut(strings.TrimSpace(fmt.Sprint(of)), "\n")
+	return line
+}
+
+// guard runs code that reads badger's files. Damage in those can make it panic, and a short or
+// unreadable file makes it fault. Either may leave locks held, so the store then takes no more writes.
+func (s *Store) guard(f func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("%w: one of badger's files is cut short or garbled (%s)", record.ErrCorrupt, firstLine(cause))
+			s.fail(err)
+		}
+	}()
+	return f()
+}
+
+// tryTables opens each table once, because badger does so in goroutines that guard cannot cover.
+func tryTables(opts badger.Options) error {
+	file, err := os.Open(filepath.Join(opts.Dir, badger.ManifestFilename))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	manifest, _, err := badger.ReplayManifestFile(file, 0, opts)
+	if err := errors.Join(err, file.Close()); err != nil {
+		return err
+	}
+	for id := range manifest.Tables {
+		mapped, err := z.OpenMmapFile(table.NewFilename(id, opts.Dir), os.O_RDONLY, 0)
+		if err != nil {
+			return err
+		}
+		t, err := table.OpenTable(mapped, table.Options{ChkMode: options.OnBlockRead})
+		if err != nil {
+			return err
+		}
+		if err := t.Close(-1); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// removeEmptyLogs removes the files that a crash left just after creating them, which badger
+// refuses to open.
+func removeEmptyLogs(dir string) error {
+	entries, err := os.ReadDir(dir)
+	for _, e := range entries {
+		if ext := filepath.Ext(e.Name()); ext != ".mem" && ext != ".vlog" {
+			continue
+		}
+		if info, statErr := e.Info(); statErr == nil && info.Size() == 0 {
+			err = errors.Join(err, os.Remove(filepath.Join(dir, e.Name())))
+		}
+	}
+	return err
+}
+
+// Close releases the files. Closing writes a table, so on a disk that is full or broken they are
+// left as a crash would leave them.
+func (s *Store) Close() error {
+	s.sweeper.stop()
+	defer s.files.close()
+	if _, freeBytes := Space(s.files.dir); freeBytes < Headroom || s.files.touch() != nil {
+		return nil
+	}
+	if s.failure.Load() == nil {
+		return s.db.Close()
+	}
+	closed := make(chan error, 1)
+	go func() { closed <- s.guard(s.db.Close) }()
+	select {
+	case <-closed:
+	case <-time.After(closeTimeout):
+	}
+	return nil
+}

@@ -1,0 +1,206 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"votefs/store/blobs"
+	"votefs/store/codec"
+	"votefs/store/durable"
+	"votefs/store/journal"
+	"votefs/store/pages"
+	"votefs/store/record"
+)
+
+// fileDisk is the Disk of a real node: a tree of pages in badger, and a journal that has the tree's
+// root and the small writes since that was saved.
+type fileDisk struct {
+	dir     string
+	blobs   *blobs.Store
+	current atomic.Pointer[version]
+
+	writing sync.Mutex
+	journal *journal.Journal
+	failure error
+	saved   checkpoint
+	litter  pages.Litter // what the saved tree has and the current one does not
+	graves  []grave      // oldest first
+	tidier  *time.Timer
+	tidying bool
+}
+
+// version is the map after one write.
+type version struct {
+	pages.Tree
+	stamp uint64
+	// Held for reading by views of the versions between two checkpoints, and then for good by
+	// whoever deletes their blobs.
+	readers *sync.RWMutex
+}
+
+// checkpoint is what the journal says of badger.
+type checkpoint struct {
+	root blobs.Ref
+	dead blobs.Ref // a list of blobs that are to be deleted
+	next uint64    // blobs from this number on are of a checkpoint that was never finished
+}
+
+func (c checkpoint) encode() []byte {
+	return binary.AppendUvarint(c.dead.Append(c.root.Append(nil)), c.next)
+}
+
+func openFiles(dir string, cache *pages.Cache, log *slog.Logger) (_ *fileDisk, err error) {
+	if err := durable.MakeDir(dir); err != nil {
+		return nil, err
+	} else if err := needRoom(dir, floorBytes/2); err != nil {
+		return nil, err
+	}
+	journalPath, blobsDir := filepath.Join(dir, "journal"), filepath.Join(dir, "blobs")
+	if missing(journalPath) {
+		if !missing(blobsDir) {
+			return nil, fmt.Errorf("%w: the journal is missing", ErrCorrupt)
+		} else if err := journal.Create(journalPath); err != nil {
+			return nil, err
+		}
+	}
+	d := &fileDisk{dir: dir}
+	var contents journal.Contents
+	if d.journal, contents, err = journal.Open(journalPath); err != nil {
+		return nil, err
+	}
+	r := codec.Reader{Rest: contents.Checkpoint}
+	if d.saved = (checkpoint{blobs.ReadRef(&r), blobs.ReadRef(&r), max(1, r.Number())}); contents.Checkpoint == nil {
+		err = os.RemoveAll(blobsDir) // nothing in it is in use, and its creation may have been cut short
+	}
+	if err == nil {
+		d.blobs, err = blobs.Open(blobsDir, log)
+	}
+	if err != nil {
+		return nil, errors.Join(err, d.journal.Close())
+	}
+	if err := d.replay(contents, cache); err != nil {
+		return nil, errors.Join(err, d.blobs.Close(), d.journal.Close())
+	}
+	d.writing.Lock()
+	defer d.writing.Unlock()
+	d.tidyLater()
+	return d, nil
+}
+
+func missing(path string) bool {
+	_, err := os.Stat(path)
+	return errors.Is(err, fs.ErrNotExist)
+}
+
+func (d *fileDisk) replay(contents journal.Contents, cache *pages.Cache) (err error) {
+	v := &version{pages.Open(d.saved.root, d.blobs.Read, cache), contents.Stamp, &sync.RWMutex{}}
+	for _, writes := range contents.Records {
+		v.stamp++
+		if v.Tree, err = v.Apply(writes, v.stamp, &d.litter); err != nil {
+			return err
+		}
+	}
+	d.current.Store(v)
+	dead, err := d.blobs.From(d.saved.next)
+	for _, ref := range dead {
+		d.saved.next = ref.Number + 1
+	}
+	if d.saved.dead.Number != 0 {
+		list, _ := d.blobs.Read(d.saved.dead) // without it, some space is lost and nothing else
+		for r := (codec.Reader{Rest: list}); len(r.Rest) > 0; {
+			dead = append(dead, blobs.ReadRef(&r))
+		}
+	}
+	d.graves = []grave{{dead, &sync.RWMutex{}}}
+	return err
+}
+
+func (d *fileDisk) View() View { return d.view() }
+
+func (d *fileDisk) view() *version {
+	for {
+		if v := d.current.Load(); v.readers.TryRLock() {
+			return v
+		}
+	}
+}
+
+// Close ends a view.
+func (v *version) Close() { v.readers.RUnlock() }
+
+func (d *fileDisk) Get(key string) ([]byte, error) {
+	v := d.view()
+	defer v.Close()
+	return v.Get(key)
+}
+
+func (d *fileDisk) Has(key string) (bool, error) {
+	v := d.view()
+	defer v.Close()
+	return v.Has(key)
+}
+
+func (d *fileDisk) Stamp() uint64 { return d.current.Load().stamp }
+
+func (d *fileDisk) Space() (totalBytes, freeBytes uint64) { return d.blobs.Space() }
+
+func (d *fileDisk) Verify() error {
+	d.writing.Lock()
+	err := d.journal.Verify()
+	d.writing.Unlock()
+	if err == nil {
+		err = d.blobs.Verify()
+	}
+	if err != nil {
+		return err
+	}
+	v := d.view()
+	defer v.Close()
+	return v.Verify()
+}
+
+func (d *fileDisk) Write(writes []record.Write) error {
+	d.writing.Lock()
+	defer d.writing.Unlock()
+	if d.failure == nil {
+		d.failure = d.write(writes)
+		d.tidyLater()
+	}
+	return d.failure
+}
+
+func (d *fileDisk) write(writes []record.Write) (err error) {
+	v := *d.current.Load()
+	v.stamp++
+	if v.Tree, err = v.Apply(writes, v.stamp, &d.litter); err != nil {
+		return err
+	}
+	if !d.journal.Fits(writes) || d.litter.Pages > maxUnsavedPages {
+		return d.save(v)
+	}
+	if err := d.journal.Append(writes); err != nil {
+		return err
+	}
+	d.current.Store(&v)
+	return nil
+}
+
+// Close makes a checkpoint, because damage to the journal's last record cannot be told from a crash.
+func (d *fileDisk) Close() (err error) {
+	d.writing.Lock()
+	defer d.writing.Unlock()
+	if v := d.current.Load(); d.failure == nil && v.Root().Number == 0 {
+		err = d.save(*v)
+	}
+	d.failure = errClosed
+	d.tidier.Stop()
+	return errors.Join(err, d.blobs.Close(), d.journal.Close())
+}

@@ -1,0 +1,41 @@
+package store
+
+import (
+	"slices"
+
+	"votefs/store/record"
+)
+
+// A store that is restored from an old image has forgotten votes that it gave. It cannot tell, but
+// others remember how far they have seen it.
+
+// Sighting says how far this store is durable.
+func (s *Store) Sighting() *record.Sighting {
+	return &record.Sighting{Disk: s.Durable().Disk, Run: s.run, Stamp: s.disk.Stamp()}
+}
+
+// Seen returns how far the stores of the container are known to have been.
+func (s *Store) Seen() []*record.Sighting { return *s.seen.Load() }
+
+// Compare remembers what another node has seen, from the next write on. If that shows this store to
+// have gone back, the store takes a new identity, which has no votes, and Compare reports so. What
+// the store holds is still true, so repair has only the rest to bring. Otherwise it never waits.
+func (s *Store) Compare(seen []*record.Sighting) (restored bool) {
+	state := s.State()
+	for len(seen) > 0 {
+		if old := s.seen.Load(); s.seen.CompareAndSwap(old, new(record.Furthest(state.Point.GetRules(), *old, seen))) {
+			break
+		}
+	}
+	if slices.ContainsFunc(seen, func(o *record.Sighting) bool {
+		return o.GetDisk() == state.Disk && (o.Run != s.run && o.Stamp > s.opened || o.Stamp > s.disk.Stamp())
+	}) {
+		_ = s.locked(func() error { // a store that has failed does not vote either
+			if restored = s.prefix.Disk == state.Disk; restored {
+				s.prefix.Disk = newIdentity()
+			}
+			return nil
+		})
+	}
+	return restored
+}
