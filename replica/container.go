@@ -12,6 +12,9 @@ import (
 	"votefs/store/record"
 )
 
+// sessionBits is the room in a session's instance below its node's incarnation.
+const sessionBits = 22
+
 // Container is one node's handle on a container. It is safe for concurrent use.
 type Container struct {
 	id          string
@@ -51,7 +54,7 @@ func newContainer(config Config, id string) *Container {
 
 // NewSession opens a session, which supersedes any earlier one of this node by the same name.
 func (c *Container) NewSession(name string, options session.Options) *session.Session {
-	instance := c.config.Incarnation<<32 | uint64(c.sessions.Add(1))
+	instance := c.config.Incarnation<<sessionBits + uint64(c.sessions.Add(1))
 	return session.New(c.node, c.reader, c.node.Name+"/"+name, instance, options)
 }
 

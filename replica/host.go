@@ -50,7 +50,7 @@ type Boot interface {
 // Config is what containers need of their node. Its functions must not wait.
 type Config struct {
 	Node        string
-	Incarnation uint64 // higher after every restart
+	Incarnation uint64 // higher after every restart, and below 2^42
 	Disks       Disks
 	Network     wire.Network
 	Boot        Boot
