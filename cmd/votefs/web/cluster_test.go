@@ -154,15 +154,14 @@ func TestWatchingAClusterFailAndMend(t *testing.T) {
 	cl.serves(c, "/metrics", http.StatusOK, "votefs_health 1", `votefs_segment_ghosts{segment="default"} 1`,
 		`votefs_node_up{node="a",segment="default"} 0`, `votefs_representative_state{container="/",node="a",state="ghost"} 1`)
 
-	clustertest.Eventually(t, func() error { return cl.write("second") })
-	cl.Restart(a, "--hold-repair")
-	page.sees(".repair", "% repaired", "behind")
-	page.looks("repair")
-	cl.serves(c, "/metrics", http.StatusOK, `votefs_representative_repair_ratio{container="/",node="a"} 0`)
-
-	// Paused nodes leave every question to time out.
-	cl.Signal(a, syscall.SIGSTOP)
+	// The second write tells the witness that the first has committed. With b paused, a cannot catch up with it, and
+	// every question to b is left to time out.
+	for _, name := range []string{"second", "third"} {
+		clustertest.Eventually(t, func() error { return cl.write(filepath.Join(markup, name)) })
+	}
 	cl.Signal(b, syscall.SIGSTOP)
+	cl.Restart(a)
+	page.sees(".repair", "0% repaired", "behind")
 	page.sees("#verdict", "Unavailable")
 	page.sees(".advice", "start or reconnect", markup)
 	if got := page.evaluate(`document.querySelectorAll("main img, main b").length`); got != "0" {
@@ -170,7 +169,8 @@ func TestWatchingAClusterFailAndMend(t *testing.T) {
 	}
 	page.looks("unavailable")
 	cl.serves(c, "/healthz", http.StatusServiceUnavailable, "cannot write to /")
-	cl.serves(c, "/metrics", http.StatusOK, "votefs_status_known 1", "votefs_health 2", `votefs_container_writable{container="/"} 0`)
+	cl.serves(c, "/metrics", http.StatusOK, "votefs_status_known 1", "votefs_health 2", `votefs_container_writable{container="/"} 0`,
+		fmt.Sprintf(`votefs_representative_repair_ratio{container=%q,node="a"} 0`, markup))
 
 	cl.Kill(c)
 	page.sees("#contact", "Lost contact with node c")

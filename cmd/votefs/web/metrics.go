@@ -80,7 +80,7 @@ func collectRepresentative(s series, c container, r admin.Representative) {
 	}
 	s.gauge("representative_size_bytes", "The size of its disk.", float64(r.TotalBytes))
 	s.gauge("representative_free_bytes", "Space on its disk that files can use.", float64(r.FreeBytes))
-	s.send("representative_checksum_errors_total", "Checksums that failed since its node started.", prometheus.CounterValue, float64(r.ChecksumErrors))
+	s.send("representative_checksum_errors_total", "Damaged payloads that it has found since its node started.", prometheus.CounterValue, float64(r.ChecksumErrors))
 }
 
 // A series sends metrics that share labels.
