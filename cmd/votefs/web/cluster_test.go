@@ -2,6 +2,7 @@ package web_test
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"net"
@@ -14,6 +15,8 @@ import (
 
 	"votefs/cmd/votefs/clustertest"
 )
+
+var long = flag.Bool("long", false, "run the test in Chromium too")
 
 func TestMain(m *testing.M) { clustertest.Main(m) }
 
@@ -81,8 +84,8 @@ func (cl cluster) serves(i int, route string, code int, phrases ...string) {
 	})
 }
 
-func (cl cluster) write(name string) error {
-	file, err := os.Create(filepath.Join(cl.Mount(c), name))
+func (cl cluster) write(i int, name string) error {
+	file, err := os.Create(filepath.Join(cl.Mount(i), name))
 	if err != nil {
 		return err
 	}
@@ -111,6 +114,9 @@ func TestTheAddressIsCheckedFirstAndRemembered(t *testing.T) {
 	clustertest.Eventually(t, func() error { return lacks("the log", cl.Log(a), []string{"Started a new cluster"}) })
 	cl.Restart(a)
 	cl.serves(a, "/healthz", http.StatusOK, "healthy")
+	clustertest.Eventually(t, func() error { return cl.write(a, "file") })
+	cl.serves(a, "/metrics", http.StatusOK, `votefs_container_votes_up{container="/"} 1`, "process_open_fds",
+		`_count{operation="create"}`, `_count{operation="write"}`, `_count{operation="fsync"}`)
 	cl.Stop(a)
 
 	busy, err = net.Listen("tcp", cl.web(a))
@@ -124,6 +130,9 @@ func TestTheAddressIsCheckedFirstAndRemembered(t *testing.T) {
 
 // TestWatchingAClusterFailAndMend has copies a and b, and watches them from the client c.
 func TestWatchingAClusterFailAndMend(t *testing.T) {
+	if !*long {
+		t.Skip("needs -long")
+	}
 	clustertest.RequirePrograms(t, "chromium")
 	cl := start(t)
 	cl.Add()
@@ -133,15 +142,14 @@ func TestWatchingAClusterFailAndMend(t *testing.T) {
 	cl.WaitHealthy()
 	cl.do("container", "set", "/", "--votes", "a=1,b=1", "--protocol", "ghosts", "-r", "1", "-w", "2")
 	cl.do("container", "create", markup, "--votes", "a=1,b=2,c=1", "--witness", "c")
-	must(t, cl.write("first"))
+	must(t, cl.write(c, "first"))
 
 	page.sees("#verdict", "Healthy", "3 of 3 nodes up", "2 of 2 containers writable")
 	page.sees(".container:first-child", "2 of 2 votes up", "reads need 1 vote", "writes need 2 votes", "coordinator", "iB free")
 	page.sees(".path", markup)
 	page.looks("healthy")
 	cl.serves(c, "/healthz", http.StatusOK, "healthy")
-	cl.serves(c, "/metrics", http.StatusOK, "votefs_health 0", `votefs_container_votes_up{container="/"} 2`, "process_open_fds",
-		`_count{operation="create"} 1`, `_count{operation="write"}`, `_count{operation="fsync"} 1`)
+	cl.serves(c, "/metrics", http.StatusOK, "votefs_health 0", `votefs_container_votes_up{container="/"} 2`, `_count{operation="fsync"} 1`)
 
 	cl.Kill(a)
 	page.sees("#verdict", "Degraded", "2 of 3 nodes up", "1 ghost")
@@ -157,7 +165,7 @@ func TestWatchingAClusterFailAndMend(t *testing.T) {
 	// The second write tells the witness that the first has committed. With b paused, a cannot catch up with it, and
 	// every question to b is left to time out.
 	for _, name := range []string{"second", "third"} {
-		clustertest.Eventually(t, func() error { return cl.write(filepath.Join(markup, name)) })
+		clustertest.Eventually(t, func() error { return cl.write(c, filepath.Join(markup, name)) })
 	}
 	cl.Signal(b, syscall.SIGSTOP)
 	cl.Restart(a)
@@ -167,6 +175,7 @@ func TestWatchingAClusterFailAndMend(t *testing.T) {
 	if got := page.evaluate(`document.querySelectorAll("main img, main b").length`); got != "0" {
 		t.Errorf("a container's name has become %s elements", got)
 	}
+	page.sees(".container:first-child", "comatose at version")
 	page.looks("unavailable")
 	cl.serves(c, "/healthz", http.StatusServiceUnavailable, "cannot write to /")
 	cl.serves(c, "/metrics", http.StatusOK, "votefs_status_known 1", "votefs_health 2", `votefs_container_writable{container="/"} 0`,

@@ -39,7 +39,10 @@ function drawData(c, r) {
     r.version < c.version && `${plural(c.version - r.version, "version")} behind`,
     r.wanted > 0 && `${plural(r.wanted, "payload")} to fetch`,
   ].filter(Boolean).join(", ");
-  if (!Object.hasOwn(c.repairs, r.node)) return lag || "up to date";
+  if (!Object.hasOwn(c.repairs, r.node)) {
+    // Without a read quorum, nobody here knows what the newest version is.
+    return lag || (c.readable && r.state === "current" ? "up to date" : `at version ${r.version.toLocaleString("en")}`);
+  }
   const done = c.repairs[r.node];
   return meter("repair", done, `${Math.floor(100 * done)}% repaired${lag && ": "}${lag}`);
 }

@@ -17,7 +17,7 @@ function drawVerdict(view) {
     `${view.nodes.filter((n) => n.up).length} of ${plural(view.nodes.length, "node")} up`,
     `${view.containers.filter((c) => c.writable).length} of ${plural(view.containers.length, "container")} writable`,
     ghosts > 0 && plural(ghosts, "ghost"),
-    repairs > 0 && `${plural(repairs, "repair")} under way`,
+    repairs > 0 && `${plural(repairs, "repair")} to finish`,
   ];
   document.title = `${word} · ${view.self} · votefs`;
   return el("p", `banner ${tone}`, icon(tone), el("strong", "", word), el("span", "", facts.filter(Boolean).join("\u00a0· ")));
