@@ -28,6 +28,7 @@ type schedule struct {
 	protocols []record.Protocol
 	shuffler  *rand.Rand
 	deck      []fault
+	dealt     int
 	inForce   string // the protocol, when last seen
 }
 
@@ -63,10 +64,12 @@ func (s *schedule) runRound(p record.Protocol) {
 	s.beginRound()
 	line := s.anyRules(dice(s.round.number, 0), p)
 	s.note("%s", line)
+	s.look()
 	s.command(0, line)
+	s.count(ruleChange)
 	s.awaitHealth()
 	healthy := true
-	for n := 1; n <= episodesPerRound && *duration > 0 || len(s.tally.faults) < len(faults); n++ {
+	for n := 1; n <= episodesPerRound && *duration > 0 || len(s.tally.faults) < len(faults) || s.dealt < len(faults); n++ {
 		if n > 5*episodesPerRound {
 			s.t.Fatal("too little was done to mean anything: some kinds of fault never took effect")
 		}
@@ -87,21 +90,31 @@ func (s *schedule) runRound(p record.Protocol) {
 	s.compareStores()
 }
 
+func (s *schedule) look() clustertest.Container {
+	root := s.Status(0).Root()
+	s.inForce = cmp.Or(root.Protocol, s.inForce)
+	return root
+}
+
+func (s *schedule) count(fault string) {
+	s.tally.faults[fault]++
+	s.tally.protocols[s.inForce]++
+}
+
 func (s *schedule) deal(n int) []fault {
 	if len(s.deck) == 0 {
 		s.deck = slices.Clone(faults)
 		s.shuffler.Shuffle(len(s.deck), func(i, j int) { s.deck[i], s.deck[j] = s.deck[j], s.deck[i] })
 	}
 	hand := s.deck[:min(n, len(s.deck))]
-	s.deck = s.deck[len(hand):]
+	s.deck, s.dealt = s.deck[len(hand):], s.dealt+len(hand)
 	return hand
 }
 
 // runEpisode reports whether it waited for health at the end. If not, the next one strikes during the recovery.
 func (s *schedule) runEpisode(random *rand.Rand, p record.Protocol, healthy bool) bool {
 	e := &episode{rig: s.rig, random: random, protocol: p, order: random.Perm(s.Size()), healthy: healthy}
-	root := s.Status(0).Root()
-	s.inForce = cmp.Or(root.Protocol, s.inForce)
+	root := s.look()
 	s.note("episode under %s, with coordinator %q and block %v", s.inForce, root.Coordinator, root.Block)
 	if at := slices.IndexFunc(e.order, func(i int) bool { return s.Name(i) == root.Coordinator }); random.IntN(2) == 0 && at > 0 {
 		e.order[0], e.order[at] = e.order[at], e.order[0]
@@ -139,8 +152,7 @@ func (s *schedule) runEpisode(random *rand.Rand, p record.Protocol, healthy bool
 	for _, i := range order {
 		s.note("mend the %s", hand[i].name)
 		if mends[i]() {
-			s.tally.faults[hand[i].name]++
-			s.tally.protocols[s.inForce]++
+			s.count(hand[i].name)
 		}
 		wait(time.Second)
 	}
