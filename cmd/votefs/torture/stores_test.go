@@ -42,7 +42,7 @@ func (r *rig) compareStores() {
 		names, err := dir.List()
 		r.must(err)
 		if len(names) > 0 {
-			dirs[r.Name(i)] = filepath.Join(dir.Path, names[0])
+			dirs[r.Name(i)] = filepath.Join(r.Data(i), "containers", names[0])
 			s, err := dir.Open(names[0])
 			r.must(err)
 			stores[r.Name(i)], err = readStore(s)
