@@ -71,7 +71,8 @@ func parseHelperCall(args []string) (call helperCall, err error) {
 			words = append(words, arg)
 		}
 	}
-	if len(words) != 2 || words[0] != mountSource || words[1] == "" {
+	// mount(8) makes a path of the source if the current directory has a file of that name.
+	if len(words) != 2 || filepath.Base(words[0]) != mountSource || words[1] == "" {
 		return call, errors.New("use `mount -t votefs votefs DIR [-o container=PATH,data=DIR,...]`: the source is always the word votefs")
 	}
 	if call.mount.Dir, err = filepath.Abs(words[1]); err != nil {

@@ -14,7 +14,7 @@ import (
 func optionsFlag() cli.Flag {
 	return &cli.StringSliceFlag{
 		Name:  "o",
-		Usage: "mount `OPTIONS`: timeout=30s is how long a call waits for a quorum (0 for ever), ro forbids writes, stale reads the nearest copy with no quorum",
+		Usage: "mount `OPTIONS`: timeout=30s is how long a call waits for a quorum (0 for ever), ro forbids writes, noexec running programs, stale reads the nearest copy with no quorum",
 	}
 }
 
@@ -51,10 +51,12 @@ func parseMountOptions(text string) (options admin.MountOptions, err error) {
 			}
 		case option == "ro" || option == "rw":
 			options.ReadOnly = option == "ro"
+		case option == "noexec" || option == "exec":
+			options.NoExec = option == "noexec"
 		case option == "stale":
 			options.Stale = true
 		default:
-			return options, fmt.Errorf("unknown mount option %q: use timeout=TIME, ro, rw or stale", option)
+			return options, fmt.Errorf("unknown mount option %q: use timeout=TIME, ro, rw, noexec or stale", option)
 		}
 	}
 	return options, nil

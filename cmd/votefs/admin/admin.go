@@ -98,6 +98,7 @@ type MountOptions struct {
 	Timeout  time.Duration `json:"timeout_ns"`
 	ReadOnly bool          `json:"ro,omitempty"`
 	Stale    bool          `json:"stale,omitempty"`
+	NoExec   bool          `json:"noexec,omitempty"`
 }
 
 // Places is what a command needs to turn a path in a mount into one from the root.

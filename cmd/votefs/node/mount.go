@@ -191,7 +191,7 @@ func (n *Node) mount(name string, settings mountSettings) error {
 	}
 	mounted, err := fs.Mount(settings.Dir, n.operator.Sessions(name), fs.Options{
 		Node: n.members.Self().Name, Timeout: settings.Timeout, Log: n.config.Log, Observe: n.web.observe,
-		Container: settings.Container, ReadOnly: settings.ReadOnly || settings.Stale, Stale: settings.Stale,
+		Container: settings.Container, ReadOnly: settings.ReadOnly || settings.Stale, Stale: settings.Stale, NoExec: settings.NoExec,
 	})
 	if err != nil {
 		return err

@@ -31,22 +31,27 @@ func TestFstab(t *testing.T) {
 	c := clustertest.Start(t, 1, clustertest.Options{})
 	installHelper(t)
 	must(t, clustertest.Binary(t), "container", "create", "/photos", "--votes", "a=1", "--data", c.Data(0))
-	writeFile(t, c.Mount(0)+"/photos/cat", "#!/bin/sh\n")
+	clustertest.WriteSynced(t, c.Mount(0)+"/photos/cat", "#!/bin/sh\n")
+	check(t, os.Chmod(c.Mount(0)+"/photos/cat", 0o755))
 	dir := clustertest.TempDir(t)
 	whole, photos, fstab := dir+"/whole", dir+"/photos", dir+"/fstab"
 	check(t, errors.Join(os.Mkdir(whole, 0o755), os.Mkdir(photos, 0o755)))
 	setFstab := func(options string) {
 		check(t, os.WriteFile(fstab, fmt.Appendf(nil, `
 votefs %s votefs defaults,_netdev,noatime,x-systemd.requires=votefs.service,data=%[3]s,%[4]s 0 0
-votefs %[2]s votefs ro,_netdev,container=/photos,data=%[3]s,%[4]s 0 0
+votefs %[2]s votefs ro,noexec,_netdev,container=/photos,data=%[3]s,%[4]s 0 0
 `, whole, photos, c.Data(0), options), 0o644))
 	}
 	mountAll := []string{"--all", "--no-mtab", "--fstab", fstab}
 	wantBoth := func() {
 		t.Helper()
 		check(t, hasMounts(dir, 2))
-		wantFile(t, photos+"/cat", "#!/bin/sh\n")
-		writeFile(t, whole+"/note", "")
+		clustertest.WantContent(t, photos+"/cat", "#!/bin/sh\n")
+		clustertest.WriteSynced(t, whole+"/note", "")
+		must(t, whole+"/photos/cat")
+		if err := exec.Command(photos + "/cat").Run(); !errors.Is(err, syscall.EACCES) {
+			t.Fatalf("running a program where it is noexec: %v", err)
+		}
 		if err := os.WriteFile(photos+"/dog", nil, 0o644); !errors.Is(err, syscall.EROFS) {
 			t.Fatalf("writing where it is ro: %v", err)
 		}
@@ -63,7 +68,8 @@ votefs %[2]s votefs ro,_netdev,container=/photos,data=%[3]s,%[4]s 0 0
 	setFstab("nofail")
 	must(t, "mount", mountAll...)
 	must(t, "mount", mountAll...)
-	must(t, "mount", "--fstab", fstab, whole)
+	check(t, os.Mkdir(dir+"/votefs", 0o755)) // which mount takes for the source
+	must(t, "env", "--chdir", dir, "mount", "--no-mtab", "-t", "votefs", "votefs", "whole", "-o", "data="+c.Data(0))
 	wantBoth()
 	open, err := os.Open(photos + "/cat")
 	check(t, err)

@@ -1,7 +1,6 @@
 package servicetest
 
 import (
-	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -54,21 +53,6 @@ func must(t *testing.T, program string, args ...string) string {
 		t.Fatalf("%s %s: %+v", program, strings.Join(args, " "), r)
 	}
 	return r.Stdout
-}
-
-func wantFile(t *testing.T, path, want string) {
-	t.Helper()
-	if got, err := os.ReadFile(path); err != nil || string(got) != want {
-		t.Fatalf("%s holds %.60q (%d bytes), %v; want %.60q (%d bytes)", path, got, len(got), err, want, len(want))
-	}
-}
-
-func writeFile(t *testing.T, path, content string) {
-	t.Helper()
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_SYNC, 0o755)
-	check(t, err)
-	_, err = file.WriteString(content)
-	check(t, errors.Join(err, file.Close()))
 }
 
 func hasMounts(dir string, want int) error {

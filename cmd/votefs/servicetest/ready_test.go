@@ -69,7 +69,7 @@ func (s *service) stop() {
 func TestReadyOnlyOnceTheMountAnswers(t *testing.T) {
 	t.Parallel()
 	c := clustertest.Start(t, 3, clustertest.Options{})
-	writeFile(t, c.Mount(0)+"/f", "kept")
+	clustertest.WriteSynced(t, c.Mount(0)+"/f", "kept")
 	for i := range c.Size() {
 		c.Kill(i)
 	}
@@ -94,8 +94,8 @@ func TestReadyOnlyOnceTheMountAnswers(t *testing.T) {
 	if !c.Status(0).Root().Writable {
 		t.Error("ready, and not writable")
 	}
-	wantFile(t, c.Mount(0)+"/f", "kept")
-	writeFile(t, c.Mount(0)+"/g", "new")
+	clustertest.WantContent(t, c.Mount(0)+"/f", "kept")
+	clustertest.WriteSynced(t, c.Mount(0)+"/g", "new")
 	s.stop()
 
 	// A node with no mount keeps nothing waiting.

@@ -106,7 +106,7 @@ func (l *load) finish(t *testing.T, other string) (rows int64) {
 	}
 	_, err = l.locked.WriteString(line)
 	check(t, errors.Join(err, rival.Close(), l.locked.Close(), l.log.Close()))
-	wantFile(t, filepath.Join(other, filepath.Base(l.log.Name())), strings.Repeat(line, int(l.rounds.Load())))
+	clustertest.WantContent(t, filepath.Join(other, filepath.Base(l.log.Name())), strings.Repeat(line, int(l.rounds.Load())))
 	return l.rounds.Load()
 }
 
@@ -161,7 +161,7 @@ func TestAHealthyClusterLogsNothing(t *testing.T) {
 		}
 	}
 	loads := []*load{startLoad(t, c.Mount(0), "a"), startLoad(t, c.Mount(1), "b")}
-	writeFile(t, c.Mount(2)+"/large", strings.Repeat(line, 1<<20))
+	clustertest.WriteSynced(t, c.Mount(2)+"/large", strings.Repeat(line, 1<<20))
 	check(t, os.Remove(c.Mount(2)+"/large"))
 	time.Sleep(time.Second)
 	for _, l := range loads {
