@@ -1,0 +1,48 @@
+package faulttest
+
+import (
+	"path/filepath"
+	"testing"
+	"time"
+
+	"votefs/cmd/votefs/clustertest"
+)
+
+func TestAFrozenDiskHoldsUpNoOtherNode(t *testing.T) {
+	t.Parallel()
+	c, disks := startOnDisks(t, clustertest.Options{}, gibibyte, gibibyte, gibibyte)
+	want := files{}
+	for offset, role := range []string{"the coordinator", "a follower"} {
+		victim := (c.Coordinator() + offset) % 3
+		others := []int{(victim + 1) % 3, (victim + 2) % 3}
+		// The frozen node holds a lock that the others will need.
+		clustertest.WriteSynced(t, filepath.Join(c.Mount(victim), "contested"), "before")
+		var writers []*clustertest.Writer
+		for _, i := range others {
+			writers = append(writers, clustertest.StartWriter(t, c.Mount(i)))
+		}
+
+		thaw := disks[victim].freeze(t)
+		frozen := time.Now()
+		want["contested"] = role
+		clustertest.WriteSynced(t, filepath.Join(c.Mount(others[0]), "contested"), role)
+		stall := time.Since(frozen)
+		want.add(t, c.Mount(others[1]))
+		time.Sleep(sized(3*time.Second, 30*time.Second) - time.Since(frozen))
+		for _, w := range writers {
+			stall = max(stall, w.Finish())
+		}
+		if t.Logf("with the disk of %s frozen, the longest stall was %v", role, stall.Round(time.Millisecond)); *long && stall > 5*time.Second {
+			t.Error("that is over 5 s")
+		}
+
+		thaw()
+		c.WaitHealthy()
+		want.verifyEverywhere(t, c, victim)
+		want.verifyAlone(t, c, victim)
+		for _, w := range writers {
+			w.Verify(c.Mount(victim))
+		}
+	}
+	wantAllRunning(t, c)
+}
