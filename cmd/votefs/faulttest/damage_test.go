@@ -51,13 +51,20 @@ func damage(t *testing.T, c *clustertest.Cluster, i int, pattern string, harm fu
 
 func TestDamageReachesNoReaderAndIsMended(t *testing.T) {
 	t.Parallel()
-	harms := map[string]func(*os.File, []byte) error{"flipped": flip, "truncated": halve}
-	for _, when := range []string{"stopped", "running"} {
-		for how, harm := range harms {
-			for _, pattern := range []string{"journal", "blobs/*.vlog", "blobs/*.sst", "blobs/*.mem", "blobs/MANIFEST"} {
-				t.Run(fmt.Sprint(when, "-", how, "-", strings.TrimLeft(filepath.Base(pattern), "*.")), func(t *testing.T) {
+	harms := []struct {
+		name string
+		harm func(*os.File, []byte) error
+	}{{"flipped", flip}, {"truncated", halve}}
+	for i, when := range []string{"stopped", "running"} {
+		for j, how := range harms {
+			for k, pattern := range []string{"journal", "blobs/*.vlog", "blobs/*.sst", "blobs/*.mem", "blobs/MANIFEST"} {
+				// The short form still harms each file in both ways and at both times.
+				if !*long && (i+j+k)%2 == 0 {
+					continue
+				}
+				t.Run(fmt.Sprint(when, "-", how.name, "-", strings.TrimLeft(filepath.Base(pattern), "*.")), func(t *testing.T) {
 					t.Parallel()
-					tryDamage(t, when == "running", func(c *clustertest.Cluster, victim int) { damage(t, c, victim, pattern, harm) })
+					tryDamage(t, when == "running", func(c *clustertest.Cluster, victim int) { damage(t, c, victim, pattern, how.harm) })
 				})
 			}
 		}
@@ -74,15 +81,14 @@ func tryDamage(t *testing.T, running bool, strike func(c *clustertest.Cluster, v
 	c.WaitHealthy()
 	c.Stop(victim)
 	c.Restart(victim)
-	want["large"] = clustertest.RandomText(5 * mebibyte)
-	clustertest.WriteSynced(t, filepath.Join(c.Mount(writer), "large"), want["large"])
+	want.addLarge(t, c.Mount(writer))
 	want.add(t, c.Mount(writer))
 	c.WaitHealthy()
 
 	if running {
 		strike(c, victim)
 		want.verify(t, c.Mount(victim))
-		want.add(t, c.Mount(victim))
+		want.addLarge(t, c.Mount(victim))
 		wantAllRunning(t, c)
 		// Much of a running store is also in memory, so some damage shows only now.
 		c.Kill(victim)

@@ -1,6 +1,7 @@
 package faulttest
 
 import (
+	"errors"
 	"path/filepath"
 	"testing"
 	"time"
@@ -21,6 +22,19 @@ func TestAFrozenDiskHoldsUpNoOtherNode(t *testing.T) {
 		for _, i := range others {
 			writers = append(writers, clustertest.StartWriter(t, c.Mount(i)))
 		}
+		// Large writes take another way through the store, and one should be under way as the disk freezes.
+		bulk := clustertest.StartBackground(t, "sh", "-ec", `until [ -e "$0.stop" ]; do dd if=/dev/zero of="$0" bs=1M count=8 conv=fsync status=none; echo; done`,
+			filepath.Join(c.Mount(others[0]), role))
+		bulkGoesOn := func() {
+			before := bulk.Output()
+			clustertest.Eventually(t, func() error {
+				if bulk.Ended(0) || bulk.Output() == before {
+					return errors.New("large writes have stopped: " + bulk.Output())
+				}
+				return nil
+			})
+		}
+		bulkGoesOn()
 
 		thaw := disks[victim].freeze(t)
 		frozen := time.Now()
@@ -28,6 +42,11 @@ func TestAFrozenDiskHoldsUpNoOtherNode(t *testing.T) {
 		clustertest.WriteSynced(t, filepath.Join(c.Mount(others[0]), "contested"), role)
 		stall := time.Since(frozen)
 		want.add(t, c.Mount(others[1]))
+		bulkGoesOn()
+		clustertest.WriteSynced(t, filepath.Join(c.Mount(others[0]), role+".stop"), "")
+		if !bulk.Ended(time.Minute) || bulk.Err() != nil {
+			t.Fatal("a large write has failed: ", bulk.Output())
+		}
 		time.Sleep(sized(3*time.Second, 30*time.Second) - time.Since(frozen))
 		for _, w := range writers {
 			stall = max(stall, w.Finish())

@@ -12,7 +12,7 @@ import (
 	"votefs/cmd/votefs/clustertest"
 )
 
-var long = flag.Bool("long", false, "run the long forms: 1 GiB disks, a minute alone, bounds on stalls")
+var long = flag.Bool("long", false, "run the long forms: every damage, 1 GiB disks, a minute alone, bounds on stalls")
 
 func TestMain(m *testing.M) { clustertest.MainParallel(m, 6) }
 
@@ -49,16 +49,27 @@ func create(t *testing.T, path string) *os.File {
 // files holds contents by name.
 type files map[string]string
 
-// add writes and syncs files of sizes that the store keeps in its tree, in its value log, and in several blocks.
+// add writes and syncs files of sizes from a few bytes to several blocks.
 func (f files) add(t *testing.T, mount string) {
 	t.Helper()
-	for range 8 {
+	for range 4 {
 		for _, size := range []int{100, 3000, 20_000, 200_000} {
-			name := fmt.Sprint("file-", len(f))
-			f[name] = clustertest.RandomText(size)
-			clustertest.WriteSynced(t, filepath.Join(mount, name), f[name])
+			f.put(t, mount, size)
 		}
 	}
+}
+
+// addLarge writes and syncs more than a store's journal holds.
+func (f files) addLarge(t *testing.T, mount string) {
+	t.Helper()
+	f.put(t, mount, 5*mebibyte)
+}
+
+func (f files) put(t *testing.T, mount string, size int) {
+	t.Helper()
+	name := fmt.Sprint("file-", len(f))
+	f[name] = clustertest.RandomText(size)
+	clustertest.WriteSynced(t, filepath.Join(mount, name), f[name])
 }
 
 func (f files) verify(t *testing.T, mount string) {

@@ -114,7 +114,7 @@ func TestFullDisksRefuseWritesAndGiveTheSpaceBack(t *testing.T) {
 	t.Parallel()
 	for name, fillers := range map[string][]filler{
 		"one file":    {fillFiles(2 * gibibyte)},
-		"small files": {fillFiles(6000)},
+		"small files": {fillFiles(16_000)},
 		"two hosts":   {fillFiles(2 * gibibyte), fillFiles(100_000)},
 		"attributes":  {fillAttributes},
 	} {
