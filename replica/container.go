@@ -55,6 +55,7 @@ func newContainer(config Config, id string) *Container {
 // NewSession opens a session, which supersedes any earlier one of this node by the same name.
 func (c *Container) NewSession(name string, options session.Options) *session.Session {
 	instance := c.config.Incarnation<<sessionBits + uint64(c.sessions.Add(1))
+	options.CacheBytes = c.config.CacheBytes
 	return session.New(c.node, c.reader, c.node.Name+"/"+name, instance, options)
 }
 

@@ -59,6 +59,7 @@ type Config struct {
 	// kind and segment, unless an operator has set its rules.
 	Seats      func() []*record.Member
 	Removed    func(id string) bool // whether a container has been removed for good; may be nil
+	CacheBytes int                  // for each session; may be 0
 	HoldRepair bool                 // leave holes unfilled, for tests
 	Log        *slog.Logger
 	Clock      wire.Clock // nil for the real one

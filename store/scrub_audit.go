@@ -116,26 +116,35 @@ func (s *Store) Audit(drop bool, pause func() error) (audit Audit, err error) {
 	return audit, err
 }
 
-// each visits one space, until visit fails.
+// each visits the records of one space, until visit fails.
 func (a *auditor) each(first string, visit func(key string, value []byte) error) (result error) {
 	err := a.view.Ascend(space(first), 0, func(key string, value []byte) bool {
-		result = visit(key, value)
-		if a.visited++; result == nil && a.visited%keysPerPause == 0 {
-			result = a.pause()
-		}
+		result = errors.Join(visit(key, value), a.pace())
 		return result == nil
 	})
 	return errors.Join(err, result)
 }
 
-func (a *auditor) ids(first string, visit func(id string)) error {
-	return a.each(first, func(key string, value []byte) error {
-		visit(key[len(first):])
-		if first == wantSpace {
-			return unseal(key, value, &record.Ref{})
-		}
+func (a *auditor) pace() error {
+	if a.visited++; a.visited%keysPerPause != 0 {
 		return nil
+	}
+	return a.pause()
+}
+
+func (a *auditor) ids(first string, visit func(id string)) (result error) {
+	if first == wantSpace {
+		return a.each(first, func(key string, value []byte) error {
+			visit(key[len(first):])
+			return unseal(key, value, &record.Ref{})
+		})
+	}
+	err := a.view.Keys(space(first), func(key string) bool {
+		visit(key[len(first):])
+		result = a.pace()
+		return result == nil
 	})
+	return errors.Join(err, result)
 }
 
 // gatherNames fills the filter from every record that can name a payload.

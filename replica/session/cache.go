@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	maxCacheBytes = 48 << 20
+	defaultCacheBytes = 32 << 20
 	// A miss reads ahead, within the lock that it holds, by about this many entries.
 	readAhead = 128
 )
@@ -61,7 +61,7 @@ func (c *cache) reset() {
 
 // shrink empties an overfull cache of all but the pending writes, which no representative has yet.
 func (s *Session) shrink() {
-	if s.cache.bytes > maxCacheBytes {
+	if s.cache.bytes > s.options.CacheBytes {
 		s.cache.reset()
 		for _, p := range s.queue.pending {
 			s.cache.apply(p.txn)

@@ -20,6 +20,8 @@ const (
 	doubtAfter = 3 * wire.RenewEvery
 	// After this long, it gives up the stream even if there is none.
 	giveUpAfter = 5 * time.Second
+	// A search that takes this long is no mere takeover.
+	complainAfter = 5 * time.Second
 )
 
 var (
@@ -55,9 +57,14 @@ func (s *Session) connect() {
 			// Should the container now be read-only, those keys would have to wait.
 			wire.AskAll(s.ctx, s.node.Transport, s.node.Peers(), wire.LeaseTime, &wire.Request{Read: &wire.Read{Point: point}})
 		}
+		complaint := time.AfterFunc(complainAfter, func() {
+			s.node.Log.Warn("no write quorum answers, so calls wait and then fail: see `votefs status`")
+		})
 		node, epoch := s.search(s.ctx, max(epoch, 1))
-		if node == "" {
+		if complained := !complaint.Stop(); node == "" {
 			return
+		} else if complained {
+			s.node.Log.Info("the write quorum is back", "coordinator", node)
 		}
 		err := s.converse(node, epoch)
 		s.node.Log.Debug("a session's stream has ended", "session", s.name, "coordinator", node, "error", err)

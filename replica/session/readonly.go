@@ -106,7 +106,7 @@ func (s *Session) finishUnlocked(tx *Tx, result error) {
 // survey brings the snapshot up to date, with the mutex released meanwhile, and returns the keys that
 // cannot be read from it.
 func (s *Session) survey(ctx context.Context) (unsure *span.Set, err error) {
-	if s.options.Stale && s.snapshot.until > s.node.Now() && s.snapshot.cache.bytes < maxCacheBytes {
+	if s.options.Stale && s.snapshot.until > s.node.Now() && s.snapshot.cache.bytes < s.options.CacheBytes {
 		return &span.Set{}, nil
 	}
 	committed, point := s.queue.committed, s.point
@@ -130,7 +130,7 @@ func (s *Session) survey(ctx context.Context) (unsure *span.Set, err error) {
 		return unsure, nil
 	case s.queue.committed != committed || record.Forked(point, s.node.Local()):
 		return nil, suite.ErrNoQuorum
-	case point.Version != s.snapshot.point.GetVersion() || s.snapshot.cache.bytes > maxCacheBytes:
+	case point.Version != s.snapshot.point.GetVersion() || s.snapshot.cache.bytes > s.options.CacheBytes:
 		s.snapshot = snapshot{point: point, cache: &cache{}}
 	}
 	// This session's own pending writes have been seen here, and must not seem to be undone.

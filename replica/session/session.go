@@ -4,6 +4,7 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -34,10 +35,12 @@ var (
 	ErrGone = errors.New("no copy that answers has the data")
 )
 
-// Options adapt a session to what is built on it. All may be nil.
+// Options adapt a session to what is built on it. All may be left out.
 type Options struct {
 	// Stale makes a session that takes no locks and reads whatever the nearest copy has.
 	Stale bool
+	// CacheBytes is about how much it keeps of what it has read.
+	CacheBytes int
 	// Grain maps the keys that a transaction touches to the range that it must lock, and to a wider
 	// one that is worth locking and reading if nobody else cares. It must be pure and fast.
 	Grain func(keys span.Range) (need, want span.Range)
@@ -94,6 +97,7 @@ func New(node wire.Node, reader *suite.Reader, name string, instance uint64, opt
 	if options.Grain == nil {
 		options.Grain = func(keys span.Range) (need, want span.Range) { return keys, keys }
 	}
+	options.CacheBytes = cmp.Or(options.CacheBytes, defaultCacheBytes)
 	var nonce [8]byte
 	_, _ = rand.Read(nonce[:]) // never fails
 	s := &Session{

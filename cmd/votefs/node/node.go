@@ -126,6 +126,7 @@ func (n *Node) startReplica() (err error) {
 		Peers:       n.members.Names,
 		Seats:       n.seats,
 		Removed:     n.members.ContainerRemoved,
+		CacheBytes:  n.config.CacheBytes / 3,
 		HoldRepair:  n.config.HoldRepair,
 		Log:         n.config.Log,
 	})

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"unicode"
 
 	"votefs/cmd/votefs/admin"
 	"votefs/replica"
@@ -65,7 +66,7 @@ func adviseOnOutage(c admin.Container, o outlook) (lines []string) {
 		return append(lines, fmt.Sprintf("if you are sure that %s is switched off, and not just cut off, %s restores %s.",
 			List(proofs[0], "and"), List(commands, "and"), service))
 	}
-	return append(lines, fmt.Sprintf("if what is missing is gone for good, see `votefs container recover %s`.", c.Path))
+	return append(lines, fmt.Sprintf("if what is missing is gone for good, see `votefs container recover %s`.", shellWord(c.Path)))
 }
 
 func whyAwaited(c admin.Container, o outlook, awaited []string) string {
@@ -200,4 +201,14 @@ func choice(sets [][]string) string {
 		options = append(options, List(set, "and"))
 	}
 	return strings.Join(options, ", or ")
+}
+
+// shellWord makes a path safe to paste into a command.
+func shellWord(path string) string {
+	if strings.ContainsFunc(path, func(r rune) bool {
+		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("/._-", r)
+	}) {
+		return "'" + strings.ReplaceAll(path, "'", `'\''`) + "'"
+	}
+	return path
 }

@@ -40,7 +40,7 @@ func Describe(entry membership.Container, s replica.Status) admin.Container {
 	}
 	switch {
 	case !ready:
-		c.Advice = []string{fmt.Sprintf("its creation has not finished. Run `votefs container create %s` again, or `votefs container remove %[1]s`.", path)}
+		c.Advice = []string{fmt.Sprintf("its creation has not finished. Run `votefs container create %s` again, or `votefs container remove %[1]s`.", shellWord(path))}
 	case s.Rules == nil:
 		c.Advice = []string{"no representative answers with its rules. Start or reconnect the nodes that hold its copies."}
 	default:
