@@ -47,12 +47,16 @@ func newCluster(t *testing.T) (*cluster, *Node) {
 	return c, founder
 }
 
+func loopback() string {
+	return fmt.Sprintf("127.%d.%d.%d", 1+rand.IntN(254), rand.IntN(256), 1+rand.IntN(254))
+}
+
 // open gives the node a loopback address of its own, so that no other socket
 // takes its port while it is down.
 func (c *cluster) open(config Config) *Node {
 	c.t.Helper()
 	if config.Listen == "" {
-		config.Listen = fmt.Sprintf("127.%d.%d.%d:0", 1+rand.IntN(254), rand.IntN(256), 1+rand.IntN(254))
+		config.Listen = loopback() + ":0"
 	}
 	dir, err := datadir.Open(c.t.TempDir())
 	check(c.t, err)
@@ -73,8 +77,13 @@ func (c *cluster) join(via *Node, config Config) *Node {
 
 func (c *cluster) restart(old *Node) *Node {
 	c.t.Helper()
+	return c.restartWith(old, Config{})
+}
+
+func (c *cluster) restartWith(old *Node, config Config) *Node {
+	c.t.Helper()
 	old.Close()
-	n, err := Open(old.dir, Config{})
+	n, err := Open(old.dir, config)
 	check(c.t, err)
 	c.t.Cleanup(n.Close)
 	check(c.t, n.Serve(c.commit))

@@ -121,6 +121,9 @@ func (d *Dir) beginIncarnation() error {
 	if err != nil {
 		return err
 	}
+	if found && (d.incarnation == 0 || d.incarnation >= (MaxLife+1)<<runBits-1) {
+		return d.damaged(incarnationFile, errors.New("its number is out of range"))
+	}
 	if !found {
 		// The directory may be new, and a crash must not take its name away.
 		if parent, err := os.Open(filepath.Dir(d.path)); err == nil {
@@ -178,9 +181,13 @@ func (d *Dir) Load(name string, value any) (found bool, err error) {
 		err = json.Unmarshal(doc.Data, value)
 	}
 	if err != nil {
-		return false, fmt.Errorf("%s is damaged (%w); join again from a new data directory, with --replace", d.Path(name), err)
+		return false, d.damaged(name, err)
 	}
 	return true, nil
+}
+
+func (d *Dir) damaged(name string, cause error) error {
+	return fmt.Errorf("%s is damaged (%w); join again from a new data directory, with --replace", d.Path(name), cause)
 }
 
 // Save replaces the document called name, which ends in ".json". A crash leaves

@@ -31,24 +31,27 @@ func (sink) Serve(_ context.Context, _ string, stream wire.Stream) error {
 	}
 }
 
-// pair returns node a's network, on which node b is a sink.
+// openNode returns a node in this process, with a sink for its replica.
+func openNode(t testing.TB, name string) *membership.Node {
+	t.Helper()
+	dir, err := datadir.Open(t.TempDir())
+	check(t, err)
+	t.Cleanup(dir.Close)
+	n, err := membership.Open(dir, membership.Config{Name: name, Listen: "127.0.0.1:0"})
+	check(t, err)
+	t.Cleanup(n.Close)
+	rpc.Register(n.Server(), sink{}, n.Caller)
+	return n
+}
+
+// pair returns the network from node a to node b.
 func pair(t testing.TB) wire.Network {
 	t.Helper()
-	open := func(name string) *membership.Node {
-		dir, err := datadir.Open(t.TempDir())
-		check(t, err)
-		t.Cleanup(dir.Close)
-		n, err := membership.Open(dir, membership.Config{Name: name, Listen: "127.0.0.1:0"})
-		check(t, err)
-		t.Cleanup(n.Close)
-		rpc.Register(n.Server(), sink{}, n.Caller)
-		return n
-	}
 	commit := func(_ context.Context, change func([]byte) ([]byte, error)) error {
 		_, err := change(nil)
 		return err
 	}
-	a, b := open("a"), open("b")
+	a, b := openNode(t, "a"), openNode(t, "b")
 	check(t, a.Found(func(_, _ string) error { return nil }))
 	check(t, a.Serve(commit))
 	token, err := a.Token(time.Minute)

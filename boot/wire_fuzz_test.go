@@ -1,0 +1,70 @@
+package boot
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"google.golang.org/grpc"
+)
+
+type document struct{ text []byte }
+
+func (d *document) Load(_ string, value any) (bool, error) {
+	return true, json.Unmarshal(d.text, value)
+}
+
+func (d *document) Save(_ string, value any) (err error) {
+	d.text, err = json.Marshal(value)
+	return err
+}
+
+// FuzzService starts a service on any record, and gives it any request and any reply. It must not panic,
+// vote in an incarnation that it was told is dead, or save what it cannot load.
+func FuzzService(f *testing.F) {
+	const pledge = `{"incarnation":2,"version":2,"needed":true,"terms":{"proof":"majority","grantors":["a","b","c"]}}`
+	f.Add([]byte(`{"format":1,"records":{"a":`+pledge+`}}`), []byte(`{"records":{"b":`+pledge+`},"renew":true,"all":true,"saved":true,"granted":true}`))
+	f.Add([]byte(`{}`), []byte(`{"records":{"a":{"dead":7,"by":"fence"},"c":`+pledge+`},"refuse":"c","probe":"c"}`))
+	f.Add([]byte(`{}`), []byte(`{"records":{"b":{"incarnation":1,"terms":{"proof":"trusted","anchor":"x"}}},"report":true}`))
+	f.Add([]byte(`{}`), []byte(`{"records":{"a":{"dead":18446744073709551615}}}`))
+	f.Fuzz(func(t *testing.T, saved, message []byte) {
+		synctest.Test(t, func(t *testing.T) {
+			began, silent := time.Now(), errors.New("no answer")
+			config := Config{
+				Node: "a", Incarnation: 1, Disk: &document{saved},
+				Nodes:    func() []Node { return []Node{{Name: "a"}, {Name: "b"}, {Name: "c"}} },
+				Up:       func(string) bool { return true },
+				Conn:     func(string) (grpc.ClientConnInterface, error) { return nil, silent },
+				Settings: func(string) Settings { return Settings{} },
+				Needed:   func() bool { return true },
+				Clock:    func() time.Duration { return time.Hour + time.Since(began) },
+				Ping:     func(context.Context, string) error { return silent },
+			}
+			s, err := New(config)
+			if err != nil {
+				return
+			}
+			s.Start()
+			var req request
+			if json.Unmarshal(message, &req) != nil {
+				req = request{}
+			}
+			_, _ = s.handle(t.Context(), "b", &req)
+			if r := new(reply); json.Unmarshal(message, r) == nil {
+				s.conclude(s.links["b"], attempt{config.Clock(), config.Clock()}, 1, r, nil)
+			}
+			for range 4 {
+				if time.Sleep(time.Second); s.Life() != 0 && s.Life() <= req.Records["a"].Dead {
+					t.Errorf("it lives in incarnation %d", s.Life())
+				}
+			}
+			s.Close()
+			if err := new(table).load(config.Disk); err != nil {
+				t.Error(err)
+			}
+		})
+	})
+}
