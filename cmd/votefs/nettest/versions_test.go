@@ -3,6 +3,7 @@ package nettest
 import (
 	"encoding/json"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -24,7 +25,9 @@ func buildRelease(t *testing.T, dir string) string {
 	text, err = json.Marshal(map[string]any{"Replace": map[string]string{source: changed}})
 	check(t, err)
 	check(t, os.WriteFile(overlay, text, 0o600))
-	mustExec(t, "go build -ldflags=-s -overlay %s -o %s votefs/cmd/votefs", overlay, binary)
+	if out, err := exec.Command("go", "build", "-ldflags=-s", "-overlay", overlay, "-o", binary, "votefs/cmd/votefs").CombinedOutput(); err != nil {
+		t.Fatalf("go build: %v\n%s", err, out)
+	}
 	return binary
 }
 
