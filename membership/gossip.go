@@ -15,6 +15,7 @@ const (
 	// tendInterval paces rejoining lost peers and comparing catalogs, while there
 	// is either to do.
 	tendInterval = 500 * time.Millisecond
+	lonelyRounds = 20
 	// memberlist's timers are slow because they are all that an idle node wakes
 	// for. A broken connection shows a death sooner, and catalogs travel directly.
 	probeInterval    = 2 * time.Second
@@ -35,6 +36,7 @@ type gossip struct {
 	tasks     sync.WaitGroup
 	doubt     atomic.Bool // a stranger called, so our catalog may be old
 	stopping  atomic.Bool
+	alone     int // for how many rounds of tend no peer has been in reach
 
 	mu      sync.Mutex
 	digests map[string]string // of each live peer's catalog
@@ -148,19 +150,24 @@ func (g *gossip) tend(ctx context.Context, announced string) {
 }
 
 func (g *gossip) visitPeers(ctx context.Context, ours string) {
-	doubt, lost := g.doubt.Swap(false), false
-	for _, peer := range g.node.peers() {
+	peers, doubt, lost := g.node.peers(), g.doubt.Swap(false), 0
+	for _, peer := range peers {
 		switch theirs, alive := g.digest(peer); {
 		case !alive || g.node.unreachable(peer):
-			lost = true
+			lost++
 		case theirs == ours && !doubt:
 			continue
 		}
 		g.talkTo(peer, func() { g.visit(ctx, peer) })
 		g.node.ring()
 	}
-	if lost {
+	if lost > 0 {
 		g.node.followMachine(ctx)
+	}
+	if lost < len(peers) || len(peers) == 0 {
+		g.alone = 0
+	} else if g.alone++; g.alone == lonelyRounds && g.node.Self().Moves > 0 {
+		g.node.log.Warn("this node reaches no other; if they too have new addresses, restart it with --join and a token from one of them")
 	}
 }
 

@@ -30,6 +30,9 @@ func TestOneTwoAndAllNodesMove(t *testing.T) {
 	c.Restart(1, "--listen", onPort(c, 1, 17431))
 	wantShared(t, c, 0, 1) // there is no quorum without the node that moved
 
+	c.Restart(2)
+	awaitAddresses(t, c, c.Address(0), onPort(c, 1, 17431), c.Address(2))
+
 	c.Kill(0)
 	c.Restart(2, "--listen", onPort(c, 2, 17432))
 	c.Restart(0, "--listen", onPort(c, 0, 17432))
