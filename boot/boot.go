@@ -61,7 +61,7 @@ type Config struct {
 	// Needed reports whether some container that this node represents uses proofs. Only such a node
 	// holds a life lease, is watched, or is ever fenced.
 	Needed func() bool
-	// Named, which is optional, lists the voters of the containers that use proofs, each with the highest
+	// Named lists the voters of the containers that use proofs, each with the highest
 	// incarnation that their rules name. It lets a fence or an operator cover an incarnation that no
 	// boot service within reach has met.
 	Named func() map[string]uint64
@@ -75,13 +75,14 @@ type Config struct {
 
 // Service is one node's part in the boot service of its segment.
 type Service struct {
-	config Config
-	log    *slog.Logger
-	ctx    context.Context
-	cancel context.CancelFunc
-	tasks  sync.WaitGroup
-	shown  atomic.Pointer[shown]
-	wake   chan struct{} // ends a dormant tick
+	config  Config
+	log     *slog.Logger
+	ctx     context.Context
+	cancel  context.CancelFunc
+	tasks   sync.WaitGroup
+	shown   atomic.Pointer[shown]
+	tending chan struct{} // held from a survey until it is the view, so that the view never goes back
+	wake    chan struct{} // ends a dormant tick
 
 	mu      sync.Mutex
 	view    view
@@ -118,7 +119,7 @@ func New(config Config) (*Service, error) {
 	}
 	now := config.Clock()
 	s := &Service{
-		config: config, log: config.Log, ticked: now, wake: make(chan struct{}, 1),
+		config: config, log: config.Log, ticked: now, wake: make(chan struct{}, 1), tending: make(chan struct{}, 1),
 		links: map[string]*link{}, anchors: map[string]*anchor{},
 	}
 	if err := s.table.load(config.Disk); err != nil {
@@ -172,6 +173,8 @@ func (s *Service) Life() uint64 {
 func (s *Service) Ghosts() map[string]uint64 { return maps.Clone(s.shown.Load().ghosts) }
 
 func (s *Service) tend() {
+	s.tending <- struct{}{}
+	defer func() { <-s.tending }()
 	view := s.survey()
 	s.mu.Lock()
 	defer s.mu.Unlock()

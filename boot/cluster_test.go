@@ -55,6 +55,7 @@ type cluster struct {
 	proven  map[string]uint64 // as far as anyone has learnt
 	by      map[boot.Proof]int
 	calls   int
+	surveys int
 	fenced  []string
 	history strings.Builder
 }

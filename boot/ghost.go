@@ -9,9 +9,7 @@ import (
 func (s *Service) wantedGhosts() map[string]uint64 {
 	ghosts := map[string]uint64{}
 	for name, l := range s.links {
-		// Without Named there is no telling who votes, and a spare ghost does no harm.
-		missed := s.missed(name) || s.config.Named == nil && s.needed()
-		if l.node.Segment != s.view.segment || !missed {
+		if l.node.Segment != s.view.segment || !s.missed(name) {
 			continue
 		}
 		r, named := s.table.records[name], s.view.named[name]
@@ -62,8 +60,9 @@ func (s *Service) tendGhosts() {
 	if maps.Equal(ghosts, s.ghosts) {
 		return
 	}
-	for name := range ghosts {
-		if s.ghosts[name] == 0 {
+	for name, incarnation := range ghosts {
+		if l := s.links[name]; l.mourned != incarnation {
+			l.mourned = incarnation
 			s.log.Info("ghost raised", "for", name)
 		}
 	}
@@ -71,7 +70,7 @@ func (s *Service) tendGhosts() {
 		if wanted[name] == 0 {
 			s.log.Info("ghost retired", "for", name)
 		} else if ghosts[name] == 0 {
-			s.log.Info("ghost left to another node", "for", name)
+			s.log.Debug("ghost left to another node", "for", name)
 		}
 	}
 	s.ghosts = ghosts

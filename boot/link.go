@@ -30,6 +30,7 @@ type link struct {
 	failing     bool // every call from first to last failed, and it has not called us since
 	first, last attempt
 
+	mourned  uint64 // the last incarnation whose ghost was logged
 	proving  bool
 	retry    time.Duration // no new attempt at a proof before this
 	failures int           // of the fence command, in a row

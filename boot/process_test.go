@@ -28,7 +28,7 @@ func (p *process) config() boot.Config {
 		Node: h.name, Incarnation: 1, Disk: p, Fence: p.fence, Ping: p.ping,
 		Nodes:    func() []boot.Node { p.runs(); return get(c, func() []boot.Node { return h.catalog.nodes }) },
 		Settings: func(string) boot.Settings { return get(c, func() boot.Settings { return h.catalog.settings }) },
-		Needed:   func() bool { return get(c, func() bool { return h.needed }) },
+		Needed:   func() bool { return get(c, func() bool { c.surveys++; return h.needed }) },
 		Named:    func() map[string]uint64 { return get(c, func() map[string]uint64 { return c.named }) },
 		Up: func(name string) bool {
 			return get(c, func() bool { return c.hosts[name].process != nil && c.open(h.name, name) })

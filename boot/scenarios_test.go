@@ -179,13 +179,16 @@ func TestAClusterWithoutProofsIsQuiet(t *testing.T) {
 				}
 			})
 			c.run(10 * time.Second)
-			c.with(func() { c.calls = 0 })
+			c.with(func() { c.calls, c.surveys = 0, 0 })
 			c.isolate("b", true)
 			c.throughout(time.Minute, "")
 			c.wantFenced()
 			c.wantLife("b", 1)
 			if calls := get(c, func() int { return c.calls }); calls != 0 {
 				c.t.Errorf("%d calls", calls)
+			}
+			if surveys := get(c, func() int { return c.surveys }); surveys > 100 {
+				c.t.Errorf("three nodes woke %d times in a minute", surveys)
 			}
 		})
 	}

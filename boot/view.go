@@ -16,9 +16,7 @@ func (s *Service) survey() view {
 	v := view{nodes: s.config.Nodes(), needed: s.config.Needed(), up: map[string]bool{}}
 	v.segment = v.node(s.config.Node).Segment
 	v.settings = s.config.Settings(v.segment)
-	if s.config.Named != nil {
-		v.named = s.config.Named()
-	}
+	v.named = s.config.Named()
 	for _, n := range v.nodes {
 		v.up[n.Name] = n.Name == s.config.Node || s.config.Up(n.Name)
 	}

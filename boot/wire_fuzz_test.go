@@ -40,6 +40,7 @@ func FuzzService(f *testing.F) {
 				Conn:     func(string) (grpc.ClientConnInterface, error) { return nil, silent },
 				Settings: func(string) Settings { return Settings{} },
 				Needed:   func() bool { return true },
+				Named:    func() map[string]uint64 { return nil },
 				Clock:    func() time.Duration { return time.Hour + time.Since(began) },
 				Ping:     func(context.Context, string) error { return silent },
 			}

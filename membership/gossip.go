@@ -22,7 +22,7 @@ const (
 	gossipInterval   = 2 * time.Second
 	pushPullInterval = time.Minute
 	// leaveTimeout is short because peers find out soon enough anyway.
-	leaveTimeout = 300 * time.Millisecond
+	leaveTimeout = 200 * time.Millisecond
 )
 
 // gossip tracks, through memberlist, which peers are alive and which catalog
@@ -88,7 +88,13 @@ func (g *gossip) stop() {
 // sayGoodbye pings every peer, because memberlist adds its news to any packet
 // and would otherwise keep it until the next round.
 func (g *gossip) sayGoodbye() {
+	_ = g.list.UpdateNode(time.Millisecond) // to say that it is stopping
+	g.pingPeers()
 	_ = g.list.Leave(time.Millisecond)
+	g.pingPeers()
+}
+
+func (g *gossip) pingPeers() {
 	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
 	defer cancel()
 	var pings sync.WaitGroup
@@ -203,7 +209,11 @@ func (g *gossip) talkTo(peer string, task func()) {
 // neither block nor call it.
 type delegate struct{ *gossip }
 
+// NodeMeta is the catalog's digest, or nothing from a node that is stopping.
 func (d delegate) NodeMeta(int) []byte {
+	if d.stopping.Load() {
+		return nil
+	}
 	return []byte(d.node.catalog.Load().digest())
 }
 
@@ -227,7 +237,11 @@ func (d delegate) NotifyLeave(peer *memberlist.Node) {
 	d.node.ring()
 	if _, member := d.node.catalog.Load().byName(peer.Name); member && !d.stopping.Load() {
 		d.lost[peer.Name] = true
-		d.node.log.Warn("node is down", "node", peer.Name)
+		if len(peer.Meta) == 0 {
+			d.node.log.Info("node has stopped", "node", peer.Name)
+		} else {
+			d.node.log.Warn("node is down", "node", peer.Name)
+		}
 	}
 }
 
