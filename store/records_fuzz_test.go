@@ -21,7 +21,7 @@ func FuzzRecords(f *testing.F) {
 	point := &record.Point{Version: 1, Epochs: []*record.Epoch{{Number: 1, First: 1}}}
 	keys := []string{"x", "ek", "i\x00\x00\x00\x00\x00\x00\x00\x01", "wp", "vp"}
 	for i, m := range []proto.Message{
-		&record.Prefix{Format: store.Format, Disk: 1, Point: point, Marks: []*record.Mark{{Highest: 1}}, Wanted: 1},
+		&record.Prefix{Disk: 1, Point: point, Marks: []*record.Mark{{Highest: 1}}, Wanted: 1},
 		entry,
 		&record.Batch{Epoch: 1, Version: 1, Facts: &record.Facts{Entries: []*record.Entry{entry}}, Fresh: []*record.Owned{{Owner: "k", Ref: ref}}},
 		ref,
