@@ -27,12 +27,13 @@ type Container struct {
 	damages     atomic.Uint64         // found in stores that it has closed since
 	failure     atomic.Pointer[error] // why its store cannot be opened
 
-	ctx      context.Context
-	cancel   context.CancelFunc
-	workers  sync.WaitGroup
-	seating  chan struct{} // held while the store is opened or closed
-	tending  sync.Once
-	enlisted uint64 // how many times a coordinator has asked for the store; under seating
+	ctx       context.Context
+	cancel    context.CancelFunc
+	workers   sync.WaitGroup
+	seating   chan struct{} // held while the store is opened or closed
+	asideGone bool          // no damaged store is being kept; under seating
+	tending   sync.Once
+	enlisted  uint64 // how many times a coordinator has asked for the store; under seating
 }
 
 func newContainer(config Config, id string) *Container {
@@ -111,9 +112,7 @@ func (c *Container) serve(ctx context.Context, stream wire.Stream) error {
 		return err
 	}
 	if frame.Follow != nil {
-		if frame.Follow.Spare {
-			c.discardIfDamaged()
-		}
+		c.replaceIfDamaged(frame.Follow)
 		s, err := c.enlist(ctx)
 		if err != nil {
 			return err

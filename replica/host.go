@@ -37,6 +37,9 @@ type Disks interface {
 	// Open opens a container's store, or starts one.
 	Open(id string) (*store.Store, error)
 	Remove(id string) error
+	// SetAside keeps a damaged store until RemoveAside or Remove, and makes way for a new one.
+	SetAside(id string) error
+	RemoveAside(id string) error
 }
 
 // Boot is the boot service of the node's segment. Its methods never wait.

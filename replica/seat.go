@@ -75,7 +75,7 @@ func (c *Container) open() (*seat, error) {
 // tend looks after the store now and then, for as long as the node runs.
 func (c *Container) tend() {
 	for wake.Sleep(c.ctx, tendEvery) {
-		c.reopenIfFull()
+		c.mend()
 		if s := c.seat.Load(); s != nil {
 			c.retire(c.ctx, s)
 		}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"votefs/replica/wire"
 	"votefs/store"
 )
 
@@ -37,37 +38,48 @@ func (c *Container) trouble() string {
 	return ""
 }
 
-// discardIfDamaged deletes a damaged store, so that an empty one can be filled in its place. It is for
-// when another copy is known to have everything.
-func (c *Container) discardIfDamaged() {
-	if !errors.Is(c.fault(), store.ErrCorrupt) {
+// replaceIfDamaged sets a damaged store aside, so that an empty one can be filled in its place, if the
+// coordinator says that the container can do without it.
+func (c *Container) replaceIfDamaged(open *wire.Follow) {
+	if !open.Spare || !errors.Is(c.fault(), store.ErrCorrupt) {
 		return
 	}
 	c.seating <- struct{}{}
 	defer func() { <-c.seating }()
 	damage := c.fault()
-	if !errors.Is(damage, store.ErrCorrupt) || c.ctx.Err() != nil {
+	if !errors.Is(damage, store.ErrCorrupt) || c.ctx.Err() != nil || c.foreign(open.Point) || open.Point.GetVersion() < c.node.Local().GetVersion() {
 		return
 	}
 	_ = c.vacate() // it has failed already
 	c.damages.Add(1)
-	if err := c.config.Disks.Remove(c.id); err != nil {
-		c.failure.Store(new(fmt.Errorf("cannot delete the damaged store: %w", err)))
+	if err := c.config.Disks.SetAside(c.id); err != nil {
+		c.failure.Store(new(fmt.Errorf("cannot move the damaged store away: %w", err)))
 		return
 	}
 	c.failure.Store(nil)
+	c.asideGone = false
 	c.node.Log.Warn("this node's store was damaged, and is being refilled from the other copies", "damage", damage)
 }
 
-// reopenIfFull gives a store whose disk filled up another try.
-func (c *Container) reopenIfFull() {
+// mend tries again a store whose disk filled up, and deletes damaged stores that are of no more use.
+func (c *Container) mend() {
 	c.seating <- struct{}{}
 	defer func() { <-c.seating }()
-	if !errors.Is(c.fault(), store.ErrFull) || c.ctx.Err() != nil {
-		return
-	}
-	_ = c.vacate() // it has failed already
-	if _, err := c.open(); err == nil {
-		c.node.Log.Info("the disk has room again, and this node's store is back")
+	switch s, fault := c.seat.Load(), c.fault(); {
+	case c.ctx.Err() != nil:
+	case s == nil && fault != nil && c.config.Removed(c.id):
+		if c.config.Disks.Remove(c.id) == nil {
+			c.failure.Store(nil)
+		}
+	case errors.Is(fault, store.ErrFull) && (s == nil || !s.store.Full()): // closing takes room too
+		_ = c.vacate() // it has failed already
+		if _, err := c.open(); err == nil {
+			c.node.Log.Info("the disk has room again, and this node's store is back")
+		}
+	case s != nil && fault == nil && !c.asideGone:
+		// Its successor has its vote only once it is whole, and may need the room to become so.
+		if state := s.store.State(); state.Point.GetRules().Member(c.node.Name).GetDisk() == state.Disk || s.store.Full() {
+			c.asideGone = c.config.Disks.RemoveAside(c.id) == nil
+		}
 	}
 }

@@ -16,6 +16,8 @@ import (
 // removedSuffix marks a store that is being deleted, so that a crash cannot leave half of one in use.
 const removedSuffix = ".removed"
 
+const asideSuffix = ".damaged"
+
 // Dir keeps stores by name, each in a directory of its own.
 type Dir struct {
 	path  string
@@ -42,7 +44,7 @@ func (d Dir) List() (names []string, err error) {
 	for _, e := range entries {
 		if strings.HasSuffix(e.Name(), removedSuffix) {
 			err = errors.Join(err, os.RemoveAll(filepath.Join(d.path, e.Name())))
-		} else if e.IsDir() {
+		} else if e.IsDir() && !strings.HasSuffix(e.Name(), asideSuffix) {
 			names = append(names, e.Name())
 		}
 	}
@@ -70,5 +72,16 @@ func (d Dir) Remove(name string) error {
 	if err := errors.Join(os.RemoveAll(path+removedSuffix), durable.Rename(path, path+removedSuffix)); err != nil {
 		return err
 	}
-	return os.RemoveAll(path + removedSuffix)
+	return errors.Join(os.RemoveAll(path+removedSuffix), d.RemoveAside(name))
+}
+
+// SetAside moves a damaged store that is closed out of the way, in place of any earlier one.
+func (d Dir) SetAside(name string) error {
+	path := filepath.Join(d.path, name)
+	return errors.Join(d.RemoveAside(name), durable.Rename(path, path+asideSuffix))
+}
+
+// RemoveAside deletes what SetAside has kept, if anything.
+func (d Dir) RemoveAside(name string) error {
+	return os.RemoveAll(filepath.Join(d.path, name+asideSuffix))
 }

@@ -6,6 +6,7 @@ import (
 	"iter"
 
 	"votefs/store/record"
+	"votefs/store/span"
 )
 
 // A payload stays for as long as its owner names it or an intent brings it. One that is named and
@@ -49,7 +50,7 @@ func (s *Store) wantAgain(ref *record.Ref) {
 // Wanted returns the missing payloads with ids above after, about maxBytes of them.
 func (s *Store) Wanted(after string, maxBytes int) (refs []*record.Ref, err error) {
 	keys := space(wantSpace)
-	keys.Lo += after + "\x00"
+	keys.Lo += span.After(after)
 	err = s.synced(func(v View) error {
 		var damage error
 		if err := v.Ascend(keys, 0, func(key string, value []byte) bool {

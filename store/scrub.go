@@ -31,19 +31,6 @@ type Flaw struct {
 	Forgotten bool // it was neither present nor wanted
 }
 
-// inspect is synced for a scrub. Damage to a record stops the store, as it would on any other read.
-func (s *Store) inspect(read func(View) error) error { return s.stopIfDamaged(s.synced(read)) }
-
-func (s *Store) stopIfDamaged(err error) error {
-	if !errors.Is(err, ErrCorrupt) {
-		return err
-	}
-	return s.locked(func() error {
-		s.fail(err)
-		return err
-	})
-}
-
 func prefixIn(v View) (*record.Prefix, error) {
 	_, value, err := v.Last(span.Key(prefixKey))
 	if err != nil {
@@ -58,7 +45,7 @@ func (s *Store) VerifyDisk() error { return s.stopIfDamaged(s.outside(func() {},
 
 // List returns the first page of keys, each record verified.
 func (s *Store) List(keys span.Range) (page Listing, err error) {
-	err = s.inspect(func(v View) error {
+	err = s.synced(func(v View) error {
 		prefix, err := prefixIn(v)
 		if err != nil {
 			return err

@@ -75,7 +75,7 @@ func (s *Store) Audit(drop bool, pause func() error) (audit Audit, err error) {
 	}
 	unowned := map[string]bool{}
 	var miscounted bool
-	err = s.inspect(func(v View) error {
+	err = s.synced(func(v View) error {
 		prefix, err := prefixIn(v)
 		if err != nil {
 			return err
@@ -210,7 +210,7 @@ func (s *Store) dropStrays(ids map[string]bool, stamp uint64) (dropped uint64, e
 		}
 		return true
 	}
-	if err := s.inspect(func(v View) error { return ascendEntries(v, everyKey, stamp, spare) }); err != nil {
+	if err := s.synced(func(v View) error { return ascendEntries(v, everyKey, stamp, spare) }); err != nil {
 		return 0, err
 	}
 	err = s.locked(func() error {

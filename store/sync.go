@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -39,7 +40,17 @@ func (s *Store) synced(read func(View) error) error {
 		if err != nil {
 			return err
 		}
-		return read(v)
+		return s.stopIfDamaged(read(v))
+	})
+}
+
+func (s *Store) stopIfDamaged(err error) error {
+	if !errors.Is(err, ErrCorrupt) {
+		return err
+	}
+	return s.locked(func() error {
+		s.fail(err)
+		return err
 	})
 }
 

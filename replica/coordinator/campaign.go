@@ -35,6 +35,9 @@ type Candidate struct {
 	// Highest is the highest epoch that its campaigns have heard of. A poll ends at the first quorum,
 	// and so may miss a representative that has promised more.
 	Highest *atomic.Uint64
+	// seen is how far those who answered its poll have seen each other. It goes with the requests for
+	// promises, so that a restored store learns of it before it promises.
+	seen []*record.Sighting
 	// Seats returns the representatives that the container is to have, unless an operator has set its rules.
 	Seats func() []*record.Member
 }
@@ -49,6 +52,7 @@ type mandate struct {
 	// The proofs that were known before any promise was asked for. The epoch uses no others, so
 	// each of its votes is later than each death that it relies on.
 	dead quorum.Proofs
+	seen []*record.Sighting
 }
 
 // Campaign tries once to become the coordinator. It asks first whether it could win, so that a node
@@ -62,6 +66,7 @@ func (c Candidate) Campaign(ctx context.Context) (*Coordinator, error) {
 	if !ok {
 		return nil, errLost
 	}
+	c.seen = poll.seen
 	m, err := c.canvass(ctx, c.Node.Peers(), epoch, poll.dead, mandate.elected)
 	if err != nil {
 		return nil, err
@@ -106,7 +111,7 @@ func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, de
 		timeout = pollTimeout
 	}
 	// Requests that are still on their way when this returns do no harm, and end by themselves.
-	answers := wire.AskAll(ctx, c.Node.Transport, nodes, timeout, &wire.Request{Prepare: &wire.Prepare{Epoch: epoch, Point: c.Point}})
+	answers := wire.AskAll(ctx, c.Node.Transport, nodes, timeout, &wire.Request{Prepare: &wire.Prepare{Epoch: epoch, Point: c.Point}, Seen: c.seen})
 	m := mandate{epoch: epoch, dead: dead}
 	var best *wire.Reply
 	promisers := map[string]quorum.Voice{}
@@ -122,7 +127,7 @@ func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, de
 			continue
 		}
 		c.Highest.Store(max(c.Highest.Load(), a.Reply.Promised))
-		if epoch == 0 {
+		if m.seen = append(m.seen, a.Reply.Seen...); epoch == 0 {
 			m.epoch = max(m.epoch, a.Reply.Promised)
 			for node, incarnation := range a.Proofs() {
 				dead[node] = max(dead[node], incarnation)

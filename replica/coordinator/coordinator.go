@@ -79,7 +79,7 @@ type Coordinator struct {
 func (candidate Candidate) start(m mandate, tail []*slot) *Coordinator {
 	node := candidate.Node
 	c := &Coordinator{
-		node: node, reader: candidate.Reader, seats: candidate.Seats, epoch: m.epoch, highest: candidate.Highest, dead: m.dead,
+		node: node, reader: candidate.Reader, seats: candidate.Seats, epoch: m.epoch, highest: candidate.Highest, dead: m.dead, seen: m.seen,
 		point: m.point, table: m.point.Epochs, last: m.point.Version, work: wake.NewBell(),
 		followers: map[string]*follower{}, ghosts: map[string]time.Duration{}, clients: map[string]*client{},
 	}

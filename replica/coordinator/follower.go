@@ -112,7 +112,7 @@ func (c *Coordinator) stream(ctx context.Context, f *follower) error {
 	}
 	c.mu.Lock()
 	c.streams++
-	open := &wire.Follow{Epoch: c.epoch, Attempt: c.streams, Point: c.point, Table: c.table, Oldest: c.oldest(), Witness: f.witness, Seen: c.seen, Spare: c.wholeCopyBesides(f.node) != ""}
+	open := &wire.Follow{Epoch: c.epoch, Attempt: c.streams, Point: c.point, Table: c.table, Oldest: c.oldest(), Witness: f.witness, Seen: c.seen, Spare: c.canSpare(f)}
 	c.mu.Unlock()
 	if err := stream.Send(&wire.Frame{Follow: open}); err != nil {
 		return err

@@ -87,6 +87,18 @@ func (c *Coordinator) yieldIfStuck(now time.Duration) {
 	}
 }
 
+// canSpare reports whether another copy has all that f has stored, and the others make a write quorum.
+func (c *Coordinator) canSpare(f *follower) bool {
+	other, rules := c.followers[c.wholeCopyBesides(f.node)], c.point.Rules
+	stored := c.storedBy(rules, c.point.Version, 0)
+	return other != nil && other.whole >= f.stored.value && quorum.Writes(rules, func(m *record.Member) quorum.Presence {
+		if presence := stored(m); presence == quorum.Dead || presence != quorum.Absent && m.Node != f.node && c.up(c.followers[m.Node]) {
+			return presence
+		}
+		return quorum.Absent
+	})
+}
+
 // wholeCopyBesides returns some other voting copy that has everything and keeps up, or "".
 func (c *Coordinator) wholeCopyBesides(node string) string {
 	for _, m := range c.point.Rules.Members {

@@ -166,6 +166,9 @@ func verify(ship *wire.Ship) error {
 				return fmt.Errorf("a key has %d bytes", len(e.Key))
 			}
 			for _, ref := range e.Payloads {
+				if ref.GetId() == "" || ref.GetSize() == 0 {
+					return fmt.Errorf("%q names an empty payload", e.Key)
+				}
 				if bytes, fresh := data[ref.Id]; fresh && !ref.Matches(bytes) {
 					return fmt.Errorf("a payload of %q has the wrong checksum", e.Key)
 				}

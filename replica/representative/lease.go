@@ -83,6 +83,7 @@ func (r *Representative) prepare(prepare *wire.Prepare, reply *wire.Reply) (err 
 		return nil
 	}
 	epoch := prepare.Epoch
+	reply.Seen = r.store.Seen()
 	if reply.Point, reply.Intents, err = r.store.Tail(); err != nil {
 		return err
 	}

@@ -97,6 +97,9 @@ func (r *Representative) pullPayloads(ctx context.Context, reader *suite.Reader,
 			return store.ErrFull
 		}
 		refs, err := r.store.Wanted(after, repairStepBytes)
+		if len(refs) == 0 && after == "" && r.store.State().Wanted > 0 {
+			result = errPayloadsMissing // they have only just become wanted, or are miscounted
+		}
 		if err != nil || len(refs) == 0 || r.store.State().Witness {
 			return errors.Join(err, result)
 		}

@@ -56,6 +56,9 @@ func (d disks) Remove(string) error {
 	return d.whileAlive(func() { d.n.disk, d.n.store = nil, nil })
 }
 
+func (d disks) SetAside(id string) error { return d.Remove(id) }
+func (disks) RemoveAside(string) error   { return nil }
+
 // life is replica.Boot for one life of a node. It stands for a boot service whose proofs are true,
 // and come at any time: even a node that is running may be proven dead, and then cannot vote.
 type life struct {

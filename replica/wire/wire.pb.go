@@ -147,7 +147,7 @@ type Request struct {
 	Place         *Place                 `protobuf:"bytes,13,opt,name=place" json:"place,omitempty"`
 	Recover       []string               `protobuf:"bytes,14,rep,name=recover" json:"recover,omitempty"` // makes a copy coordinate these survivors, though they are no quorum
 	Scrub         *Scrub                 `protobuf:"bytes,15,opt,name=scrub" json:"scrub,omitempty"`
-	Seen          []*record.Sighting     `protobuf:"bytes,16,rep,name=seen" json:"seen,omitempty"` // how far the caller has seen the stores; goes with a Beat or a Probe
+	Seen          []*record.Sighting     `protobuf:"bytes,16,rep,name=seen" json:"seen,omitempty"` // how far the caller has seen the stores; goes with a Beat, a Probe or a Prepare
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1526,7 +1526,7 @@ type Follow struct {
 	Witness       bool                   `protobuf:"varint,5,opt,name=witness" json:"witness,omitempty"` // the batches come without payloads, and the representative is to keep none
 	Attempt       uint64                 `protobuf:"varint,6,opt,name=attempt" json:"attempt,omitempty"` // higher for each stream of an epoch
 	Seen          []*record.Sighting     `protobuf:"bytes,7,rep,name=seen" json:"seen,omitempty"`
-	Spare         bool                   `protobuf:"varint,8,opt,name=spare" json:"spare,omitempty"` // another copy has everything, so a damaged store may be deleted
+	Spare         bool                   `protobuf:"varint,8,opt,name=spare" json:"spare,omitempty"` // the container can do without this store, should it be damaged
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }

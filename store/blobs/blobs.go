@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -56,6 +57,7 @@ func (b *Batch) Next() uint64 { return b.First + uint64(len(b.Data)) }
 type Store struct {
 	db      *badger.DB
 	log     *badgerLog
+	pinned  *os.File // the directory
 	sweeper *sweeper
 	failure atomic.Pointer[error] // once set, nothing more is written
 
@@ -71,31 +73,35 @@ func (s *Store) Read(ref Ref) (data []byte, err error) {
 	// A sweep can take a value's file away between the two steps of reading it.
 	for range 3 {
 		moves := s.sweeper.moves.Load()
-		if err = s.guard(func() error { return s.get(ref, &data) }); err == nil || moves%2 == 0 && moves == s.sweeper.moves.Load() {
+		err = s.guard(func() (err error) {
+			if data, err = s.get(key(ref.Number)); err == nil && (len(data) != int(ref.Size) || record.Checksum(data) != ref.Sum) {
+				err = errors.New("wrong checksum")
+			}
+			if err != nil {
+				return fmt.Errorf("%w: blob %d: %w", record.ErrCorrupt, ref.Number, err)
+			}
+			return nil
+		})
+		if err == nil {
+			return data, nil
+		} else if moves%2 == 0 && moves == s.sweeper.moves.Load() {
 			break
 		}
 	}
-	return data, err
+	return nil, err
 }
 
-func (s *Store) get(ref Ref, data *[]byte) error {
+func (s *Store) get(key []byte) (data []byte, err error) {
 	txn := s.db.NewTransactionAt(math.MaxUint64, false)
 	defer txn.Discard()
-	item, err := txn.Get(key(ref.Number))
+	item, err := txn.Get(key)
 	if err == nil {
 		err = item.Value(func(mapped []byte) error {
-			*data = slices.Clone(mapped)
+			data = slices.Clone(mapped)
 			return nil
 		})
 	}
-	if err == nil && (len(*data) != int(ref.Size) || record.Checksum(*data) != ref.Sum) {
-		err = errors.New("wrong checksum")
-	}
-	if err != nil {
-		*data = nil
-		return fmt.Errorf("%w: blob %d: %w", record.ErrCorrupt, ref.Number, err)
-	}
-	return nil
+	return data, err
 }
 
 // Write durably deletes the dead blobs and adds the fresh ones. A crash may leave any part of that done.
@@ -123,10 +129,13 @@ func (s *Store) commit(entries []*badger.Entry) error {
 		s.time++
 		txn := s.db.NewTransactionAt(s.time, true)
 		var err error
-		for n := 0; len(entries) > 0; n, entries = n+1, entries[1:] {
+		// A transaction that outgrew the mapping of the value log would have it moved from under readers.
+		room := s.sweeper.logFileBytes / 2
+		for n := 0; len(entries) > 0 && room > 0; n, entries = n+1, entries[1:] {
 			if e := entries[0]; e.Value == nil {
 				err = txn.Delete(e.Key)
 			} else {
+				room -= int64(len(e.Value))
 				err = txn.SetEntry(e)
 			}
 			if err != nil {

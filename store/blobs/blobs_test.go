@@ -75,3 +75,34 @@ func TestAFailedValueLogSyncFailsTheWrite(t *testing.T) {
 		t.Error("the write succeeded")
 	}
 }
+
+func TestOneFlippedBitCostsOneBlobThroughARestartAndASweep(t *testing.T) {
+	dir := t.TempDir()
+	s := open(t, dir)
+	var refs []Ref
+	for i := range 20 {
+		batch := &Batch{First: uint64(i + 1)}
+		if refs = append(refs, batch.Add(bytes.Repeat([]byte{byte(i)}, 1000))); s.Write(batch, nil) != nil {
+			t.Fatal("cannot write")
+		}
+	}
+	_ = s.Close()
+	data, err := os.ReadFile(logPath(dir, 1))
+	if data[500] ^= 1; err != nil || os.WriteFile(logPath(dir, 1), data, 0o600) != nil {
+		t.Fatal("cannot flip a bit")
+	}
+	s = open(t, dir)
+	s.sweeper.stop()
+	s.sweeper.ctx = t.Context()
+	if s.Write(&Batch{}, refs[:15]) != nil || s.sweeper.sweep() != nil {
+		t.Fatal("cannot sweep")
+	}
+	if _, err := os.Stat(logPath(dir, 1)); err == nil {
+		t.Error("the file was not reclaimed")
+	}
+	for _, ref := range refs[15:] {
+		if _, err := s.Read(ref); err != nil {
+			t.Error(err)
+		}
+	}
+}

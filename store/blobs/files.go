@@ -31,11 +31,12 @@ type files struct {
 	dir     string
 	sizes   map[string]int64  // by extension, what the logs in use may grow to
 	active  map[string]string // by extension, their paths
+	sized   map[string]string // the last of those that was seen at its full size
 	watcher int               // an inotify descriptor, or -1 if there is none to be had
 }
 
 func watchFiles(dir string, sizes map[string]int64) *files {
-	f := &files{dir: dir, sizes: sizes, watcher: -1}
+	f := &files{dir: dir, sizes: sizes, sized: map[string]string{}, watcher: -1}
 	if fd, err := unix.InotifyInit1(unix.IN_NONBLOCK | unix.IN_CLOEXEC); err == nil {
 		f.watcher = fd
 		if _, err := unix.InotifyAddWatch(fd, dir, unix.IN_CREATE); err != nil {
@@ -56,10 +57,14 @@ func (f *files) check() error {
 		}
 	}
 	for ext, path := range f.active {
-		if info, err := os.Stat(path); err == nil && info.Size() < f.sizes[ext] && !f.appeared() {
-			return fmt.Errorf("%w: %s has been cut short", record.ErrCorrupt, path)
-		} else if err != nil || info.Size() < f.sizes[ext] {
+		switch info, err := os.Stat(path); {
+		case err == nil && info.Size() >= f.sizes[ext]:
+			f.sized[ext] = path
+		case f.appeared():
 			f.active = nil // a sweep has just moved on to another
+			return nil
+		case f.sized[ext] == path: // or else it is only now being made
+			return fmt.Errorf("%w: %s has been cut short", record.ErrCorrupt, path)
 		}
 	}
 	return nil
@@ -71,11 +76,11 @@ func (f *files) touch() error {
 }
 
 // appeared reports whether files may have been created since it was last called.
-func (f *files) appeared() (any bool) {
+func (f *files) appeared() (some bool) {
 	var events [1024]byte
-	for ; ; any = true {
+	for ; ; some = true {
 		if _, err := unix.Read(f.watcher, events[:]); err != nil {
-			return any || !errors.Is(err, unix.EAGAIN)
+			return some || !errors.Is(err, unix.EAGAIN)
 		}
 	}
 }

@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"math"
 	"os"
 	"path/filepath"
 	"runtime/debug"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -34,13 +36,19 @@ const (
 
 // Open opens the blobs in dir, or starts with none.
 func Open(dir string, log *slog.Logger) (*Store, error) {
-	if err := errors.Join(durable.MakeDir(dir), removeEmptyLogs(dir)); err != nil {
+	if err := errors.Join(durable.MakeDir(dir), prepareLogs(dir)); err != nil {
 		return nil, err
 	}
-	s := &Store{}
+	pinned, err := os.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	s := &Store{pinned: pinned}
 	s.log = &badgerLog{log, s.fail}
 	totalBytes, _ := Space(dir)
-	opts := badger.DefaultOptions(dir).
+	// A badger that could not be closed must never touch the files of its successor at the same path.
+	alias := fmt.Sprintf("/proc/self/fd/%d", pinned.Fd())
+	opts := badger.DefaultOptions(alias).
 		WithSyncWrites(true).
 		WithDetectConflicts(false).
 		WithMetricsEnabled(false).
@@ -52,21 +60,24 @@ func Open(dir string, log *slog.Logger) (*Store, error) {
 		WithNumLevelZeroTablesStall(1 << 20).
 		WithValueThreshold(32). // the mark that ends a transaction must stay below this
 		WithValueLogFileSize(min(max(int64(totalBytes/logFilesPerDisk), minLogFileBytes), maxLogFileBytes)).
+		WithValueLogMaxEntries(math.MaxUint32).
 		WithCompression(options.None).
 		WithBlockCacheSize(0).
 		WithChecksumVerificationMode(options.OnBlockRead)
-	err := s.guard(func() (err error) {
+	err = s.guard(func() (err error) {
 		if err = tryTables(opts); err == nil {
 			s.db, err = badger.OpenManaged(opts)
 		}
 		return err
 	})
 	if err != nil {
-		return nil, classify(err)
+		abandon(pinned)
+		return nil, classify(errors.New(strings.ReplaceAll(err.Error(), alias, dir)))
 	}
 	s.time = s.db.MaxVersion()
 	s.db.SetDiscardTs(s.time)
 	s.files = watchFiles(dir, map[string]int64{".mem": memTableBytes, ".vlog": opts.ValueLogFileSize})
+	s.fail(s.files.check())
 	s.sweeper = startSweeper(s, dir, opts.ValueLogFileSize)
 	return s, nil
 }
@@ -78,10 +89,10 @@ func classify(err error) error {
 		syscall.EACCES, syscall.EPERM, syscall.EROFS, syscall.EIO, syscall.ENOSPC, syscall.EDQUOT,
 		syscall.ENOMEM, syscall.EMFILE, syscall.ENFILE, syscall.EAGAIN,
 	}
-	if errors.Is(err, record.ErrCorrupt) || slices.ContainsFunc(innocent, func(e syscall.Errno) bool { return strings.Contains(err.Error(), e.Error()) }) {
+	if slices.ContainsFunc(innocent, func(e syscall.Errno) bool { return strings.Contains(err.Error(), e.Error()) }) {
 		return err
 	}
-	return fmt.Errorf("%w: %s", record.ErrCorrupt, firstLine(err))
+	return fmt.Errorf("%w: %s", record.ErrCorrupt, strings.TrimPrefix(firstLine(err), record.ErrCorrupt.Error()+": "))
 }
 
 func firstLine(of any) string {
@@ -130,31 +141,17 @@ func tryTables(opts badger.Options) error {
 	return nil
 }
 
-// removeEmptyLogs removes the files that a crash left just after creating them, which badger
-// refuses to open.
-func removeEmptyLogs(dir string) error {
-	entries, err := os.ReadDir(dir)
-	for _, e := range entries {
-		if ext := filepath.Ext(e.Name()); ext != ".mem" && ext != ".vlog" {
-			continue
-		}
-		if info, statErr := e.Info(); statErr == nil && info.Size() == 0 {
-			err = errors.Join(err, os.Remove(filepath.Join(dir, e.Name())))
-		}
-	}
-	return err
-}
-
 // Close releases the files. Closing writes a table, so on a disk that is full or broken they are
 // left as a crash would leave them.
 func (s *Store) Close() error {
 	s.sweeper.stop()
 	defer s.files.close()
 	if _, freeBytes := Space(s.files.dir); freeBytes < Headroom || s.files.touch() != nil {
+		abandon(s.pinned)
 		return nil
 	}
 	if s.failure.Load() == nil {
-		return s.db.Close()
+		return errors.Join(s.db.Close(), s.pinned.Close())
 	}
 	closed := make(chan error, 1)
 	go func() { closed <- s.guard(s.db.Close) }()
@@ -162,5 +159,11 @@ func (s *Store) Close() error {
 	case <-closed:
 	case <-time.After(closeTimeout):
 	}
+	abandon(s.pinned)
 	return nil
 }
+
+// abandoned keeps descriptors open, so that their numbers never come to name another directory.
+var abandoned sync.Map
+
+func abandon(dir *os.File) { abandoned.Store(dir, nil) }

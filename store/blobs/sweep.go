@@ -2,12 +2,7 @@ package blobs
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
-	"os"
-	"path/filepath"
-	"strconv"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -18,8 +13,9 @@ const (
 	// A sweep that is due waits for the writes to pause, but not for ever.
 	sweepQuiet    = 2 * time.Second
 	maxSweepDelay = time.Minute
-	// How much is dead is forgotten at a restart, so one sweep is made this long after it.
-	firstSweep = 30 * time.Second
+	// How much is dead is forgotten at a restart, so one sweep is made this long after it, and
+	// this long after one that had no room.
+	laterSweep = 30 * time.Second
 	// A file of the value log is rewritten once this share of it is dead, or on a tight disk that share.
 	sweepRatio, tightRatio = 0.3, 0.05
 	tightBytes             = 512 << 20
@@ -38,6 +34,7 @@ type sweeper struct {
 	deadBytes, writes atomic.Int64
 	tableBytes        atomic.Int64
 	moves             atomic.Uint64 // odd while values are being moved
+	flushed           bool          // no value has been moved since the memtable was last emptied
 	written, done     chan struct{}
 	ctx               context.Context
 	cancel            context.CancelFunc
@@ -46,12 +43,12 @@ type sweeper struct {
 func startSweeper(store *Store, dir string, logFileBytes int64) *sweeper {
 	s := &sweeper{store: store, dir: dir, logFileBytes: logFileBytes, written: make(chan struct{}, 1), done: make(chan struct{})}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	var first <-chan time.Time
+	var later <-chan time.Time
 	if store.time > 0 {
-		first = time.After(firstSweep)
+		later = time.After(laterSweep)
 	}
 	s.tables()
-	go s.run(first)
+	go s.run(later)
 	return s
 }
 
@@ -69,14 +66,14 @@ func (s *sweeper) stop() {
 	<-s.done
 }
 
-func (s *sweeper) run(first <-chan time.Time) {
+func (s *sweeper) run(later <-chan time.Time) {
 	defer close(s.done)
 	for {
 		var err error
 		select {
 		case <-s.ctx.Done():
 			return
-		case <-first:
+		case <-later:
 			err = s.store.guard(s.sweep)
 		case <-s.written:
 			if fresh, bytes := s.tables(); s.due(bytes) {
@@ -86,7 +83,9 @@ func (s *sweeper) run(first <-chan time.Time) {
 				err = s.store.guard(s.merge)
 			}
 		}
-		if err != nil && s.ctx.Err() == nil && s.store.failure.Load() == nil && !errors.Is(err, errNoRoom) {
+		if errors.Is(err, errNoRoom) {
+			later = time.After(laterSweep)
+		} else if err != nil && s.ctx.Err() == nil && s.store.failure.Load() == nil {
 			s.store.log.Warn("cannot reclaim the space of deleted data", "error", err)
 		}
 	}
@@ -144,6 +143,11 @@ func (s *sweeper) ready(bytes int64) error {
 }
 
 func (s *sweeper) merge() error {
+	if !s.flushed { // a moved value must not stay above its deletion, which the merge would drop
+		if err := s.flush(); err != nil {
+			return err
+		}
+	}
 	_, bytes := s.tables()
 	if err := errors.Join(s.ready(bytes), s.store.Verify()); err != nil {
 		return err
@@ -163,10 +167,13 @@ func (s *sweeper) sweep() error {
 		}
 	}
 	err := s.reclaim(ratio)
-	if err == nil && float64(s.deadInNewest()) >= ratio*float64(s.logFileBytes) {
+	if path, dead, _ := deadest(s.dir); err == nil && path == s.newest() && float64(dead) >= ratio*float64(s.logFileBytes) {
 		if err = s.retireNewest(); err == nil {
 			err = s.reclaim(ratio)
 		}
+	}
+	if err == nil && !s.flushed {
+		return s.flush() // now, while that is quick
 	}
 	return err
 }
@@ -178,22 +185,29 @@ func (s *sweeper) reclaim(ratio float64) error {
 	if err == nil {
 		err = s.merge()
 	}
-	moved := false
 	for err == nil {
-		if err = s.ready(s.logFileBytes); err == nil {
-			s.moves.Add(1)
-			err = s.store.db.RunValueLogGC(ratio)
-			s.moves.Add(1)
-			moved = moved || err == nil
+		path, dead, size := deadest(s.dir)
+		if path == "" || path == s.newest() || float64(dead) < ratio*float64(size) {
+			return nil
+		}
+		if err = s.ready(size - dead); err == nil && dead < size-logHeaderBytes {
+			err = s.store.rescue(path, size)
+		}
+		if err == nil {
+			err = s.collect(ratio)
 		}
 	}
 	if errors.Is(err, badger.ErrNoRewrite) {
-		err = nil
-	}
-	if moved && err == nil {
-		return s.flush() // a moved value must not lie above its deletion, which a merge would then drop
+		return nil
 	}
 	return err
+}
+
+func (s *sweeper) collect(ratio float64) error {
+	s.flushed = false
+	s.moves.Add(1)
+	defer s.moves.Add(1)
+	return s.store.db.RunValueLogGC(ratio)
 }
 
 // flush empties the memtable, which badger offers only as a part of dropping keys.
@@ -206,7 +220,9 @@ func (s *sweeper) flush() error {
 	if err := s.store.commit([]*badger.Entry{badger.NewEntry([]byte(scrapKey), []byte{0})}); err != nil {
 		return err
 	}
-	return s.store.db.DropPrefix([]byte(scrapKey))
+	err := s.store.db.DropPrefix([]byte(scrapKey))
+	s.flushed = err == nil
+	return err
 }
 
 func (s *sweeper) newest() string {
@@ -214,18 +230,6 @@ func (s *sweeper) newest() string {
 	defer s.store.writing.Unlock()
 	_ = s.store.writable() // finds the files; a failure is kept
 	return s.store.files.active[".vlog"]
-}
-
-// deadInNewest reads badger's count of the dead bytes in the file that it is writing.
-func (s *sweeper) deadInNewest() uint64 {
-	number, _ := strconv.ParseUint(strings.TrimSuffix(filepath.Base(s.newest()), ".vlog"), 10, 64)
-	counts, _ := os.ReadFile(filepath.Join(s.dir, "DISCARD"))
-	for ; len(counts) >= 16 && binary.BigEndian.Uint64(counts) != 0; counts = counts[16:] {
-		if binary.BigEndian.Uint64(counts) == number {
-			return binary.BigEndian.Uint64(counts[8:])
-		}
-	}
-	return 0
 }
 
 // retireNewest fills the newest file of the value log. Badger reclaims neither that one nor any that is less dead.

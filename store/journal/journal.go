@@ -154,7 +154,11 @@ func (j *Journal) Checkpoint(stamp uint64, checkpoint []byte) error {
 	data := j.room(firstRecord)
 	j.head.encode(data)
 	j.stamp, j.offset = stamp, firstRecord
-	_, err := j.file.WriteAt(data, 0)
+	// One after the other, since a power cut may garble all that is being written.
+	if _, err := j.file.WriteAt(data[:blockBytes], 0); err != nil {
+		return err
+	}
+	_, err := j.file.WriteAt(data[blockBytes:], blockBytes)
 	return err
 }
 
