@@ -5,7 +5,6 @@ package node
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"slices"
 	"time"
@@ -79,6 +78,9 @@ func (n *Node) start(ctx context.Context) (err error) {
 		return err
 	}
 	n.onStop(n.dir.Close)
+	running, stop := context.WithCancel(context.Background())
+	n.onStop(stop)
+	go manageMemory(running, n.config.CacheBytes)
 	mount, err := n.mountSettings()
 	if err != nil {
 		return err
@@ -173,11 +175,7 @@ func (n *Node) bootConfig() boot.Config {
 }
 
 func (n *Node) openStore() (*store.Store, error) {
-	st, err := store.Open(n.dir.Path(containersDir, "root"), n.config.Log)
-	if err != nil {
-		return nil, fmt.Errorf("cannot open the store in %s: %w", n.dir.Path(), err)
-	}
-	return st, nil
+	return store.Open(n.dir.Path(containersDir, replica.Root), n.config.Log)
 }
 
 func (n *Node) seats() []*record.Member {

@@ -110,6 +110,7 @@ func TestAForkUnderTrustedIsDetectedAndBothSidesKept(t *testing.T) {
 	side := func(i int) string { return filepath.Join(cl.Mount(i), "side") }
 	for _, i := range []int{a, b} {
 		clustertest.Eventually(t, func() error { return writeSynced(side(i), cl.Name(i)) })
+		cl.seesBlock(i, i) // or after a restart it would be comatose, and wait for the other side
 	}
 	mend()
 	kept := func() {

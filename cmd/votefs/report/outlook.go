@@ -21,6 +21,7 @@ type outlook struct {
 	rules         *record.Rules
 	now           map[string]quorum.Presence
 	live, missing []string // the voters in the majority block
+	replaced      []string // those of the missing that run, with another store than the one that has the votes
 }
 
 func newOutlook(s replica.Status) outlook {
@@ -31,7 +32,9 @@ func newOutlook(s replica.Status) outlook {
 		case r.Presence >= quorum.Comatose:
 			o.live = append(o.live, r.Node)
 		default:
-			o.missing = append(o.missing, r.Node)
+			if o.missing = append(o.missing, r.Node); r.Joining && r.State != replica.Down {
+				o.replaced = append(o.replaced, r.Node)
+			}
 		}
 	}
 	return o
@@ -80,7 +83,7 @@ func (o outlook) vital() (forGood, untilProven []string) {
 // writes, were they present in this way. A restarted node is comatose, which
 // makes no difference except under the protocols with proofs.
 func (o outlook) remedies(presence quorum.Presence) (sets [][]string) {
-	for set := range subsets(o.missing) {
+	for set := range subsets(slices.DeleteFunc(slices.Clone(o.missing), func(node string) bool { return slices.Contains(o.replaced, node) })) {
 		redundant := slices.ContainsFunc(sets, func(smaller []string) bool {
 			return !slices.ContainsFunc(smaller, func(node string) bool { return !slices.Contains(set, node) })
 		})
