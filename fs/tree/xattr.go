@@ -27,6 +27,8 @@ func checkXattrName(name string) error {
 	switch {
 	case isACL(name):
 		return nil
+	case name == "security.selinux": // as on any FUSE mount under SELinux; ls then stops asking for each file's label
+		return syscall.EOPNOTSUPP
 	case !strings.Contains(name, ".") || !slices.Contains([]string{"user", "trusted", "security"}, space):
 		return syscall.EOPNOTSUPP
 	case rest == "":

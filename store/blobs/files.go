@@ -32,7 +32,8 @@ type files struct {
 	sizes   map[string]int64  // by extension, what the logs in use may grow to
 	active  map[string]string // by extension, their paths
 	sized   map[string]string // the last of those that was seen at its full size
-	watcher int               // an inotify descriptor, or -1 if there is none to be had
+	newest  newestLog
+	watcher int // an inotify descriptor, or -1 if there is none to be had
 }
 
 func watchFiles(dir string, sizes map[string]int64) *files {
@@ -59,7 +60,9 @@ func (f *files) check() error {
 	for ext, path := range f.active {
 		switch info, err := os.Stat(path); {
 		case err == nil && info.Size() >= f.sizes[ext]:
-			f.sized[ext] = path
+			if f.sized[ext] = path; ext == ".vlog" {
+				f.newest.tend(path, f.sizes[ext])
+			}
 		case f.appeared():
 			f.active = nil // a sweep has just moved on to another
 			return nil

@@ -229,7 +229,7 @@ func (s *sweeper) newest() string {
 	s.store.writing.Lock()
 	defer s.store.writing.Unlock()
 	_ = s.store.writable() // finds the files; a failure is kept
-	return s.store.files.active[".vlog"]
+	return s.store.files.newest.path
 }
 
 // retireNewest fills the newest file of the value log. Badger reclaims neither that one nor any that is less dead.
