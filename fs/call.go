@@ -62,6 +62,7 @@ func (c *call) context() context.Context {
 		} else {
 			c.armed, c.cancel = context.WithCancel(c.handler.ctx)
 		}
+		c.handler.pump.Yield()
 		go c.watch()
 	})
 	return c.armed

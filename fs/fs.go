@@ -10,6 +10,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"votefs/fs/pump"
 	"votefs/fs/suite"
 	"votefs/fs/tree"
 	"votefs/replica/session"
@@ -23,7 +24,7 @@ type handler struct {
 	owner   tree.Owner
 	root    uint64 // the inode that is mounted
 	forest  *forest
-	server  *fuse.Server
+	pump    *pump.Pump
 	ctx     context.Context // ends when calls should stop waiting, because the mount is going
 
 	files   handles[*file]
@@ -32,9 +33,6 @@ type handler struct {
 }
 
 func (h *handler) String() string { return "votefs" }
-
-// Init is called before any request.
-func (h *handler) Init(server *fuse.Server) { h.server = server }
 
 // inode returns the inode that the kernel means. It knows each by its number, but for the one that is mounted.
 func (h *handler) inode(nodeID uint64) uint64 {
@@ -55,14 +53,14 @@ func (h *handler) nodeID(ino uint64) uint64 {
 
 // ForgetAttrs implements kernel.Notifier.
 func (h *handler) ForgetAttrs(ino uint64) bool {
-	return h.server.InodeNotify(h.nodeID(ino), -1, 0) != fuse.ENOENT
+	return h.pump.ForgetInode(h.nodeID(ino), -1)
 }
 
 // ForgetPages implements kernel.Notifier.
-func (h *handler) ForgetPages(ino uint64) { h.server.InodeNotify(h.nodeID(ino), 0, 0) }
+func (h *handler) ForgetPages(ino uint64) { h.pump.ForgetInode(h.nodeID(ino), 0) }
 
 // ForgetName implements kernel.Notifier.
-func (h *handler) ForgetName(dir uint64, name string) { h.server.EntryNotify(h.nodeID(dir), name) }
+func (h *handler) ForgetName(dir uint64, name string) { h.pump.ForgetName(h.nodeID(dir), name) }
 
 // Forget is the kernel dropping references to an inode.
 func (h *handler) Forget(nodeID, references uint64) {

@@ -13,6 +13,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"votefs/fs/device"
+	"votefs/fs/pump"
 	"votefs/fs/suite"
 	"votefs/fs/tree"
 )
@@ -87,13 +88,12 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 		_ = syscall.Close(dev.FD)
 		return giveUp(err)
 	}
-	server, err := fuse.NewServer(h.served(), fmt.Sprintf("/dev/fd/%d", dev.FD), &fuse.MountOptions{
+	h.pump, err = pump.New(dev.FD, h.served(), &fuse.MountOptions{
 		MaxWrite:             tree.MaxWriteBytes,
 		MaxBackground:        maxBackground,
 		EnableLocks:          !o.Stale, // a lock is a write, so there the kernel keeps them to itself
 		EnableAcl:            true,
 		EnableSymlinkCaching: true,
-		DisableSplice:        true,
 		ExtraCapabilities:    capabilities,
 		DisabledCapabilities: disabledCapabilities,
 		Logger:               slog.NewLogLogger(o.Log.Handler(), slog.LevelDebug),
@@ -109,7 +109,7 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 	h.ctx, m.stopCalls = context.WithCancel(context.Background())
 	closing, stopClosing := context.WithCancel(context.Background())
 	m.stopClosing, m.closeTrees = stopClosing, sync.OnceValue(func() error { return h.forest.close(closing) })
-	go m.serve(server)
+	go m.serve()
 	return m, nil
 }
 
@@ -117,8 +117,8 @@ func processOwner() tree.Owner {
 	return tree.Owner{Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())}
 }
 
-func (m *Mounted) serve(server *fuse.Server) {
-	server.Serve()
+func (m *Mounted) serve() {
+	m.handler.pump.Serve(m.stopCalls)
 	m.device.Abort()
 	close(m.done)
 	if err := m.closeTrees(); err != nil {

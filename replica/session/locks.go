@@ -30,13 +30,38 @@ type lockState struct {
 	unlockedHolds bool     // some were taken while the container was read-only
 	requests      uint64
 
-	// The keys used lately, in two generations. A recall takes none of them that it does not need.
-	recent   [2]struct{ used, written span.Set }
-	rotateAt time.Duration
+	// A recall takes no more than it needs of what has been used lately or, if it leaves the read
+	// lock, of what is being written.
+	used, written recent
 }
 
-// recentTime is the length of a generation. It is no shorter than the kernel caches anything.
-const recentTime = time.Second
+const (
+	// usedTime is no shorter than the kernel caches anything.
+	usedTime    = time.Second
+	writtenTime = 25 * time.Millisecond
+)
+
+// recent is the keys touched in the last one or two periods.
+type recent struct {
+	generations [2]span.Set
+	rotateAt    time.Duration
+}
+
+func (r *recent) age(now, period time.Duration) {
+	if now < r.rotateAt {
+		return
+	}
+	if r.generations[1] = r.generations[0]; now >= r.rotateAt+period {
+		clear(r.generations[1:])
+	}
+	clear(r.generations[:1])
+	r.rotateAt = now + period
+}
+
+// avoid returns the part of keys around need that has not been touched.
+func (r *recent) avoid(keys, need span.Range) span.Range {
+	return r.generations[1].Avoid(r.generations[0].Avoid(keys, need), need)
+}
 
 func (ls *lockState) has(l lock) bool {
 	if l.write {
@@ -61,21 +86,15 @@ func (l lock) within(o lock) bool { return o.need.Covers(l.need) && (o.write || 
 func (ls *lockState) touch(now time.Duration, locks []lock) {
 	ls.age(now)
 	for _, l := range locks {
-		if ls.recent[0].used.Add(l.need); l.write {
-			ls.recent[0].written.Add(l.need)
+		if ls.used.generations[0].Add(l.need); l.write {
+			ls.written.generations[0].Add(l.need)
 		}
 	}
 }
 
 func (ls *lockState) age(now time.Duration) {
-	if now < ls.rotateAt {
-		return
-	}
-	if ls.recent[1] = ls.recent[0]; now >= ls.rotateAt+recentTime {
-		clear(ls.recent[1:])
-	}
-	clear(ls.recent[:1])
-	ls.rotateAt = now + recentTime
+	ls.used.age(now, usedTime)
+	ls.written.age(now, writtenTime)
 }
 
 // tryPin pins locks if they are all held and staying.

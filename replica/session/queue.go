@@ -13,14 +13,15 @@ const (
 	maxPendingTxns  = 8192
 	// Transactions wait this long for company, unless somebody is waiting for them or there are
 	// shipBytes of them.
-	shipDelay = 8 * time.Millisecond
+	shipDelay = 14 * time.Millisecond
 	shipBytes = 2 << 20
 )
 
 // pending is a transaction that has run here and has not committed, with all that it takes to replay it.
 type pending struct {
 	txn      *wire.Txn
-	bytes    int
+	size     int // what it takes here
+	bytes    int // what it may take in a batch
 	locks    []lock
 	seen     []observation
 	payloads []*Payload
@@ -59,11 +60,11 @@ func (q *queue) lastUnder(d *departure) uint64 {
 
 func (s *Session) enqueue(p *pending) {
 	q := &s.queue
-	q.pending, q.bytes = append(q.pending, p), q.bytes+p.bytes
+	q.pending, q.bytes = append(q.pending, p), q.bytes+p.size
 	for _, payload := range p.txn.Payloads {
 		q.payloads[payload.Id] = payload.Data
 	}
-	if q.unshippedBytes += p.bytes; q.unshippedBytes >= shipBytes {
+	if q.unshippedBytes += p.size; q.unshippedBytes >= shipBytes {
 		s.ship()
 	} else if q.timer == nil {
 		q.timer = time.AfterFunc(shipDelay, func() {
@@ -101,7 +102,7 @@ func (s *Session) committed(seq uint64) {
 			delete(q.payloads, payload.Id)
 		}
 		q.pending[0], q.pending = nil, q.pending[1:]
-		q.bytes, q.shipped = q.bytes-p.bytes, max(0, q.shipped-1)
+		q.bytes, q.shipped = q.bytes-p.size, max(0, q.shipped-1)
 	}
 }
 

@@ -25,12 +25,10 @@ func (s *Session) recalled(l *link, recall *wire.Recall) {
 		d.keys = need
 	}
 	ls.age(s.node.Now())
-	for i := range ls.recent {
-		if d.keepRead {
-			d.keys = ls.recent[i].written.Avoid(d.keys, need)
-		} else {
-			d.keys = ls.recent[i].used.Avoid(d.keys, need)
-		}
+	if d.keepRead {
+		d.keys = ls.written.avoid(d.keys, need)
+	} else {
+		d.keys = ls.used.avoid(d.keys, need)
 	}
 	for _, p := range ls.pins {
 		for _, pinned := range p.locks {

@@ -122,7 +122,7 @@ func (s *Session) accept(tx *Tx, replaying bool) error {
 		for _, p := range tx.payloads {
 			txn.Payloads = append(txn.Payloads, &wire.Payload{Id: p.ref.Id, Data: p.data})
 		}
-		p := &pending{txn: txn, bytes: txn.Bytes(), locks: tx.locks, seen: tx.seen, payloads: tx.payloads, note: tx.note}
+		p := &pending{txn: txn, size: txn.Size(), bytes: txn.Bytes(), locks: tx.locks, seen: tx.seen, payloads: tx.payloads, note: tx.note}
 		switch {
 		case replaying:
 			txn.Seq = s.replay[0].txn.Seq

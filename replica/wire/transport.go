@@ -149,9 +149,12 @@ func (r *Range) Keys() span.Range { return span.Range{Lo: r.GetLo(), Hi: r.GetHi
 // may be large, and a batch must fit in one message whatever they are.
 const clearBytes = 32 << 10
 
-// Bytes estimates the size of t.
-func (t *Txn) Bytes() int {
-	n := 64 + clearBytes*len(t.Clears)
+// Bytes estimates the most that t takes in a batch.
+func (t *Txn) Bytes() int { return t.Size() + clearBytes*len(t.Clears) }
+
+// Size estimates the size of t.
+func (t *Txn) Size() int {
+	n := 128 * (1 + len(t.Clears))
 	for _, e := range t.Puts {
 		n += e.Weight()
 	}

@@ -1,0 +1,127 @@
+package pump
+
+import (
+	"encoding/binary"
+	"errors"
+	"slices"
+	"syscall"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+// The requests that say how large their reply may be.
+const (
+	opRead        = 15
+	opGetxattr    = 22
+	opListxattr   = 23
+	opReaddir     = 28
+	opIoctl       = 39
+	opReaddirplus = 44
+)
+
+const (
+	// smallBytes holds any request or reply that has no data: a path and a header, say.
+	smallBytes = 8 << 10
+	inBytes    = int(unsafe.Sizeof(fuse.InHeader{}))
+)
+
+// inbox has room for the largest request.
+type inbox []byte
+
+type request struct {
+	in, small, out []byte
+	borrowed       bool // in is the inbox itself
+}
+
+// take returns the next request, or nil if there is none yet.
+func (p *Pump) take(in *inbox) (*request, error) {
+	n, err := unix.Read(p.fd, *in)
+	if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EINTR) || errors.Is(err, unix.ENOENT) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	} else if n < inBytes {
+		return nil, syscall.EIO
+	}
+	r := p.requests.Get().(*request)
+	if r.in, r.borrowed = (*in)[:n], n > smallBytes; !r.borrowed {
+		r.small = append(r.small[:0], r.in...)
+		r.in = r.small
+	}
+	return r, nil
+}
+
+func (r *request) opcode() uint32 { return binary.NativeEndian.Uint32(r.in[4:]) }
+
+func (r *request) isRead() bool { return r.opcode() == opRead }
+
+func (r *request) replyBytes() int {
+	at := 0
+	switch r.opcode() {
+	case opGetxattr, opListxattr:
+		at = inBytes
+	case opRead, opReaddir, opReaddirplus:
+		at = inBytes + 16
+	case opIoctl:
+		at = inBytes + 28
+	}
+	if at == 0 || at+4 > len(r.in) {
+		return smallBytes
+	}
+	return smallBytes + int(binary.NativeEndian.Uint32(r.in[at:]))
+}
+
+func (p *Pump) answer(r *request) error {
+	defer p.requests.Put(r)
+	size := r.replyBytes()
+	r.out = slices.Grow(r.out[:0], size)[:size]
+	n, status := p.server.HandleRequest([][]byte{r.in}, [][]byte{r.out})
+	if !status.Ok() {
+		n = header(r.out, 0, -int32(status), binary.NativeEndian.Uint64(r.in[8:]))
+	}
+	if r.in = nil; n == 0 {
+		return nil
+	}
+	_, err := unix.Write(p.fd, r.out[:n])
+	return err
+}
+
+// header starts a message to the kernel whose body has so many bytes, and returns its whole length.
+func header(out []byte, bodyBytes int, code int32, unique uint64) int {
+	length := int(unsafe.Sizeof(fuse.OutHeader{})) + bodyBytes
+	binary.NativeEndian.PutUint32(out, uint32(length))
+	binary.NativeEndian.PutUint32(out[4:], uint32(code))
+	binary.NativeEndian.PutUint64(out[8:], unique)
+	return length
+}
+
+// ForgetInode has the kernel drop an inode's attributes and, unless offset is negative, its pages
+// from there on. It reports false if the kernel does not know the inode.
+func (p *Pump) ForgetInode(node uint64, offset int64) bool {
+	return !errors.Is(p.notify(-fuse.NOTIFY_INVAL_INODE, &fuse.NotifyInvalInodeOut{Ino: node, Off: offset}, ""), unix.ENOENT)
+}
+
+// ForgetName has the kernel drop a name.
+func (p *Pump) ForgetName(dir uint64, name string) {
+	_ = p.notify(-fuse.NOTIFY_INVAL_ENTRY, &fuse.NotifyInvalEntryOut{Parent: dir, NameLen: uint32(len(name))}, name+"\x00")
+}
+
+// notify goes through the file, which knows whether the descriptor has been closed.
+func (p *Pump) notify(code int32, body any, name string) error {
+	start := int(unsafe.Sizeof(fuse.OutHeader{}))
+	message, err := binary.Append(make([]byte, start, 64), binary.NativeEndian, body)
+	if err != nil {
+		return err
+	}
+	message = append(message, name...)
+	header(message, len(message)-start, code, 0)
+	raw, err := p.file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var failure error
+	err = raw.Control(func(fd uintptr) { _, failure = unix.Write(int(fd), message) })
+	return errors.Join(err, failure)
+}
