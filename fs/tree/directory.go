@@ -91,6 +91,14 @@ func (t *Tree) mayStoreLate(dir uint64) bool {
 	return time.Since(t.sharing[dir].sharedAt) < sharedFor && len(t.lateTimes) < maxLateTimes
 }
 
+// isChanging reports whether this mount has just changed some name in a directory.
+func (t *Tree) isChanging(dir uint64) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	_, late := t.lateTimes[dir]
+	return late || time.Since(t.sharing[dir].storedAt) < timesDelay
+}
+
 func (t *Tree) lateTime(dir uint64) (suite.Time, bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

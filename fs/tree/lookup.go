@@ -80,6 +80,9 @@ func (t *Tree) lookup(ctx context.Context, dir uint64, name string, pin bool) (e
 		return e, err
 	}
 	err = t.run(ctx, func(tx txn) error {
+		if t.isChanging(dir) {
+			tx.Expect(span.Key(key)) // the kernel looks a name up before it creates or removes it
+		}
 		child, err := tx.child(key)
 		if err != nil {
 			return err

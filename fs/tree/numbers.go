@@ -107,7 +107,8 @@ func (t *Tree) runNew(ctx context.Context, fn func(tx txn, ino uint64) error) (u
 			return 0, err
 		}
 		err = t.run(ctx, func(tx txn) error {
-			tx.Lock(suite.Body(ino))
+			// With the numbers that follow, or they would be given away along with the files before them.
+			tx.Lock(suite.Inodes(ino, ino-ino%suite.GroupInodes+suite.GroupInodes))
 			// After a recovery, another mount's replayed transactions can bring back numbers that the counter has
 			// forgotten. Looking also diverts this one, if it is replayed onto a number that has been issued again.
 			if _, taken := tx.Get(suite.PrefixKey(ino)); taken || tx.Owner() != owner {

@@ -109,6 +109,9 @@ func (c *Coordinator) grant(r *request) {
 	cl := r.client
 	grant := &wire.Grant{Id: r.Id}
 	for _, lock := range r.Locks {
+		if lock.Eager && !c.inDemand(lock.Need.Keys(), cl) {
+			lock = &wire.Lock{Need: lock.Need, Want: lock.Want, Write: true}
+		}
 		need, keys := lock.Need.Keys(), lock.Want.Keys()
 		if !keys.Covers(need) {
 			keys = need
@@ -133,6 +136,18 @@ func (c *Coordinator) grant(r *request) {
 		}
 	}
 	c.answer(r, grant)
+}
+
+// inDemand reports whether any session but cl holds or awaits some of keys.
+func (c *Coordinator) inDemand(keys span.Range, cl *client) bool {
+	for _, other := range c.clients {
+		if other != cl && other.read.Overlaps(keys) {
+			return true
+		}
+	}
+	return slices.ContainsFunc(c.waiting, func(r *request) bool {
+		return r.client != cl && slices.ContainsFunc(r.Locks, func(lock *wire.Lock) bool { return lock.Need.Keys().Overlaps(keys) })
+	})
 }
 
 func (c *Coordinator) answer(r *request, grant *wire.Grant) {

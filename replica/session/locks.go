@@ -12,8 +12,8 @@ import (
 
 // lock is what a transaction needs, and what is worth having around that.
 type lock struct {
-	need, want span.Range
-	write      bool
+	need, want   span.Range
+	write, eager bool
 }
 
 // pin keeps locks from being given up between the moment when a transaction is seen to have them all
@@ -56,6 +56,10 @@ func (r *recent) age(now, period time.Duration) {
 	}
 	clear(r.generations[:1])
 	r.rotateAt = now + period
+}
+
+func (r *recent) overlaps(keys span.Range) bool {
+	return r.generations[0].Overlaps(keys) || r.generations[1].Overlaps(keys)
 }
 
 // avoid returns the part of keys around need that has not been touched.
@@ -147,7 +151,7 @@ func (s *Session) acquire(ctx context.Context, locks []lock) (*pin, span.Range, 
 	s.locks.requests++
 	l, a, request := s.link, &acquisition{locks: locks}, &wire.Acquire{Id: s.locks.requests}
 	for _, each := range locks {
-		request.Locks = append(request.Locks, &wire.Lock{Need: wire.NewRange(each.need), Want: wire.NewRange(each.want), Write: each.write})
+		request.Locks = append(request.Locks, &wire.Lock{Need: wire.NewRange(each.need), Want: wire.NewRange(each.want), Write: each.write, Eager: each.eager})
 	}
 	l.requests[request.Id] = a
 	l.out.Put(&wire.Frame{Acquire: request})

@@ -25,6 +25,9 @@ func (s *Session) recalled(l *link, recall *wire.Recall) {
 		d.keys = need
 	}
 	ls.age(s.node.Now())
+	if recall.Lock.GetEager() && !ls.used.overlaps(need) && !ls.held.Overlaps(need) {
+		d.keepRead = false
+	}
 	if d.keepRead {
 		d.keys = ls.written.avoid(d.keys, need)
 	} else {

@@ -38,6 +38,7 @@ type Tx struct {
 	refused []span.Range
 
 	locks    []lock
+	eager    span.Range
 	unlocked bool
 	missed   bool
 	miss     *miss
@@ -53,7 +54,7 @@ type Tx struct {
 
 // need records that the transaction needs a lock on keys, and reports whether it may use it.
 func (tx *Tx) need(keys span.Range, write bool) (l lock, usable bool) {
-	l.write = write
+	l.write, l.eager = write, tx.eager.Covers(keys)
 	l.need, l.want = tx.s.options.Grain(keys)
 	if tx.unsure != nil {
 		usable = write || !tx.unsure.Overlaps(keys)
@@ -184,6 +185,10 @@ func (tx *Tx) Lock(keys span.Range) {
 		tx.need(keys, true)
 	}
 }
+
+// Expect says that keys, which are about to be read, will probably be written soon after. If their
+// lock must be asked for and nobody else is using them, it is then the write lock that is granted.
+func (tx *Tx) Expect(keys span.Range) { tx.eager = keys }
 
 // Writable reports whether the write lock on keys is held already.
 func (tx *Tx) Writable(keys span.Range) bool {

@@ -139,6 +139,9 @@ func (m *mount) transact(d *dice, group int, write bool) *operation {
 	}
 	var entries []session.Entry
 	if err := m.session.Run(m.ctx, func(tx *session.Tx) error {
+		if op.lo%2 == 0 {
+			tx.Expect(keysOf(group, op.lo, op.hi))
+		}
 		entries = tx.Scan(keysOf(group, op.lo, op.hi), keysPerGroup)
 		op.read = values(entries)
 		if write {
