@@ -88,7 +88,7 @@ func (p *Pump) replace(number uint64) {
 func (p *Pump) read() {
 	in := p.inboxes.Get().(*inbox)
 	defer func() { p.inboxes.Put(in) }()
-	for prompt := true; ; {
+	for prompt := false; ; {
 		idle := time.Now()
 		r, err := p.await(in, prompt && p.lingers)
 		if err != nil {

@@ -107,8 +107,8 @@ func (t *Tree) runNew(ctx context.Context, fn func(tx txn, ino uint64) error) (u
 			return 0, err
 		}
 		err = t.run(ctx, func(tx txn) error {
-			// With the numbers that follow, or they would be given away along with the files before them.
-			tx.Lock(suite.Inodes(ino, ino-ino%suite.GroupInodes+suite.GroupInodes))
+			tx.Lock(suite.Body(ino))
+			tx.Keep(suite.Inodes(ino+1, ino+suite.GroupInodes)) // or they would go along with the files before them
 			// After a recovery, another mount's replayed transactions can bring back numbers that the counter has
 			// forgotten. Looking also diverts this one, if it is replayed onto a number that has been issued again.
 			if _, taken := tx.Get(suite.PrefixKey(ino)); taken || tx.Owner() != owner {

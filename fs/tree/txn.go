@@ -116,6 +116,7 @@ func (tx txn) setChild(key string, c suite.Child) { tx.Put(key, session.Entry{Va
 
 // vacancy locks a name that is about to be added, and returns its directory.
 func (tx txn) vacancy(key string) (inode, error) {
+	tx.Expect(span.Key(key))
 	tx.Lock(span.Key(key))
 	dir, err := tx.directory(suite.Inode(key))
 	if _, taken := tx.Get(key); err == nil && taken {

@@ -110,10 +110,10 @@ func (c *Coordinator) grant(r *request) {
 	grant := &wire.Grant{Id: r.Id}
 	for _, lock := range r.Locks {
 		if lock.Eager && !c.inDemand(lock.Need.Keys(), cl) {
-			lock = &wire.Lock{Need: lock.Need, Want: lock.Want, Write: true}
+			lock = &wire.Lock{Need: lock.Need, Want: lock.Want, Narrow: lock.Narrow, Write: true}
 		}
 		need, keys := lock.Need.Keys(), lock.Want.Keys()
-		if !keys.Covers(need) {
+		if lock.Narrow || !keys.Covers(need) {
 			keys = need
 		}
 		keys = keys.Intersect(wire.SessionKeys)

@@ -29,16 +29,23 @@ type lockState struct {
 	held          span.Set // the keys of holds
 	unlockedHolds bool     // some were taken while the container was read-only
 	requests      uint64
+	scatter       int // rises when keys that are expected to be written have no lock yet, and falls when they have
 
 	// A recall takes no more than it needs of what has been used lately or, if it leaves the read
 	// lock, of what is being written.
 	used, written recent
+	kept          span.Range
 }
 
 const (
 	// usedTime is no shorter than the kernel caches anything.
 	usedTime    = time.Second
 	writtenTime = 25 * time.Millisecond
+
+	// Sessions whose new keys interleave would each have to recall every wide lock of the other. They
+	// take narrow ones, but for a trial now and then.
+	maxScatter = 8
+	wideEvery  = 32
 )
 
 // recent is the keys touched in the last one or two periods.
@@ -101,6 +108,15 @@ func (ls *lockState) age(now time.Duration) {
 	ls.written.age(now, writtenTime)
 }
 
+// noteExpected records whether a transaction had the write lock on the keys that it expects to write.
+func (ls *lockState) noteExpected(had bool) {
+	if had {
+		ls.scatter = max(ls.scatter-1, 0)
+	} else {
+		ls.scatter = min(ls.scatter+1, maxScatter)
+	}
+}
+
 // tryPin pins locks if they are all held and staying.
 func (s *Session) tryPin(locks []lock) *pin {
 	for _, l := range locks {
@@ -149,9 +165,10 @@ func (s *Session) acquire(ctx context.Context, locks []lock) (*pin, span.Range, 
 	}
 	s.locks.touch(s.node.Now(), locks)
 	s.locks.requests++
+	narrow := s.locks.scatter > maxScatter/2 && s.locks.requests%wideEvery != 0
 	l, a, request := s.link, &acquisition{locks: locks}, &wire.Acquire{Id: s.locks.requests}
 	for _, each := range locks {
-		request.Locks = append(request.Locks, &wire.Lock{Need: wire.NewRange(each.need), Want: wire.NewRange(each.want), Write: each.write, Eager: each.eager})
+		request.Locks = append(request.Locks, &wire.Lock{Need: wire.NewRange(each.need), Want: wire.NewRange(each.want), Write: each.write, Eager: each.eager, Narrow: each.eager && narrow})
 	}
 	l.requests[request.Id] = a
 	l.out.Put(&wire.Frame{Acquire: request})

@@ -33,6 +33,9 @@ func (s *Session) recalled(l *link, recall *wire.Recall) {
 	} else {
 		d.keys = ls.used.avoid(d.keys, need)
 	}
+	if !ls.kept.Empty() {
+		d.keys = d.keys.Avoid(need, ls.kept)
+	}
 	for _, p := range ls.pins {
 		for _, pinned := range p.locks {
 			if d.takes(pinned) {

@@ -34,7 +34,7 @@ func (s *Session) run(ctx context.Context, replaying bool, fn func(tx *Tx) error
 		s.unpin(p)
 		p = nil
 	}
-	for {
+	for first := true; ; first = false {
 		now := s.node.Now()
 		if s.leaseUntil <= now || s.recovering && !replaying {
 			release()
@@ -51,6 +51,9 @@ func (s *Session) run(ctx context.Context, replaying bool, fn func(tx *Tx) error
 		}
 		tx := &Tx{s: s, cache: &s.cache, pin: p, refused: refused}
 		result := fn(tx)
+		if first && !tx.eager.Empty() {
+			s.locks.noteExpected(s.locks.write.Covers(tx.eager))
+		}
 		switch {
 		case tx.unlocked:
 			release()

@@ -190,6 +190,10 @@ func (tx *Tx) Lock(keys span.Range) {
 // lock must be asked for and nobody else is using them, it is then the write lock that is granted.
 func (tx *Tx) Expect(keys span.Range) { tx.eager = keys }
 
+// Keep names the keys that the session will use next, in place of any named before. It gives up none
+// of them that another session does not need.
+func (tx *Tx) Keep(keys span.Range) { tx.s.locks.kept = keys }
+
 // Writable reports whether the write lock on keys is held already.
 func (tx *Tx) Writable(keys span.Range) bool {
 	need, _ := tx.s.options.Grain(keys)

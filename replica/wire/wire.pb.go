@@ -2164,7 +2164,8 @@ type Lock struct {
 	Need          *Range                 `protobuf:"bytes,1,opt,name=need" json:"need,omitempty"`
 	Want          *Range                 `protobuf:"bytes,2,opt,name=want" json:"want,omitempty"`
 	Write         bool                   `protobuf:"varint,3,opt,name=write" json:"write,omitempty"`
-	Eager         bool                   `protobuf:"varint,4,opt,name=eager" json:"eager,omitempty"` // for reading, and for writing too if nobody else is using it
+	Eager         bool                   `protobuf:"varint,4,opt,name=eager" json:"eager,omitempty"`   // for reading, and for writing too if nobody else is using it
+	Narrow        bool                   `protobuf:"varint,5,opt,name=narrow" json:"narrow,omitempty"` // want is only to be freed, not granted
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2223,6 +2224,13 @@ func (x *Lock) GetWrite() bool {
 func (x *Lock) GetEager() bool {
 	if x != nil {
 		return x.Eager
+	}
+	return false
+}
+
+func (x *Lock) GetNarrow() bool {
+	if x != nil {
+		return x.Narrow
 	}
 	return false
 }
@@ -2731,12 +2739,13 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x04puts\x18\x03 \x03(\v2\x14.votefs.record.EntryR\x04puts\x120\n" +
 	"\bpayloads\x18\x04 \x03(\v2\x14.votefs.wire.PayloadR\bpayloads\",\n" +
 	"\x04Ship\x12$\n" +
-	"\x04txns\x18\x01 \x03(\v2\x10.votefs.wire.TxnR\x04txns\"\x82\x01\n" +
+	"\x04txns\x18\x01 \x03(\v2\x10.votefs.wire.TxnR\x04txns\"\x9a\x01\n" +
 	"\x04Lock\x12&\n" +
 	"\x04need\x18\x01 \x01(\v2\x12.votefs.wire.RangeR\x04need\x12&\n" +
 	"\x04want\x18\x02 \x01(\v2\x12.votefs.wire.RangeR\x04want\x12\x14\n" +
 	"\x05write\x18\x03 \x01(\bR\x05write\x12\x14\n" +
-	"\x05eager\x18\x04 \x01(\bR\x05eager\"B\n" +
+	"\x05eager\x18\x04 \x01(\bR\x05eager\x12\x16\n" +
+	"\x06narrow\x18\x05 \x01(\bR\x06narrow\"B\n" +
 	"\aAcquire\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12'\n" +
 	"\x05locks\x18\x02 \x03(\v2\x11.votefs.wire.LockR\x05locks\"\xb3\x01\n" +
