@@ -103,6 +103,11 @@ func (c *Container) Status(ctx context.Context, key string) (status Status) {
 		status.Version = max(status.Version, n.version(reply))
 	}
 	rules := n.point.GetRules()
+	for node, reply := range n.probes {
+		if rules == nil && reply.Refusal != "" { // its store may be where the rules are
+			n.enlisted = append(n.enlisted, node)
+		}
+	}
 	roll := quorum.Roll(rules, n.voices, n.dead)
 	status.Rules, status.Writable = rules, status.Coordinator != "" && quorum.Writes(rules, roll)
 	status.Readable = status.Writable || quorum.Reads(rules, roll)

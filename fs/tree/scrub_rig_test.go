@@ -140,3 +140,6 @@ func (r *scrubRig) scrub(safe bool) string {
 	r.must(r.scrubber(safe, r.t.Context().Err, &kinds).Whole(r.t.Context()))
 	return strings.Join(kinds, " ")
 }
+
+func (alone) SetAside(string) error    { return nil }
+func (alone) RemoveAside(string) error { return nil }

@@ -43,6 +43,11 @@ func Describe(entry membership.Container, s replica.Status) admin.Container {
 		c.Advice = []string{fmt.Sprintf("its creation has not finished. Run `votefs container create %s` again, or `votefs container remove %[1]s`.", shellWord(path))}
 	case s.Rules == nil:
 		c.Advice = []string{"no representative answers with its rules. Start or reconnect the nodes that hold its copies."}
+		for _, r := range c.Representatives {
+			if r.Trouble != "" {
+				c.Advice = append(c.Advice, r.Node+" "+adviseOn(c, r))
+			}
+		}
 	default:
 		c.Advice = append(append(c.Advice, adviseOnService(c, o)...), adviseOnRepresentatives(c)...)
 	}
