@@ -153,8 +153,11 @@ func (s *Store) Close() error {
 	if s.failure.Load() == nil {
 		return errors.Join(s.db.Close(), s.pinned.Close())
 	}
-	closed := make(chan error, 1)
-	go func() { closed <- s.guard(s.db.Close) }()
+	closed := make(chan struct{})
+	go func() {
+		defer close(closed)
+		_ = s.guard(s.db.Close) // it has failed already
+	}()
 	select {
 	case <-closed:
 	case <-time.After(closeTimeout):

@@ -163,7 +163,7 @@ func TestAnExpiredTokenIsRefusedAndNoSecretIsShown(t *testing.T) {
 	secrets := []string{"votefs1"}
 	for i := range c.Size() {
 		seed := seedOf(t, c, i)[:30]
-		secrets = append(secrets, string(seed), base64.StdEncoding.EncodeToString(seed), hex.EncodeToString(seed), strings.Trim(fmt.Sprint(seed), "[]"))
+		secrets = append(secrets, string(seed), base64.StdEncoding.EncodeToString(seed), hex.EncodeToString(seed), strings.Trim(fmt.Sprintf("%d", seed), "[]"))
 	}
 	for _, secret := range secrets {
 		if strings.Contains(shown, secret) {
