@@ -152,9 +152,16 @@ func (d *fileDisk) Stamp() uint64 { return d.current.Load().stamp }
 
 func (d *fileDisk) Space() (totalBytes, freeBytes uint64) { return d.blobs.Space() }
 
+// Verify starts with a checkpoint, which makes damage to the journal's records of no account.
 func (d *fileDisk) Verify() error {
 	d.writing.Lock()
-	err := d.journal.Verify()
+	if d.failure == nil {
+		d.failure = d.save(*d.current.Load())
+	}
+	err := d.failure
+	if err == nil {
+		err = d.journal.Verify()
+	}
 	d.writing.Unlock()
 	if err == nil {
 		err = d.blobs.Verify()

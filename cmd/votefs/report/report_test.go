@@ -97,7 +97,7 @@ func TestAdvice(t *testing.T) {
 		{weighted("ccccd"), "survive the loss of any 1 more node. Start or reconnect e."},
 		{weighted("ccf"), "Both sides are kept"},
 		{weighted("ccf"), "move containers/root out"},
-		{weighted("cct"), "c runs, but its store does not (bad block)"},
+		{weighted("cct"), "is in trouble: bad block."},
 		{weighted("cdddd"), "any 2 of b, c, d and e."},
 		{weighted("dcc", heavy), "it is read-only"},
 		{weighted("dcc", heavy), "it waits for a, because the other nodes together have too few votes"},
