@@ -40,7 +40,9 @@ type Representative struct {
 // New returns the representative of st. Run must be called as well.
 func New(node wire.Node, st *store.Store) *Representative {
 	r := &Representative{node: node, store: st, merged: wake.NewBell(), behind: wake.NewBell(), Vacated: wake.NewBell(), promised: st.State().Promised, vetted: make(chan struct{})}
-	if !st.Pristine() {
+	if st.Pristine() {
+		close(r.vetted)
+	} else {
 		// Leases are not kept on disk, so one may have been granted just before the restart.
 		r.lease.until = node.Now() + wire.LeaseTime
 	}

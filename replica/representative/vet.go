@@ -12,10 +12,10 @@ const vetTimeout = wire.LeaseTime / 2
 
 // vet asks the other nodes how far they have seen this store, and tells them how far it has seen theirs.
 func (r *Representative) vet(ctx context.Context) {
-	defer close(r.vetted)
 	if r.store.Pristine() {
 		return
 	}
+	defer close(r.vetted)
 	peers := r.node.Peers()
 	answers := wire.AskAll(ctx, r.node.Transport, peers, vetTimeout, &wire.Request{Probe: &wire.Probe{Seen: true}, Seen: r.store.Seen()})
 	for range peers {
