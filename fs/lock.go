@@ -52,6 +52,7 @@ func (h *handler) SetLkw(interrupt <-chan struct{}, in *fuse.LkIn) fuse.Status {
 		if status := h.tryLock(interrupt, in, r); status != fuse.EAGAIN {
 			return status
 		}
+		h.pump.Yield()
 		select {
 		case <-r.Changed:
 		case <-time.After(tree.AskEvery):

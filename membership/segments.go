@@ -16,8 +16,8 @@ type Segment struct {
 	Anchor       string `json:"anchor,omitempty"`
 }
 
-// SegmentNames lists the segments that have nodes.
-func (n *Node) SegmentNames() []string {
+// segmentNames lists the segments that have nodes.
+func (n *Node) segmentNames() []string {
 	var names []string
 	for _, m := range n.catalog.Load().Members {
 		if !slices.Contains(names, m.Segment) {
@@ -39,7 +39,7 @@ func (n *Node) Segment(name string) Segment {
 
 // SetSegment replaces a segment's settings.
 func (n *Node) SetSegment(ctx context.Context, s Segment) error {
-	if names := n.SegmentNames(); !slices.Contains(names, s.Name) {
+	if names := n.segmentNames(); !slices.Contains(names, s.Name) {
 		return fmt.Errorf("no node is in a segment called %q; the segments are %s", s.Name, strings.Join(names, ", "))
 	}
 	return n.amend(ctx, "the segment's settings", func(c *catalog) (*catalog, error) {

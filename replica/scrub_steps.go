@@ -15,7 +15,7 @@ import (
 // Everything holds every key of a container.
 var Everything = span.Range{Lo: record.Low, Hi: span.After(record.High)}
 
-// Tables has each store verify its own files. A damaged one can look as if it had lost records, so this comes first.
+// Tables has each store verify its journal, its pages and the tables of badger.
 func (s *Scrub) Tables(ctx context.Context) error {
 	_, err := s.step(ctx, s.subjects(), &wire.Scrub{Step: wire.Scrub_TABLES})
 	return err

@@ -155,8 +155,8 @@ func (d *fileDisk) Space() (totalBytes, freeBytes uint64) { return d.blobs.Space
 // Verify starts with a checkpoint, which makes damage to the journal's records of no account.
 func (d *fileDisk) Verify() error {
 	d.writing.Lock()
-	if d.failure == nil {
-		d.failure = d.save(*d.current.Load())
+	if v := d.current.Load(); d.failure == nil && v.Root().Number == 0 && needRoom(d.dir, floorBytes) == nil {
+		d.failure = d.save(*v)
 	}
 	err := d.failure
 	if err == nil {

@@ -10,6 +10,8 @@ import (
 
 const (
 	maxUnsavedPages = 512
+	// No blob may be large beside a file of the value log. A crash loses the space of what is left off the list.
+	maxListBytes = 4 << 20
 	// What has been deleted is handed to badger this long after a write, if it comes to so much.
 	tidyDelay = time.Second
 	tidyBytes = 1 << 20
@@ -36,7 +38,9 @@ func (d *fileDisk) save(v version) (err error) {
 	var list []byte
 	for _, g := range d.graves {
 		for _, ref := range g.refs {
-			list = ref.Append(list)
+			if len(list) < maxListBytes {
+				list = ref.Append(list)
+			}
 		}
 	}
 	next := checkpoint{root: v.Root()}

@@ -118,7 +118,7 @@ func onBothDisks(t *testing.T, test func(t *testing.T, open func(*store.Store) *
 			return s
 		})
 	})
-	t.Run("badger", func(t *testing.T) {
+	t.Run("files", func(t *testing.T) {
 		dirs := map[*store.Store]string{}
 		test(t, func(old *store.Store) *store.Store {
 			dir := t.TempDir()
@@ -175,7 +175,7 @@ func TestTheMapFollowsItsStreamAcrossRestarts(t *testing.T) {
 	})
 }
 
-func TestWritesLargerThanATransactionOrTheWindow(t *testing.T) {
+func TestWritesLargerThanTheJournalOrTheWindow(t *testing.T) {
 	onBothDisks(t, func(t *testing.T, open func(*store.Store) *store.Store) {
 		tr, s := newTruth(), open(nil)
 		check(s.Follow(1, tr.point().Epochs, nil, 1))

@@ -67,6 +67,7 @@ func (s *Session) run(ctx context.Context, replaying bool, fn func(tx *Tx) error
 				refused = append(refused, denied)
 			}
 		case tx.missed:
+			s.locks.touch(now, tx.locks)
 			if again := s.tryPin(tx.locks); again != nil {
 				release()
 				p = again

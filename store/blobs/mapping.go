@@ -65,9 +65,10 @@ func (n *newestLog) tend(path string, bytes int64) {
 		return
 	}
 	if n.path != "" {
-		findMapping(n.path).advise(unix.MADV_NOHUGEPAGE) // or reading a little would read a lot
+		old := findMapping(n.path) // it has been remapped
+		old.advise(unix.MADV_NOHUGEPAGE) // or reading a little would read a lot
 		if float64(bytes) > streamBytesPerSecond*time.Since(n.since).Seconds() {
-			n.evict(n.path)
+			old.evict(n.path)
 		}
 	}
 	*n = newestLog{path, time.Now(), findMapping(path)}

@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"os"
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
@@ -18,6 +19,8 @@ const (
 	workingBytes = 130 << 20
 	// gcPercent lets a small heap grow well before it is collected. The limit holds back a large one.
 	gcPercent = 400
+	// The kernel may refuse a much larger mapping.
+	maxAdvisedBytes = 384 << 20
 
 	// A node that allocates less than restingBytes in restCheck is at rest.
 	restCheck    = 5 * time.Second
@@ -31,34 +34,54 @@ const (
 // A busy heap has huge pages, because faulting in small ones costs more than copying the data that
 // fills them, above all in a virtual machine. One at rest has not, or the kernel would fill its holes.
 func manageMemory(ctx context.Context, cacheBytes int) {
-	limit := 2*cacheBytes + workingBytes
-	advise := growHeap(limit)
-	debug.SetGCPercent(gcPercent)
-	debug.SetMemoryLimit(int64(limit))
+	limit := uint64(2*cacheBytes + workingBytes)
+	advise := growHeap(min(limit, maxAdvisedBytes))
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
+	}
+	setLimit := func() {
+		if os.Getenv("GOMEMLIMIT") == "" { // with many containers in use, more is live than the limit allows for
+			debug.SetMemoryLimit(int64(max(limit, metric("/gc/heap/live:bytes")*3/2)))
+		}
+	}
 	for freed := uint64(0); ctx.Err() == nil; {
 		advise(unix.MADV_HUGEPAGE)
-		for before := allocated(); wake.Sleep(ctx, restCheck) && allocated()-before >= restingBytes; {
-			before = allocated()
+		for busy := true; busy; {
+			setLimit()
+			before := allocated()
+			busy = wake.Sleep(ctx, restCheck) && allocated()-before >= restingBytes
 		}
 		if advise(unix.MADV_NOHUGEPAGE); allocated()-freed > worthFreeingBytes {
 			debug.FreeOSMemory()
 			freed = allocated()
 		}
-		collected := wake.NewBell()
-		runtime.AddCleanup(new([2]*int), wake.Bell.Ring, collected)
-		collected.Wait(ctx)
+		awaitWork(ctx)
 	}
 }
 
-func allocated() uint64 {
-	sample := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
+// awaitWork sleeps until a collection comes sooner than the runtime would force one.
+func awaitWork(ctx context.Context) {
+	const forcedEvery = 2 * time.Minute
+	for {
+		began, collected := time.Now(), wake.NewBell()
+		runtime.AddCleanup(new([2]*int), wake.Bell.Ring, collected)
+		if !collected.Wait(ctx) || time.Since(began) < forcedEvery-restCheck {
+			return
+		}
+	}
+}
+
+func allocated() uint64 { return metric("/gc/heap/allocs:bytes") }
+
+func metric(name string) uint64 {
+	sample := []metrics.Sample{{Name: name}}
 	metrics.Read(sample)
 	return sample[0].Value.Uint64()
 }
 
 // growHeap has the runtime map so many bytes now, untouched, since it drops advice on what it maps
 // later. It returns a way to advise the kernel about them.
-func growHeap(bytes int) (advise func(advice uintptr)) {
+func growHeap(bytes uint64) (advise func(advice uintptr)) {
 	room := make([]byte, bytes)
 	start := uintptr(unsafe.Pointer(&room[0])) &^ uintptr(unix.Getpagesize()-1)
 	debug.FreeOSMemory()
