@@ -24,6 +24,8 @@ const (
 	linger = 100 * time.Microsecond
 	// A reader that has been on one request for between one and two of these is replaced.
 	patience = 2 * time.Millisecond
+	// On a crowded machine, to linger is to lose the core for long. It is given up for so many times as long.
+	crowdedFactor = 20
 )
 
 // Pump serves one connection.
@@ -33,6 +35,7 @@ type Pump struct {
 	server            *fuse.ProtocolServer
 	requests, inboxes sync.Pool
 	lingers           bool
+	crowdedUntil      time.Time // the reader's
 
 	answering atomic.Uint64 // the number of the request that the reader is on, or 0
 	count     atomic.Uint64
@@ -130,8 +133,11 @@ func (p *Pump) await(in *inbox, lingering bool) (*request, error) {
 		if r, err := p.take(in); r != nil || err != nil {
 			return r, err
 		}
-		if lingering && time.Since(began) < linger {
-			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // the caller may be waiting for this very core
+		if now := time.Now(); lingering && now.Sub(began) < linger && now.After(p.crowdedUntil) {
+			_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // the caller may be waiting for this very core
+			if away := time.Since(now); away > patience {
+				p.crowdedUntil = now.Add(crowdedFactor * away)
+			}
 		} else {
 			_, _ = unix.Poll([]unix.PollFd{{Fd: int32(p.fd), Events: unix.POLLIN}}, -1) // the next read tells
 		}

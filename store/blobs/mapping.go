@@ -65,7 +65,7 @@ func (n *newestLog) tend(path string, bytes int64) {
 		return
 	}
 	if n.path != "" {
-		old := findMapping(n.path) // it has been remapped
+		old := findMapping(n.path)       // it has been remapped
 		old.advise(unix.MADV_NOHUGEPAGE) // or reading a little would read a lot
 		if float64(bytes) > streamBytesPerSecond*time.Since(n.since).Seconds() {
 			old.evict(n.path)
