@@ -123,9 +123,13 @@ func (c *Coordinator) Renew(renew *wire.Renew) *wire.Reply {
 		return &wire.Reply{}
 	}
 	cl.until, cl.heard = max(cl.until, c.leaseUntil), c.node.Now()
+	if renew.Busy {
+		c.busyAt = cl.heard
+	}
 	return &wire.Reply{
 		Ok:         true,
 		LeaseNs:    int64(c.leaseLeft()),
+		RestNs:     int64(c.restLeft()),
 		TotalBytes: c.space(func(f *follower) uint64 { return f.totalBytes }),
 		FreeBytes:  c.freeBytes(),
 	}

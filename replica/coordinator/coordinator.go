@@ -51,13 +51,16 @@ type Coordinator struct {
 	work      wake.Bell
 
 	// The representatives.
-	followers  map[string]*follower
-	leaseUntil time.Duration
-	streams    uint64
-	dead       quorum.Proofs
-	ghosts     map[string]time.Duration // when each ghost was last asked for a vote that it gave
-	heir       string
-	seen       []*record.Sighting
+	followers         map[string]*follower
+	leaseUntil        time.Duration
+	latency           time.Duration // how long the last renewal took
+	nextBeat          *time.Timer
+	busyAt, restUntil time.Duration
+	streams           uint64
+	dead              quorum.Proofs
+	ghosts            map[string]time.Duration // when each ghost was last asked for a vote that it gave
+	heir              string
+	seen              []*record.Sighting
 
 	// Changes of the rules.
 	seats    func() []*record.Member
@@ -80,7 +83,7 @@ func (candidate Candidate) start(m mandate, tail []*slot) *Coordinator {
 	node := candidate.Node
 	c := &Coordinator{
 		node: node, reader: candidate.Reader, seats: candidate.Seats, epoch: m.epoch, highest: candidate.Highest, dead: m.dead, seen: m.seen,
-		point: m.point, table: m.point.Epochs, last: m.point.Version, work: wake.NewBell(),
+		point: m.point, table: m.point.Epochs, last: m.point.Version, work: wake.NewBell(), nextBeat: time.NewTimer(0),
 		followers: map[string]*follower{}, ghosts: map[string]time.Duration{}, clients: map[string]*client{},
 	}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())

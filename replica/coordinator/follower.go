@@ -57,8 +57,8 @@ func (f *follower) completeAs(rules *record.Rules, m *record.Member) uint64 {
 }
 
 func (f *follower) hear(now time.Duration, life uint64) {
-	if f.heard, f.life = now, life; life != 0 {
-		f.lived = now
+	if f.heard, f.life = max(f.heard, now), life; life != 0 {
+		f.lived = f.heard
 	}
 }
 

@@ -25,8 +25,9 @@ func (c *Coordinator) leaseLeft() time.Duration {
 // keepLease renews the lease until that fails, and gives up on streams that have stalled.
 func (c *Coordinator) keepLease() {
 	began := c.node.Now()
-	for again := true; again; again = wake.Sleep(c.ctx, wire.RenewEvery) {
+	for wake.Timer(c.ctx, c.nextBeat) {
 		c.mu.Lock()
+		c.nextBeat.Reset(wire.RenewEvery)
 		now := c.node.Now()
 		if now > max(c.leaseUntil, began+wire.LeaseTime)+lapseGrace {
 			c.cancel(errLapsed)
@@ -79,11 +80,13 @@ func (c *Coordinator) beat(f *follower, req *wire.Request, sent time.Duration) {
 		f.hear(c.node.Now(), a.Reply.Incarnation)
 	}
 	c.extendLease()
+	c.rest(sent)
 }
 
 func (c *Coordinator) extendLease() {
-	if granted := c.granted(); granted > 0 {
-		c.leaseUntil = max(c.leaseUntil, granted+wire.Discount(wire.LeaseTime))
+	granted := c.granted()
+	if until := granted + wire.Discount(wire.LeaseTime); granted > 0 && until > c.leaseUntil {
+		c.leaseUntil, c.latency = until, c.node.Now()-granted
 	}
 }
 

@@ -113,7 +113,7 @@ func (c *Coordinator) wholeCopyBesides(node string) string {
 
 func (c *Coordinator) betterPlaced() (better string) {
 	c.mu.Lock()
-	rules, busy := c.point.Rules, c.wish != nil || c.next != nil
+	rules, staying := c.point.Rules, c.wish != nil || c.next != nil || c.latency < worthMoving
 	var rivals []string
 	for _, m := range rules.Members {
 		if quorum.MayCoordinate(m) && m.Node != c.node.Name && c.health(m).Complete {
@@ -121,7 +121,7 @@ func (c *Coordinator) betterPlaced() (better string) {
 		}
 	}
 	c.mu.Unlock()
-	if len(rivals) == 0 || busy {
+	if len(rivals) == 0 || staying {
 		return ""
 	}
 	own := Latency(c.ctx, c.node, rules)

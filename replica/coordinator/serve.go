@@ -137,7 +137,7 @@ func (c *Coordinator) handle(cl *client, l *link, frame *wire.Frame) error {
 	if cl.link != l || cl.ordered.broken {
 		return errDetached
 	}
-	c.accessed = true
+	c.accessed, c.busyAt = true, c.node.Now()
 	switch {
 	case frame.Ship != nil:
 		return c.accept(cl, l, frame.Ship.Txns)

@@ -16,10 +16,6 @@ import (
 const (
 	retryDelay     = 25 * time.Millisecond
 	maxSearchDelay = 250 * time.Millisecond
-	// After this long without a renewal, the session looks for a later coordinator.
-	doubtAfter = 3 * wire.RenewEvery
-	// After this long, it gives up the stream even if there is none.
-	giveUpAfter = 5 * time.Second
 	// A search that takes this long is no mere takeover.
 	complainAfter = 5 * time.Second
 )
@@ -205,53 +201,4 @@ func (s *Session) receive(l *link, frame *wire.Frame) error {
 		s.recalled(l, frame.Recall)
 	}
 	return nil
-}
-
-// watch ends the stream when the coordinator has a successor, or has long been silent.
-func (s *Session) watch(ctx context.Context, l *link) {
-	for {
-		s.mu.Lock()
-		silent := s.node.Now() - l.renewed
-		s.mu.Unlock()
-		if silent < doubtAfter {
-			if !wake.Sleep(ctx, doubtAfter-silent) {
-				return
-			}
-			continue
-		}
-		brief, cancel := context.WithTimeout(ctx, wire.LeaseTime)
-		successor, _ := s.search(brief, l.epoch+1)
-		cancel()
-		s.mu.Lock()
-		silent = s.node.Now() - l.renewed
-		s.mu.Unlock()
-		if successor != "" || silent > giveUpAfter || ctx.Err() != nil {
-			l.close(errAbandoned)
-			return
-		}
-	}
-}
-
-func (s *Session) keepLease(ctx context.Context, l *link) {
-	var calls sync.WaitGroup
-	defer calls.Wait()
-	for again := true; again; again = wake.Sleep(ctx, wire.RenewEvery) {
-		// Each renewal has its own goroutine, so that a lost one does not delay the next.
-		calls.Go(func() {
-			sent := s.node.Now()
-			a := wire.Ask(ctx, s.node.Transport, l.node, wire.LeaseTime, &wire.Request{Renew: &wire.Renew{Session: l.id, Epoch: l.epoch}})
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			switch {
-			case a.Err != nil || s.link != l || s.left || s.ctx.Err() != nil:
-			case !a.Reply.Ok:
-				l.close(errAbandoned)
-			case a.Reply.LeaseNs > 0:
-				l.renewed = max(l.renewed, sent)
-				s.leaseUntil = max(s.leaseUntil, sent+wire.Discount(time.Duration(a.Reply.LeaseNs)))
-				s.totalBytes, s.freeBytes = a.Reply.TotalBytes, a.Reply.FreeBytes
-				s.changed.Broadcast()
-			}
-		})
-	}
 }

@@ -20,6 +20,7 @@ const maxTxnBytes = 12 << 20
 // fn runs under the session's mutex, perhaps several times: it must be short, must not block, and
 // must have no effects except through tx. Run does not touch ctx unless it has to wait.
 func (s *Session) Run(ctx context.Context, fn func(tx *Tx) error) error {
+	s.runs.Add(1)
 	return s.run(ctx, false, fn)
 }
 

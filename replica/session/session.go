@@ -68,6 +68,7 @@ type Session struct {
 
 	payloadPrefix string
 	payloadCount  atomic.Uint64
+	runs          atomic.Uint64 // transactions since the last renewal
 
 	mu      sync.Mutex
 	changed wake.Signal

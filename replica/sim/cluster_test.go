@@ -44,6 +44,7 @@ type cluster struct {
 	oracle    sync.Mutex // guards what the nodes have of life, death and disks
 	credulous bool
 	restores  bool
+	lullUntil atomic.Int64 // on the story's clock; no burst of work starts before then
 	changes   sync.WaitGroup
 }
 

@@ -19,6 +19,9 @@ func (c *cluster) injectFaults(length time.Duration, reweigh bool) {
 	}
 	for end := time.Now().Add(length); time.Now().Before(end); {
 		time.Sleep(c.dice.within(pick(c.dice, 30*time.Millisecond, time.Second, 4*time.Second)))
+		if c.dice.chance(0.05) {
+			c.lull(holdRepair)
+		}
 		n := pick(c.dice, c.nodes...)
 		if leader := c.coordinator(); leader != nil && c.dice.chance(0.3) {
 			n = leader
@@ -48,6 +51,15 @@ func (c *cluster) injectFaults(length time.Duration, reweigh bool) {
 			c.reweigh()
 		}
 	}
+}
+
+// lull lets the container come to rest, so that the next fault strikes then, and work resumes soon after.
+func (c *cluster) lull(holdRepair bool) {
+	c.heal(holdRepair)
+	c.story.tell("lull")
+	quiet := 5*time.Second + c.dice.within(time.Second)
+	c.lullUntil.Store(int64(time.Since(c.story.began) + quiet + c.dice.within(time.Second)))
+	time.Sleep(quiet)
 }
 
 // rotate cuts off each node in turn for long enough to leave a hole, which is not repaired.

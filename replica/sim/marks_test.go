@@ -41,7 +41,7 @@ var seedsToReach = map[string]uint64{
 	"promise with intents": 50, "read from an incomplete copy": 50, "repair": 50, "change of the rules": 50,
 	"recall": 50, "refused recall": 50, "reclaim": 50, "broken session": 50, "replayed": 50,
 	"lost with its node": 50, "committed despite its node's death": 50,
-	"read without a coordinator": 100, "batch sent to a witness": 50, "ghost": 50, "store deleted": 50,
+	"read without a coordinator": 100, "batch sent to a witness": 50, "ghost": 50, "store deleted": 50, "rest": 50,
 	"disk wiped": 300, "resupply": 20000, "diverted": 100, "second round for a neighbour": 1000,
 }
 
@@ -53,11 +53,25 @@ func (m *marks) note(name string, happened bool) {
 	}
 }
 
+// during returns how often an event happens in the next d.
+func (m *marks) during(d time.Duration, name string) int {
+	count := func() int {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		return m.counts[name]
+	}
+	before := count()
+	time.Sleep(d)
+	return count() - before
+}
+
 func (m *marks) call(req *wire.Request, reply *wire.Reply) {
 	m.note("promise with intents", req.Prepare != nil && len(reply.GetIntents()) > 0)
 	m.note("read from an incomplete copy", req.Read.GetScan() != nil && reply != nil && !reply.Ok)
 	m.note("second round for a neighbour", req.Read.GetNeighbour().GetSecond())
 	m.note("ghost", len(reply.GetGhosts()) > 0)
+	m.note("renewal", req.Renew != nil || req.Beat != nil)
+	m.note("rest", reply.GetRestNs() > 0)
 	m.note("resupply", req.Supply != nil)
 	m.note("repair", req.Read.GetChanges() != nil)
 }

@@ -97,6 +97,7 @@ func (m *mount) unmount(patience time.Duration) {
 func (m *mount) work(d *dice, writeShare float64) {
 	favourite := d.below(groups)
 	for m.ctx.Err() == nil {
+		time.Sleep(time.Duration(m.c.lullUntil.Load()) - time.Since(m.c.story.began))
 		breaks := m.breaks.Load()
 		var burst []*operation
 		for range 1 + d.below(6) {

@@ -71,6 +71,11 @@ func (b Bell) Wait(ctx context.Context) bool {
 func Sleep(ctx context.Context, d time.Duration) bool {
 	timer := time.NewTimer(d)
 	defer timer.Stop()
+	return Timer(ctx, timer)
+}
+
+// Timer reports whether timer, which others may reset meanwhile, fired before ctx ended.
+func Timer(ctx context.Context, timer *time.Timer) bool {
 	select {
 	case <-timer.C:
 		return ctx.Err() == nil

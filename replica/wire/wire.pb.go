@@ -1019,6 +1019,7 @@ type Renew struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Session       *Identity              `protobuf:"bytes,1,opt,name=session" json:"session,omitempty"`
 	Epoch         uint64                 `protobuf:"varint,2,opt,name=epoch" json:"epoch,omitempty"`
+	Busy          bool                   `protobuf:"varint,3,opt,name=busy" json:"busy,omitempty"` // the session is in use, so the coordinator is not to rest
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1065,6 +1066,13 @@ func (x *Renew) GetEpoch() uint64 {
 		return x.Epoch
 	}
 	return 0
+}
+
+func (x *Renew) GetBusy() bool {
+	if x != nil {
+		return x.Busy
+	}
+	return false
 }
 
 // Inquire asks the coordinator whether a session's tenure has ended.
@@ -1158,7 +1166,8 @@ type Reply struct {
 	Scrubbed       *Scrubbed          `protobuf:"bytes,23,opt,name=scrubbed" json:"scrubbed,omitempty"`
 	ChecksumErrors uint64             `protobuf:"varint,24,opt,name=checksum_errors,json=checksumErrors" json:"checksum_errors,omitempty"` // since the node started
 	Seen           []*record.Sighting `protobuf:"bytes,25,rep,name=seen" json:"seen,omitempty"`
-	Stalled        bool               `protobuf:"varint,26,opt,name=stalled" json:"stalled,omitempty"` // its disk has not finished a write for seconds
+	Stalled        bool               `protobuf:"varint,26,opt,name=stalled" json:"stalled,omitempty"`             // its disk has not finished a write for seconds
+	RestNs         int64              `protobuf:"varint,27,opt,name=rest_ns,json=restNs" json:"rest_ns,omitempty"` // Renew: if not 0, the next renewal is due this long after this one
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -1373,6 +1382,13 @@ func (x *Reply) GetStalled() bool {
 		return x.Stalled
 	}
 	return false
+}
+
+func (x *Reply) GetRestNs() int64 {
+	if x != nil {
+		return x.RestNs
+	}
+	return 0
 }
 
 // Frame is one message of a stream. A stream opens with follow or with hello.
@@ -2635,14 +2651,15 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\binstance\x18\x02 \x01(\x04R\binstance\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x03 \x01(\x04R\n" +
-	"generation\"N\n" +
+	"generation\"b\n" +
 	"\x05Renew\x12/\n" +
 	"\asession\x18\x01 \x01(\v2\x15.votefs.wire.IdentityR\asession\x12\x14\n" +
-	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\"Q\n" +
+	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x12\n" +
+	"\x04busy\x18\x03 \x01(\bR\x04busy\"Q\n" +
 	"\aInquire\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\x04R\binstance\x12\x16\n" +
-	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xc4\x06\n" +
+	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xdd\x06\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02ok\x18\x01 \x01(\bR\x02ok\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x1a\n" +
@@ -2673,7 +2690,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\bscrubbed\x18\x17 \x01(\v2\x15.votefs.wire.ScrubbedR\bscrubbed\x12'\n" +
 	"\x0fchecksum_errors\x18\x18 \x01(\x04R\x0echecksumErrors\x12+\n" +
 	"\x04seen\x18\x19 \x03(\v2\x17.votefs.record.SightingR\x04seen\x12\x18\n" +
-	"\astalled\x18\x1a \x01(\bR\astalled\"\xa0\x04\n" +
+	"\astalled\x18\x1a \x01(\bR\astalled\x12\x17\n" +
+	"\arest_ns\x18\x1b \x01(\x03R\x06restNs\"\xa0\x04\n" +
 	"\x05Frame\x12+\n" +
 	"\x06follow\x18\x01 \x01(\v2\x13.votefs.wire.FollowR\x06follow\x12+\n" +
 	"\x06append\x18\x02 \x01(\v2\x13.votefs.wire.AppendR\x06append\x12\"\n" +

@@ -1,0 +1,76 @@
+package session
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"votefs/replica/wake"
+	"votefs/replica/wire"
+)
+
+const (
+	// After this long without a renewal, the session looks for a later coordinator.
+	doubtAfter = 3 * wire.RenewEvery
+	// After this long, it gives up the stream even if there is none.
+	giveUpAfter = 5 * time.Second
+	// A mount that nobody uses runs fewer transactions than this between renewals.
+	busyRuns = 4
+)
+
+// watch ends the stream when the coordinator has a successor, or has long been silent.
+func (s *Session) watch(ctx context.Context, l *link) {
+	for {
+		s.mu.Lock()
+		silent := s.node.Now() - l.renewed
+		s.mu.Unlock()
+		if silent < doubtAfter {
+			if !wake.Sleep(ctx, doubtAfter-silent) {
+				return
+			}
+			continue
+		}
+		brief, cancel := context.WithTimeout(ctx, wire.LeaseTime)
+		successor, _ := s.search(brief, l.epoch+1)
+		cancel()
+		s.mu.Lock()
+		silent = s.node.Now() - l.renewed
+		s.mu.Unlock()
+		if successor != "" || silent > giveUpAfter || ctx.Err() != nil {
+			l.close(errAbandoned)
+			return
+		}
+	}
+}
+
+func (s *Session) keepLease(ctx context.Context, l *link) {
+	var calls sync.WaitGroup
+	defer calls.Wait()
+	// Each renewal has its own goroutine, so that a lost one does not delay the next.
+	for next := time.NewTimer(0); wake.Timer(ctx, next); {
+		next.Reset(wire.RenewEvery)
+		calls.Go(func() { s.renew(ctx, l, next) })
+	}
+}
+
+func (s *Session) renew(ctx context.Context, l *link, next *time.Timer) {
+	sent := s.node.Now()
+	renew := &wire.Renew{Session: l.id, Epoch: l.epoch, Busy: s.runs.Swap(0) >= busyRuns}
+	a := wire.Ask(ctx, s.node.Transport, l.node, wire.LeaseTime, &wire.Request{Renew: renew})
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case a.Err != nil || s.link != l || s.left || s.ctx.Err() != nil:
+	case !a.Reply.Ok:
+		l.close(errAbandoned)
+	case a.Reply.LeaseNs > 0:
+		l.renewed = max(l.renewed, sent)
+		s.leaseUntil = max(s.leaseUntil, sent+wire.Discount(time.Duration(a.Reply.LeaseNs)))
+		s.totalBytes, s.freeBytes = a.Reply.TotalBytes, a.Reply.FreeBytes
+		if due, now := sent+time.Duration(a.Reply.RestNs), s.node.Now(); due > now && now-sent < wire.RenewEvery/2 {
+			next.Reset(due - now)
+			l.renewed = max(l.renewed, due-wire.RenewEvery)
+		}
+		s.changed.Broadcast()
+	}
+}
