@@ -6,21 +6,25 @@ from . import lab
 from .bench import Bench
 
 NAMES_PER_HOST = 5000
+# Numbered names let each host lock a range of its own. Hashed ones interleave, so each needs its own lock.
+NAMINGS = {"numbered names": "create_numbered", "hashed names": "create"}
 
 
 def sharing(bench: Bench) -> None:
     """two hosts creating names in one directory, against separate directories"""
     count = bench.scaled(NAMES_PER_HOST)
     for _ in range(bench.runs):
-        with bench.cluster() as cluster:
-            coordinator, second, third = cluster.roles()
-            for name, directories in (("separate directories", "ab"), ("one directory", "cc")):
-                drivers = [lab.start_driver("create", cluster.mount(host) / directory, i * count, count)
-                           for i, (host, directory) in enumerate(zip((coordinator, second), directories))]
-                slower = max(map(lab.answer, drivers))
-                bench.record(name, 2 * 1e6 / slower, "creates/s")
-            lab.drive("listing", cluster.mount(third) / "c", 2 * count)
-    bench.record_ratio("one over separate", "one directory", "separate directories", ">= 0.5")
+        for naming, work in NAMINGS.items():
+            with bench.cluster() as cluster:
+                coordinator, second, third = cluster.roles()
+                for where, directories in (("separate directories", "ab"), ("one directory", "cc")):
+                    drivers = [lab.start_driver(work, cluster.mount(host) / directory, i * count, count)
+                               for i, (host, directory) in enumerate(zip((coordinator, second), directories))]
+                    slower = max(map(lab.answer, drivers))
+                    bench.record(f"{where}, {naming}", 2 * 1e6 / slower, "creates/s")
+                lab.drive("listing", cluster.mount(third) / "c", 2 * count)
+    for naming in NAMINGS:
+        bench.record_ratio(f"one over separate, {naming}", f"one directory, {naming}", f"separate directories, {naming}", ">= 0.5")
 
 
 @contextlib.contextmanager

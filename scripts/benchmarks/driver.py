@@ -39,6 +39,10 @@ def names(numbers: Iterable[int]) -> list[str]:
     return [f"{number * 2654435761 % 2**32:08x}" for number in numbers]
 
 
+def numbered(numbers: Iterable[int]) -> list[str]:
+    return [f"{number:08}" for number in numbers]
+
+
 def enter(path: str) -> int:
     os.makedirs(path, exist_ok=True)
     return os.open(path, os.O_DIRECTORY)
@@ -82,6 +86,11 @@ def create(path: str, first: int, count: int) -> float:
     return cost(names(range(first, first + count)), lambda name: make(directory, name), directory)
 
 
+def create_numbered(path: str, first: int, count: int) -> float:
+    directory = enter(path)
+    return cost(numbered(range(first, first + count)), lambda name: make(directory, name), directory)
+
+
 def stat(path: str, count: int, sample: int) -> float:
     directory = os.open(path, os.O_DIRECTORY)
     return cost(names(random.sample(range(count), sample)), lambda name: os.stat(name, dir_fd=directory))
@@ -90,7 +99,8 @@ def stat(path: str, count: int, sample: int) -> float:
 def listing(path: str, count: int) -> float:
     found: list[str] = []
     took = cost([path], lambda path: found.extend(os.listdir(path)))
-    expect(sorted(found) == sorted(names(range(count))), f"{path} lists {len(found)} names, not the {count} made")
+    made = sorted(names(range(count))), numbered(range(count))
+    expect(sorted(found) in made, f"{path} lists {len(found)} names, not the {count} made")
     return took / count
 
 
