@@ -19,6 +19,9 @@ const (
 	// maxRemembered is how many of the latest offsets a listing can go back to exactly.
 	maxRemembered = 1 << 14
 	skipBatch     = 1024
+	// maxPlus is how many names of a listing come with their attributes. Programs list a directory before they stat
+	// its files, and by the end of a longer one the kernel would have dropped them again.
+	maxPlus = 1 << 14
 )
 
 // A directory is an open listing. It goes on from the last name that it gave, so it neither skips nor repeats a
@@ -116,7 +119,7 @@ func (h *handler) ReadDirPlus(interrupt <-chan struct{}, in *fuse.ReadIn, out *f
 	lookups := make([]found, 0, limit)
 	err := h.dirs.get(in.Fh).list(c, c.tree, in.Offset, limit, func(entry fuse.DirEntry) (bool, error) {
 		entryOut := out.AddDirLookupEntry(entry)
-		if entryOut == nil || entry.Name == "." || entry.Name == ".." {
+		if entryOut == nil || entry.Name == "." || entry.Name == ".." || in.Offset > maxPlus {
 			return entryOut != nil, nil
 		}
 		// A name that has gone since it was listed gets inode 0, which the kernel takes for no lookup at all.

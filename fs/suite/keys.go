@@ -182,3 +182,15 @@ func Grain(keys span.Range) (need, want span.Range) {
 	want.Hi = max(want.Hi, need.Hi)
 	return need, want
 }
+
+// Region widens what Grain wants to the suites of many groups around it.
+func Region(want span.Range) span.Range {
+	const inodes = 64 * GroupInodes
+	if len(want.Lo) < inoEnd || want.Lo[0] != spaceSuites {
+		return want
+	}
+	first := Inode(want.Lo) / inodes * inodes
+	region := Inodes(first, first+inodes)
+	region.Hi = max(region.Hi, want.Hi)
+	return region
+}

@@ -59,3 +59,16 @@ func TestInodeNumbersCarryTheirContainer(t *testing.T) {
 		}
 	}
 }
+
+func TestARegionCoversWhatIsWanted(t *testing.T) {
+	for _, keys := range []span.Range{
+		Body(1), Body(4095), Body(4096), Names(Root(7)), Inodes(4000, 9000), Orphans, span.Key(CounterKey),
+	} {
+		if _, want := Grain(keys); !Region(want).Covers(want) {
+			t.Errorf("the region of %v is %v", want, Region(want))
+		}
+	}
+	if _, want := Grain(Body(5000)); Region(want) != Inodes(4096, 8192) {
+		t.Errorf("the region of inode 5000 is %v", Region(want))
+	}
+}

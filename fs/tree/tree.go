@@ -103,7 +103,7 @@ func newIdle(open Sessions, o Options) (_ *Tree, err error) {
 	}
 	t.ctx, t.stop = context.WithCancel(context.Background())
 	t.session, err = open(o.Container, session.Options{
-		Stale: o.Stale, Grain: suite.Grain, Recall: t.recall, Diverting: t.failHandles, Divert: t.divert,
+		Stale: o.Stale, Grain: suite.Grain, Region: suite.Region, Recall: t.recall, Diverting: t.failHandles, Divert: t.divert,
 	})
 	if err != nil {
 		t.stop()

@@ -26,6 +26,11 @@ func (r *Representative) vet(ctx context.Context) {
 func (r *Representative) awaitVetting(ctx context.Context) bool {
 	select {
 	case <-r.vetted:
+		return true // without touching ctx, which a mount takes for a sign that its call has to wait
+	default:
+	}
+	select {
+	case <-r.vetted:
 		return true
 	case <-ctx.Done():
 		return false

@@ -10,11 +10,7 @@ import (
 	"votefs/store/span"
 )
 
-const (
-	defaultCacheBytes = 32 << 20
-	// A miss reads ahead, within the lock that it holds, by about this many entries.
-	readAhead = 128
-)
+const defaultCacheBytes = 32 << 20
 
 // cache is the session's weak representative: the part of the map that it has read or written under
 // its present locks, pending transactions included.
@@ -100,8 +96,9 @@ func (s *Session) fillCache(ctx context.Context, c *cache, point *record.Point, 
 	good.Add(keys)
 	c.fills = append(c.fills, good)
 
+	limit := max(m.limit, s.entriesAhead())
 	s.mu.Unlock()
-	entries, next, err := s.reader.Scan(ctx, point, keys, max(m.limit, readAhead))
+	entries, next, err := s.reader.Scan(ctx, point, keys, limit)
 	if err != nil {
 		wake.Sleep(ctx, retryDelay)
 	}

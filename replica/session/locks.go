@@ -29,6 +29,7 @@ type lockState struct {
 	held          span.Set // the keys of holds
 	unlockedHolds bool     // some were taken while the container was read-only
 	requests      uint64
+	roamed        int
 	scatter       int // rises when keys that are expected to be written have no lock yet, and falls when they have
 
 	// A recall takes no more than it needs of what has been used lately or, if it leaves the read
@@ -163,11 +164,15 @@ func (s *Session) acquire(ctx context.Context, locks []lock) (*pin, span.Range, 
 	}); err != nil || p != nil || s.link == nil {
 		return p, span.Range{}, err
 	}
+	roaming := s.locks.roams(locks) && s.options.Region != nil
 	s.locks.touch(s.node.Now(), locks)
 	s.locks.requests++
 	narrow := s.locks.scatter > maxScatter/2 && s.locks.requests%wideEvery != 0
 	l, a, request := s.link, &acquisition{locks: locks}, &wire.Acquire{Id: s.locks.requests}
 	for _, each := range locks {
+		if roaming && !s.locks.has(each) {
+			each.want = s.options.Region(each.want)
+		}
 		request.Locks = append(request.Locks, &wire.Lock{Need: wire.NewRange(each.need), Want: wire.NewRange(each.want), Write: each.write, Eager: each.eager, Narrow: each.eager && narrow})
 	}
 	l.requests[request.Id] = a

@@ -90,6 +90,7 @@ func (s *Session) ReadOnly(ctx context.Context) bool {
 }
 
 func (s *Session) finishUnlocked(tx *Tx, result error) {
+	s.ahead.runs++
 	if result == nil && len(tx.holds) > 0 {
 		for _, key := range tx.holds {
 			s.locks.hold(key)

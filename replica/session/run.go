@@ -88,6 +88,7 @@ func (s *Session) run(ctx context.Context, replaying bool, fn func(tx *Tx) error
 				}
 			}
 			s.locks.touch(now, tx.locks)
+			s.ahead.runs++
 			for _, f := range tx.then {
 				f(s.leaseUntil - now)
 			}

@@ -44,6 +44,9 @@ type Options struct {
 	// Grain maps the keys that a transaction touches to the range that it must lock, and to a wider
 	// one that is worth locking and reading if nobody else cares. It must be pure and fast.
 	Grain func(keys span.Range) (need, want span.Range)
+	// Region maps a range that Grain wants to the much wider one that is worth a read lock while the
+	// session is roaming. It must be pure and fast.
+	Region func(want span.Range) span.Range
 	// Recall is called once r is no longer usable and before its lock goes to another session. It
 	// returns when whatever was cached from r is gone. Calls may overlap.
 	Recall func(r span.Range)
@@ -87,6 +90,7 @@ type Session struct {
 
 	locks    lockState
 	cache    cache
+	ahead    readAhead
 	queue    queue
 	snapshot snapshot
 	recovery

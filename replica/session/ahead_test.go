@@ -1,0 +1,47 @@
+package session
+
+import (
+	"fmt"
+	"testing"
+
+	"votefs/store/span"
+)
+
+func TestReadingAheadFollowsItsUse(t *testing.T) {
+	var a readAhead
+	settle := func(runsPerFill func(entries int) int) (entries int) {
+		for range 10 * aheadFills {
+			entries = a.next()
+			a.runs += runsPerFill(entries)
+		}
+		return entries
+	}
+	// A scattered stat misses twice, for the name and for the inode.
+	if got := settle(func(int) int { return a.fills % 2 }); got != minAhead {
+		t.Errorf("scattered lookups read %d entries", got)
+	}
+	if got := settle(func(entries int) int { return entries / 2 }); got != maxAhead {
+		t.Errorf("lookups in order read %d entries", got)
+	}
+}
+
+func TestOnlyReadingNewKeysIsRoaming(t *testing.T) {
+	roams := func(nth func(i int) lock) (roaming bool) {
+		var ls lockState
+		for i := range 2 * roamingAfter {
+			locks := []lock{nth(i)}
+			roaming = ls.roams(locks)
+			ls.touch(0, locks)
+		}
+		return roaming
+	}
+	if !roams(func(i int) lock { return lock{need: span.Key(fmt.Sprint(i))} }) {
+		t.Error("reading new keys is not roaming")
+	}
+	if roams(func(int) lock { return lock{need: span.Key("contended")} }) {
+		t.Error("reading one key again and again is roaming")
+	}
+	if roams(func(i int) lock { return lock{need: span.Key(fmt.Sprint(i)), write: true} }) {
+		t.Error("writing is roaming")
+	}
+}
