@@ -9,7 +9,7 @@ import (
 // Committed batches are kept for slower representatives, within these bounds. One that needs an
 // older batch rejoins at the commit point, with a hole.
 const (
-	maxKeptBytes = 64 << 20
+	maxKeptBytes = 80 << 20
 	maxKeptTime  = 2 * time.Second
 )
 
@@ -18,6 +18,7 @@ type slot struct {
 	batch    *record.Batch
 	payloads [][]byte
 	bytes    int
+	bulky    bool // it is nearly all payloads, which add nothing to the intents that a promise must carry
 	since    time.Duration
 	done     []func() // run under the mutex once the batch has committed
 }
@@ -31,9 +32,11 @@ func (c *Coordinator) order(s *slot) {
 	for _, e := range s.batch.GetFacts().GetEntries() {
 		s.bytes += e.Weight()
 	}
+	factBytes := s.bytes
 	for _, data := range s.payloads {
 		s.bytes += len(data)
 	}
+	s.bulky = s.bytes >= maxBatchBytes/4 && factBytes <= s.bytes/16
 	s.since = c.node.Now()
 	c.slots, c.slotBytes, c.last = append(c.slots, s), c.slotBytes+s.bytes, s.batch.Version
 	c.table = record.Extend(c.table, s.batch)

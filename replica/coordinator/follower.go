@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	maxUnstoredBytes = 16 << 20
+	maxUnstoredBytes = 32 << 20
 	// A stream that stores nothing for this long is opened afresh. On a slow link that would
 	// go on for ever, so each time it is given twice as long, up to a limit.
 	streamDeadline    = 5 * time.Second

@@ -12,6 +12,8 @@ const (
 	maxBatchBytes = 4 << 20
 	// With this many batches uncommitted, work piles up into the next: this is group commit.
 	maxUncommitted = 3
+	// Bulky batches do not count, up to this many in all. Disks take them faster in fewer, larger syncs.
+	maxInFlight = 8
 	// The overlay is rebuilt from the uncommitted batches when it has grown past this.
 	maxOverlayItems = 8 << 10
 	readRetry       = 50 * time.Millisecond
@@ -69,7 +71,7 @@ func (c *Coordinator) sequence() {
 // alone in flight: it waits for all earlier batches, and later ones wait for it.
 func (c *Coordinator) take() (jobs []*job) {
 	uncommitted := c.last - c.point.Version
-	if len(c.jobs) == 0 || c.proposal != nil || uncommitted >= maxUncommitted {
+	if len(c.jobs) == 0 || c.proposal != nil || uncommitted >= maxInFlight || c.countedBatches() >= maxUncommitted {
 		return nil
 	}
 	n := 0
@@ -86,4 +88,13 @@ func (c *Coordinator) take() (jobs []*job) {
 	clear(c.jobs[:n])
 	c.jobs = c.jobs[n:]
 	return jobs
+}
+
+func (c *Coordinator) countedBatches() (count int) {
+	for version := c.point.Version + 1; version <= c.last; version++ {
+		if !c.slotAt(version).bulky {
+			count++
+		}
+	}
+	return count
 }

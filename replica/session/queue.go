@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	maxPendingBytes = 24 << 20
+	maxPendingBytes = 40 << 20
 	maxPendingTxns  = 8192
 	// Transactions wait this long for company, unless somebody is waiting for them or there are
 	// shipBytes of them.
