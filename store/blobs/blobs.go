@@ -59,6 +59,7 @@ type Store struct {
 	log     *badgerLog
 	pinned  *os.File // the directory
 	sweeper *sweeper
+	lookout lookout
 	failure atomic.Pointer[error] // once set, nothing more is written
 
 	writing sync.Mutex // also held for the part of a sweep during which badger refuses writes
@@ -97,6 +98,7 @@ func (s *Store) get(key []byte) (data []byte, err error) {
 	item, err := txn.Get(key)
 	if err == nil {
 		err = item.Value(func(mapped []byte) error {
+			s.lookout.prefetch(mapped)
 			data = slices.Clone(mapped)
 			return nil
 		})

@@ -16,21 +16,25 @@ import (
 // mapping is where badger has mapped a file. It is empty if that could not be found.
 type mapping struct{ start, length uintptr }
 
-func findMapping(path string) mapping {
-	path, _ = filepath.EvalSymlinks(path)
-	path, _ = filepath.Abs(path)
+// logMappings returns, by file name, where the value log in dir is mapped.
+func logMappings(dir string) map[string]mapping {
+	dir, _ = filepath.EvalSymlinks(dir)
+	dir, _ = filepath.Abs(dir)
 	all, _ := os.ReadFile("/proc/self/maps")
+	found := map[string]mapping{}
 	for line := range strings.Lines(string(all)) {
-		if strings.HasSuffix(line, " "+path+"\n") {
+		if _, name, ok := strings.Cut(strings.TrimSpace(line), " "+dir+"/"); ok && filepath.Ext(name) == ".vlog" {
 			var start, end, offset uintptr
 			var access string
 			if _, err := fmt.Sscanf(line, "%x-%x %s %x", &start, &end, &access, &offset); err == nil && access == "rw-s" && offset == 0 {
-				return mapping{start, end - start}
+				found[name] = mapping{start, end - start}
 			}
 		}
 	}
-	return mapping{}
+	return found
 }
+
+func findMapping(path string) mapping { return logMappings(filepath.Dir(path))[filepath.Base(path)] }
 
 // advise changes nothing in a mapped file, and a kernel is free to refuse it.
 func (m mapping) advise(advice uintptr) {
@@ -67,11 +71,13 @@ func (n *newestLog) tend(path string, bytes int64) {
 	if n.path != "" {
 		old := findMapping(n.path)       // it has been remapped
 		old.advise(unix.MADV_NOHUGEPAGE) // or reading a little would read a lot
+		old.advise(unix.MADV_RANDOM)
 		if float64(bytes) > streamBytesPerSecond*time.Since(n.since).Seconds() {
 			old.evict(n.path)
 		}
 	}
 	*n = newestLog{path, time.Now(), findMapping(path)}
+	n.advise(unix.MADV_NORMAL)
 	n.advise(unix.MADV_HUGEPAGE)
 	n.length = min(n.length, uintptr(bytes)&^uintptr(os.Getpagesize()-1)) // the rest is unmapped when it is full
 	n.evict(path)                                                         // badger has touched its start, and the kernel would go on reading ahead in small pages

@@ -19,6 +19,7 @@ import (
 	"github.com/dgraph-io/badger/v4/options"
 	"github.com/dgraph-io/badger/v4/table"
 	"github.com/dgraph-io/ristretto/v2/z"
+	"golang.org/x/sys/unix"
 
 	"votefs/store/durable"
 	"votefs/store/record"
@@ -73,6 +74,9 @@ func Open(dir string, log *slog.Logger) (*Store, error) {
 	if err != nil {
 		abandon(pinned)
 		return nil, classify(errors.New(strings.ReplaceAll(err.Error(), alias, dir)))
+	}
+	for _, m := range logMappings(dir) {
+		m.advise(unix.MADV_RANDOM)
 	}
 	s.time = s.db.MaxVersion()
 	s.db.SetDiscardTs(s.time)

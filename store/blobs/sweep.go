@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/dgraph-io/badger/v4"
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -194,6 +195,7 @@ func (s *sweeper) reclaim(ratio float64) error {
 			err = s.store.rescue(path, size)
 		}
 		if err == nil {
+			findMapping(path).advise(unix.MADV_SEQUENTIAL)
 			err = s.collect(ratio)
 		}
 	}
