@@ -30,6 +30,9 @@ func NewDir(path string, cacheBytes int, log *slog.Logger) Dir {
 	return Dir{path, pages.NewCache(cacheBytes), log}
 }
 
+// DropCache frees the memory of the cache.
+func (d Dir) DropCache() { d.cache.Empty() }
+
 // Open opens the store in dir, or starts one there, with a small cache of its own.
 func Open(dir string, log *slog.Logger) (*Store, error) {
 	return NewDir(filepath.Dir(dir), 4<<20, log).Open(filepath.Base(dir))

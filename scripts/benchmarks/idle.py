@@ -5,7 +5,7 @@ from . import lab, usage
 from .bench import FILES_PER_DIRECTORY, MILLION, Bench
 from .cluster import Cluster
 
-SETTLE_SECONDS = 20
+SETTLE_SECONDS = 35  # a store sweeps once, 30 s after a restart
 WINDOW_SECONDS = 15
 
 

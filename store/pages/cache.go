@@ -23,6 +23,9 @@ func NewCache(bytes int) *Cache {
 	return &Cache{pages}
 }
 
+// Empty drops every page.
+func (c *Cache) Empty() { c.pages.Purge() }
+
 // source is where all versions of one tree get their pages.
 type source struct {
 	read  func(blobs.Ref) ([]byte, error)

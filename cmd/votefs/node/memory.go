@@ -33,7 +33,7 @@ const (
 //
 // A busy heap has huge pages, because faulting in small ones costs more than copying the data that
 // fills them, above all in a virtual machine. One at rest has not, or the kernel would fill its holes.
-func manageMemory(ctx context.Context, cacheBytes int) {
+func manageMemory(ctx context.Context, cacheBytes int, dropCache func()) {
 	limit := uint64(2*cacheBytes + workingBytes)
 	advise := growHeap(min(limit, maxAdvisedBytes))
 	if os.Getenv("GOGC") == "" {
@@ -52,6 +52,7 @@ func manageMemory(ctx context.Context, cacheBytes int) {
 			busy = wake.Sleep(ctx, restCheck) && allocated()-before >= restingBytes
 		}
 		if advise(unix.MADV_NOHUGEPAGE); allocated()-freed > worthFreeingBytes {
+			dropCache() // the kernel has the same pages
 			debug.FreeOSMemory()
 			freed = allocated()
 		}

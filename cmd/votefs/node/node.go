@@ -80,7 +80,8 @@ func (n *Node) start(ctx context.Context) (err error) {
 	n.onStop(n.dir.Close)
 	running, stop := context.WithCancel(context.Background())
 	n.onStop(stop)
-	go manageMemory(running, n.config.CacheBytes)
+	stores := store.NewDir(n.dir.Path(containersDir), n.config.CacheBytes/3, n.config.Log)
+	go manageMemory(running, n.config.CacheBytes, stores.DropCache)
 	mount, err := n.mountSettings()
 	if err != nil {
 		return err
@@ -91,7 +92,7 @@ func (n *Node) start(ctx context.Context) (err error) {
 	if err := n.enter(ctx); err != nil {
 		return err
 	}
-	if err := n.startReplica(); err != nil {
+	if err := n.startReplica(stores); err != nil {
 		return n.abandon(err)
 	}
 	// Peers get no answer before the mount is there, so that a joiner which
@@ -114,7 +115,7 @@ func (n *Node) start(ctx context.Context) (err error) {
 	return n.startWeb()
 }
 
-func (n *Node) startReplica() (err error) {
+func (n *Node) startReplica(stores store.Dir) (err error) {
 	if n.boot, err = boot.New(n.bootConfig()); err != nil {
 		return err
 	}
@@ -122,7 +123,7 @@ func (n *Node) startReplica() (err error) {
 	n.host, err = replica.Start(replica.Config{
 		Node:        n.members.Self().Name,
 		Incarnation: n.dir.Incarnation(),
-		Disks:       store.NewDir(n.dir.Path(containersDir), n.config.CacheBytes/3, n.config.Log),
+		Disks:       stores,
 		Network:     rpc.NewTransport(n.members.Conn),
 		Boot:        n.boot,
 		Peers:       n.members.Names,
