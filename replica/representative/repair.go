@@ -64,7 +64,9 @@ func (r *Representative) shed(ctx context.Context) (err error) {
 }
 
 func (r *Representative) pullChanges(ctx context.Context, reader *suite.Reader, point *record.Point, since uint64) error {
+	var p pace
 	for from := record.Low; from <= record.High; {
+		r.giveWay(ctx, &p)
 		// The rules may change during a long repair, and the old members be gone.
 		pages, next, err := reader.Changes(ctx, r.store.State().Point, since, from)
 		if err != nil {
@@ -92,6 +94,7 @@ func (r *Representative) pullChanges(ctx context.Context, reader *suite.Reader, 
 }
 
 func (r *Representative) pullPayloads(ctx context.Context, reader *suite.Reader, rules *record.Rules) (result error) {
+	var p pace
 	for after := ""; ; {
 		if r.store.Full() {
 			return store.ErrFull
@@ -103,6 +106,7 @@ func (r *Representative) pullPayloads(ctx context.Context, reader *suite.Reader,
 		if err != nil || len(refs) == 0 || r.store.State().Witness {
 			return errors.Join(err, result)
 		}
+		r.giveWay(ctx, &p)
 		data := make([][]byte, len(refs))
 		if !reader.Fetch(ctx, rules, refs, data) {
 			result = errPayloadsMissing
