@@ -30,6 +30,7 @@ type lockState struct {
 	unlockedHolds bool     // some were taken while the container was read-only
 	requests      uint64
 	roamed        int
+	expected      span.Range
 	scatter       int // rises when keys that are expected to be written have no lock yet, and falls when they have
 
 	// A recall takes no more than it needs of what has been used lately or, if it leaves the read
@@ -109,14 +110,20 @@ func (ls *lockState) age(now time.Duration) {
 	ls.written.age(now, writtenTime)
 }
 
-// noteExpected records whether a transaction had the write lock on the keys that it expects to write.
-func (ls *lockState) noteExpected(had bool) {
-	if had {
+// noteExpected records whether a transaction had the write lock on the keys that it expects to write. Only the
+// first to expect them counts: the next finds the lock that the first has asked for.
+func (ls *lockState) noteExpected(keys span.Range) {
+	if keys == ls.expected {
+		return
+	}
+	if ls.expected = keys; ls.write.Covers(keys) {
 		ls.scatter = max(ls.scatter-1, 0)
 	} else {
 		ls.scatter = min(ls.scatter+1, maxScatter)
 	}
 }
+
+func (ls *lockState) scattered() bool { return ls.scatter > maxScatter/2 }
 
 // tryPin pins locks if they are all held and staying.
 func (s *Session) tryPin(locks []lock) *pin {
@@ -167,13 +174,17 @@ func (s *Session) acquire(ctx context.Context, locks []lock) (*pin, span.Range, 
 	roaming := s.locks.roams(locks) && s.options.Region != nil
 	s.locks.touch(s.node.Now(), locks)
 	s.locks.requests++
-	narrow := s.locks.scatter > maxScatter/2 && s.locks.requests%wideEvery != 0
+	narrow := s.locks.scattered() && s.locks.requests%wideEvery != 0
 	l, a, request := s.link, &acquisition{locks: locks}, &wire.Acquire{Id: s.locks.requests}
 	for _, each := range locks {
-		if roaming && !s.locks.has(each) {
+		held := s.locks.has(each)
+		if roaming && !held {
 			each.want = s.options.Region(each.want)
 		}
-		request.Locks = append(request.Locks, &wire.Lock{Need: wire.NewRange(each.need), Want: wire.NewRange(each.want), Write: each.write, Eager: each.eager, Narrow: each.eager && narrow})
+		request.Locks = append(request.Locks, &wire.Lock{
+			Need: wire.NewRange(each.need), Want: wire.NewRange(each.want), Write: each.write, Eager: each.eager,
+			Narrow: narrow && (each.eager || held),
+		})
 	}
 	l.requests[request.Id] = a
 	l.out.Put(&wire.Frame{Acquire: request})

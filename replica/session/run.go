@@ -53,7 +53,7 @@ func (s *Session) run(ctx context.Context, replaying bool, fn func(tx *Tx) error
 		tx := &Tx{s: s, cache: &s.cache, pin: p, refused: refused}
 		result := fn(tx)
 		if first && !tx.eager.Empty() {
-			s.locks.noteExpected(s.locks.write.Covers(tx.eager))
+			s.locks.noteExpected(tx.eager)
 		}
 		switch {
 		case tx.unlocked:
