@@ -138,7 +138,10 @@ func TestWithoutAQuorum(t *testing.T) {
 		t.Cleanup(func() { _ = cmd.Process.Kill() })
 		return cmd
 	}
-	doomed, patient := start(`read x < "$0"`), start(`trap : USR1; test -s "$0"`)
+	// They want different names: the kernel holds a second lookup of one name, deaf to signals, until the first ends.
+	patient := start(`trap : USR1; test -s "$0"`)
+	time.Sleep(500 * time.Millisecond)
+	doomed := start(`read x < "$0.other"`)
 	time.Sleep(3 * time.Second)
 	must(t, patient.Process.Signal(syscall.SIGUSR1))
 	must(t, doomed.Process.Signal(syscall.SIGTERM))
