@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"net"
 	"strings"
+	"sync/atomic"
+	"syscall"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/connectivity"
@@ -16,7 +18,10 @@ const bulkSuffix = "/Bulk"
 
 // link is this node's two connections to a peer. With one, a lease's renewal
 // would wait behind the megabytes in the socket's buffer.
-type link struct{ prompt, bulk *grpc.ClientConn }
+type link struct {
+	prompt, bulk *grpc.ClientConn
+	refused      atomic.Bool // how the latest direct attempt to connect ended
+}
 
 func (l *link) Invoke(ctx context.Context, method string, request, reply any, options ...grpc.CallOption) error {
 	if strings.HasSuffix(method, bulkSuffix) {
@@ -52,23 +57,27 @@ func (n *Node) Conn(node string) (grpc.ClientConnInterface, error) {
 	if _, ok := n.catalog.Load().byName(node); !ok {
 		return nil, fmt.Errorf("there is no node called %q", node)
 	}
-	prompt, err := n.connect(node)
+	l := new(link)
+	prompt, err := n.connect(node, l)
 	if err != nil {
 		return nil, err
 	}
-	bulk, err := n.connect(node)
+	bulk, err := n.connect(node, l)
 	if err != nil {
 		return nil, errors.Join(err, prompt.Close())
 	}
-	n.links[node] = &link{prompt, bulk}
-	return n.links[node], nil
+	l.prompt, l.bulk = prompt, bulk
+	n.links[node] = l
+	return l, nil
 }
 
 // connect consults the catalog afresh for each new socket.
-func (n *Node) connect(node string) (*grpc.ClientConn, error) {
+func (n *Node) connect(node string, l *link) (*grpc.ClientConn, error) {
 	open := func(ctx context.Context) (net.Conn, error) {
 		m, _ := n.catalog.Load().byName(node)
-		return dial(ctx, m.Address)
+		conn, err := dial(ctx, m.Address)
+		l.refused.Store(errors.Is(err, syscall.ECONNREFUSED))
+		return conn, err
 	}
 	conn, err := n.newClient(open, func(peer party) error {
 		m, _ := n.catalog.Load().byName(node)
@@ -102,6 +111,14 @@ func (n *Node) link(node string) *link {
 func (n *Node) unreachable(node string) bool {
 	l := n.link(node)
 	return l != nil && l.prompt.GetState() == connectivity.TransientFailure
+}
+
+// Exited guesses that a node's machine is up and its process is not: the latest
+// direct attempt to connect was refused, and there is no connection now. A
+// firewall that rejects looks the same, so it is no proof of death.
+func (n *Node) Exited(name string) bool {
+	l := n.link(name)
+	return l != nil && l.refused.Load() && l.prompt.GetState() != connectivity.Ready
 }
 
 // hurry ends the wait before the next attempt to connect to a node.

@@ -42,3 +42,16 @@ func TestOnlyStreamsAndBulkCallsShareASocket(t *testing.T) {
 		t.Errorf("a call came from %s, a bulk call from %s and a stream from %s", small, large, streamed)
 	}
 }
+
+func TestANodeHasExitedWhileItsPortRefuses(t *testing.T) {
+	c, a := newCluster(t)
+	b := c.join(a, Config{Name: "b"})
+	eventually(t, "b is up", func() bool { return a.Up("b") })
+	if a.Exited("b") {
+		t.Error("a running node has exited")
+	}
+	b.Close()
+	eventually(t, "b has exited", func() bool { return a.Exited("b") })
+	c.restart(b)
+	eventually(t, "b is back", func() bool { return !a.Exited("b") })
+}
