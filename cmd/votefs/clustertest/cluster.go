@@ -19,7 +19,7 @@ import (
 
 // Options describes a cluster. The zero value puts the nodes on loopback.
 type Options struct {
-	// Namespaces gives each node a network namespace, which Cut and Heal need.
+	// Namespaces gives each node a network namespace, which Cut, CutLink and Drop need.
 	Namespaces bool
 	// Delays routes traffic on loopback through proxies, which Delay needs.
 	Delays bool
@@ -34,11 +34,12 @@ type Options struct {
 
 // Cluster is a set of running nodes.
 type Cluster struct {
-	t       testing.TB
-	options Options
-	dir     string
-	network *network
-	delays  sync.Map // each way, by node
+	t        testing.TB
+	options  Options
+	dir      string
+	network  *network
+	delays   sync.Map       // each way, by node
+	binaries map[int]string // of the nodes that do not run Options.Binary
 
 	mu    sync.Mutex // orders changes to nodes with the watchdog
 	nodes []*process // each node's latest run
@@ -49,7 +50,7 @@ func Start(t testing.TB, n int, options Options) *Cluster {
 	t.Helper()
 	Require(t)
 	options.Binary = cmp.Or(options.Binary, Binary(t))
-	c := &Cluster{t: t, options: options, dir: TempDir(t), network: newNetwork(t, options.Namespaces)}
+	c := &Cluster{t: t, options: options, dir: TempDir(t), binaries: map[int]string{}, network: newNetwork(t, options.Namespaces)}
 	watchdog := time.AfterFunc(c.lifetime(), c.expire)
 	t.Cleanup(func() {
 		watchdog.Stop()
@@ -211,10 +212,36 @@ func (c *Cluster) Heal(i int) {
 	c.network.connect(i, true)
 }
 
+// Drop silently drops the packets that node from sends to node to, and no others.
+func (c *Cluster) Drop(from, to int) {
+	c.t.Helper()
+	c.network.filter(from, to, "add")
+}
+
+// CutLink silently drops all traffic between nodes i and j, and no other.
+func (c *Cluster) CutLink(i, j int) {
+	c.t.Helper()
+	c.Drop(i, j)
+	c.Drop(j, i)
+}
+
+// HealLink undoes CutLink, and Drop either way.
+func (c *Cluster) HealLink(i, j int) {
+	c.t.Helper()
+	for _, way := range [][2]int{{i, j}, {j, i}} {
+		c.network.filter(way[0], way[1], "add") // only what is there can be deleted
+		c.network.filter(way[0], way[1], "delete")
+	}
+}
+
+// SetBinary chooses what node i runs from its next start on, which may be its
+// first. Run uses the same binary for that node.
+func (c *Cluster) SetBinary(i int, path string) { c.binaries[i] = path }
+
 // Run runs a votefs command against node i.
 func (c *Cluster) Run(i int, args ...string) Result {
 	c.t.Helper()
-	return Run(c.t, append(args[:len(args):len(args)], "--data", c.Data(i))...)
+	return Exec(c.t, cmp.Or(c.binaries[i], Binary(c.t)), append(args[:len(args):len(args)], "--data", c.Data(i))...)
 }
 
 // Token returns a join token issued by node i.
@@ -256,7 +283,7 @@ func (c *Cluster) firstRunning() int {
 // only after the mount is there.
 func (c *Cluster) serve(i int, flags []string) {
 	c.t.Helper()
-	argv := append(c.network.enter(i), c.options.Binary, "serve", "--data", c.Data(i))
+	argv := append(c.network.enter(i), cmp.Or(c.binaries[i], c.options.Binary), "serve", "--data", c.Data(i))
 	argv = append(append(argv, c.options.Flags...), flags...)
 	p, err := startProcess(argv, c.logPath(i))
 	if err != nil {
