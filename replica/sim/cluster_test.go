@@ -75,7 +75,10 @@ func newCluster(t *testing.T, seed uint64, copies, clients int, m *marks) *clust
 	c := &cluster{t: t, dice: newDice(seed, 0), story: &story{began: time.Now()}}
 	c.history = &history{began: c.story.began, marks: m}
 	noise := newDice(seed, 1)
-	c.net = &network{dice: noise, marks: m, processes: map[string]*process{}, cuts: map[[2]string]bool{}, maxDelay: 2 * time.Millisecond}
+	c.net = &network{
+		dice: noise, marks: m, fail: t.Errorf,
+		processes: map[string]*process{}, cuts: map[[2]string]bool{}, maxDelay: 2 * time.Millisecond,
+	}
 	for i := range copies + clients {
 		slowest := pick(c.dice, time.Millisecond, 3*time.Millisecond, 30*time.Millisecond)
 		n := &node{

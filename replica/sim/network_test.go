@@ -12,13 +12,20 @@ import (
 	"votefs/replica/wire"
 )
 
-var errUnreachable = errors.New("unreachable")
+// maxMessageBytes is the most that a real node accepts in one message.
+const maxMessageBytes = 32 << 20
+
+var (
+	errUnreachable = errors.New("unreachable")
+	errTooLarge    = errors.New("the message is too large")
+)
 
 // network carries encoded messages between processes. Links are cut one way at a time. A lost call
 // is silence, and a loss on a stream breaks it, as with TCP.
 type network struct {
 	dice  *dice
 	marks *marks
+	fail  func(format string, args ...any)
 
 	mu        sync.Mutex
 	processes map[string]*process
@@ -65,6 +72,15 @@ func (n *network) find(name string) *process {
 	return nil
 }
 
+// fits reports whether a real node would accept m, and fails the run if not.
+func (n *network) fits(m proto.Message) bool {
+	size := proto.Size(m)
+	if size > maxMessageBytes {
+		n.fail("a %s of %d bytes is over the limit of %d", m.ProtoReflect().Descriptor().Name(), size, maxMessageBytes)
+	}
+	return size <= maxMessageBytes
+}
+
 func recode[M proto.Message](m, into M) M {
 	data, err := proto.Marshal(m)
 	if err == nil {
@@ -85,6 +101,9 @@ func (p *process) carry(to string) bool {
 }
 
 func (p *process) Call(ctx context.Context, to, container string, req *wire.Request) (*wire.Reply, error) {
+	if !p.net.fits(&wire.Envelope{Container: container, Request: req}) {
+		return nil, errTooLarge
+	}
 	answer := make(chan wire.Answer, 1)
 	req = recode(req, &wire.Request{})
 	go func() {
@@ -98,6 +117,9 @@ func (p *process) Call(ctx context.Context, to, container string, req *wire.Requ
 		}
 		reply, err := target.handler.Call(target.alive, p.name, container, req)
 		p.net.marks.call(req, reply)
+		if err == nil && !p.net.fits(reply) {
+			reply, err = nil, errTooLarge
+		}
 		if err == nil {
 			reply = recode(reply, &wire.Reply{})
 		}
@@ -176,6 +198,10 @@ func (e *end) deliver(to *end) {
 }
 
 func (e *end) Send(frame *wire.Frame) error {
+	if !e.owner.net.fits(frame) {
+		e.close()
+		return errTooLarge
+	}
 	if e.ctx.Err() == nil && e.owner.alive.Err() == nil {
 		select {
 		case e.out <- recode(frame, &wire.Frame{}):
