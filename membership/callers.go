@@ -73,7 +73,9 @@ func (a answering) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo
 	})
 	a.node.callers.Store(c, nil)
 	if m, ok := a.node.catalog.Load().byKey(peer.key); ok {
-		a.node.hurry(m.Name) // it is probably back
+		if l := a.node.link(m.Name); l != nil {
+			l.hurry() // it is probably back
+		}
 	}
 	return c, info, nil
 }

@@ -2,10 +2,13 @@ package membership
 
 import (
 	"context"
+	"errors"
 	"net"
 	"net/netip"
+	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials"
@@ -21,9 +24,9 @@ const (
 	// connectTimeout is short so that the end of a cut is noticed soon.
 	connectTimeout   = time.Second
 	handshakeTimeout = 10 * time.Second
-	// linkTimeout is the keepalive timeout, which gRPC also sets as the socket's
-	// TCP_USER_TIMEOUT. A silently cut link is dropped that soon and redialled,
-	// where TCP would back off for minutes and be slow to notice it heal.
+	// linkTimeout is the keepalive timeout, and every socket's TCP_USER_TIMEOUT. A
+	// silently cut link is dropped that soon and redialled, where TCP would back
+	// off for minutes and be slow to notice it heal.
 	linkTimeout = 4 * time.Second
 	// pingInterval is long because gRPC's pings wake the process, and wait behind
 	// data on a slow link. The kernel's do neither.
@@ -43,7 +46,32 @@ func dial(ctx context.Context, address string) (net.Conn, error) {
 	if _, err := netip.ParseAddrPort(address); err == nil {
 		dialer.Timeout = connectTimeout
 	}
-	return dialer.DialContext(ctx, "tcp", address)
+	conn, err := dialer.DialContext(ctx, "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	err = control(conn, func(fd int) error {
+		return unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(linkTimeout.Milliseconds()))
+	})
+	if err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return conn, nil
+}
+
+// control calls use with a socket's descriptor.
+func control(conn net.Conn, use func(fd int) error) error {
+	socket, ok := conn.(syscall.Conn)
+	if !ok {
+		return errors.ErrUnsupported
+	}
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var useErr error
+	err = raw.Control(func(fd uintptr) { useErr = use(int(fd)) })
+	return errors.Join(err, useErr)
 }
 
 // newClient returns a connection, through the sockets that open makes, to a

@@ -12,13 +12,16 @@ import (
 )
 
 // Every message is a string of bytes: a JSON document for Join and Exchange,
-// and memberlist's own encoding for Packet and Stream.
+// memberlist's own encoding for Packet and Stream, and nothing for Ping. Tunnel's
+// are described in tunnel.go. A peer may lack Ping and Tunnel, and then does not relay.
 const (
 	serviceName    = "votefs.Membership"
 	joinMethod     = "/" + serviceName + "/Join"
 	exchangeMethod = "/" + serviceName + "/Exchange"
 	packetMethod   = "/" + serviceName + "/Packet"
 	streamMethod   = "/" + serviceName + "/Stream"
+	pingMethod     = "/" + serviceName + "/Ping"
+	tunnelMethod   = "/" + serviceName + "/Tunnel"
 
 	exchangeTimeout = 2 * time.Second
 )
@@ -32,12 +35,18 @@ func (n *Node) service() *grpc.ServiceDesc {
 			unary("Packet", func(ctx context.Context, packet []byte) ([]byte, error) {
 				return nil, n.gossip.transport.receivePacket(ctx, packet)
 			}),
+			unary("Ping", func(context.Context, []byte) ([]byte, error) { return nil, nil }),
 		},
 		Streams: []grpc.StreamDesc{{
 			StreamName:    "Stream",
 			ServerStreams: true,
 			ClientStreams: true,
 			Handler:       func(_ any, stream grpc.ServerStream) error { return n.gossip.transport.receiveStream(stream) },
+		}, {
+			StreamName:    "Tunnel",
+			ServerStreams: true,
+			ClientStreams: true,
+			Handler:       func(_ any, stream grpc.ServerStream) error { return n.relay(stream) },
 		}},
 	}
 }

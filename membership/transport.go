@@ -9,7 +9,6 @@ import (
 
 	"github.com/hashicorp/memberlist"
 	"google.golang.org/grpc"
-	"google.golang.org/protobuf/types/known/wrapperspb"
 )
 
 const (
@@ -99,32 +98,6 @@ func (t *transport) receiveStream(stream grpc.ServerStream) error {
 		return nil
 	case <-stream.Context().Done():
 		return stream.Context().Err()
-	}
-}
-
-type messageStream interface {
-	SendMsg(any) error
-	RecvMsg(any) error
-}
-
-// splice copies both ways between a stream and a pipe, until either ends.
-func splice(stream messageStream, pipe net.Conn) {
-	defer func() { _ = pipe.Close() }()
-	go func() {
-		defer func() { _ = pipe.Close() }()
-		var chunk wrapperspb.BytesValue
-		for stream.RecvMsg(&chunk) == nil {
-			if _, err := pipe.Write(chunk.GetValue()); err != nil {
-				return
-			}
-		}
-	}()
-	for {
-		chunk := make([]byte, 4096)
-		size, err := pipe.Read(chunk)
-		if err != nil || stream.SendMsg(wrapperspb.Bytes(chunk[:size])) != nil {
-			return
-		}
 	}
 }
 

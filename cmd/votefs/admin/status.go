@@ -16,6 +16,8 @@ type Node struct {
 	Up      bool   `json:"up"`
 	// Trouble says why it and this node refuse each other.
 	Trouble string `json:"trouble,omitempty"`
+	// Via names the nodes that relay this node's calls to it, nearest first, while the direct link is dead.
+	Via []string `json:"via,omitempty"`
 }
 
 // Container is a container's rules, the state of its representatives, and what

@@ -19,7 +19,7 @@ import (
 
 // Options describes a cluster. The zero value puts the nodes on loopback.
 type Options struct {
-	// Namespaces gives each node a network namespace, which Cut, CutLink and Drop need.
+	// Namespaces gives each node a network namespace, which Cut, CutLink, Drop and Reject need.
 	Namespaces bool
 	// Delays routes traffic on loopback through proxies, which Delay needs.
 	Delays bool
@@ -215,7 +215,13 @@ func (c *Cluster) Heal(i int) {
 // Drop silently drops the packets that node from sends to node to, and no others.
 func (c *Cluster) Drop(from, to int) {
 	c.t.Helper()
-	c.network.filter(from, to, "add")
+	c.network.filter(from, to, "add", "dropped")
+}
+
+// Reject resets the connections that node from makes to node to, as a firewall may.
+func (c *Cluster) Reject(from, to int) {
+	c.t.Helper()
+	c.network.filter(from, to, "add", "rejected")
 }
 
 // CutLink silently drops all traffic between nodes i and j, and no other.
@@ -225,12 +231,14 @@ func (c *Cluster) CutLink(i, j int) {
 	c.Drop(j, i)
 }
 
-// HealLink undoes CutLink, and Drop either way.
+// HealLink undoes CutLink, and Drop and Reject either way.
 func (c *Cluster) HealLink(i, j int) {
 	c.t.Helper()
 	for _, way := range [][2]int{{i, j}, {j, i}} {
-		c.network.filter(way[0], way[1], "add") // only what is there can be deleted
-		c.network.filter(way[0], way[1], "delete")
+		for _, set := range []string{"dropped", "rejected"} {
+			c.network.filter(way[0], way[1], "add", set) // only what is there can be deleted
+			c.network.filter(way[0], way[1], "delete", set)
+		}
 	}
 }
 

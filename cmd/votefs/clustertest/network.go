@@ -83,17 +83,20 @@ func (n *network) connect(i int, connected bool) {
 	n.cut[i] = !connected
 }
 
-// filter adds host from to those whose packets host to drops, or deletes it.
-// They are dropped on arrival, since a sender would be told of its own filter.
-func (n *network) filter(from, to int, verb string) {
+// filter adds host from to one of host to's sets, "dropped" or "rejected", or
+// deletes it. Packets are filtered on arrival, since a sender would be told of
+// its own filter.
+func (n *network) filter(from, to int, verb, set string) {
 	n.t.Helper()
 	if n.prefix == "" {
 		n.t.Fatal("cutting a link needs Options.Namespaces")
 	}
 	RequirePrograms(n.t, "nft")
-	n.ip(`netns exec %s nft add table ip links ; add set ip links cut { type ipv4_addr ; } ;
+	n.ip(`netns exec %s nft add table ip links ;
+		add set ip links dropped { type ipv4_addr ; } ; add set ip links rejected { type ipv4_addr ; } ;
 		add chain ip links in { type filter hook input priority 0 ; } ; flush chain ip links in ;
-		add rule ip links in ip saddr @cut drop ; %s element ip links cut { %s.%d }`, n.host(to), verb, n.subnet, from+1)
+		add rule ip links in ip saddr @dropped drop ; add rule ip links in ip saddr @rejected tcp dport %d reject with tcp reset ;
+		%s element ip links %s { %s.%d }`, n.host(to), port, verb, set, n.subnet, from+1)
 }
 
 func (n *network) ip(format string, args ...any) {

@@ -19,10 +19,11 @@ func (s Status) Root() Container { return s.Containers[0] }
 
 // Node is one member of the cluster.
 type Node struct {
-	Name    string `json:"name"`
-	Address string `json:"address"`
-	Segment string `json:"segment"`
-	Up      bool   `json:"up"`
+	Name    string   `json:"name"`
+	Address string   `json:"address"`
+	Segment string   `json:"segment"`
+	Up      bool     `json:"up"`
+	Via     []string `json:"via"`
 }
 
 // Container is a container's rules and state.

@@ -12,7 +12,7 @@ import (
 	"votefs/cmd/votefs/clustertest"
 )
 
-func TestMain(m *testing.M) { clustertest.Main(m) }
+func TestMain(m *testing.M) { clustertest.MainParallel(m, 4) }
 
 func check(t testing.TB, err error) {
 	if err != nil {

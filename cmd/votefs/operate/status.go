@@ -2,7 +2,9 @@ package operate
 
 import (
 	"context"
+	"fmt"
 	"slices"
+	"strings"
 	"sync"
 
 	"votefs/cmd/votefs/admin"
@@ -35,10 +37,15 @@ func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.Status, erro
 		if !asked || m.Name == status.Self {
 			up = o.members.Up(m.Name)
 		}
-		trouble := o.members.Incompatible(m.Name)
-		status.Nodes = append(status.Nodes, admin.Node{Name: m.Name, Address: m.Address, Segment: m.Segment, Role: string(m.Role), Up: up, Trouble: trouble})
-		if root := &status.Containers[0]; trouble != "" {
+		trouble, via := o.members.Incompatible(m.Name), o.members.Via(m.Name)
+		status.Nodes = append(status.Nodes, admin.Node{Name: m.Name, Address: m.Address, Segment: m.Segment, Role: string(m.Role), Up: up, Trouble: trouble, Via: via})
+		root := &status.Containers[0]
+		if trouble != "" {
 			root.Advice = slices.Insert(root.Advice, 0, trouble+".")
+		}
+		if len(via) > 0 {
+			root.Advice = append(root.Advice, fmt.Sprintf("%s reaches %s only through %s; check the network and the firewalls between %[1]s and %[4]s.",
+				status.Self, m.Name, strings.Join(via, ", "), m.Address))
 		}
 	}
 	return status, nil

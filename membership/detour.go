@@ -1,0 +1,253 @@
+package membership
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/connectivity"
+	"google.golang.org/grpc/status"
+)
+
+// A detour is a route through tunnels, which a link uses while its direct route
+// does not work. The way to the relay may itself be a detour, so a node reaches
+// every member to which there is a chain of working links. A detour ends with the
+// connections that carry it, which are older than it, so none can carry itself.
+
+const (
+	// maxRelays bounds the layers of TLS around one byte.
+	maxRelays = 7
+
+	// The rest between two rounds of a search doubles from the first to the second.
+	minSearchRest = 100 * time.Millisecond
+	maxSearchRest = time.Second
+	// relaysPerSlowRound bounds what a node that is off costs each of the others.
+	// Until the rest has reached its maximum, a round asks everyone.
+	relaysPerSlowRound = 3
+	// relayHandicap delays a request for each relay on its way, so short detours win.
+	relayHandicap = 50 * time.Millisecond
+	// directHeadStart is the direct route's last chance once a detour is ready.
+	// The peer may have only just started, or one packet may have been lost.
+	directHeadStart = 250 * time.Millisecond
+
+	// A relay whose process hangs leaves every socket healthy, so a detour is
+	// pinged from end to end.
+	detourPingInterval = 500 * time.Millisecond
+	detourPingTimeout  = 2 * time.Second
+
+	// The direct route must work for a while, its probation, before traffic
+	// returns to it. Each switch breaks the open streams, so probation doubles
+	// for a route that fails again within maxProbation.
+	minProbation = time.Second
+	maxProbation = 32 * time.Second
+	// drainTime lets the calls on a detour finish after traffic has left it.
+	drainTime = time.Second
+)
+
+// maintainDetour gives l a detour whenever it needs one, until l is closed.
+func (n *Node) maintainDetour(l *link) {
+	probation := minProbation
+	var returned time.Time // when traffic last went back to the direct route
+	for l.awaitDirect(l.ctx, false) {
+		detour := n.findDetour(l)
+		if detour == nil {
+			continue
+		}
+		l.hurry()
+		headStart, cancel := context.WithTimeout(l.ctx, directHeadStart)
+		works := l.awaitDirect(headStart, true)
+		cancel()
+		if works || l.ctx.Err() != nil {
+			detour.close()
+			continue
+		}
+		if time.Since(returned) > maxProbation {
+			probation = minProbation
+		}
+		n.log.Warn("no direct link to a node; relaying", "node", l.peer, "via", strings.Join(detour.via, ","))
+		l.detour.Store(detour)
+		l.abortDirect() // so that its streams fail now, and are opened again on the detour
+		n.ring()
+		healed := l.followDetour(detour, probation)
+		l.detour.Store(nil)
+		n.ring()
+		if !healed {
+			detour.close()
+			continue
+		}
+		n.log.Info("the direct link to a node is back", "node", l.peer)
+		time.AfterFunc(drainTime, detour.close)
+		returned, probation = time.Now(), min(2*probation, maxProbation)
+	}
+}
+
+// findDetour returns nil if the direct route works first, or the link is closed.
+func (n *Node) findDetour(l *link) *route {
+	search, stop := context.WithCancel(l.ctx)
+	var asking sync.WaitGroup
+	var found atomic.Pointer[route]
+	var pending sync.Map // the relays that have yet to answer
+	next := 0            // slow rounds take the relays in turn
+	for rest := minSearchRest; ; rest = min(2*rest, maxSearchRest) {
+		resting, cancel := context.WithTimeout(search, rest)
+		works := l.awaitDirect(resting, true)
+		cancel()
+		if works || search.Err() != nil {
+			break
+		}
+		relays := n.relays(l)
+		count := len(relays)
+		if rest == maxSearchRest {
+			count = min(count, relaysPerSlowRound)
+		}
+		for range count {
+			next++
+			relay := relays[next%len(relays)]
+			if _, busy := pending.LoadOrStore(relay, true); busy {
+				continue
+			}
+			asking.Go(func() {
+				defer pending.Delete(relay)
+				detour, err := n.connectThrough(search, l, relay)
+				if err != nil {
+					return
+				}
+				if !found.CompareAndSwap(nil, detour) {
+					detour.close()
+				}
+				stop()
+			})
+		}
+	}
+	stop()
+	asking.Wait()
+	return found.Load()
+}
+
+// relays lists, by name, the links through which l might be tunnelled.
+func (n *Node) relays(l *link) []*link {
+	n.linkMu.Lock()
+	links := slices.Collect(maps.Values(n.links))
+	n.linkMu.Unlock()
+	slices.SortFunc(links, func(a, b *link) int { return strings.Compare(a.peer, b.peer) })
+	return slices.DeleteFunc(links, func(relay *link) bool {
+		r := relay.route()
+		return relay == l || !r.ready() || len(r.via) >= maxRelays || slices.Contains(r.via, l.peer)
+	})
+}
+
+// connectThrough returns a route to l's peer on which the peer has proved its
+// key. The end of search stops the attempt, but not a route that it has returned.
+func (n *Node) connectThrough(search context.Context, l, relay *link) (_ *route, err error) {
+	carrier := relay.route()
+	attempt, cancel := context.WithTimeout(search, linkTimeout)
+	defer cancel()
+	select {
+	case <-time.After(time.Duration(len(carrier.via)) * relayHandicap):
+	case <-attempt.Done():
+	}
+	life, end := context.WithCancel(l.ctx)
+	keep := context.AfterFunc(attempt, end)
+	detour := &route{via: append(slices.Clone(carrier.via), relay.peer), closeTunnels: end}
+	// Like travels with like, so that a lease waits behind no data on any hop.
+	detour.prompt, err = n.connectTunnel(life, carrier.prompt, l.peer)
+	if err == nil {
+		detour.bulk, err = n.connectTunnel(life, carrier.bulk, l.peer)
+	}
+	if err == nil && !keep() {
+		err = attempt.Err()
+	}
+	if err != nil {
+		detour.close()
+		return nil, err
+	}
+	return detour, nil
+}
+
+var errTunnelEnded = errors.New("the tunnel has ended")
+
+// connectTunnel returns a ready connection, which never redials.
+func (n *Node) connectTunnel(life context.Context, carrier *grpc.ClientConn, peer string) (*grpc.ClientConn, error) {
+	tunnel, err := openTunnel(life, carrier, peer)
+	if err != nil {
+		return nil, err
+	}
+	context.AfterFunc(life, func() { _ = tunnel.Close() })
+	var used atomic.Bool
+	conn, err := n.newPeerClient(peer, func(context.Context) (net.Conn, error) {
+		if used.Swap(true) {
+			return nil, errTunnelEnded
+		}
+		return tunnel, nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	conn.Connect()
+	for state := conn.GetState(); state != connectivity.Ready; state = conn.GetState() {
+		if state == connectivity.TransientFailure || !conn.WaitForStateChange(life, state) {
+			return nil, errors.Join(errTunnelEnded, conn.Close())
+		}
+	}
+	return conn, nil
+}
+
+// followDetour returns true once the direct route has worked throughout a
+// probation, and false if the detour fails first.
+func (l *link) followDetour(detour *route, probation time.Duration) (healed bool) {
+	working, failed := context.WithCancel(l.ctx)
+	defer failed()
+	for _, conn := range []*grpc.ClientConn{detour.prompt, detour.bulk} {
+		go func() {
+			conn.WaitForStateChange(working, connectivity.Ready)
+			failed()
+		}()
+	}
+	go func() {
+		pingUntilSilent(working, detour.prompt)
+		failed()
+	}()
+	for l.awaitDirect(working, true) {
+		trial, cancel := context.WithTimeout(working, probation)
+		relapsed := l.awaitDirect(trial, false)
+		cancel()
+		if !relapsed {
+			return l.ctx.Err() == nil
+		}
+	}
+	return false
+}
+
+func pingUntilSilent(ctx context.Context, conn *grpc.ClientConn) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(detourPingInterval):
+		}
+		call, cancel := context.WithTimeout(ctx, detourPingTimeout)
+		_, err := invoke(call, conn, pingMethod, nil)
+		cancel()
+		// Any answer will do, such as that of a release that has no such method.
+		if code := status.Code(err); code == codes.DeadlineExceeded || code == codes.Unavailable {
+			return
+		}
+	}
+}
+
+// Via names the members that relay this node's calls to another, nearest first.
+// It is empty unless there is a detour.
+func (n *Node) Via(name string) []string {
+	if l := n.link(name); l != nil {
+		return slices.Clone(l.route().via)
+	}
+	return nil
+}
