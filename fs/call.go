@@ -37,7 +37,8 @@ var ended = func() context.Context {
 type call struct {
 	handler   *handler
 	interrupt <-chan struct{}
-	pid       uint32
+	pid       uint32     // whose death ends the call
+	actor     uint32     // who is answerable for it
 	ino       uint64     // that the request is about
 	tree      *tree.Tree // that it is in
 
@@ -49,7 +50,7 @@ type call struct {
 
 func (h *handler) begin(interrupt <-chan struct{}, in *fuse.InHeader) *call {
 	ino := h.inode(in.NodeId)
-	return &call{handler: h, interrupt: interrupt, pid: in.Pid, ino: ino, tree: h.forest.tree(ino)}
+	return &call{handler: h, interrupt: interrupt, pid: in.Pid, actor: in.Pid, ino: ino, tree: h.forest.tree(ino)}
 }
 
 // leaves reports whether a name that the call has found leads into another container.
@@ -67,6 +68,9 @@ func (c *call) context() context.Context {
 	})
 	return c.armed
 }
+
+// Pid tells the tree which thread is calling.
+func (c *call) Pid() uint32 { return c.actor }
 
 // Deadline implements context.Context.
 func (c *call) Deadline() (time.Time, bool) { return c.context().Deadline() }

@@ -18,7 +18,8 @@ const (
 
 type file struct {
 	*tree.File
-	direct bool // the kernel's page cache is bypassed
+	direct bool   // the kernel's page cache is bypassed
+	opener uint32 // the thread
 }
 
 func how(flags, openFlags uint32) tree.How {
@@ -29,10 +30,10 @@ func how(flags, openFlags uint32) tree.How {
 	}
 }
 
-func (h *handler) opened(f *tree.File, flags uint32, out *fuse.OpenOut) {
+func (h *handler) opened(f *tree.File, opener, flags uint32, out *fuse.OpenOut) {
 	// Through the page cache, an append would be split at pages and land at the size that the kernel last saw.
 	direct := flags&syscall.O_APPEND != 0 && flags&syscall.O_ACCMODE != syscall.O_RDONLY
-	out.Fh = h.files.add(&file{f, direct})
+	out.Fh = h.files.add(&file{f, direct, opener})
 	if direct {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
@@ -46,7 +47,7 @@ func (h *handler) Open(interrupt <-chan struct{}, in *fuse.OpenIn, out *fuse.Ope
 	c := h.begin(interrupt, &in.InHeader)
 	f, err := c.tree.Open(c, c.ino, how(in.Flags, in.Mode))
 	if err == nil {
-		h.opened(f, in.Flags, out)
+		h.opened(f, in.Pid, in.Flags, out)
 	}
 	return c.status(err)
 }
@@ -58,7 +59,7 @@ func (h *handler) Create(interrupt <-chan struct{}, in *fuse.CreateIn, name stri
 	e, f, err := c.tree.Create(c, c.ino, name, s, how(in.Flags, in.OpenFlags))
 	if err == nil {
 		fillEntry(&out.EntryOut, &e)
-		h.opened(f, in.Flags, &out.OpenOut)
+		h.opened(f, in.Pid, in.Flags, &out.OpenOut)
 	}
 	return c.status(err)
 }
@@ -69,7 +70,7 @@ func (h *handler) Tmpfile(interrupt <-chan struct{}, in *fuse.CreateIn, out *fus
 	a, f, err := c.tree.Tmpfile(c, c.ino, spec(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
 	if err == nil {
 		fillEntry(&out.EntryOut, &tree.Entry{Attr: a})
-		h.opened(f, in.Flags, &out.OpenOut)
+		h.opened(f, in.Pid, in.Flags, &out.OpenOut)
 	}
 	return c.status(err)
 }
@@ -92,7 +93,7 @@ func (h *handler) Write(interrupt <-chan struct{}, in *fuse.WriteIn, data []byte
 	f := h.files.get(in.Fh)
 	fromCache := in.WriteFlags&fuse.WRITE_CACHE != 0
 	if fromCache {
-		c.pid = 0 // the pages outlive whoever had them written
+		c.pid, c.actor = 0, f.opener // the pages outlive whoever had them written
 	}
 	err := f.Write(c, data, in.Offset, tree.Writing{
 		Append:    in.Flags&syscall.O_APPEND != 0 && !fromCache,

@@ -77,7 +77,10 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 		owner:         processOwner(),
 		root:          suite.Root(o.Container),
 	}
-	h.forest = newForest(open, h, tree.Options{Node: o.Node, Owner: h.owner, Log: o.Log, ReadOnly: o.ReadOnly, Stale: o.Stale})
+	h.forest = newForest(open, h, tree.Options{
+		Node: o.Node, Owner: h.owner, Log: o.Log, ReadOnly: o.ReadOnly, Stale: o.Stale,
+		Processes: &processes{device: dev.Minor()}, Holders: &tree.Holders{},
+	})
 	giveUp := func(err error) (*Mounted, error) {
 		_ = h.forest.close(ended) // nothing has been written through it
 		err = errors.Join(fmt.Errorf("mounting %s: %w", dir, err), dev.Detach())

@@ -127,14 +127,10 @@ func (s *Store) mergeThrough(version uint64) {
 	for len(s.intents) > 0 && s.intents[0].Version <= version {
 		b := s.intents[0]
 		s.intents[0], s.intents = nil, s.intents[1:]
-		var exact uint64
 		if p.Complete == b.Version-1 {
 			p.Complete = b.Version
-			if p.Highest < b.Version {
-				exact = b.Version
-			}
 		}
-		s.merge(b.Facts, exact)
+		s.merge(b.Facts)
 		for fresh := range brought(b) {
 			s.uncarry(fresh)
 			s.dropUnowned(fresh)

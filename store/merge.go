@@ -8,15 +8,14 @@ import (
 // Merge adds committed facts to the map. For each key, the higher version wins.
 func (s *Store) Merge(facts *record.Facts) error {
 	return s.locked(func() error {
-		s.merge(facts, 0)
+		s.merge(facts)
 		return nil
 	})
 }
 
-// merge takes a non-zero exact when the map is exactly the state just before that version.
-func (s *Store) merge(facts *record.Facts, exact uint64) {
+func (s *Store) merge(facts *record.Facts) {
 	for _, e := range facts.GetEntries() {
-		s.insert(e, exact != 0 && e.Version == exact)
+		s.insert(e)
 		s.prefix.Highest = max(s.prefix.Highest, e.Version)
 	}
 	for _, g := range facts.GetGaps() {
@@ -26,23 +25,17 @@ func (s *Store) merge(facts *record.Facts, exact uint64) {
 }
 
 // insert is DirRepInsert, made safe to repeat and to reorder.
-func (s *Store) insert(e *record.Entry, exact bool) {
-	old := s.get(e.Key)
-	var gap uint64
-	switch {
-	case old != nil:
-		if old.Version >= e.Version {
-			return
-		}
-		gap = old.Gap
-	case exact:
-		// The map has every real entry, so the gap below e is empty at e's own version. Saying
-		// so saves seeking the gap that e splits.
-		gap = e.Version
-	default:
-		if gap = s.ceiling(e.Key).GetGap(); gap > e.Version {
-			return
-		}
+func (s *Store) insert(e *record.Entry) {
+	old := s.ceiling(e.Key)
+	gap := old.GetGap()
+	if old != nil && old.Key != e.Key {
+		// Keys often come in order, so the next is likely to fall in the same gap.
+		s.window.Clear(span.Range{Lo: e.Key, Hi: old.Key})
+		s.window.Put(old.Key, old)
+		old = nil
+	}
+	if old != nil && old.Version >= e.Version || old == nil && gap > e.Version {
+		return
 	}
 	s.set(withGap(e, gap))
 	s.transferPayloads(old, e)

@@ -70,6 +70,9 @@ func Attach(dir string, maxReadBytes int, readOnly bool, more ...Option) (*Mount
 	return m, nil
 }
 
+// Minor returns the minor number of the mount's device.
+func (m *Mount) Minor() uint32 { return m.minor }
+
 // prepare returns the real path of a directory that is ready to be mounted on.
 func prepare(dir string) (string, error) {
 	path, err := realPath(dir)

@@ -17,7 +17,7 @@ import (
 )
 
 // TestCutOffWriter has a mount make changes in the moment before it knows that it is cut off. Others then change
-// some of the same files.
+// some of the same files, so the changes from the first conflict on are diverted.
 func TestCutOffWriter(t *testing.T) {
 	c := clustertest.Start(t, 3, clustertest.Options{Namespaces: true})
 	_, a, b := bystanders(c)
@@ -28,10 +28,11 @@ func TestCutOffWriter(t *testing.T) {
 
 	c.Cut(a)
 	writeAt(t, alone, "unsynced", 0)
-	writeAt(t, contested, " and lost", 6)
 	write(t, p.join("new").a, "created")
 	must(t, os.Mkdir(p.join("dir").a, 0o755))
-	must(t, os.Mkdir(p.join("taken").a, 0o755))
+	writeAt(t, contested, " and lost", 6)
+	write(t, p.join("later").a, "follows the conflict")
+	sh(t, p.a, "exec mkdir taken")
 	write(t, p.join("taken/inside").a, "buried")
 	synced := make(chan error, 1)
 	go func() { synced <- contested.Sync() }()
@@ -68,6 +69,7 @@ func TestCutOffWriter(t *testing.T) {
 	for pattern, want := range map[string]string{
 		fmt.Sprint(stat(t, p.join("contested").b).Ino): "\x00\x00\x00\x00\x00\x00 and lost",
 		"*-taken/inside": "buried",
+		"*-later":        "follows the conflict",
 	} {
 		saved, _ := filepath.Glob(filepath.Join(c.Mount(b), "lost+found", "*", pattern))
 		if len(saved) != 1 {
@@ -108,6 +110,10 @@ func TestLockHolderIsCutOff(t *testing.T) {
 	for _, holder := range holders {
 		_, err := holder.WriteAt([]byte("x"), 0)
 		wantErrno(t, "writing under a lost lock", err, syscall.EIO)
+	}
+	wantErrno(t, "another file, under a lost lock", os.Mkdir(p.join("other").a, 0o755), syscall.EIO)
+	for _, holder := range holders {
+		must(t, tryFlock(holder, unix.LOCK_UN))
 	}
 	again := open(t, p.join("1").a, os.O_RDWR)
 	wantErrno(t, "locking afresh", tryFlock(again, unix.LOCK_EX), syscall.EAGAIN)

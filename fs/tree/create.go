@@ -57,7 +57,7 @@ func (tx txn) inherit(dir *inode, ino uint64, spec Spec) (inode, error) {
 }
 
 // make creates inode ino under the name at key.
-func (tx txn) make(key string, ino uint64, spec Spec) (inode, error) {
+func (tx txn) make(key string, ino uint64, spec Spec, by maker) (inode, error) {
 	dir, err := tx.vacancy(key)
 	if err != nil {
 		return inode{}, err
@@ -71,7 +71,7 @@ func (tx txn) make(key string, ino uint64, spec Spec) (inode, error) {
 	}
 	tx.save(&n)
 	tx.setChild(key, suite.Child{Ino: ino, Type: n.Mode & syscall.S_IFMT})
-	tx.Note(change{op: "create", ino: ino, from: key})
+	tx.Note(change{op: "create", ino: ino, from: key, maker: by})
 	return n, tx.touch(dir.Ino)
 }
 
@@ -81,8 +81,9 @@ func (t *Tree) Make(ctx context.Context, dir uint64, name string, spec Spec) (e 
 	if err != nil {
 		return e, err
 	}
+	by := t.makerOf(ctx)
 	_, err = t.runNew(ctx, func(tx txn, ino uint64) error {
-		n, err := tx.make(key, ino, spec)
+		n, err := tx.make(key, ino, spec, by)
 		if err != nil {
 			return err
 		}
@@ -99,8 +100,12 @@ func (t *Tree) Create(ctx context.Context, dir uint64, name string, spec Spec, h
 		return e, nil, err
 	}
 	f = &File{tree: t}
+	var by maker
+	if how.Exclusive {
+		by = t.makerOf(ctx)
+	}
 	_, err = t.runNew(ctx, func(tx txn, ino uint64) error {
-		n, err := tx.make(key, ino, spec)
+		n, err := tx.make(key, ino, spec, by)
 		reply := kernel.Create
 		if errors.Is(err, syscall.EEXIST) && !how.Exclusive {
 			n, err = tx.existing(key, spec.Owner, how)
@@ -180,6 +185,7 @@ func (t *Tree) Link(ctx context.Context, ino, dir uint64, name string) (e Entry,
 	if err != nil {
 		return e, err
 	}
+	by := t.makerOf(ctx)
 	err = t.run(ctx, func(tx txn) error {
 		tx.Lock(suite.Body(ino))
 		if _, err := tx.vacancy(key); err != nil {
@@ -201,7 +207,7 @@ func (t *Tree) Link(ctx context.Context, ino, dir uint64, name string) (e Entry,
 		n.Ctime = tx.now
 		tx.save(&n)
 		tx.setChild(key, suite.Child{Ino: ino, Type: n.Mode & syscall.S_IFMT})
-		tx.Note(change{op: "link", ino: ino, from: key})
+		tx.Note(change{op: "link", ino: ino, from: key, maker: by})
 		if err := tx.touch(dir); err != nil {
 			return err
 		}

@@ -27,7 +27,7 @@ const (
 
 // sharing is what this mount has noticed of a directory. The stored times cannot say how long ago another mount
 // wrote, since its clock may be anywhere.
-type sharing struct{ storedAt, sharedAt time.Time }
+type sharing struct{ storedAt, sharedAt, foreignAt time.Time }
 
 // times does not guard the transaction: a change made while cut off should not be diverted because they moved.
 func (tx txn) times(dir uint64) (suite.Times, error) {
@@ -54,13 +54,32 @@ func (t *Tree) noteStored(dir uint64, afterAnother bool) {
 	s, known := t.sharing[dir]
 	if !known && len(t.sharing) >= maxSharing {
 		clear(t.sharing)
+		t.forgotAt = time.Now()
 	}
 	now := time.Now()
 	if afterAnother && now.Sub(s.storedAt) < sharedWithin {
 		s.sharedAt = now
 	}
+	if afterAnother {
+		s.foreignAt = now
+	}
 	s.storedAt = now
 	t.sharing[dir] = s
+}
+
+// namesWitness returns a key that another mount writes with its first change to a directory's names, or "" if
+// that mount may take the directory for shared, and so store its times late.
+func (tx txn) namesWitness(dir uint64) string {
+	t := tx.tree
+	if times, err := tx.times(dir); err != nil || times.Writer != t.id && times.Writer != 0 {
+		return ""
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if time.Since(t.sharing[dir].foreignAt) < 2*sharedFor || time.Since(t.forgotAt) < 2*sharedFor {
+		return ""
+	}
+	return suite.TimesKey(dir)
 }
 
 // touch records that a directory's names change in this transaction. While other mounts write there too it is

@@ -15,7 +15,10 @@ type change struct {
 	op       string
 	ino      uint64
 	from, to string
+	maker    maker // if the name was made exclusively
 }
+
+func (c change) removesName() bool { return c.op == "remove" || c.op == "rename" }
 
 func (c change) String() string {
 	text := fmt.Sprintf("inode %d: %s", c.ino, c.op)
@@ -109,7 +112,8 @@ func (w *wreck) writes(entry session.Entry) (writes []salvagedWrite) {
 
 func (w *wreck) report() []byte {
 	var text strings.Builder
-	text.WriteString("These changes were made while this node was cut off, and conflicted with changes made elsewhere.\n")
+	text.WriteString("These changes were made while this node was cut off, and were not applied: the first of them\n" +
+		"conflicted with a change made elsewhere, or was made under a lock that was lost.\n")
 	for _, c := range slices.Compact(slices.Clone(w.changes)) {
 		fmt.Fprintln(&text, c)
 	}
@@ -148,11 +152,18 @@ func (t *Tree) divert(diverted []session.Change) {
 	}
 }
 
-// failHandles runs as a change is diverted, so that no later call on the files it touched can succeed.
+// failHandles runs as a change is diverted, so that no later call on the files it touched can succeed. Any lock
+// may have been meant to guard it.
 func (t *Tree) failHandles(diverted session.Change) {
 	c, ok := diverted.Note.(change)
 	if !ok {
 		return
+	}
+	t.loseAllLocks()
+	if c.maker.known {
+		t.options.Holders.bars.loseName(c.from, c.maker, t.options.Processes)
+	} else if c.removesName() {
+		t.options.Holders.bars.forgetName(c.from, func(b *bar) bool { return b.refusedAt.IsZero() })
 	}
 	t.kernel.Spoil(c.ino)
 	t.mu.Lock()

@@ -55,7 +55,7 @@ func (r *Request) obstacle(own, others suite.Locks) (suite.Lock, bool) {
 
 // Lock makes one attempt to take a lock, and returns EAGAIN if somebody holds one that excludes it.
 func (f *File) Lock(ctx context.Context, r *Request) error {
-	if r.Flock && r.began.IsZero() {
+	if r.Flock && r.began.IsZero() && f.Err() == nil {
 		// To convert a flock is to drop it and then ask afresh, so that two upgrades cannot deadlock.
 		f.release(ctx, func(held suite.Locks) suite.Locks {
 			return held.Without(func(l suite.Lock) bool { return l.Flock && l.Owner == r.Owner && l.Kind != r.Kind })
@@ -130,7 +130,7 @@ func (f *File) settle(ctx context.Context, r *Request, try attempt) (suite.Lock,
 
 // examine returns the stored table, the entries in it of other live sessions, and the request's obstacle if any.
 func (f *File) examine(tx txn, r *Request) (table, others suite.Locks, obstacle suite.Lock, err error) {
-	if err := f.check(tx); err != nil {
+	if err := f.check(); err != nil {
 		return nil, nil, obstacle, err
 	}
 	r.Session = tx.Owner()
@@ -173,13 +173,25 @@ func (f *File) acquire(ctx context.Context, r *Request, first bool) (suite.Lock,
 				t.keep(o)
 			}
 		}
-		l.granted, l.used = true, true
-		t.mu.Lock()
-		l.held, l.session = l.held.Set(r.Lock), r.Session
-		l.wake()
-		t.mu.Unlock()
-		return suite.Lock{}, nil
+		if f.grant(r, p) {
+			return suite.Lock{}, nil
+		}
+		l.reserved = false
+		t.republish(o.ino)
 	}
+}
+
+// grant gives the lock to its requester, unless the mount has lost its locks since the plan was made.
+func (f *File) grant(r *Request, p plan) bool {
+	t, l := f.tree, f.opened.locker
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if p.losses != t.losses {
+		return false
+	}
+	l.granted, l.used = true, true
+	t.setHeld(l, l.held.Set(r.Lock))
+	return true
 }
 
 // A plan is what a transaction did about a request.
@@ -187,10 +199,14 @@ type plan struct {
 	obstacle  suite.Lock
 	covered   bool // by a reservation that has committed; otherwise the table has been changed
 	reserving bool
+	losses    int // as Tree had them
 }
 
 func (f *File) plan(tx txn, r *Request, first bool) (p plan, err error) {
 	ino, l := f.opened.ino, f.opened.locker
+	f.tree.mu.Lock()
+	p.losses = f.tree.losses
+	f.tree.mu.Unlock()
 	if first && !l.reserved {
 		// The first attempt usually succeeds, so this saves an upgrade.
 		tx.Lock(span.Key(suite.LocksKey(ino)))

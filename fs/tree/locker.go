@@ -30,7 +30,6 @@ type locker struct {
 
 	// Tree.mu guards these.
 	held     suite.Locks
-	session  string        // under which held were granted
 	sharedAt time.Time     // when another mount last showed interest
 	changed  chan struct{} // closed and replaced when a lock may have become free
 }
@@ -66,13 +65,34 @@ func (l *locker) wake() {
 	l.changed = make(chan struct{})
 }
 
-// checkLocks fails the file's handles if its locks were granted to a session that has expired. It needs Tree.mu.
-func (o *opened) checkLocks(current string) {
-	if l := o.locker; l != nil && len(l.held) > 0 && current != "" && l.session != current {
-		o.era++
-		l.held = nil
-		l.wake()
+// setHeld needs t.mu.
+func (t *Tree) setHeld(l *locker, held suite.Locks) {
+	if delta := min(len(held), 1) - min(len(l.held), 1); delta != 0 {
+		t.options.Holders.count(t, delta)
 	}
+	l.held = held
+	l.wake()
+}
+
+// loseLocks takes every advisory lock from its holder, to whom the loss is then like a crash: the file's handles
+// fail, and the holder is barred. It runs under a session's mutex.
+func (t *Tree) loseLocks() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.losses++
+	if _, own := t.options.Holders.besides(t); !own {
+		return
+	}
+	t.lockers.Scan(func(ino uint64, l *locker) bool {
+		if len(l.held) > 0 {
+			t.opened[ino].era++
+			t.options.Holders.bars.loseLocks(ino, l.held, t.options.Processes)
+			t.setHeld(l, nil)
+			t.spawn(func() { t.republish(ino) })
+			t.options.Log.Warn("an advisory lock was lost while this node was cut off; its holder gets EIO until it lets go", "inode", ino)
+		}
+		return true
+	})
 }
 
 func (t *Tree) recallLocks(r span.Range) {
@@ -91,10 +111,8 @@ func (t *Tree) recallLocks(r span.Range) {
 
 // held returns the locks that processes on this mount hold, as entries of the table.
 func (tx txn) held(o *opened) suite.Locks {
-	current := tx.Owner()
 	tx.tree.mu.Lock()
 	defer tx.tree.mu.Unlock()
-	o.checkLocks(current)
 	return o.locker.held
 }
 

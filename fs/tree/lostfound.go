@@ -133,7 +133,7 @@ func (t *Tree) plant(ctx context.Context, dir uint64, name string, spec Spec) (u
 		return 0, err
 	}
 	ino, err := t.runNew(ctx, func(tx txn, ino uint64) error {
-		_, err := tx.make(key, ino, spec)
+		_, err := tx.make(key, ino, spec, maker{})
 		return err
 	})
 	t.kernel.Recall(suite.Body(dir))

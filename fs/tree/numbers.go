@@ -13,6 +13,13 @@ import (
 // numbersPerRange is how many inode numbers a mount reserves at a time.
 const numbersPerRange = 64 * suite.GroupInodes
 
+// A recovery may go back to a counter that has forgotten reservations, while kernels and backups remember the
+// numbers. So each era's numbers start far above the last one's.
+const (
+	eraShift = 36
+	lastEra  = suite.MaxInodes>>eraShift - 1
+)
+
 var errNumberVoid = errors.New("the inode number is no longer reserved")
 
 // numbers is a range of reserved inode numbers. It lapses when the session expires, and so gets a new identity,
@@ -45,7 +52,7 @@ func (t *Tree) reserveRange() (r numbers, err error) {
 	err = t.run(t.ctx, func(tx txn) error {
 		tx.Lock(span.Key(suite.CounterKey))
 		count, err := tx.count(suite.CounterKey)
-		if count = max(count, suite.GroupInodes); count+2*numbersPerRange > suite.MaxInodes {
+		if count = max(count, suite.GroupInodes, int64(min(tx.Era(), lastEra))<<eraShift); count+2*numbersPerRange > suite.MaxInodes {
 			return syscall.ENOSPC
 		}
 		first := suite.Numbered(t.options.Container, uint64(count))

@@ -56,6 +56,9 @@ func (t *Tree) use(ino uint64) *opened {
 // unuse needs t.mu.
 func (t *Tree) unuse(o *opened) {
 	if o.users--; o.users == 0 {
+		if o.locker != nil {
+			t.setHeld(o.locker, nil)
+		}
 		delete(t.opened, o.ino)
 		t.lockers.Delete(o.ino)
 	}
@@ -63,14 +66,13 @@ func (t *Tree) unuse(o *opened) {
 
 // open makes f a handle of n. The transaction must not fail afterwards.
 func (tx txn) open(n *inode, f *File) {
-	t, ino, version, owner := tx.tree, n.Ino, n.DataVersion(tx.tree.id), tx.Owner()
+	t, ino, version := tx.tree, n.Ino, n.DataVersion(tx.tree.id)
 	tx.Hold(suite.OpenKey(ino))
 	tx.Then(func(time.Duration) {
 		f.KeepPages = t.kernel.Open(ino, version)
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		f.opened = t.use(ino)
-		f.opened.checkLocks(owner)
 		f.opened.holds++
 		f.era = f.opened.era
 	})
@@ -119,13 +121,9 @@ func (t *Tree) Handle(ino uint64) *File {
 }
 
 // Err returns EIO once changes or locks made through the inode's handles have been lost.
-func (f *File) Err() error { return f.errAs(f.tree.session.Owner()) }
-
-// errAs is Err, given the session's present identity.
-func (f *File) errAs(owner string) error {
+func (f *File) Err() error {
 	f.tree.mu.Lock()
 	defer f.tree.mu.Unlock()
-	f.opened.checkLocks(owner)
 	if f.era != f.opened.era {
 		return syscall.EIO
 	}
@@ -133,9 +131,9 @@ func (f *File) errAs(owner string) error {
 }
 
 // check is Err for a transaction.
-func (f *File) check(tx txn) error {
+func (f *File) check() error {
 	f.markUsed()
-	return f.errAs(tx.Owner())
+	return f.Err()
 }
 
 func (f *File) markUsed() {
@@ -146,7 +144,7 @@ func (f *File) markUsed() {
 
 // inode returns the file's inode. It can be gone only if this mount was cut off meanwhile.
 func (f *File) inode(tx txn) (inode, error) {
-	if err := f.check(tx); err != nil {
+	if err := f.check(); err != nil {
 		return inode{}, err
 	}
 	n, err := tx.inode(f.opened.ino)
@@ -171,6 +169,9 @@ func (f *File) Sync(ctx context.Context) error {
 		}
 	}
 	if err := f.tree.sync(ctx); err != nil && !errors.Is(err, session.ErrDiverted) {
+		return err
+	}
+	if err := f.tree.checkCaller(ctx); err != nil {
 		return err
 	}
 	return f.Err()

@@ -69,6 +69,7 @@ func (tx txn) rename(from, to string, flags uint32) error {
 	default:
 		tx.Clear(span.Key(from))
 	}
+	tx.setChild(to, moved)
 	if err == nil {
 		err = tx.touch(toDir)
 	}
@@ -78,7 +79,6 @@ func (tx txn) rename(from, to string, flags uint32) error {
 	if err != nil {
 		return err
 	}
-	tx.setChild(to, moved)
 	tx.Note(change{op: "rename", ino: moved.Ino, from: from, to: to})
 	tx.renamed(from, to, moved, target, exchange)
 	return nil

@@ -24,7 +24,7 @@ type Settings struct {
 func (t *Tree) SetAttr(ctx context.Context, ino uint64, s Settings) (a Attr, err error) {
 	err = t.runResizing(ctx, ino, func(tx txn) error {
 		if s.Through != nil {
-			if err := s.Through.check(tx); err != nil {
+			if err := s.Through.check(); err != nil {
 				return err
 			}
 		}

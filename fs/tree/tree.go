@@ -37,6 +37,8 @@ type Options struct {
 	Owner     Owner // of the root directory if there is none yet, and of lost+found
 	Kernel    *kernel.Cache
 	Log       *slog.Logger
+	Processes Processes // if nil, no caller is related to another
+	Holders   *Holders  // if nil, the mount has no other tree
 	// ReadOnly leaves out the background work that only a writer needs. Stale implies it, and takes no locks.
 	ReadOnly, Stale bool
 }
@@ -65,8 +67,10 @@ type Tree struct {
 	unsaved   int // diverted changes that are not under lost+found yet
 	opened    map[uint64]*opened
 	lockers   btree.Map[uint64, *locker]
+	losses    int                   // how many times all advisory locks have been lost
 	lateTimes map[uint64]suite.Time // directories whose names changed at a time not stored yet
 	sharing   map[uint64]sharing
+	forgotAt  time.Time // when sharing was last emptied
 }
 
 // New opens a session and returns at once. Calls wait until the root directory exists.
@@ -87,6 +91,12 @@ func New(open Sessions, o Options) (*Tree, error) {
 // newIdle returns a tree that does no background work.
 func newIdle(open Sessions, o Options) (_ *Tree, err error) {
 	o.ReadOnly = o.ReadOnly || o.Stale
+	if o.Holders == nil {
+		o.Holders = &Holders{}
+	}
+	if o.Processes == nil {
+		o.Processes = unrelated{}
+	}
 	t := &Tree{
 		options:   o,
 		kernel:    o.Kernel,
@@ -103,7 +113,8 @@ func newIdle(open Sessions, o Options) (_ *Tree, err error) {
 	}
 	t.ctx, t.stop = context.WithCancel(context.Background())
 	t.session, err = open(o.Container, session.Options{
-		Stale: o.Stale, Grain: suite.Grain, Region: suite.Region, Recall: t.recall, Diverting: t.failHandles, Divert: t.divert,
+		Stale: o.Stale, Grain: suite.Grain, Region: suite.Region, Recall: t.recall,
+		Expiring: t.loseLocks, Diverting: t.failHandles, Divert: t.divert,
 	})
 	if err != nil {
 		t.stop()

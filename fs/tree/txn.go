@@ -43,7 +43,23 @@ func (t *Tree) run(ctx context.Context, fn func(txn) error) error {
 }
 
 func (t *Tree) runNow(ctx context.Context, fn func(txn) error) error {
-	return t.session.Run(ctx, func(tx *session.Tx) error { return fn(txn{tx, t, suite.At(time.Now())}) })
+	var cl clearance
+	cl.thread, cl.known = threadOf(ctx)
+	for {
+		err := t.session.Run(ctx, func(raw *session.Tx) error {
+			tx := txn{raw, t, suite.At(time.Now())}
+			if err := fn(tx); err != nil {
+				return err
+			}
+			return tx.admit(&cl)
+		})
+		if !errors.Is(err, errUncleared) {
+			return err
+		}
+		if err := t.clear(ctx, &cl); err != nil {
+			return err
+		}
+	}
 }
 
 // sync is Session.Sync, but ends as a transaction that writes would.
@@ -112,7 +128,13 @@ func (tx txn) child(key string) (suite.Child, error) {
 	return c, damaged(key, err)
 }
 
-func (tx txn) setChild(key string, c suite.Child) { tx.Put(key, session.Entry{Value: c.Encode()}) }
+// setChild sets a name that the transaction has read, before it touches the directory.
+// The name is not replayed over another mount's use of it:
+// a journal or a lock file that was made and removed meanwhile leaves no other trace.
+func (tx txn) setChild(key string, c suite.Child) {
+	tx.Guard(key, tx.namesWitness(suite.Inode(key)))
+	tx.Put(key, session.Entry{Value: c.Encode()})
+}
 
 // vacancy locks a name that is about to be added, and returns its directory.
 func (tx txn) vacancy(key string) (inode, error) {

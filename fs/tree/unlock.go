@@ -50,10 +50,12 @@ func (f *File) release(ctx context.Context, edit func(suite.Locks) suite.Locks) 
 	}
 }
 
-// editHeld reports whether edit changed the locks held on this mount. It is not called if there are none.
+// editHeld reports whether edit changed the locks held on this mount. It applies to lost ones too, and is never
+// given an empty list.
 func (f *File) editHeld(edit func(suite.Locks) suite.Locks) bool {
 	f.tree.mu.Lock()
 	defer f.tree.mu.Unlock()
+	f.tree.options.Holders.bars.letGo(f.opened.ino, edit)
 	l := f.opened.locker
 	if l == nil || len(l.held) == 0 {
 		return false
@@ -62,8 +64,7 @@ func (f *File) editHeld(edit func(suite.Locks) suite.Locks) bool {
 	if slices.Equal(held, l.held) {
 		return false
 	}
-	l.held = held
-	l.wake()
+	f.tree.setHeld(l, held)
 	return true
 }
 

@@ -12,12 +12,8 @@ import (
 	"votefs/store/span"
 )
 
-const (
-	// reclaimTime is how long a new coordinator gives live sessions to reclaim their locks.
-	reclaimTime = 500 * time.Millisecond
-	// tenureTime is how long a silent session keeps its advisory locks.
-	tenureTime = 10 * time.Second
-)
+// reclaimTime is how long a new coordinator gives live sessions to reclaim their locks.
+const reclaimTime = 500 * time.Millisecond
 
 // standings are the keys of the sessions' records, each followed by a session's name.
 var standings = span.Range{Lo: "\x01s", Hi: "\x01t"}
@@ -25,6 +21,7 @@ var standings = span.Range{Lo: "\x01s", Hi: "\x01t"}
 // standing is a wire.Standing that can be copied.
 type standing struct {
 	instance, generation, tenure, seq uint64
+	intact                            uint64
 	broken                            bool
 }
 
@@ -69,7 +66,7 @@ func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
 			return err
 		}
 		cl := &client{name: e.Key[len(standings.Lo):], until: max(leasesEnd, now+reclaimTime), heard: now}
-		cl.ordered = standing{s.Instance, s.Generation, s.Tenure, s.Seq, s.Broken}
+		cl.ordered = standing{s.Instance, s.Generation, s.Tenure, s.Seq, s.Intact, s.Broken}
 		if cl.committed = cl.ordered; !s.Broken {
 			cl.read.Add(wire.SessionKeys)
 			cl.write.Add(wire.SessionKeys)
@@ -86,7 +83,9 @@ func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
 // commit submits txns together with the client's record, and runs done once they have committed.
 func (c *Coordinator) commit(cl *client, txns []*wire.Txn, done func()) {
 	s := cl.ordered
-	value, err := proto.Marshal(&wire.Standing{Instance: s.instance, Generation: s.generation, Tenure: s.tenure, Seq: s.seq, Broken: s.broken})
+	value, err := proto.Marshal(&wire.Standing{
+		Instance: s.instance, Generation: s.generation, Tenure: s.tenure, Seq: s.seq, Broken: s.broken, Intact: s.intact,
+	})
 	if err != nil {
 		c.cancel(err)
 		return
@@ -101,6 +100,9 @@ func (c *Coordinator) commit(cl *client, txns []*wire.Txn, done func()) {
 // sever marks a session broken and, only once that has committed, frees its locks. If forfeit, its
 // tenure ends as well.
 func (c *Coordinator) sever(cl *client, forfeit bool, done func()) {
+	if !cl.ordered.broken {
+		cl.ordered.intact = c.point.Version
+	}
 	if cl.ordered.broken = true; forfeit {
 		cl.ordered.tenure++
 	}
@@ -118,7 +120,7 @@ func (c *Coordinator) Renew(renew *wire.Renew) *wire.Reply {
 	defer c.mu.Unlock()
 	id := renew.Session
 	cl := c.clients[id.GetName()]
-	if renew.Epoch != c.epoch || c.ctx.Err() != nil || cl == nil || cl.link == nil || cl.ordered.broken ||
+	if renew.Epoch != c.epoch || c.ctx.Err() != nil || cl == nil || cl.link == nil || cl.ordered.broken || c.longSilent(cl) ||
 		cl.ordered.instance != id.GetInstance() || cl.ordered.generation != id.GetGeneration() {
 		return &wire.Reply{}
 	}
@@ -135,6 +137,9 @@ func (c *Coordinator) Renew(renew *wire.Renew) *wire.Reply {
 	}
 }
 
+// longSilent reports whether what comes from a session now may have lain in the network for long.
+func (c *Coordinator) longSilent(cl *client) bool { return c.node.Now() > cl.heard+wire.StreamSilence }
+
 // Inquire says whether a session's tenure has ended, and ends it if the session has long been silent.
 func (c *Coordinator) Inquire(q *wire.Inquire) *wire.Reply {
 	c.mu.Lock()
@@ -146,7 +151,7 @@ func (c *Coordinator) Inquire(q *wire.Inquire) *wire.Reply {
 	ended := func(s standing) bool {
 		return s.instance > q.Instance || s.instance == q.Instance && s.tenure > q.Tenure
 	}
-	if !ended(cl.ordered) && c.leaseLeft() > 0 && c.node.Now() > max(cl.heard+tenureTime, cl.until) {
+	if !ended(cl.ordered) && c.leaseLeft() > 0 && c.node.Now() > max(cl.heard+wire.TenureTime, cl.until) {
 		c.detach(cl)
 		c.sever(cl, true, func() {})
 	}

@@ -78,7 +78,7 @@ func (c *Coordinator) greet(ctx context.Context, hello *wire.Hello, l *link) (*c
 	case id.Instance < s.instance || id.Generation < s.generation || hello.Attempt <= cl.attempt:
 		return nil, errStale
 	case id.Generation > s.generation:
-		s.generation, s.broken = id.Generation, false
+		s.generation, s.broken, s.intact = id.Generation, false, 0
 	}
 	c.detach(cl)
 	cl.attempt, cl.heard = hello.Attempt, c.node.Now()
@@ -90,9 +90,11 @@ func (c *Coordinator) greet(ctx context.Context, hello *wire.Hello, l *link) (*c
 		}
 		if !cl.committed.broken {
 			cl.link, cl.read, cl.write = l, setOf(hello.Read), setOf(hello.Write)
-			cl.until = max(cl.until, c.node.Now()+reclaimTime)
+			cl.heard = c.node.Now()
+			cl.until = max(cl.until, cl.heard+reclaimTime)
 		}
-		c.tell(cl, l, &wire.Frame{Welcome: &wire.Welcome{Broken: cl.committed.broken, Tenure: cl.committed.tenure, Resupply: c.bare}})
+		s := cl.committed
+		c.tell(cl, l, &wire.Frame{Welcome: &wire.Welcome{Broken: s.broken, Intact: s.intact, Tenure: s.tenure, Resupply: c.bare}})
 		c.schedule()
 	})
 	return cl, nil
@@ -134,7 +136,7 @@ func (c *Coordinator) handle(cl *client, l *link, frame *wire.Frame) error {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if cl.link != l || cl.ordered.broken {
+	if cl.link != l || cl.ordered.broken || c.longSilent(cl) {
 		return errDetached
 	}
 	c.accessed, c.busyAt = true, c.node.Now()

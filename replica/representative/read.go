@@ -29,7 +29,7 @@ func (r *Representative) read(ctx context.Context, read *wire.Read, reply *wire.
 	switch n := read.Neighbour; {
 	case read.Scan != nil:
 		limit := int(min(read.Scan.Limit, maxScanLimit))
-		reply.Facts.Entries, reply.Next, err = r.store.Scan(read.Scan.Keys.Keys(), limit, !reply.Ok)
+		reply.Facts.Entries, reply.Next, err = r.store.Scan(read.Scan.Keys.Keys(), limit, !reply.Ok || read.Scan.Gaps)
 	case read.Changes != nil:
 		reply.Facts, reply.Next, err = r.store.Changes(read.Changes.Since, read.Changes.From)
 	case n != nil:

@@ -10,7 +10,11 @@ import (
 	"votefs/store/span"
 )
 
-const defaultCacheBytes = 32 << 20
+const (
+	defaultCacheBytes = 32 << 20
+	// reviewAhead is how many entries a review reads at a time. It is few, since the cache cannot shrink then.
+	reviewAhead = 32
+)
 
 // cache is the session's weak representative: the part of the map that it has read or written under
 // its present locks, pending transactions included.
@@ -18,6 +22,13 @@ type cache struct {
 	entries span.Partial[*record.Entry]
 	bytes   int         // an upper bound
 	fills   []*span.Set // for each read in progress, the keys for which its answer is still good
+	watch   *erasures   // while a broken session is reviewed
+}
+
+// erasures are keys that reads have found absent, and that may have had an entry after a version.
+type erasures struct {
+	since uint64
+	keys  span.Set
 }
 
 func (c *cache) put(e *record.Entry) {
@@ -56,8 +67,9 @@ func (c *cache) reset() {
 }
 
 // shrink empties an overfull cache of all but the pending writes, which no representative has yet.
+// A review needs all that it has read at once.
 func (s *Session) shrink() {
-	if s.cache.bytes > s.options.CacheBytes {
+	if s.cache.bytes > s.options.CacheBytes && s.cache.watch == nil {
 		s.cache.reset()
 		for _, p := range s.queue.pending {
 			s.cache.apply(p.txn)
@@ -96,9 +108,12 @@ func (s *Session) fillCache(ctx context.Context, c *cache, point *record.Point, 
 	good.Add(keys)
 	c.fills = append(c.fills, good)
 
-	limit := max(m.limit, s.entriesAhead())
+	limit, watch := max(m.limit, s.entriesAhead()), c.watch
+	if watch != nil {
+		limit = max(m.limit, reviewAhead)
+	}
 	s.mu.Unlock()
-	entries, next, err := s.reader.Scan(ctx, point, keys, limit)
+	page, err := s.reader.ScanPage(ctx, point, keys, limit, watch != nil)
 	if err != nil {
 		wake.Sleep(ctx, retryDelay)
 	}
@@ -108,8 +123,13 @@ func (s *Session) fillCache(ctx context.Context, c *cache, point *record.Point, 
 	if err != nil {
 		return context.Cause(ctx)
 	}
+	if watch != nil {
+		for erased := range page.GapsAbove(watch.since) {
+			watch.keys.Add(erased)
+		}
+	}
 	// What has become known meanwhile is newer.
-	good.Remove(span.Range{Lo: next, Hi: keys.Hi})
+	good.Remove(span.Range{Lo: page.Next, Hi: keys.Hi})
 	for piece, known := range c.entries.Known().Split(keys) {
 		if known {
 			good.Remove(piece)
@@ -118,7 +138,7 @@ func (s *Session) fillCache(ctx context.Context, c *cache, point *record.Point, 
 	for piece := range good.All() {
 		c.clear(piece)
 	}
-	for _, e := range entries {
+	for _, e := range page.Entries {
 		if _, ok := good.Find(e.Key); ok {
 			c.put(e)
 		}

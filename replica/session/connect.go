@@ -168,7 +168,7 @@ func (s *Session) receive(l *link, frame *wire.Frame) error {
 	if (frame.Welcome != nil) == (s.link == l) || frame.Progress == nil {
 		return wire.ErrUnexpected
 	}
-	point, era := s.point, s.point.GetRules().GetEra()
+	before, point, era := s.point, s.point, s.point.GetRules().GetEra()
 	if frame.Progress.Point != nil {
 		point = frame.Progress.Point
 	}
@@ -181,11 +181,14 @@ func (s *Session) receive(l *link, frame *wire.Frame) error {
 	switch {
 	case recovered:
 		// The container may have gone back in time, so nothing that was cached or reserved holds.
-		s.broken(frame.Welcome.GetTenure())
+		s.broken(frame.Welcome, record.Common(before, point))
 		s.expired = true
 		return errBroken
 	case frame.Welcome.GetBroken():
-		s.broken(frame.Welcome.Tenure)
+		s.broken(frame.Welcome, max(before.GetVersion(), frame.Welcome.Intact))
+		return errBroken
+	case frame.Welcome != nil && slices.ContainsFunc(s.queue.pending, func(p *pending) bool { return p.perished(s.node.Now()) }):
+		s.broken(frame.Welcome, s.point.Version)
 		return errBroken
 	case frame.Welcome != nil:
 		s.link = l

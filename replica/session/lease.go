@@ -74,3 +74,10 @@ func (s *Session) renew(ctx context.Context, l *link, next *time.Timer) {
 		s.changed.Broadcast()
 	}
 }
+
+// AwaitLease returns once the session has a lease, and has dealt with any break.
+func (s *Session) AwaitLease(ctx context.Context) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.wait(ctx, func() bool { return s.leaseUntil > s.node.Now() && !s.recovering })
+}

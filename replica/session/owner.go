@@ -20,6 +20,7 @@ func (s *Session) Owner() string {
 }
 
 func (s *Session) setTenure(tenure uint64) {
+	s.expired = s.expired || s.lost && tenure != s.tenure
 	s.tenure, s.owner = tenure, fmt.Sprintf("%x.%x.%s", s.instance, tenure, s.name)
 }
 

@@ -19,13 +19,12 @@ const (
 
 // pending is a transaction that has run here and has not committed, with all that it takes to replay it.
 type pending struct {
-	txn      *wire.Txn
-	size     int // what it takes here
-	bytes    int // what it may take in a batch
-	locks    []lock
-	seen     []observation
-	payloads []*Payload
-	note     any
+	txn   *wire.Txn
+	size  int // what it takes here
+	bytes int // what it may take in a batch
+	locks []lock
+	note  any
+	terms
 }
 
 // queue holds the pending transactions, in order.

@@ -1,11 +1,7 @@
 package session
 
 import (
-	"bytes"
-	"slices"
-	"time"
-
-	"votefs/store/record"
+	"votefs/replica/wire"
 	"votefs/store/span"
 )
 
@@ -20,20 +16,27 @@ type Change struct {
 // recovery is the state of a session that has been broken and has not yet resumed.
 type recovery struct {
 	recovering bool
-	replay     []*pending // to be run again under new locks, in order
+	replay     []*pending // to be committed under new locks, or diverted
+	intact     uint64     // up to this version, no other session wrote what those had locked
 	lost       bool       // it was broken, as against only having holds without locks
-	expired    bool
+	expired    bool       // its tenure has ended
 }
 
 // broken drops all that the session held, and sets about replaying what was pending.
-func (s *Session) broken(tenure uint64) {
+func (s *Session) broken(welcome *wire.Welcome, intact uint64) {
 	q := &s.queue
 	s.generation++
 	s.leaseUntil = 0
-	s.expired = s.expired || tenure != s.tenure
+	s.expired = s.expired || welcome.GetTenure() != s.tenure
 	s.locks.read, s.locks.write = span.Set{}, span.Set{}
 	s.cache.reset()
-	s.replay, q.pending, q.bytes, q.shipped = append(q.pending, s.replay...), nil, 0, 0
+	// Nothing is pending while a replay waits, and that has not had its locks since the first break.
+	if len(s.replay) == 0 {
+		s.replay, s.intact = q.pending, intact
+	}
+	s.intact = min(s.intact, intact)
+	q.pending, q.bytes, q.shipped = nil, 0, 0
+	s.cache.watch = &erasures{since: s.intact}
 	s.lost = true
 	s.startRecovery()
 }
@@ -47,37 +50,18 @@ func (s *Session) startRecovery() {
 }
 
 func (s *Session) recover() {
-	var diverted []Change
 	dealtWith := make(chan struct{})
 	defer close(dealtWith)
-	var lost, expired, resumed bool
-	for !resumed {
-		// The session may be broken again at any step, so each decides afresh what comes next.
-		if s.run(s.ctx, true, func(tx *Tx) error {
-			if len(s.replay) == 0 {
-				for key := range s.locks.holds {
-					tx.need(span.Key(key), false)
-				}
-				tx.Then(func(time.Duration) {
-					lost, expired, resumed = s.lost, s.expired, true
-					s.recovery, s.locks.unlockedHolds = recovery{}, false
-					s.changed.Broadcast()
-				})
-				return nil
-			}
-			p := s.replay[0]
-			valid := p.rerun(tx)
-			tx.Then(func(time.Duration) {
-				if s.replay = s.replay[1:]; !valid {
-					diverted = append(diverted, s.divert(p, dealtWith))
-				}
-				s.changed.Broadcast()
-			})
-			return nil
-		}) != nil {
-			return // closed
-		}
+	s.mu.Lock()
+	valid, err := (&review{s: s}).judge()
+	if err != nil {
+		s.mu.Unlock()
+		return // closed
 	}
+	lost, expired := s.lost, s.expired
+	diverted := s.resume(valid, dealtWith)
+	s.mu.Unlock()
+
 	if len(diverted) > 0 && s.options.Divert != nil {
 		s.options.Divert(diverted)
 	}
@@ -86,35 +70,26 @@ func (s *Session) recover() {
 	}
 }
 
-// rerun repeats p's writes in tx, provided that everything it read is as it was. The transactions
-// that depend on one that fails this fail too, since they read what it wrote.
-func (p *pending) rerun(tx *Tx) bool {
-	for _, l := range p.locks {
-		if l.write && slices.ContainsFunc(tx.refused, l.need.Overlaps) {
-			return false // another session has come to hold what p claimed
+// resume makes the valid transactions pending again, diverts the rest, and lets new ones run. The mutex
+// has been held since they were judged.
+func (s *Session) resume(valid []*pending, dealtWith <-chan struct{}) (diverted []Change) {
+	if s.expired && s.options.Expiring != nil {
+		s.options.Expiring()
+	}
+	replay := s.replay
+	s.recovery, s.locks.unlockedHolds, s.cache.watch = recovery{}, false, nil
+	for _, p := range replay {
+		if len(valid) > 0 && valid[0] == p {
+			valid = valid[1:]
+			s.cache.apply(p.txn)
+			s.enqueue(p)
+		} else {
+			diverted = append(diverted, s.divert(p, dealtWith))
 		}
 	}
-	for _, l := range p.locks {
-		tx.need(l.need, l.write)
-	}
-	for _, o := range p.seen {
-		if !slices.EqualFunc(tx.Scan(o.keys, len(o.entries)+1), o.entries, same) {
-			return false
-		}
-	}
-	for _, r := range p.txn.Clears {
-		tx.Clear(r.Keys())
-	}
-	for _, e := range p.txn.Puts {
-		tx.Put(e.Key, entryOf(e))
-	}
-	tx.payloads, tx.note = p.payloads, p.note
-	return true
-}
-
-func same(a Entry, b *record.Entry) bool {
-	return a.Key == b.Key && bytes.Equal(a.Value, b.Value) &&
-		slices.EqualFunc(a.Payloads, b.Payloads, func(a, b *Ref) bool { return a.Id == b.Id })
+	s.ship()
+	s.changed.Broadcast()
+	return diverted
 }
 
 func (s *Session) divert(p *pending, dealtWith <-chan struct{}) Change {

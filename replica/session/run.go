@@ -19,13 +19,8 @@ const maxTxnBytes = 12 << 20
 //
 // fn runs under the session's mutex, perhaps several times: it must be short, must not block, and
 // must have no effects except through tx. Run does not touch ctx unless it has to wait.
-func (s *Session) Run(ctx context.Context, fn func(tx *Tx) error) error {
+func (s *Session) Run(ctx context.Context, fn func(tx *Tx) error) (err error) {
 	s.runs.Add(1)
-	return s.run(ctx, false, fn)
-}
-
-// run is Run. While the session recovers, only the transactions that it is replaying may run.
-func (s *Session) run(ctx context.Context, replaying bool, fn func(tx *Tx) error) (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var p *pin
@@ -37,16 +32,11 @@ func (s *Session) run(ctx context.Context, replaying bool, fn func(tx *Tx) error
 	}
 	for first := true; ; first = false {
 		now := s.node.Now()
-		if s.leaseUntil <= now || s.recovering && !replaying {
+		if s.leaseUntil <= now || s.recovering {
 			release()
-			open := func() bool { return s.leaseUntil > s.node.Now() && (replaying || !s.recovering) }
-			if replaying {
-				err = s.wait(ctx, open)
-			} else if done, result := s.runUnlocked(ctx, open, fn); done {
+			open := func() bool { return s.leaseUntil > s.node.Now() && !s.recovering }
+			if done, result := s.runUnlocked(ctx, open, fn); done {
 				return result
-			}
-			if err != nil {
-				return err
 			}
 			continue
 		}
@@ -83,7 +73,7 @@ func (s *Session) run(ctx context.Context, replaying bool, fn func(tx *Tx) error
 			err = s.wait(ctx, func() bool { return !s.mustDrain(tx) })
 		default:
 			if result == nil {
-				if err := s.accept(tx, replaying); err != nil {
+				if err := s.accept(tx); err != nil {
 					return err
 				}
 			}
@@ -119,7 +109,7 @@ func checkLocks(locks []lock) error {
 func (tx *Tx) writes() bool { return len(tx.puts)+len(tx.clears) > 0 }
 
 // accept makes a successful run take effect.
-func (s *Session) accept(tx *Tx, replaying bool) error {
+func (s *Session) accept(tx *Tx) error {
 	if tx.writes() {
 		txn := &wire.Txn{Puts: tx.puts}
 		for _, r := range tx.clears {
@@ -128,10 +118,8 @@ func (s *Session) accept(tx *Tx, replaying bool) error {
 		for _, p := range tx.payloads {
 			txn.Payloads = append(txn.Payloads, &wire.Payload{Id: p.ref.Id, Data: p.data})
 		}
-		p := &pending{txn: txn, size: txn.Size(), bytes: txn.Bytes(), locks: tx.locks, seen: tx.seen, payloads: tx.payloads, note: tx.note}
+		p := &pending{txn: txn, size: txn.Size(), bytes: txn.Bytes(), locks: tx.locks, note: tx.note, terms: tx.terms}
 		switch {
-		case replaying:
-			txn.Seq = s.replay[0].txn.Seq
 		case p.bytes > maxTxnBytes || slices.ContainsFunc(tx.puts, func(e *record.Entry) bool { return len(e.Key) > record.MaxKeyBytes }):
 			return fmt.Errorf("a transaction of %d bytes, or one of its keys, is too large", p.bytes)
 		case slices.ContainsFunc(tx.payloads, func(p *Payload) bool { return len(p.data) == 0 }):

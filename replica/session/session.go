@@ -25,7 +25,7 @@ var (
 	// ErrNoSpace says that a transaction's payloads do not fit on a write quorum.
 	ErrNoSpace = errors.New("no space is left in the container")
 	// ErrDiverted says that a transaction was given up, because the session lost its locks and
-	// another changed what the transaction had read.
+	// another changed what that transaction, or an earlier one, had read.
 	ErrDiverted = errors.New("changes were diverted after this node was cut off")
 	// ErrReadOnly says that a transaction would write, and there is only a read quorum or the
 	// session is stale.
@@ -50,6 +50,8 @@ type Options struct {
 	// Recall is called once r is no longer usable and before its lock goes to another session. It
 	// returns when whatever was cached from r is gone. Calls may overlap.
 	Recall func(r span.Range)
+	// Expiring is called, under the session's mutex, before work resumes after its tenure has ended.
+	Expiring func()
 	// Diverting is called, under the session's mutex, at the moment when a transaction is diverted.
 	Diverting func(Change)
 	// Divert is called with the diverted transactions, in order, once work has resumed. It may call

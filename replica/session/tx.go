@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"votefs/replica/wire"
 	"votefs/store/record"
 	"votefs/store/span"
 )
@@ -43,7 +44,7 @@ type Tx struct {
 	missed   bool
 	miss     *miss
 
-	seen     []observation
+	terms
 	clears   []span.Range
 	puts     []*record.Entry // in key order
 	payloads []*Payload
@@ -228,6 +229,32 @@ func (tx *Tx) Add(p *Payload) *Ref {
 	tx.payloads = append(tx.payloads, p)
 	return p.ref
 }
+
+// Guard has the transaction diverted if another session writes key before it commits, even if that leaves
+// the key absent as it was. Removing the key's neighbour counts as writing it, unless witness is given and
+// has not been written. Whoever writes key must then write witness too. The transaction must read both.
+func (tx *Tx) Guard(key, witness string) { tx.guards = append(tx.guards, guard{key, witness}) }
+
+// Tenured has the transaction diverted if the session's tenure ends before it commits.
+func (tx *Tx) Tenured() { tx.tenured = true }
+
+// Perishable has the transaction diverted unless it commits before any tenure could end whose session has a lease
+// now. It is for one that is guarded by another session's advisory locks.
+func (tx *Tx) Perishable() {
+	tx.perishes = tx.s.node.Now() + wire.TenureTime - wire.LeaseTime - wire.StreamSilence
+}
+
+// Optional lets later transactions commit although this one is diverted, unless they read what it wrote.
+func (tx *Tx) Optional() { tx.optional = true }
+
+// Noted returns what Note was given.
+func (tx *Tx) Noted() any { return tx.note }
+
+// Retract forgets the calls of Then so far, for a run that is about to fail.
+func (tx *Tx) Retract() { tx.then = nil }
+
+// Era counts the times that the container has been recovered from a lost quorum.
+func (tx *Tx) Era() uint64 { return tx.s.point.GetRules().GetEra() }
 
 // Note sets what Change.Note will be if the transaction is diverted.
 func (tx *Tx) Note(note any) { tx.note = note }

@@ -2,25 +2,61 @@ package suite
 
 import (
 	"context"
+	"iter"
+	"slices"
 
 	"votefs/replica/wire"
 	"votefs/store/record"
 	"votefs/store/span"
 )
 
+// Page is the entries of a range of keys that lie below Next.
+type Page struct {
+	Entries []*record.Entry
+	Next    string
+
+	from  string
+	lists [][]*record.Entry // as each representative gave them
+}
+
 // Scan returns the entries of keys that lie below next, about limit of them, as of point or later.
 func (r *Reader) Scan(ctx context.Context, point *record.Point, keys span.Range, limit int) (entries []*record.Entry, next string, err error) {
-	scan := &wire.Scan{Keys: wire.NewRange(keys), Limit: uint32(limit)}
+	page, err := r.ScanPage(ctx, point, keys, limit, false)
+	return page.Entries, page.Next, err
+}
+
+// ScanPage is Scan. With gaps, it also asks for the version of the gap in which the page ends.
+func (r *Reader) ScanPage(ctx context.Context, point *record.Point, keys span.Range, limit int, gaps bool) (Page, error) {
+	scan := &wire.Scan{Keys: wire.NewRange(keys), Limit: uint32(limit), Gaps: gaps}
 	replies, err := r.ask(ctx, &wire.Read{Point: point, Scan: scan}, foreground)
 	if err != nil {
-		return nil, "", err
+		return Page{}, err
 	}
-	next = keys.Hi
-	lists := make([][]*record.Entry, len(replies))
-	for i, reply := range replies {
-		next, lists[i] = min(next, reply.Next), reply.GetFacts().GetEntries()
+	page := Page{Next: keys.Hi, from: keys.Lo}
+	for _, reply := range replies {
+		page.Next, page.lists = min(page.Next, reply.Next), append(page.lists, reply.GetFacts().GetEntries())
 	}
-	return current(lists, next), next, nil
+	page.Entries = current(slices.Clone(page.lists), page.Next)
+	return page, nil
+}
+
+// GapsAbove yields ranges that cover every gap of the page whose version is higher than the one given,
+// or was not told.
+func (p Page) GapsAbove(version uint64) iter.Seq[span.Range] {
+	return func(yield func(span.Range) bool) {
+		for _, list := range p.lists {
+			from := p.from
+			for _, e := range list {
+				if gap := (span.Range{Lo: from, Hi: min(e.Key, p.Next)}); e.Gap > version && !gap.Empty() && !yield(gap) {
+					return
+				}
+				from = span.After(e.Key)
+			}
+			if from < p.Next && !yield(span.Range{Lo: from, Hi: p.Next}) {
+				return
+			}
+		}
+	}
 }
 
 // current merges the representatives' entries below next. Each list runs at least as far as next, so

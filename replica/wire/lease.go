@@ -31,3 +31,11 @@ func BootClock() time.Duration {
 	}
 	return time.Duration(now.Nano())
 }
+
+const (
+	// TenureTime is how long a silent session keeps its advisory locks.
+	TenureTime = 10 * time.Second
+	// StreamSilence is how long a session may go without renewing before its coordinator believes nothing more
+	// from its stream.
+	StreamSilence = 4 * time.Second
+)

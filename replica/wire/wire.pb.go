@@ -730,6 +730,7 @@ type Scan struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Keys          *Range                 `protobuf:"bytes,1,opt,name=keys" json:"keys,omitempty"`
 	Limit         uint32                 `protobuf:"varint,2,opt,name=limit" json:"limit,omitempty"`
+	Gaps          bool                   `protobuf:"varint,3,opt,name=gaps" json:"gaps,omitempty"` // the answer is to show the version of the last gap, even if it is complete
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -776,6 +777,13 @@ func (x *Scan) GetLimit() uint32 {
 		return x.Limit
 	}
 	return 0
+}
+
+func (x *Scan) GetGaps() bool {
+	if x != nil {
+		return x.Gaps
+	}
+	return false
 }
 
 // Neighbour asks for the nearest entry below key or, if up, at or above it. In the second round
@@ -1885,6 +1893,7 @@ type Welcome struct {
 	Broken        bool                   `protobuf:"varint,1,opt,name=broken" json:"broken,omitempty"`
 	Tenure        uint64                 `protobuf:"varint,2,opt,name=tenure" json:"tenure,omitempty"`
 	Resupply      bool                   `protobuf:"varint,3,opt,name=resupply" json:"resupply,omitempty"` // some of the session's transactions may have committed without their payloads
+	Intact        uint64                 `protobuf:"varint,4,opt,name=intact" json:"intact,omitempty"`     // as in Standing
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1938,6 +1947,13 @@ func (x *Welcome) GetResupply() bool {
 		return x.Resupply
 	}
 	return false
+}
+
+func (x *Welcome) GetIntact() uint64 {
+	if x != nil {
+		return x.Intact
+	}
+	return 0
 }
 
 // Progress tells a session the commit point, and the last of its transactions to have committed.
@@ -2509,6 +2525,7 @@ type Standing struct {
 	Tenure        uint64                 `protobuf:"varint,3,opt,name=tenure" json:"tenure,omitempty"` // higher each time its advisory locks were forfeit
 	Seq           uint64                 `protobuf:"varint,4,opt,name=seq" json:"seq,omitempty"`       // its last transaction
 	Broken        bool                   `protobuf:"varint,5,opt,name=broken" json:"broken,omitempty"`
+	Intact        uint64                 `protobuf:"varint,6,opt,name=intact" json:"intact,omitempty"` // if broken, a version at which it still had all its locks
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2578,6 +2595,13 @@ func (x *Standing) GetBroken() bool {
 	return false
 }
 
+func (x *Standing) GetIntact() uint64 {
+	if x != nil {
+		return x.Intact
+	}
+	return 0
+}
+
 var File_replica_wire_wire_proto protoreflect.FileDescriptor
 
 const file_replica_wire_wire_proto_rawDesc = "" +
@@ -2631,10 +2655,11 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x05point\x18\x01 \x01(\v2\x14.votefs.record.PointR\x05point\x12%\n" +
 	"\x04scan\x18\x02 \x01(\v2\x11.votefs.wire.ScanR\x04scan\x124\n" +
 	"\tneighbour\x18\x03 \x01(\v2\x16.votefs.wire.NeighbourR\tneighbour\x12.\n" +
-	"\achanges\x18\x04 \x01(\v2\x14.votefs.wire.ChangesR\achanges\"D\n" +
+	"\achanges\x18\x04 \x01(\v2\x14.votefs.wire.ChangesR\achanges\"X\n" +
 	"\x04Scan\x12&\n" +
 	"\x04keys\x18\x01 \x01(\v2\x12.votefs.wire.RangeR\x04keys\x12\x14\n" +
-	"\x05limit\x18\x02 \x01(\rR\x05limit\"i\n" +
+	"\x05limit\x18\x02 \x01(\rR\x05limit\x12\x12\n" +
+	"\x04gaps\x18\x03 \x01(\bR\x04gaps\"i\n" +
 	"\tNeighbour\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x0e\n" +
 	"\x02up\x18\x02 \x01(\bR\x02up\x12\x16\n" +
@@ -2737,11 +2762,12 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x18\n" +
 	"\aattempt\x18\x03 \x01(\x04R\aattempt\x12&\n" +
 	"\x04read\x18\x04 \x03(\v2\x12.votefs.wire.RangeR\x04read\x12(\n" +
-	"\x05write\x18\x05 \x03(\v2\x12.votefs.wire.RangeR\x05write\"U\n" +
+	"\x05write\x18\x05 \x03(\v2\x12.votefs.wire.RangeR\x05write\"m\n" +
 	"\aWelcome\x12\x16\n" +
 	"\x06broken\x18\x01 \x01(\bR\x06broken\x12\x16\n" +
 	"\x06tenure\x18\x02 \x01(\x04R\x06tenure\x12\x1a\n" +
-	"\bresupply\x18\x03 \x01(\bR\bresupply\"\x81\x01\n" +
+	"\bresupply\x18\x03 \x01(\bR\bresupply\x12\x16\n" +
+	"\x06intact\x18\x04 \x01(\x04R\x06intact\"\x81\x01\n" +
 	"\bProgress\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12*\n" +
@@ -2780,7 +2806,7 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12&\n" +
 	"\x04keys\x18\x02 \x01(\v2\x12.votefs.wire.RangeR\x04keys\x12\x1b\n" +
 	"\tkeep_read\x18\x03 \x01(\bR\bkeepRead\x12\x18\n" +
-	"\arefused\x18\x04 \x01(\bR\arefused\"\x88\x01\n" +
+	"\arefused\x18\x04 \x01(\bR\arefused\"\xa0\x01\n" +
 	"\bStanding\x12\x1a\n" +
 	"\binstance\x18\x01 \x01(\x04R\binstance\x12\x1e\n" +
 	"\n" +
@@ -2788,7 +2814,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"generation\x12\x16\n" +
 	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\x12\x10\n" +
 	"\x03seq\x18\x04 \x01(\x04R\x03seq\x12\x16\n" +
-	"\x06broken\x18\x05 \x01(\bR\x06brokenB\x1cZ\x13votefs/replica/wire\x92\x03\x04\b\x02 \x03b\beditionsp\xe8\a"
+	"\x06broken\x18\x05 \x01(\bR\x06broken\x12\x16\n" +
+	"\x06intact\x18\x06 \x01(\x04R\x06intactB\x1cZ\x13votefs/replica/wire\x92\x03\x04\b\x02 \x03b\beditionsp\xe8\a"
 
 var (
 	file_replica_wire_wire_proto_rawDescOnce sync.Once

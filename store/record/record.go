@@ -79,6 +79,17 @@ func Forked(a, b *Point) bool {
 	return EpochAt(a.GetEpochs(), version) != EpochAt(b.GetEpochs(), version)
 }
 
+// Common returns the last version on which two commit points agree.
+func Common(a, b *Point) uint64 {
+	version := min(a.GetVersion(), b.GetVersion())
+	for _, e := range slices.Concat(a.GetEpochs(), b.GetEpochs()) {
+		if 0 < e.First && e.First <= version && EpochAt(a.GetEpochs(), e.First) != EpochAt(b.GetEpochs(), e.First) {
+			version = e.First - 1
+		}
+	}
+	return version
+}
+
 // Disowns reports whether a coordinator's table gives some version that p has committed to another
 // epoch. That too is a fork, unless the coordinator has since been superseded.
 func Disowns(table []*Epoch, p *Point) bool {
