@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"votefs/boot"
 	"votefs/replica"
 	"votefs/store"
 	"votefs/store/memdisk"
@@ -31,7 +32,8 @@ func (s *story) Write(line []byte) (int, error) {
 
 func (s *story) tell(format string, args ...any) { fmt.Fprintf(s, format+"\n", args...) }
 
-// cluster is the nodes of one run. Only the run's own goroutine starts and stops them.
+// cluster is the nodes of one run. Only the run's own goroutine starts and stops them. A fence merely
+// cuts a node's power, and leaves the rest to reap.
 type cluster struct {
 	t         *testing.T
 	dice      *dice
@@ -46,6 +48,10 @@ type cluster struct {
 	restores  bool
 	lullUntil atomic.Int64 // on the story's clock; no burst of work starts before then
 	changes   sync.WaitGroup
+
+	site     *site                // nil if an oracle stands for the boot services
+	programs func(n *node)        // starts what runs on a node's filesystem; nil if none is mounted
+	holder   atomic.Pointer[node] // where a program last got a lock
 }
 
 type node struct {
@@ -53,20 +59,26 @@ type node struct {
 	name, segment string
 	clockRate     float64
 	diskDelay     func()
-	frozenUntil   atomic.Int64 // on the story's clock
+	frozenUntil   atomic.Int64  // on the story's clock
+	powerSwitch   chan struct{} // held while it starts, and while a fence cuts its power
 
 	disk        *memdisk.Disk // nil if it has no store
 	incarnation uint64
 	dead        uint64 // the incarnation up to which it is proven dead
 	up          bool
 	store       *store.Store
+	documents   map[string][]byte // its boot service's
 
 	// While it runs.
+	alive      context.Context
 	kill       context.CancelFunc
+	log        *slog.Logger
+	service    *boot.Service // nil under the oracle
 	repairHeld bool
 	host       *replica.Host
 	container  *replica.Container
 	mounts     []*mount
+	volume     *volume // nil unless the filesystem is mounted
 }
 
 // newCluster starts copies with one vote each, and clients. The first node founds the container, and
@@ -77,13 +89,14 @@ func newCluster(t *testing.T, seed uint64, copies, clients int, m *marks) *clust
 	noise := newDice(seed, 1)
 	c.net = &network{
 		dice: noise, marks: m, fail: t.Errorf,
-		processes: map[string]*process{}, cuts: map[[2]string]bool{}, maxDelay: 2 * time.Millisecond,
+		processes: map[string]*process{}, cuts: map[[2]string]bool{}, dark: map[string]bool{},
+		maxDelay: 2 * time.Millisecond,
 	}
 	for i := range copies + clients {
 		slowest := pick(c.dice, time.Millisecond, 3*time.Millisecond, 30*time.Millisecond)
 		n := &node{
 			c: c, name: string(rune('a' + i)), segment: pick(c.dice, "one", "one", "two"),
-			clockRate: 0.991 + float64(c.dice.below(19))/1000,
+			clockRate: 0.991 + float64(c.dice.below(19))/1000, powerSwitch: make(chan struct{}, 1), documents: map[string][]byte{},
 		}
 		n.diskDelay = func() {
 			time.Sleep(max(noise.within(slowest), time.Duration(n.frozenUntil.Load())-time.Since(c.story.began)))
@@ -109,27 +122,38 @@ func newCluster(t *testing.T, seed uint64, copies, clients int, m *marks) *clust
 }
 
 func (c *cluster) start(n *node, holdRepair bool) {
+	n.powerSwitch <- struct{}{}
+	defer func() { <-n.powerSwitch }()
 	c.story.tell("start %s, repair held: %v", n.name, holdRepair)
 	c.oracle.Lock()
+	n.alive, n.kill = context.WithCancel(context.Background())
 	n.incarnation++
 	n.up, n.store, n.repairHeld = true, nil, holdRepair
 	incarnation := n.incarnation
 	c.oracle.Unlock()
-	p := &process{net: c.net, name: n.name}
-	p.alive, n.kill = context.WithCancel(context.Background())
+	p := &process{net: c.net, name: n.name, alive: n.alive}
 	booted := time.Now().Add(-c.dice.within(time.Hour))
+	clock := func() time.Duration { return time.Duration(float64(time.Since(booted)) * n.clockRate) }
+	n.log = slog.New(storyHandler{slog.NewTextHandler(c.story, logOptions), c}).With("node", n.name)
+	var proofs replica.Boot = life{n, p.alive}
+	if c.site != nil {
+		n.service = c.site.newService(n, p, incarnation, clock)
+		proofs = n.service
+	}
 	host, err := replica.Start(replica.Config{
-		Node: n.name, Incarnation: incarnation, Disks: disks{n, p.alive}, Boot: life{n, p.alive}, Network: p, HoldRepair: holdRepair,
+		Node: n.name, Incarnation: incarnation, Disks: disks{n, p.alive}, Boot: proofs, Network: p, HoldRepair: holdRepair,
 		Peers: func() []string { return c.names },
 		Seats: func() []*record.Member { return c.seats },
-		Clock: func() time.Duration { return time.Duration(float64(time.Since(booted)) * n.clockRate) },
-		Log:   slog.New(storyHandler{slog.NewTextHandler(c.story, logOptions), c}).With("node", n.name),
+		Clock: clock, Log: n.log,
 	})
 	if err != nil {
 		c.t.Fatal(err)
 	}
 	p.handler, n.host, n.container = host, host, host.Container(replica.Root)
-	c.net.set(func() { c.net.processes[n.name] = p })
+	c.net.set(func() { c.net.processes[n.name], c.net.dark[n.name] = p, false })
+	if n.service != nil {
+		n.service.Start()
+	}
 }
 
 var logOptions = &slog.HandlerOptions{ReplaceAttr: func(_ []string, a slog.Attr) slog.Attr {
@@ -157,23 +181,49 @@ func (h storyHandler) Handle(ctx context.Context, r slog.Record) error {
 	return h.Handler.Handle(ctx, r)
 }
 
-// crash stops a node at once. Its disk keeps only what was synced.
-func (c *cluster) crash(n *node) {
-	c.story.tell("crash %s", n.name)
+// halt ends a node's life without waiting for anything. Its disk keeps only what was synced.
+func (c *cluster) halt(n *node) {
 	c.oracle.Lock()
 	n.kill()
 	if n.up = false; n.disk != nil {
 		n.disk = n.disk.Crash()
 	}
 	c.oracle.Unlock()
+	c.net.set(func() {}) // tunnels through it are gone
+}
+
+// powerOff is halt for the whole machine.
+func (c *cluster) powerOff(n *node) {
+	c.story.tell("power off %s", n.name)
+	c.halt(n)
+	c.net.set(func() { c.net.dark[n.name] = true })
+}
+
+// reap clears up after the nodes that have lost their power, so that they can be started again.
+func (c *cluster) reap() {
+	for _, n := range c.running() {
+		if n.alive.Err() != nil {
+			c.crash(n)
+		}
+	}
+}
+
+// crash stops a node at once.
+func (c *cluster) crash(n *node) {
+	c.story.tell("crash %s", n.name)
+	c.halt(n)
 	for _, m := range n.mounts {
 		m.die()
 	}
 	for _, m := range n.mounts {
 		m.users.Wait()
 	}
+	n.volume.unmount(0)
 	_ = n.host.Close() // its disk has no power
-	n.container, n.mounts = nil, nil
+	if n.service != nil {
+		n.service.Close()
+	}
+	n.container, n.mounts, n.volume = nil, nil, nil
 }
 
 // freeze makes a node's writes hang for a while.
@@ -188,13 +238,22 @@ func (c *cluster) stop(n *node) {
 	for _, m := range n.mounts {
 		m.unmount(time.Second)
 	}
-	n.host.Leave(context.Background())
-	if err := n.host.Close(); err != nil {
+	n.volume.unmount(time.Second)
+	n.volume = nil
+	n.host.Leave(n.alive)
+	if n.service != nil {
+		n.service.Handover(n.alive)
+	}
+	if err := n.host.Close(); err != nil && n.alive.Err() == nil {
 		c.t.Error(err)
 	}
 	c.crash(n)
-	c.prove(n)
+	if c.site == nil {
+		c.prove(n)
+	}
 }
+
+func (c *cluster) named(name string) *node { return c.nodes[name[0]-'a'] }
 
 func (c *cluster) running() (up []*node) {
 	for _, n := range c.nodes {

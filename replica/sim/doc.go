@@ -1,8 +1,14 @@
-// Package sim is a seeded simulation of the real replica code, and consists only of tests. Whole
-// clusters run on a fake clock, over a network and disks that fail. Each run checks that its history
-// is linearizable, then heals everything and demands progress and identical copies.
+// Package sim is a seeded simulation of whole clusters, and consists only of tests. The real code runs
+// on a fake clock, over a network and disks that fail.
 //
-//	go test ./replica/sim -seeds 1000 -first 1
+//   - TestSimulation checks that transactions are linearizable. An oracle stands for the boot services.
+//   - TestLocksProtect adds the filesystem, boot services and fences, and programs that share files
+//     under locks.
+//   - TestAConnectedQuorumServes makes faults permanent, and demands service wherever there is a quorum.
+//
+// The other tests are scripts. To run more seeds than the default:
+//
+//	go test ./replica/sim -run TestLocksProtect -seeds 200 -first 1
 //
 // A seed fixes the layout and the faults but not Go's scheduling, so a failure prints its story.
 package sim

@@ -18,38 +18,46 @@ func (c *cluster) injectFaults(length time.Duration, reweigh bool) {
 		c.rotate()
 	}
 	for end := time.Now().Add(length); time.Now().Before(end); {
-		time.Sleep(c.dice.within(pick(c.dice, 30*time.Millisecond, time.Second, 4*time.Second)))
-		if c.dice.chance(0.05) {
-			c.lull(holdRepair)
+		c.strike(holdRepair, reweigh)
+	}
+}
+
+// strike waits a little, and then causes or heals one fault.
+func (c *cluster) strike(holdRepair, reweigh bool) {
+	time.Sleep(c.dice.within(pick(c.dice, 30*time.Millisecond, time.Second, 4*time.Second)))
+	if c.dice.chance(0.05) {
+		c.lull(holdRepair)
+	}
+	c.reap()
+	n := pick(c.dice, c.nodes...)
+	if leader := c.coordinator(); leader != nil && c.dice.chance(0.3) {
+		n = leader
+	}
+	switch roll := c.dice.below(100); {
+	case roll < 35:
+		c.heal(holdRepair)
+	case roll < 40:
+		c.prove(n)
+	case roll < 60:
+		c.takeDown(n, roll < 55, holdRepair)
+	case roll < 62:
+		for _, n := range c.running() {
+			c.crash(n)
 		}
-		n := pick(c.dice, c.nodes...)
-		if leader := c.coordinator(); leader != nil && c.dice.chance(0.3) {
-			n = leader
-		}
-		switch roll := c.dice.below(100); {
-		case roll < 35:
-			c.heal(holdRepair)
-		case roll < 40:
+	case roll < 66:
+		c.freeze(n, c.dice.within(8*time.Second))
+	case c.site.trusts(): // any other fault of the network would break the segment's assumption
+		c.split(n)
+	case roll < 85:
+		if c.partition(n); c.dice.chance(0.5) {
 			c.prove(n)
-		case roll < 60:
-			c.takeDown(n, roll < 55, holdRepair)
-		case roll < 62:
-			for _, n := range c.running() {
-				c.crash(n)
-			}
-		case roll < 66:
-			c.freeze(n, c.dice.within(8*time.Second))
-		case roll < 85:
-			if c.partition(n); c.dice.chance(0.5) {
-				c.prove(n)
-			}
-		case roll < 90 || !reweigh:
-			loss, delay := pick(c.dice, 0, 0.01, 0.1), pick(c.dice, 2*time.Millisecond, 20*time.Millisecond, 150*time.Millisecond)
-			c.story.tell("lose %v of messages, delay up to %v", loss, delay)
-			c.net.set(func() { c.net.loss, c.net.maxDelay = loss, delay })
-		default:
-			c.reweigh()
 		}
+	case roll < 90 || !reweigh:
+		loss, delay := pick(c.dice, 0, 0.01, 0.1), pick(c.dice, 2*time.Millisecond, 20*time.Millisecond, 150*time.Millisecond)
+		c.story.tell("lose %v of messages, delay up to %v", loss, delay)
+		c.net.set(func() { c.net.loss, c.net.maxDelay = loss, delay })
+	default:
+		c.reweigh()
 	}
 }
 
@@ -120,9 +128,31 @@ func (c *cluster) cut(n *node, out, in bool, share float64) {
 	}
 }
 
+// split cuts some nodes off from all the others, and from the anchor.
+func (c *cluster) split(away ...*node) {
+	c.net.set(func() {
+		for _, n := range away {
+			c.story.tell("split off %s", n.name)
+			c.net.cuts[pair{n.name, anchor}] = true
+			for _, other := range c.nodes {
+				if !slices.Contains(away, other) {
+					c.net.cuts[pair{n.name, other.name}], c.net.cuts[pair{other.name, n.name}] = true, true
+				}
+			}
+		}
+	})
+}
+
+// calm ends the loss and delay of messages, and leaves the cuts.
+func (c *cluster) calm() {
+	c.net.set(func() { c.net.loss, c.net.maxDelay = 0, 2*time.Millisecond })
+}
+
 func (c *cluster) heal(holdRepair bool) {
 	c.story.tell("heal")
-	c.net.set(func() { clear(c.net.cuts); c.net.loss, c.net.maxDelay = 0, 2*time.Millisecond })
+	c.net.set(func() { clear(c.net.cuts) })
+	c.calm()
+	c.reap()
 	for _, n := range c.nodes {
 		c.boot(n, holdRepair)
 		c.reincarnate(n)
@@ -130,13 +160,15 @@ func (c *cluster) heal(holdRepair bool) {
 }
 
 // layout returns random safe rules on a random set of nodes.
-func (c *cluster) layout() *record.Rules {
+func (c *cluster) layout() *record.Rules { return c.layoutAmong(c.nodes) }
+
+func (c *cluster) layoutAmong(nodes []*node) *record.Rules {
 	for {
 		rules := &record.Rules{Protocol: c.protocol(), MinCopies: pick[uint32](c.dice, 1, 1, 1, 2)}
 		if c.dice.chance(0.3) {
 			rules.UpgradeAfterNs = int64(1500 * time.Millisecond)
 		}
-		for _, n := range c.nodes {
+		for _, n := range nodes {
 			if c.dice.chance(0.8) {
 				m := &record.Member{Node: n.name, Segment: n.segment, Votes: pick[uint32](c.dice, 0, 1, 1, 1, 1, 2, 3), Witness: c.dice.chance(0.25)}
 				rules.Members = slices.Insert(rules.Members, c.dice.below(len(rules.Members)+1), m)

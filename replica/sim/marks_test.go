@@ -16,6 +16,9 @@ type dice struct {
 
 func newDice(seed, stream uint64) *dice { return &dice{rng: rand.New(rand.NewPCG(seed, stream))} }
 
+// split returns dice for another goroutine, whose rolls do not depend on how the two interleave.
+func (d *dice) split() *dice { return newDice(uint64(d.below(1<<30)), 2) }
+
 func (d *dice) below(n int) int {
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/grpc"
 	"google.golang.org/protobuf/proto"
 
 	"votefs/replica/wire"
@@ -14,6 +15,9 @@ import (
 
 // maxMessageBytes is the most that a real node accepts in one message.
 const maxMessageBytes = 32 << 20
+
+// connectionTimeout is how long a connection outlasts the cutting of its link.
+const connectionTimeout = 4 * time.Second
 
 var (
 	errUnreachable = errors.New("unreachable")
@@ -27,12 +31,15 @@ type network struct {
 	marks *marks
 	fail  func(format string, args ...any)
 
-	mu        sync.Mutex
-	processes map[string]*process
-	cuts      map[[2]string]bool
-	loss      float64
-	maxDelay  time.Duration
-	distant   string // a node whose links are all slow
+	mu         sync.Mutex
+	processes  map[string]*process
+	cuts       map[[2]string]bool
+	loss       float64
+	maxDelay   time.Duration
+	distant    string          // a node whose links are all slow
+	dark       map[string]bool // machines without power, which do not even refuse a connection
+	routes     map[pair]*route // nil unless connections are modelled
+	detourTime time.Duration   // the longest that it takes to replace a dead connection by a tunnel
 }
 
 // process is one life of a node, as the network sees it.
@@ -41,12 +48,14 @@ type process struct {
 	name    string
 	alive   context.Context
 	handler wire.Handler
+	boot    grpc.MethodHandler // nil unless it runs a boot service
 }
 
 func (n *network) set(change func()) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	change()
+	n.reroute()
 }
 
 // fate decides what becomes of one message.
@@ -60,7 +69,7 @@ func (n *network) fate(from, to string) (delay time.Duration, cut, lost bool) {
 	if from == n.distant || to == n.distant {
 		delay += 30 * time.Millisecond
 	}
-	return delay, n.cuts[[2]string{from, to}], n.dice.chance(n.loss)
+	return delay, !n.open(from, to), n.dice.chance(n.loss)
 }
 
 func (n *network) find(name string) *process {
@@ -100,39 +109,60 @@ func (p *process) carry(to string) bool {
 	return sent && !cut && !lost
 }
 
-func (p *process) Call(ctx context.Context, to, container string, req *wire.Request) (*wire.Reply, error) {
-	if !p.net.fits(&wire.Envelope{Container: container, Request: req}) {
-		return nil, errTooLarge
+// exchange has another process answer a request, even if the caller has given up meanwhile.
+func exchange[R proto.Message](ctx context.Context, p *process, to string, req proto.Message, handle func(*process) (R, error)) (R, error) {
+	type answer struct {
+		reply R
+		err   error
 	}
-	answer := make(chan wire.Answer, 1)
-	req = recode(req, &wire.Request{})
+	var none R
+	if !p.net.fits(req) {
+		return none, errTooLarge
+	}
+	answers := make(chan answer, 1)
+	lose := func() {
+		if p.net.routes != nil {
+			time.AfterFunc(connectionTimeout, func() { answers <- answer{err: errUnreachable} })
+		}
+	}
 	go func() {
 		if !p.carry(to) {
+			lose()
 			return
 		}
 		target := p.net.find(to)
 		if target == nil {
-			answer <- wire.Answer{Err: errUnreachable}
+			answers <- answer{err: errUnreachable}
 			return
 		}
-		reply, err := target.handler.Call(target.alive, p.name, container, req)
-		p.net.marks.call(req, reply)
+		reply, err := handle(target)
 		if err == nil && !p.net.fits(reply) {
-			reply, err = nil, errTooLarge
-		}
-		if err == nil {
-			reply = recode(reply, &wire.Reply{})
+			reply, err = none, errTooLarge
 		}
 		if target.carry(p.name) {
-			answer <- wire.Answer{Reply: reply, Err: err}
+			answers <- answer{reply, err}
+		} else {
+			lose()
 		}
 	}()
 	select {
-	case a := <-answer:
-		return a.Reply, a.Err
+	case a := <-answers:
+		return a.reply, a.err
 	case <-ctx.Done():
-		return nil, ctx.Err()
+		return none, ctx.Err()
 	}
+}
+
+func (p *process) Call(ctx context.Context, to, container string, req *wire.Request) (*wire.Reply, error) {
+	req = recode(req, &wire.Request{})
+	return exchange(ctx, p, to, &wire.Envelope{Container: container, Request: req}, func(target *process) (*wire.Reply, error) {
+		reply, err := target.handler.Call(target.alive, p.name, container, req)
+		p.net.marks.call(req, reply)
+		if err == nil {
+			reply = recode(reply, &wire.Reply{})
+		}
+		return reply, err
+	})
 }
 
 func (p *process) Open(ctx context.Context, to, container string) (wire.Stream, error) {
@@ -166,6 +196,8 @@ func newEnd(ctx context.Context, owner *process) *end {
 
 func (e *end) deliver(to *end) {
 	defer to.close()
+	net := e.owner.net
+	connection := net.connection(e.owner.name, to.owner.name)
 	for {
 		var frame *wire.Frame
 		select {
@@ -176,8 +208,8 @@ func (e *end) deliver(to *end) {
 			}
 		}
 		for stalled := time.Now(); ; time.Sleep(100 * time.Millisecond) {
-			delay, cut, lost := e.owner.net.fate(e.owner.name, to.owner.name)
-			if lost || time.Since(stalled) > 4*time.Second {
+			delay, cut, lost := net.fate(e.owner.name, to.owner.name)
+			if lost || time.Since(stalled) > connectionTimeout || !cut && net.connection(e.owner.name, to.owner.name) != connection {
 				return
 			}
 			if !cut {
@@ -188,7 +220,7 @@ func (e *end) deliver(to *end) {
 		if frame == nil {
 			return
 		}
-		e.owner.net.marks.frame(frame)
+		net.marks.frame(frame)
 		select {
 		case to.in <- frame:
 		case <-to.ctx.Done():

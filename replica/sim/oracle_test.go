@@ -90,7 +90,12 @@ func (l life) Ghosts() map[string]uint64 {
 	return ghosts
 }
 
+// prove has a node proven dead. With real boot services, that takes an operator's word.
 func (c *cluster) prove(n *node) {
+	if c.site != nil {
+		c.site.declareDown(n)
+		return
+	}
 	c.story.tell("prove %s dead", n.name)
 	c.oracle.Lock()
 	defer c.oracle.Unlock()

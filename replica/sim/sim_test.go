@@ -1,11 +1,13 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"flag"
 	"fmt"
 	"maps"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -16,27 +18,33 @@ import (
 )
 
 var (
-	seeds     = flag.Uint64("seeds", 100, "how many seeds to run")
+	seeds     = flag.Uint64("seeds", 0, "how many seeds each simulation runs; 0 for its own default")
 	firstSeed = flag.Uint64("first", 1, "the first seed")
 	protocol  = flag.String("protocol", "", "give every run rules under this protocol")
 )
 
-func TestSimulation(t *testing.T) {
-	m := &marks{counts: map[string]int{}}
+// runSeeds runs a simulation once for each seed. toReach says, for each rare event, how many seeds are
+// sure to reach it.
+func runSeeds(t *testing.T, byDefault uint64, toReach map[string]uint64, run func(*testing.T, uint64, *marks)) {
+	m, count := &marks{counts: map[string]int{}}, cmp.Or(*seeds, byDefault)
+	var ran atomic.Uint64 // fewer than count if -run picks some out
 	t.Run("seed", func(t *testing.T) {
-		for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
+		for seed := *firstSeed; seed < *firstSeed+count; seed++ {
 			t.Run(fmt.Sprint(seed), func(t *testing.T) {
 				t.Parallel()
-				synctest.Test(t, func(t *testing.T) { simulate(t, seed, m) })
+				ran.Add(1)
+				synctest.Test(t, func(t *testing.T) { run(t, seed, m) })
 			})
 		}
 	})
-	for _, name := range slices.Sorted(maps.Keys(seedsToReach)) {
-		if t.Logf("%7d %s", m.counts[name], name); m.counts[name] == 0 && *protocol == "" && *seeds >= seedsToReach[name] {
+	for _, name := range slices.Sorted(maps.Keys(toReach)) {
+		if t.Logf("%7d %s", m.counts[name], name); m.counts[name] == 0 && *protocol == "" && ran.Load() >= toReach[name] {
 			t.Errorf("no run reached %q", name)
 		}
 	}
 }
+
+func TestSimulation(t *testing.T) { runSeeds(t, 100, seedsToReach, simulate) }
 
 func simulate(t *testing.T, seed uint64, m *marks) {
 	layout := newDice(seed, 3)
@@ -64,8 +72,15 @@ func simulate(t *testing.T, seed uint64, m *marks) {
 			c.boot(n, false)
 		}
 	}
+	c.checkSafety()
+}
+
+// checkSafety ends a run whose faults have all been healed.
+func (c *cluster) checkSafety() {
 	c.demandProgress()
 	for _, n := range c.nodes {
+		n.volume.unmount(10 * time.Second)
+		n.volume = nil
 		for _, m := range n.mounts {
 			m.unmount(10 * time.Second)
 		}
@@ -73,12 +88,14 @@ func simulate(t *testing.T, seed uint64, m *marks) {
 	committed := c.readEverything()
 	c.await("every copy to be complete", c.healthy)
 	c.compareCopies()
-	c.history.check(t, committed)
+	c.history.check(c.t, committed)
 }
 
-func (c *cluster) await(what string, ready func() bool) {
+func (c *cluster) await(what string, ready func() bool) { c.awaitFor(30*time.Second, what, ready) }
+
+func (c *cluster) awaitFor(limit time.Duration, what string, ready func() bool) {
 	for began := time.Now(); !ready(); time.Sleep(100 * time.Millisecond) {
-		if time.Since(began) > 30*time.Second {
+		if time.Since(began) > limit {
 			c.t.Fatalf("gave up waiting for %s: %+v", what, c.running()[0].container.Status(context.Background(), ""))
 		}
 	}
@@ -153,7 +170,7 @@ func (c *cluster) compareCopies() {
 						continue
 					}
 					named["p"+ref.Id] = true
-					if data, err := n.store.Payload(ref); err != nil || string(data) != string(payloadOf(string(e.Value))) {
+					if data, err := n.store.Payload(ref); err != nil || e.Key[0] == 'g' && string(data) != string(payloadOf(string(e.Value))) {
 						c.t.Errorf("%s has the payload %q for %q: %v", n.name, data, e.Value, err)
 					}
 				}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"votefs/replica/session"
+	"votefs/replica/wake"
 	"votefs/store/span"
 )
 
@@ -51,12 +52,19 @@ func (c *cluster) boot(n *node, holdRepair bool) {
 		return
 	}
 	c.start(n, holdRepair)
-	for i := range 1 + c.dice.below(2) {
+	// Beside a filesystem there is less of this work, which would otherwise take most of the run's time.
+	most, rest := 2, time.Duration(0)
+	if c.programs != nil {
+		most, rest = 1, 2*time.Second
+		n.volume = mountVolume(n)
+		c.programs(n)
+	}
+	for i := range 1 + c.dice.below(most) {
 		m := c.mount(n, fmt.Sprint(i))
 		writeShare := pick(c.dice, 0, 0.3, 0.8, 0.8)
-		for range 1 + c.dice.below(2) {
-			d := newDice(uint64(c.dice.below(1<<30)), 2)
-			m.users.Go(func() { m.work(d, writeShare) })
+		for range 1 + c.dice.below(most) {
+			d := c.dice.split()
+			m.users.Go(func() { m.work(d, writeShare, rest) })
 		}
 	}
 }
@@ -78,6 +86,7 @@ func (c *cluster) mount(n *node, name string) *mount {
 		Broken:    func(bool) { m.breaks.Add(1) },
 	})
 	n.mounts = append(n.mounts, m)
+	context.AfterFunc(n.alive, m.die)
 	return m
 }
 
@@ -94,8 +103,8 @@ func (m *mount) unmount(patience time.Duration) {
 	_ = m.session.Close(ctx) // the journal shows what became of its transactions
 }
 
-// work runs bursts of transactions, each followed by a sync.
-func (m *mount) work(d *dice, writeShare float64) {
+// work runs bursts of transactions, each followed by a sync and a rest.
+func (m *mount) work(d *dice, writeShare float64, rest time.Duration) {
 	favourite := d.below(groups)
 	for m.ctx.Err() == nil {
 		time.Sleep(time.Duration(m.c.lullUntil.Load()) - time.Since(m.c.story.began))
@@ -124,6 +133,7 @@ func (m *mount) work(d *dice, writeShare float64) {
 			}
 		}
 		m.bursts.Add(1)
+		wake.Sleep(m.ctx, rest)
 	}
 }
 
