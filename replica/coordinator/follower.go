@@ -35,7 +35,7 @@ type follower struct {
 	granted               vote[time.Duration] // when the last request for a lease that it granted was sent
 	complete, whole       uint64              // without and with payloads
 	totalBytes, freeBytes uint64
-	heard, lived          time.Duration // when it last answered, and last did so with an incarnation
+	heard                 time.Duration // when it last answered
 	life                  uint64        // its incarnation as last heard
 	leaving               bool          // it has said that it is stopping, and has opened no stream since
 
@@ -57,15 +57,13 @@ func (f *follower) completeAs(rules *record.Rules, m *record.Member) uint64 {
 }
 
 func (f *follower) hear(now time.Duration, life uint64) {
-	if f.heard, f.life = max(f.heard, now), life; life != 0 {
-		f.lived = f.heard
-	}
+	f.heard, f.life = max(f.heard, now), life
 }
 
 // enlist starts streaming to a node.
 func (c *Coordinator) enlist(node string, witness bool) {
 	ctx, quit := context.WithCancel(c.ctx)
-	f := &follower{node: node, bell: wake.NewBell(), quit: quit, reset: func() {}, witness: witness, heard: c.node.Now(), lived: c.node.Now(), patience: streamDeadline}
+	f := &follower{node: node, bell: wake.NewBell(), quit: quit, reset: func() {}, witness: witness, heard: c.node.Now(), patience: streamDeadline}
 	c.followers[node] = f
 	c.workers.Go(func() {
 		for again := true; again; again = wake.Sleep(ctx, c.retryDelay(f)) {

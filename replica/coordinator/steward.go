@@ -83,14 +83,7 @@ func (c *Coordinator) health(m *record.Member) quorum.Health {
 		return quorum.Health{}
 	}
 	silent := c.node.Now() - f.heard
-	h := quorum.Health{Up: silent < exclusionDelay, DownFor: silent, Incarnation: f.life}
-	// Nothing is known yet of one that has not answered in this epoch, and a life may lapse briefly.
-	if h.Incarnation == 0 && c.node.Now()-f.lived < exclusionDelay {
-		h.Incarnation = max(1, m.Incarnation)
-	}
-	h.Leaving = f.leaving
-	h.Complete = c.filled(nil, m) && (h.Incarnation == f.life || !quorum.UsesProofs(c.point.Rules))
-	return h
+	return quorum.Health{Up: silent < exclusionDelay, DownFor: silent, Incarnation: f.life, Leaving: f.leaving, Complete: c.filled(nil, m)}
 }
 
 // filled reports whether m has all that it must have for rules, which may be nil, to come into force.
@@ -165,6 +158,9 @@ func (c *Coordinator) prepared(next *record.Rules) bool {
 		return func(m *record.Member) quorum.Presence {
 			k, f := c.storedMark(rules, m), c.followers[m.Node]
 			if k.Presence != quorum.Absent && f.joined != 0 && c.up(f) && (!complete || c.filled(rules, m)) {
+				if f.life == 0 && quorum.UsesProofs(rules) {
+					return quorum.Comatose
+				}
 				return k.Presence
 			} else if k.Ghost != 0 {
 				return quorum.Dead

@@ -30,8 +30,8 @@ func (v *vote[T]) cast(value T, incarnation uint64) {
 
 func (v vote[T]) mark(rules *record.Rules, m *record.Member, disk uint64) quorum.Mark[T] {
 	k := quorum.Mark[T]{Value: v.value, Presence: quorum.Voice{Disk: disk, Incarnation: v.incarnation}.Presence(rules, m)}
-	if quorum.UsesProofs(rules) {
-		k.Value = v.living
+	if quorum.UsesProofs(rules) && k.Presence != quorum.Absent {
+		k.Value, k.Lapsed = v.living, v.value
 	}
 	return k
 }
@@ -57,12 +57,11 @@ func (c *Coordinator) storedMark(rules *record.Rules, m *record.Member) (k quoru
 // storedBy returns who has voted for version. A representative counts only if it is complete through whole.
 func (c *Coordinator) storedBy(rules *record.Rules, version, whole uint64) quorum.Set {
 	return func(m *record.Member) quorum.Presence {
-		if k := c.storedMark(rules, m); k.Value >= version && k.Presence != quorum.Absent && c.followers[m.Node].completeAs(rules, m) >= whole {
-			return k.Presence
-		} else if k.Ghost != 0 {
-			return quorum.Dead
+		k := c.storedMark(rules, m)
+		if f := c.followers[m.Node]; f == nil || f.completeAs(rules, m) < whole {
+			k = quorum.Mark[uint64]{Ghost: k.Ghost}
 		}
-		return quorum.Absent
+		return k.At(max(version, 1))
 	}
 }
 

@@ -27,14 +27,13 @@ func Adjust(rules *record.Rules, health func(*record.Member) Health, accessed bo
 		next := successor(rules)
 		for _, m := range next.Members {
 			h := health(m)
-			up := h.Up && (h.Incarnation != 0 || !UsesProofs(rules))
 			switch {
 			case m.Votes == 0:
-			case up && !h.Leaving && h.Complete:
-				if m.Excluded = false; UsesProofs(rules) {
+			case h.Up && !h.Leaving && h.Complete:
+				if m.Excluded = false; UsesProofs(rules) && h.Incarnation != 0 {
 					m.Incarnation = h.Incarnation
 				}
-			case shrink && HasBlock(rules) && (h.Leaving || !up && (accessed || !optimistic(rules))):
+			case shrink && HasBlock(rules) && (h.Leaving || !h.Up && (accessed || !optimistic(rules))):
 				m.Excluded = true
 			}
 		}
@@ -82,7 +81,7 @@ func Fit(rules, want *record.Rules, disk func(node string) uint64, health func(*
 		}
 		m.Excluded, m.Incarnation = false, 0
 		switch h := health(m); {
-		case h.Up && h.Complete && UsesProofs(next):
+		case h.Up && h.Complete && UsesProofs(next) && h.Incarnation != 0:
 			m.Incarnation = h.Incarnation
 		case m.Disk == old.GetDisk() && UsesProofs(next):
 			m.Incarnation = old.GetIncarnation()

@@ -34,12 +34,13 @@ type Voice struct {
 }
 
 // Presence returns what a vote in this voice counts as. A node with another disk than the rules name
-// has lost what it voted for, and is absent.
+// has lost what it voted for, and is absent. One that may have been proven dead is no worse than one that
+// has been, and has started again: so a block that is present in full needs nobody's life lease.
 func (v Voice) Presence(rules *record.Rules, m *record.Member) Presence {
 	switch {
-	case v.Disk != m.Disk || UsesProofs(rules) && v.Incarnation == 0:
+	case v.Disk != m.Disk:
 		return Absent
-	case UsesProofs(rules) && v.Incarnation != m.Incarnation:
+	case UsesProofs(rules) && (v.Incarnation == 0 || v.Incarnation != m.Incarnation):
 		return Comatose
 	}
 	return Awake
@@ -170,29 +171,37 @@ func reaches(rules *record.Rules, needed uint64, set Set, counts func(*record.Me
 }
 
 // Mark is how far one representative, and its ghost if it has one, have come.
-type Mark[T any] struct {
+type Mark[T ~uint64 | ~int64] struct {
 	Value    T
 	Presence Presence // of the vote for Value
+	Lapsed   T        // how far it has come as a comatose voter, which may be further
 	Ghost    T
+}
+
+// At returns the representative's part in a vote for value, which is not zero.
+func (k Mark[T]) At(value T) Presence {
+	switch {
+	case k.Value >= value && k.Presence != Absent:
+		return k.Presence
+	case k.Lapsed >= value:
+		return Comatose
+	case k.Ghost >= value:
+		return Dead
+	}
+	return Absent
 }
 
 // Reach returns the highest value that some write quorum has attained, or zero.
 func Reach[T ~uint64 | ~int64](rules *record.Rules, mark func(*record.Member) Mark[T]) (reach T) {
 	try := func(value T) {
-		if value > reach && Writes(rules, func(m *record.Member) Presence {
-			if k := mark(m); k.Value >= value && k.Presence != Absent {
-				return k.Presence
-			} else if k.Ghost >= value {
-				return Dead
-			}
-			return Absent
-		}) {
+		if value > reach && Writes(rules, func(m *record.Member) Presence { return mark(m).At(value) }) {
 			reach = value
 		}
 	}
 	for _, m := range rules.GetMembers() {
 		k := mark(m)
 		try(k.Value)
+		try(k.Lapsed)
 		try(k.Ghost)
 	}
 	return reach

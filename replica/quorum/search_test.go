@@ -144,6 +144,34 @@ func TestSearchFindsNoForkAndNoLostCommit(t *testing.T) {
 	}
 }
 
+// A site whose life lease has lapsed votes as a comatose one. If it has been proven dead, the search has that vote
+// as its next incarnation's. If it has not, the search has it awake, so that must never count for less.
+func TestALapsedVoteAllowsNothingThatAnAwakeOneWouldNot(t *testing.T) {
+	for _, protocol := range quorum.Protocols() {
+		for _, segments := range []string{"xx", "xy", "xxx", "xxy", "xyy", "xxyy", "xxxy"} {
+			rules := layout(protocol, segments)
+			lapsed := quorum.Voice{}.Presence(rules, rules.Members[0])
+			if next := (quorum.Voice{Incarnation: 2}).Presence(rules, rules.Members[0]); lapsed != next {
+				t.Errorf("under %s, a lapsed vote is %v and the next incarnation's %v", quorum.Name(protocol), lapsed, next)
+			}
+			for code := range 1 << (2 * len(segments)) {
+				set := func(m *record.Member) quorum.Presence { return quorum.Presence(code >> (2 * (m.Node[0] - 'A')) & 3) }
+				for _, site := range rules.Members {
+					woken := func(m *record.Member) quorum.Presence {
+						if m == site && set(m) == lapsed {
+							return quorum.Awake
+						}
+						return set(m)
+					}
+					if quorum.Reads(rules, set) && !quorum.Reads(rules, woken) || quorum.Writes(rules, set) && !quorum.Writes(rules, woken) {
+						t.Errorf("under %s in %s, waking %s spoils the quorum %b", quorum.Name(protocol), segments, site.Node, code)
+					}
+				}
+			}
+		}
+	}
+}
+
 func TestSearchFindsEveryChangeOfProtocolSafe(t *testing.T) {
 	// The optimistic protocols count votes as the others do.
 	protocols := slices.DeleteFunc(quorum.Protocols(), func(p record.Protocol) bool { return strings.HasPrefix(quorum.Name(p), "optimistic") })

@@ -140,10 +140,18 @@ func (s *search) successors(id int32, lives incarnations) []int32 {
 	q := question{old: id, voices: lives}
 	if s.changes[q] == nil {
 		all := []int32{id}
-		for up := range group(1) << s.sites {
+		for both := range 1 << (2 * s.sites) {
+			up, lapsed := group(both)&(1<<s.sites-1), group(both>>s.sites)
+			if lapsed&^up != 0 {
+				continue
+			}
 			health := func(m *record.Member) quorum.Health {
 				i := int(m.Node[0] - 'A')
-				return quorum.Health{Up: up.has(i), Complete: up.has(i), Incarnation: uint64(lives[i])}
+				h := quorum.Health{Up: up.has(i), Complete: up.has(i)}
+				if !lapsed.has(i) {
+					h.Incarnation = uint64(lives[i])
+				}
+				return h
 			}
 			nexts := []*record.Rules{quorum.Adjust(s.rules[id], health, true), quorum.Adjust(s.rules[id], health, false)}
 			if s.other != nil && !quorum.SameLayout(s.rules[id], s.other) {
