@@ -65,7 +65,12 @@ type Config struct {
 	// incarnation that their rules name. It lets a fence or an operator cover an incarnation that no
 	// boot service within reach has met.
 	Named func() map[string]uint64
-	Log   *slog.Logger
+	// Wanted lists the nodes whose ghosts this node needs in order to serve. Nobody else is fenced for it. If nil,
+	// it needs all.
+	Wanted func() []string
+	// Exited guesses that a node's machine is up and its process is not. It may be nil.
+	Exited func(node string) bool
+	Log    *slog.Logger
 
 	// These default to CLOCK_BOOTTIME, the shell and the network.
 	Clock func() time.Duration

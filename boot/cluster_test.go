@@ -45,19 +45,21 @@ type cluster struct {
 	began time.Time
 	tasks sync.WaitGroup
 
-	mu      sync.Mutex
-	rng     *rand.Rand
-	hosts   map[string]*host
-	catalog catalog
-	cuts    map[[2]string]bool // from, to
-	loss    float64
-	named   map[string]uint64
-	proven  map[string]uint64 // as far as anyone has learnt
-	by      map[boot.Proof]int
-	calls   int
-	surveys int
-	fenced  []string
-	history strings.Builder
+	mu         sync.Mutex
+	rng        *rand.Rand
+	hosts      map[string]*host
+	catalog    catalog
+	cuts       map[[2]string]bool // from, to
+	loss       float64
+	named      map[string]uint64
+	wants      map[string][]string
+	fenceDelay time.Duration
+	proven     map[string]uint64 // as far as anyone has learnt
+	by         map[boot.Proof]int
+	calls      int
+	surveys    int
+	fenced     []string
+	history    strings.Builder
 }
 
 // simulate runs test on nodes a, b and so on, whose segments are the letters of segments.

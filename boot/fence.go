@@ -14,49 +14,40 @@ import (
 )
 
 const (
-	fenceTimeout = 30 * time.Second
-	// fenceStagger is the head start that each rank has on the next, since across a cut link both sides
-	// want to fence.
-	fenceStagger = 1500 * time.Millisecond
-	// outnumberedDelay is the head start of the larger side.
-	outnumberedDelay = 10 * time.Second
-	// strangerDelay gives a node that started with this one the time to boot.
-	strangerDelay       = 10 * time.Second
+	// wantTime is how long a request for a fence from another segment lasts.
+	wantTime            = 2 * time.Second
 	fenceRetry          = 2 * time.Second
 	fenceRetryDoublings = 5
 	fenceOutputBytes    = 512
 )
 
-// fences reports whether a peer is one to fence. That takes no pledge: it is true of any node that it
+// fences reports whether a peer is one to fence, if some node needs its ghost. That takes no pledge: it is true of any node that it
 // cannot vote with its power off.
 func (s *Service) fences(name string) bool { return s.view.settings.Proof == Fence && s.missed(name) }
 
-func (s *Service) fenceDue(l *link) bool {
-	if !s.fences(l.node.Name) {
-		return false
+// wantedOf returns the nodes that a peer of another segment is to fence for this node, since their ghosts can run
+// only there.
+func (s *Service) wantedOf(l *link) []string {
+	if l.node.Segment == s.view.segment || s.self.stopped || slices.Contains(s.view.wanted, l.node.Name) {
+		return nil
 	}
-	neighbours := s.view.neighbours()
-	seniors := neighbours[:max(0, slices.Index(neighbours, s.config.Node))]
-	delay := fenceStagger * time.Duration(count(seniors, func(name string) bool { return name == l.node.Name || s.lives(name) }))
-	if 2*count(neighbours, s.lives) < count(neighbours, func(name string) bool { return !s.table.records[name].dead() }) {
-		delay += outnumberedDelay
-	}
-	if !l.met {
-		// This node may itself have been fenced, and have booted behind the same cut. Unless most of the
-		// cluster is on its side, it must not shoot back.
-		if !most(s.view.all(), func(name string) bool { return s.view.up[name] }) {
-			return false
-		}
-		delay += strangerDelay
-	}
-	return s.silence(l) >= suspectAfter+delay
+	return slices.DeleteFunc(slices.Clone(s.view.wanted), func(name string) bool { return s.view.node(name).Segment != l.node.Segment })
 }
 
-func (s *Service) fence(command string, node Node) bool {
+// fence switches a node off within window, unless one of the witnesses gets an answer from it.
+func (s *Service) fence(settings Settings, node Node, witnesses []string, window time.Duration) bool {
+	ctx, endTurn := context.WithTimeout(s.ctx, window)
+	defer endTurn()
+	for witness, reply := range s.gather(ctx, witnesses, downProbeTimeout+probeTimeout, &request{Probe: node.Name}) {
+		if reply.Answers {
+			s.log.Warn("not fencing a node that does not answer here, since it answers another", "node", node.Name, "other", witness)
+			return false
+		}
+	}
 	s.log.Warn("fencing a node that does not answer", "node", node.Name)
-	ctx, cancel := context.WithTimeout(s.ctx, fenceTimeout)
+	ctx, cancel := context.WithTimeout(ctx, settings.fenceTimeout())
 	defer cancel()
-	err := s.config.Fence(ctx, command, node)
+	err := s.config.Fence(ctx, settings.FenceCommand, node)
 	if err != nil && s.ctx.Err() == nil {
 		s.log.Error("the fence command failed, and will be tried again; if the node is surely off, say so with `votefs node down`", "node", node.Name, "error", err)
 	}

@@ -41,12 +41,48 @@ func (s *Service) own() record { return s.table.records[s.config.Node] }
 
 func (s *Service) needed() bool { return s.config.Clock() < s.self.neededUntil }
 
-// wanted returns the terms that this node should be pledged to.
+// wanted returns the terms that this node should be pledged to. Grantors are chosen among the running nodes, so that
+// one which has stopped costs nothing.
 func (s *Service) wanted() terms {
 	if !s.needed() {
 		return terms{}
 	}
-	return s.view.settings.terms(s.view.neighbours())
+	neighbours, own := s.view.neighbours(), s.own().Terms
+	stranded := own.Proof == Majority && (s.self.lapsed || !most(own.Grantors, s.available))
+	if stranded && s.view.settings.terms(neighbours).Proof == Majority && !s.votersUp() {
+		return own // to leave them would cost this incarnation, and nobody could wake the next
+	}
+	t := s.view.settings.terms(slices.DeleteFunc(neighbours, func(name string) bool { return !s.available(name) }))
+	for _, name := range t.Grantors {
+		if t.Stores = append(t.Stores, 0); s.links[name] != nil {
+			t.Stores[len(t.Stores)-1] = s.links[name].store
+		}
+	}
+	return t
+}
+
+// votersUp guesses whether every block that this node is in is present in full, and so could wake it.
+func (s *Service) votersUp() bool {
+	for name := range s.view.named {
+		if !s.available(name) {
+			return false
+		}
+	}
+	return len(s.view.named) > 0
+}
+
+// patience returns how long a lapsed node waits for its grantors. Gossip, which is all that it has on other
+// segments, is slow to notice a death.
+func (s *Service) patience() time.Duration {
+	for name := range s.view.named {
+		if s.view.node(name).Segment != s.view.segment {
+			return releasePatience
+		}
+	}
+	if s.votersUp() {
+		return leaseTime
+	}
+	return releasePatience
 }
 
 // binding returns all the terms by which this incarnation might be proven dead.
@@ -62,7 +98,7 @@ func (s *Service) binding() []terms {
 func (s *Service) obeyedUntil(t terms) time.Duration {
 	switch t.Proof {
 	case Majority:
-		return s.leaseUntil(t.Grantors)
+		return s.leaseUntil(t)
 	case Trusted:
 		return s.anchoredUntil(t.Anchor)
 	}
@@ -136,13 +172,13 @@ func (s *Service) checkLapse() {
 	}
 	switch {
 	case lapsed && !s.self.lapsed:
-		s.log.Warn("the life lease has lapsed: no vote under ghost and topological protocols until most of the segment's grantors answer")
+		s.log.Warn("the life lease has lapsed: under ghost and topological protocols this node votes only with all other voters present, until most of its grantors answer")
 	case !lapsed && s.self.lapsed:
 		s.log.Info("the life lease is renewed")
 	}
 	s.self.lapsed = lapsed
 	// Grantors that are gone for good can release nobody, but their terms bind only this incarnation.
-	if lapsed && (now-until > releasePatience || !s.needed()) && s.obeyedUntil(s.wanted()) > now {
+	if lapsed && (now-until > s.patience() || !s.needed()) && s.obeyedUntil(s.wanted()) > now {
 		s.spend(s.own().Incarnation, "its former grantors do not answer")
 	}
 }
@@ -169,7 +205,7 @@ func (s *Service) pledge() {
 func (s *Service) released(p pledge) bool {
 	knows := func(name string) bool {
 		l := s.links[name]
-		return name == s.config.Node || l != nil && l.acked >= p.replaced
+		return name == s.config.Node || l != nil && l.acked >= p.replaced && (p.Proof != Majority || p.accepts(name, l.store))
 	}
 	switch p.Proof {
 	case Majority:

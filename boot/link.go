@@ -26,6 +26,10 @@ type link struct {
 	lease   time.Duration // its grant to us lasts until then
 	granted time.Duration // ours to it
 	met     bool          // it has spoken to this process
+	store   uint64        // its table's identity, as last heard
+
+	upSince, upAt time.Duration // when gossip last began to say that it is up, and last said so
+	wantedUntil   time.Duration // a node of another segment needs it fenced
 
 	failing     bool // every call from first to last failed, and it has not called us since
 	first, last attempt
@@ -47,11 +51,15 @@ func (s *Service) tendLinks() {
 	}
 	for _, n := range s.view.nodes {
 		if l := s.links[n.Name]; l != nil {
-			l.node = n
+			if l.node = n; s.view.up[n.Name] {
+				l.upAt = s.config.Clock()
+			} else {
+				l.upSince = s.config.Clock()
+			}
 		} else if n.Name != s.config.Node {
 			ctx, stop := context.WithCancel(s.ctx)
 			// Grants are not saved, so one may have been made just before this link was.
-			l := &link{node: n, wake: make(chan struct{}, 1), stop: stop, granted: s.config.Clock() + leaseTime}
+			l := &link{node: n, wake: make(chan struct{}, 1), stop: stop, upSince: s.config.Clock(), upAt: -forever, granted: s.config.Clock() + leaseTime}
 			s.links[n.Name] = l
 			s.tasks.Go(func() { s.run(ctx, n.Name, l) })
 		}
@@ -79,7 +87,7 @@ func (s *Service) run(ctx context.Context, name string, l *link) {
 }
 
 func (s *Service) hasBusiness(l *link) bool {
-	return l.acked != s.table.stamp || s.renewsWith(l.node.Name) || s.probes(l)
+	return l.acked != s.table.stamp || s.renewsWith(l.node.Name) || s.probes(l) || len(s.wantedOf(l)) > 0
 }
 
 func (s *Service) prepare(l *link) (req *request, stamp uint64, timeout time.Duration) {
@@ -90,9 +98,9 @@ func (s *Service) prepare(l *link) (req *request, stamp uint64, timeout time.Dur
 		return nil, 0, 0
 	}
 	renew, probe := s.renewsWith(l.node.Name), s.probes(l)
-	req = &request{Records: s.table.since(l.acked), Renew: renew, All: !l.met}
+	req = &request{Records: s.table.since(l.acked), Renew: renew, All: !l.met, Want: s.wantedOf(l)}
 	req.Records[s.config.Node] = s.own()
-	if renew || probe {
+	if renew || probe || len(req.Want) > 0 {
 		return req, s.table.stamp, probeTimeout
 	}
 	return req, s.table.stamp, callTimeout
@@ -101,6 +109,10 @@ func (s *Service) prepare(l *link) (req *request, stamp uint64, timeout time.Dur
 func (s *Service) conclude(l *link, call attempt, stamp uint64, reply *reply, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if rebuffed(err) {
+		l.failing = false
+		return
+	}
 	if err != nil {
 		if !l.failing {
 			l.failing, l.first = true, call
@@ -109,6 +121,9 @@ func (s *Service) conclude(l *link, call attempt, stamp uint64, reply *reply, er
 		return
 	}
 	l.failing = false
+	if reply.Store != l.store {
+		l.store, l.lease, l.acked = reply.Store, 0, 0
+	}
 	// The reply has any refusal that preceded it, which must take effect before the acknowledgement does.
 	if s.learn(reply.Records) == nil && reply.Saved {
 		l.acked, l.met = stamp, true
@@ -134,6 +149,11 @@ func (s *Service) lives(name string) bool {
 		return name == s.config.Node && !s.self.stopped
 	}
 	return !s.table.records[name].dead() && s.silence(l) < suspectAfter
+}
+
+// available guesses whether any node is running and within reach.
+func (s *Service) available(name string) bool {
+	return s.lives(name) && (s.view.up == nil || s.view.up[name])
 }
 
 // probes reports whether this node wants to know quickly if a peer falls silent.

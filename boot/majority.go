@@ -14,10 +14,10 @@ func (s *Service) renewsWith(name string) bool {
 
 // leaseUntil returns the time up to which most of the grantors' grants last. A node that is among its
 // own grantors never refuses itself.
-func (s *Service) leaseUntil(grantors []string) time.Duration {
-	ends := make([]time.Duration, len(grantors))
-	for i, name := range grantors {
-		if l := s.links[name]; l != nil {
+func (s *Service) leaseUntil(t terms) time.Duration {
+	ends := make([]time.Duration, len(t.Grantors))
+	for i, name := range t.Grantors {
+		if l := s.links[name]; l != nil && t.accepts(name, l.store) {
 			ends[i] = l.lease
 		} else if name == s.config.Node {
 			ends[i] = forever
@@ -40,7 +40,7 @@ func (s *Service) grant(l *link, incarnation uint64) bool {
 // that one it may have released the node from this.
 func (s *Service) refuse(name string, asked record, poll bool) bool {
 	l := s.links[name]
-	if l == nil || s.config.Clock() < l.granted || s.table.records[name].newer(asked) {
+	if l == nil || s.config.Clock() < l.granted || s.table.records[name].newer(asked) || !asked.Terms.accepts(s.config.Node, s.table.id) {
 		return false
 	}
 	return poll || s.learn(records{name: {Refused: asked.Incarnation}}) == nil

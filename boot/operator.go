@@ -81,6 +81,7 @@ type Segment struct {
 	// grantors or the anchor, or not heard of the settings.
 	Unready      []string `json:"unready,omitempty"`
 	FenceCommand string   `json:"fence_command,omitempty"`
+	FenceTimeout float64  `json:"fence_timeout_seconds,omitempty"`
 	Anchor       string   `json:"anchor,omitempty"`
 }
 
@@ -126,6 +127,13 @@ func describe(name string, nodes []string, settings Settings, replies map[string
 	segment := Segment{
 		Name: name, Proof: terms.Proof, Nodes: nodes, Ghosts: []Ghost{},
 		Grantors: terms.Grantors, FenceCommand: settings.FenceCommand, Anchor: settings.Anchor,
+	}
+	if settings.Proof == Fence {
+		segment.FenceTimeout = settings.fenceTimeout().Seconds()
+	}
+	running := slices.DeleteFunc(slices.Clone(nodes), func(node string) bool { return replies[node] == nil })
+	if grantors := settings.terms(running).Grantors; grantors != nil {
+		segment.Grantors = grantors
 	}
 	if segment.Proof == "" {
 		segment.Proof = None

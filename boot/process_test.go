@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"maps"
+	"slices"
 	"time"
 
 	"google.golang.org/grpc"
@@ -31,10 +33,11 @@ func (p *process) config() boot.Config {
 		Needed:   func() bool { return get(c, func() bool { c.surveys++; return h.needed }) },
 		Named:    func() map[string]uint64 { return get(c, func() map[string]uint64 { return c.named }) },
 		Up: func(name string) bool {
-			return get(c, func() bool { return c.hosts[name].process != nil && c.open(h.name, name) })
+			return get(c, func() bool { return c.gossips(h.name, name) })
 		},
-		Conn:  func(name string) (grpc.ClientConnInterface, error) { return conn{from: p, to: name}, nil },
-		Clock: func() time.Duration { return time.Hour + time.Duration(h.rate*float64(time.Since(c.began))) },
+		Wanted: func() []string { return get(c, func() []string { return c.wanted(h) }) },
+		Conn:   func(name string) (grpc.ClientConnInterface, error) { return conn{from: p, to: name}, nil },
+		Clock:  func() time.Duration { return time.Hour + time.Duration(h.rate*float64(time.Since(c.began))) },
 	}
 }
 
@@ -75,8 +78,9 @@ func (p *process) Save(_ string, value any) error {
 }
 
 func (p *process) fence(_ context.Context, command string, node boot.Node) error {
-	time.Sleep(200 * time.Millisecond)
-	if !p.runs() || command != "off" {
+	time.Sleep(200*time.Millisecond + get(p.cluster, func() time.Duration { return p.fenceDelay }))
+	// A slow command has sent its order, which is carried out whatever becomes of the sender.
+	if !p.runs() && get(p.cluster, func() bool { return p.fenceDelay == 0 }) || command != "off" {
 		return errFault
 	}
 	p.with(func() { p.fenced = append(p.fenced, node.Name) })
@@ -99,6 +103,28 @@ func (p *process) RegisterService(service *grpc.ServiceDesc, _ any) {
 
 func (c *cluster) open(from, to string) bool {
 	return !c.hosts[from].isolated && !c.hosts[to].isolated && !c.cuts[[2]string{from, to}]
+}
+
+// gossips reports whether a node is running and can be probed, directly or through one other.
+func (c *cluster) gossips(from, to string) bool {
+	for via, h := range c.hosts {
+		if h.process != nil && c.hosts[to].process != nil && c.open(from, via) && c.open(via, to) {
+			return true
+		}
+	}
+	return false
+}
+
+// wanted has a node that needs proofs want all that it could use, unless a test says otherwise.
+func (c *cluster) wanted(h *host) []string {
+	if c.wants != nil {
+		return c.wants[h.name]
+	} else if !h.needed {
+		return nil
+	}
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(c.hosts)), func(name string) bool {
+		return c.hosts[name].process != nil && c.hosts[name].paused == nil && c.open(h.name, name)
+	})
 }
 
 // carry delays a message, and reports whether it arrives. A lossy network also holds some for seconds.

@@ -1,5 +1,7 @@
 package boot
 
+import "slices"
+
 // begun returns the last incarnation that a node is known to have begun.
 func (s *Service) begun(name string) uint64 {
 	return max(s.table.records[name].Incarnation, s.view.named[name])
@@ -26,13 +28,16 @@ func (s *Service) seekProofs() {
 		if s.self.stopped || l.proving || s.config.Clock() < l.retry || s.silence(l) < suspectAfter || !s.watches(l) {
 			continue
 		}
-		switch r := s.table.records[name]; {
-		case r.Terms.Proof == Majority && !r.dead() && !s.fenceDue(l):
-			s.attempt(l, r.Incarnation, Majority, func() bool { return s.refusedByMost(name, r) })
-		case s.fenceDue(l):
+		switch r, window := s.table.records[name], s.fenceWindow(l); {
+		case window > 0:
+			settings, node := s.view.settings, l.node
+			witnesses := slices.DeleteFunc(s.view.all(), func(other string) bool {
+				return other == name || other == s.config.Node || !s.available(other)
+			})
 			// The command kills what has begun by now, and perhaps not what is heard of while it runs.
-			command, node := s.view.settings.FenceCommand, l.node
-			s.attempt(l, s.begun(name), Fence, func() bool { return s.fence(command, node) })
+			s.attempt(l, s.begun(name), Fence, func() bool { return s.fence(settings, node, witnesses, window) })
+		case r.Terms.Proof == Majority && !r.dead():
+			s.attempt(l, r.Incarnation, Majority, func() bool { return s.refusedByMost(name, r) })
 		case s.trusts(r.Terms) && s.adrift(l, r.Terms.Anchor):
 			_ = s.prove(name, r.Incarnation, Trusted) // the next tick tries again
 		}

@@ -1,8 +1,10 @@
 package boot
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
+	"math/rand/v2"
 )
 
 const (
@@ -49,6 +51,7 @@ type records map[string]record
 // what it has not acknowledged.
 type table struct {
 	disk    Disk
+	id      uint64 // random, and kept on disk: a node that has lost its table is not the grantor that it was
 	records records
 	stamps  map[string]uint64
 	stamp   uint64
@@ -57,6 +60,7 @@ type table struct {
 type state struct {
 	Format  int     `json:"format"`
 	Records records `json:"records"`
+	ID      uint64  `json:"id,omitempty"`
 }
 
 func (t *table) load(disk Disk) error {
@@ -67,7 +71,7 @@ func (t *table) load(disk Disk) error {
 	if saved.Format > stateFormat {
 		return fmt.Errorf("%s has format %d, and this votefs knows only format %d; upgrade votefs", stateFile, saved.Format, stateFormat)
 	}
-	*t = table{disk: disk, records: records{}, stamps: map[string]uint64{}}
+	*t = table{disk: disk, id: cmp.Or(saved.ID, rand.Uint64()|1), records: records{}, stamps: map[string]uint64{}}
 	t.apply(saved.Records)
 	return nil
 }
@@ -76,7 +80,7 @@ func (t *table) load(disk Disk) error {
 func (t *table) put(changes records) error {
 	next := maps.Clone(t.records)
 	maps.Copy(next, changes)
-	if err := t.disk.Save(stateFile, state{stateFormat, next}); err != nil {
+	if err := t.disk.Save(stateFile, state{stateFormat, next, t.id}); err != nil {
 		return err
 	}
 	t.apply(changes)

@@ -1,10 +1,12 @@
 package boot
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 )
 
 // Proof is a way to be sure that a node can no longer vote.
@@ -40,7 +42,18 @@ type Settings struct {
 	Proof        Proof  `json:"proof,omitempty"`
 	FenceCommand string `json:"fence_command,omitempty"`
 	Anchor       string `json:"anchor,omitempty"` // HOST to ping, or HOST:PORT to connect to
+	// FenceTimeout is the longest that the command may take, or 0 for DefaultFenceTimeout.
+	FenceTimeout time.Duration `json:"fence_timeout,omitempty"`
 }
+
+// The limits of Settings.FenceTimeout.
+const (
+	DefaultFenceTimeout = 30 * time.Second
+	minFenceTimeout     = time.Second
+	maxFenceTimeout     = 10 * time.Minute
+)
+
+func (s Settings) fenceTimeout() time.Duration { return cmp.Or(s.FenceTimeout, DefaultFenceTimeout) }
 
 // Check refuses settings that could not work in a segment of so many nodes.
 func (s Settings) Check(nodes int) error {
@@ -58,6 +71,10 @@ func (s Settings) Check(nodes int) error {
 		return errors.New("trusted needs a host that every node of the segment reaches, such as its router; give it with --anchor")
 	case s.Proof != Fence && s.FenceCommand != "":
 		return errors.New("only fence runs a command; use --proof fence, or drop --fence-command")
+	case s.Proof != Fence && s.FenceTimeout != 0:
+		return errors.New("only fence runs a command; use --proof fence, or drop --fence-timeout")
+	case s.fenceTimeout() < minFenceTimeout || s.fenceTimeout() > maxFenceTimeout:
+		return fmt.Errorf("--fence-timeout is %v; give a time from %v to %v", s.FenceTimeout, minFenceTimeout, maxFenceTimeout)
 	case s.Proof != Trusted && s.Anchor != "":
 		return errors.New("only trusted has an anchor; use --proof trusted, or drop --anchor")
 	case s.Proof == Trusted:
@@ -76,13 +93,23 @@ type terms struct {
 	Proof    Proof    `json:"proof,omitempty"`
 	Grantors []string `json:"grantors,omitempty"`
 	Anchor   string   `json:"anchor,omitempty"`
+	// Stores has the identity of each grantor's table. Only that table's grants and refusals count, since
+	// no other remembers them. It is nil in a record that a release without it has made or passed on.
+	Stores []uint64 `json:"stores,omitempty"`
+}
+
+// accepts reports whether a node with this table is a grantor.
+func (t terms) accepts(name string, store uint64) bool {
+	i := slices.Index(t.Grantors, name)
+	return i >= 0 && (i >= len(t.Stores) || t.Stores[i] == store)
 }
 
 func (t terms) equal(o terms) bool {
-	return t.Proof == o.Proof && t.Anchor == o.Anchor && slices.Equal(t.Grantors, o.Grantors)
+	return t.Proof == o.Proof && t.Anchor == o.Anchor && slices.Equal(t.Grantors, o.Grantors) &&
+		(t.Stores == nil || o.Stores == nil || slices.Equal(t.Stores, o.Stores))
 }
 
-// terms returns what the settings mean for a segment of these nodes.
+// terms returns what the settings mean for a segment in which these nodes are running.
 func (s Settings) terms(nodes []string) terms {
 	switch {
 	case s.Proof == Fence:

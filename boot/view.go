@@ -4,20 +4,28 @@ import "slices"
 
 // view is the configuration as of the last tick.
 type view struct {
-	nodes    []Node
-	segment  string // this node's
-	settings Settings
-	needed   bool
-	named    map[string]uint64
-	up       map[string]bool
+	nodes      []Node
+	segment    string // this node's
+	settings   Settings
+	needed     bool
+	named      map[string]uint64
+	up, exited map[string]bool
+	wanted     []string
+	wantsAll   bool
 }
 
+func (v view) wants(name string) bool { return v.wantsAll || slices.Contains(v.wanted, name) }
+
 func (s *Service) survey() view {
-	v := view{nodes: s.config.Nodes(), needed: s.config.Needed(), up: map[string]bool{}}
+	v := view{nodes: s.config.Nodes(), needed: s.config.Needed(), up: map[string]bool{}, exited: map[string]bool{}}
 	v.segment = v.node(s.config.Node).Segment
 	v.settings = s.config.Settings(v.segment)
 	v.named = s.config.Named()
+	if v.wantsAll = s.config.Wanted == nil; !v.wantsAll {
+		v.wanted = s.config.Wanted()
+	}
 	for _, n := range v.nodes {
+		v.exited[n.Name] = n.Name != s.config.Node && s.config.Exited != nil && s.config.Exited(n.Name)
 		v.up[n.Name] = n.Name == s.config.Node || s.config.Up(n.Name)
 	}
 	return v

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 )
 
@@ -28,6 +30,8 @@ type request struct {
 	Poll   bool   `json:"poll,omitempty"`
 	// Probe names a node that the receiver is to call.
 	Probe string `json:"probe,omitempty"`
+	// Want names nodes of the receiver's segment whose ghosts the caller needs.
+	Want []string `json:"want,omitempty"`
 	// Report asks for the receiver's state, as of now and not of its last tick.
 	Report bool `json:"report,omitempty"`
 }
@@ -35,6 +39,7 @@ type request struct {
 type reply struct {
 	Records records `json:"records,omitempty"`
 	Saved   bool    `json:"saved,omitempty"` // the request's records are on disk
+	Store   uint64  `json:"store,omitempty"` // the identity of the table that answers
 	Granted bool    `json:"granted,omitempty"`
 	Refused bool    `json:"refused,omitempty"`
 	// Answers is whether the probed node did, and Begun its last incarnation known before the probe.
@@ -90,6 +95,9 @@ func (s *Service) call(ctx context.Context, node string, timeout time.Duration, 
 	return reply, json.Unmarshal(out.GetValue(), reply)
 }
 
+// rebuffed reports whether a call failed because the peer, which is alive, takes this node for removed.
+func rebuffed(err error) bool { return status.Code(err) == codes.PermissionDenied }
+
 type answer struct {
 	node  string
 	reply *reply // nil if the call failed
@@ -128,7 +136,7 @@ func (s *Service) handle(ctx context.Context, from string, req *request) (*reply
 	reply, err := s.answer(from, req)
 	if err == nil && req.Probe != "" {
 		_, failure := s.call(ctx, req.Probe, downProbeTimeout, &request{})
-		reply.Answers = failure == nil
+		reply.Answers = failure == nil || rebuffed(failure)
 	}
 	return reply, err
 }
@@ -144,9 +152,14 @@ func (s *Service) answer(from string, req *request) (*reply, error) {
 		// A peer that hears a pledge from us must be among those whom we later ask for release.
 		return nil, fmt.Errorf("the boot service has not yet heard of node %s", from)
 	}
-	reply := &reply{Saved: s.learn(req.Records) == nil}
+	reply := &reply{Saved: s.learn(req.Records) == nil, Store: s.table.id}
 	if l != nil {
 		l.failing = false
+	}
+	for _, name := range req.Want {
+		if wanted := s.links[name]; wanted != nil {
+			wanted.wantedUntil = s.config.Clock() + wantTime
+		}
 	}
 	if reply.Saved && req.Renew && l != nil {
 		reply.Granted = s.grant(l, req.Records[from].Incarnation)

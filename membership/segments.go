@@ -5,15 +5,17 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 )
 
 // Segment is what an operator has set for a network segment. Package boot
 // gives the fields their meaning.
 type Segment struct {
-	Name         string `json:"name"`
-	Proof        string `json:"proof,omitempty"` // empty for the default
-	FenceCommand string `json:"fence_command,omitempty"`
-	Anchor       string `json:"anchor,omitempty"`
+	Name         string        `json:"name"`
+	Proof        string        `json:"proof,omitempty"` // empty for the default
+	FenceCommand string        `json:"fence_command,omitempty"`
+	FenceTimeout time.Duration `json:"fence_timeout,omitempty"`
+	Anchor       string        `json:"anchor,omitempty"`
 }
 
 // segmentNames lists the segments that have nodes.

@@ -160,6 +160,18 @@ func (h *Host) Voters() map[string]uint64 {
 	return voters
 }
 
+// Awaited returns the silent voters whose proven deaths would let this node coordinate some container that has no
+// coordinator.
+func (h *Host) Awaited() (nodes []string) {
+	for _, c := range h.all() {
+		if a := c.awaited.Load(); a != nil && c.node.Now() < a.until {
+			nodes = append(nodes, a.nodes...)
+		}
+	}
+	slices.Sort(nodes)
+	return slices.Compact(nodes)
+}
+
 // Leave has this node taken out of every majority block, before it stops cleanly. It is to be
 // called after the sessions are closed, and before the boot service hands over.
 func (h *Host) Leave(ctx context.Context) {
@@ -207,5 +219,5 @@ func (h *Host) Serve(ctx context.Context, id string, stream wire.Stream) error {
 	if err != nil {
 		return err
 	}
-	return c.serve(ctx, stream)
+	return c.serve(ctx, wire.InParts(stream))
 }

@@ -23,13 +23,23 @@ const (
 	maxCampaignDelay = 250 * time.Millisecond
 )
 
+// awaited is the deaths that the last campaign lacked. It is believed until the next should have ended.
+type awaited struct {
+	nodes []string
+	until time.Duration
+}
+
+func (c *Container) await(nodes []string) {
+	c.awaited.Store(&awaited{nodes, c.node.Now() + 2*wire.LeaseTime})
+}
+
 // stand campaigns whenever this node is a voting copy and no coordinator holds its lease, and
 // coordinates whenever it wins.
 func (c *Container) stand(ctx context.Context, s *seat) {
 	var highest atomic.Uint64
 	for losses := 0; ctx.Err() == nil; {
 		state := s.store.State()
-		candidate := coordinator.Candidate{Node: c.node, Reader: c.reader, Disk: state.Disk, Point: state.Point, Highest: &highest}
+		candidate := coordinator.Candidate{Node: c.node, Reader: c.reader, Disk: state.Disk, Point: state.Point, Highest: &highest, Await: c.await}
 		if c.id == Root {
 			candidate.Seats = c.config.Seats
 		}

@@ -41,6 +41,7 @@ type Representative struct {
 	State      string
 	// Presence is what its vote would count as, for asking package quorum what can still be lost.
 	Presence quorum.Presence
+	Lapsed   bool   // it is comatose for want of a life lease
 	Joining  bool   // it is being filled, and is not in the rules or not with this disk
 	Wanted   uint64 // how many payloads it has yet to fetch
 	GhostOn  string // where its ghost runs
@@ -147,7 +148,7 @@ func (n census) row(m *record.Member, roll quorum.Set, newest uint64) Representa
 	if r.Joining {
 		r.Votes, r.Presence = 0, quorum.Absent
 	}
-	r.Version = n.version(read)
+	r.Version, r.Lapsed = n.version(read), r.Presence == quorum.Comatose && read.GetIncarnation() == 0
 	switch {
 	case read == nil && r.Forked:
 		r.State = Obsolete

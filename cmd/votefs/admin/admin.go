@@ -79,6 +79,7 @@ type Segments struct {
 type SegmentChange struct {
 	Name                        string
 	Proof, FenceCommand, Anchor *string
+	FenceTimeout                *time.Duration
 }
 
 // Replacement hands one node's seats to another.

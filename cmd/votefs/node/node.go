@@ -171,6 +171,8 @@ func (n *Node) bootConfig() boot.Config {
 		Settings: func(segment string) boot.Settings { return operate.Settings(n.members.Segment(segment)) },
 		Needed:   func() bool { return n.host.UsesProofs() },
 		Named:    func() map[string]uint64 { return n.host.Voters() },
+		Wanted:   func() []string { return n.host.Awaited() },
+		Exited:   n.members.Exited,
 		Log:      n.config.Log,
 	}
 }

@@ -14,7 +14,7 @@ const settleTimeout = 3 * time.Second
 
 // Settings is the catalog's record of a segment, as the boot service takes it.
 func Settings(s membership.Segment) boot.Settings {
-	return boot.Settings{Proof: boot.Proof(s.Proof), FenceCommand: s.FenceCommand, Anchor: s.Anchor}
+	return boot.Settings{Proof: boot.Proof(s.Proof), FenceCommand: s.FenceCommand, FenceTimeout: s.FenceTimeout, Anchor: s.Anchor}
 }
 
 // Segments describes every segment, and needs no quorum.
@@ -36,6 +36,9 @@ func (o *Operator) SetSegment(ctx context.Context, change admin.SegmentChange) (
 	}
 	if change.FenceCommand != nil {
 		s.FenceCommand = *change.FenceCommand
+	}
+	if change.FenceTimeout != nil {
+		s.FenceTimeout = *change.FenceTimeout
 	}
 	if change.Anchor != nil {
 		s.Anchor = *change.Anchor

@@ -58,6 +58,10 @@ func adviseOnOutage(c admin.Container, o outlook) (lines []string) {
 	if awaited := inAll(remedies); len(awaited) > 0 {
 		lines = append(lines, fmt.Sprintf("it waits for %s, because %s.", List(awaited, "and"), whyAwaited(c, o, awaited)))
 	}
+	if len(o.lapsed) > 0 {
+		lines = append(lines, fmt.Sprintf("the life lease of %s has lapsed, so it cannot tell whether it was taken for dead. "+
+			"Starting the other nodes of its segment renews it; a restart loses that chance.", List(o.lapsed, "and")))
+	}
 	if proofs := o.remedies(quorum.Dead); quorum.UsesProofs(o.rules) && len(proofs) > 0 {
 		var commands []string
 		for _, node := range proofs[0] {

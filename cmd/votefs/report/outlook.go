@@ -21,6 +21,7 @@ type outlook struct {
 	rules         *record.Rules
 	now           map[string]quorum.Presence
 	live, missing []string // the voters in the majority block
+	lapsed        []string // those of the live whose life leases have lapsed
 	replaced      []string // those of the missing that run, with another store than the one that has the votes
 }
 
@@ -30,7 +31,9 @@ func newOutlook(s replica.Status) outlook {
 		switch o.now[r.Node] = r.Presence; {
 		case !quorum.Votes(s.Rules.Member(r.Node)):
 		case r.Presence >= quorum.Comatose:
-			o.live = append(o.live, r.Node)
+			if o.live = append(o.live, r.Node); r.Lapsed {
+				o.lapsed = append(o.lapsed, r.Node)
+			}
 		default:
 			if o.missing = append(o.missing, r.Node); r.Joining && r.State != replica.Down {
 				o.replaced = append(o.replaced, r.Node)

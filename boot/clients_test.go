@@ -1,0 +1,126 @@
+package boot_test
+
+import (
+	"testing"
+	"time"
+
+	"votefs/boot"
+)
+
+// copies makes the named nodes the voters of a container, and all others clients.
+func (c *cluster) copies(names ...string) {
+	c.with(func() {
+		c.named = map[string]uint64{}
+		for _, name := range names {
+			c.named[name] = 1
+		}
+		for name, h := range c.hosts {
+			h.needed = c.named[name] != 0
+		}
+	})
+	c.run(15 * time.Second)
+}
+
+func TestAClientThatIsCutOffFencesNobody(t *testing.T) {
+	simulate(t, 1, "xxx", fence, func(c *cluster) {
+		c.copies("a", "b")
+		c.isolate("c", true)
+		c.throughout(5*time.Minute, "")
+		c.wantFenced()
+	})
+}
+
+func TestNobodyIsFencedWhomAnotherMemberReaches(t *testing.T) {
+	simulate(t, 1, "xxx", fence, func(c *cluster) {
+		c.copies("a", "b")
+		c.cut("a", "b")
+		c.cut("b", "a")
+		c.throughout(5*time.Minute, "")
+		c.wantFenced()
+	})
+}
+
+func TestANeighbourFencesForANodeOfAnotherSegment(t *testing.T) {
+	simulate(t, 1, "xxy", fence, func(c *cluster) {
+		c.copies("a", "c")
+		c.with(func() { c.wants = map[string][]string{} })
+		c.isolate("a", true)
+		c.throughout(10*time.Second, "")
+		c.with(func() { c.wants = map[string][]string{"c": {"a"}} })
+		c.within(3*time.Second, "a on b")
+	})
+}
+
+func TestASlowFenceFiresOnOneSide(t *testing.T) {
+	for _, test := range []struct{ segments, cutOff, fenced string }{
+		{"xx", "a", "b"}, {"xx", "b", "b"}, {"xxx", "a", "a"}, {"xxx", "b", "b"},
+	} {
+		simulate(t, 1, test.segments, fence, func(c *cluster) {
+			c.copies("a", "b")
+			c.with(func() { c.fenceDelay = 25 * time.Second })
+			c.isolate(test.cutOff, true)
+			c.run(5 * time.Minute)
+			c.wantFenced(test.fenced)
+		})
+	}
+}
+
+func TestTheJuniorFencesInItsTurn(t *testing.T) {
+	simulate(t, 1, "xxxxx", boot.Settings{Proof: boot.Fence, FenceCommand: "off", FenceTimeout: 2 * time.Second}, func(c *cluster) {
+		c.with(func() { c.wants = map[string][]string{"b": {"a"}} })
+		c.kill("c", "d", "e")
+		c.copies("a", "b")
+		c.kill("a")
+		c.throughout(6*time.Second, "")
+		c.within(time.Second, "a on b")
+	})
+}
+
+func TestCopiesOutliveTheirClients(t *testing.T) {
+	for name, end := range map[string]func(*cluster){
+		"stopped": func(c *cluster) { c.stop("c"); c.stop("d"); c.stop("e") },
+		"killed":  func(c *cluster) { c.kill("c", "d", "e") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, 1, "xxxxx", boot.Settings{}, func(c *cluster) {
+				c.copies("a", "b")
+				end(c)
+				c.run(5 * time.Second)
+				life := c.life("a")
+				c.kill("b")
+				c.run(time.Minute)
+				if c.wantLife("a", life); life == 0 {
+					t.Error("a has no life")
+				}
+			})
+		})
+	}
+}
+
+func TestACopyKeepsItsIncarnationWhenNobodyCouldWakeTheNext(t *testing.T) {
+	simulate(t, 1, "xxx", boot.Settings{}, func(c *cluster) {
+		c.copies("a", "b")
+		c.kill("b", "c")
+		c.run(time.Minute)
+		c.wantLife("a", 0)
+		c.start("c")
+		c.within(4*time.Second, "b on a")
+		c.wantLife("a", 1)
+	})
+}
+
+func TestAReplacedGrantorDoesNotReviveWhomItRefused(t *testing.T) {
+	simulate(t, 1, "xxx", boot.Settings{}, func(c *cluster) {
+		c.isolate("a", true)
+		c.within(4*time.Second, "a on b")
+		c.kill("b", "c")
+		c.with(func() { c.hosts["c"].disk = nil })
+		c.heal()
+		c.start("c")
+		for range 300 {
+			if c.run(sampleEvery); c.life("a") == 1 {
+				t.Fatal("a lives again in the incarnation that was proven dead")
+			}
+		}
+	})
+}
