@@ -22,6 +22,7 @@ type Container struct {
 	node        wire.Node
 	reader      *suite.Reader
 	seat        atomic.Pointer[seat] // nil unless this node has a store for the container
+	awaited     atomic.Pointer[awaited]
 	coordinator atomic.Pointer[coordinator.Coordinator]
 	sessions    atomic.Uint32
 	damages     atomic.Uint64         // found in stores that it has closed since
@@ -119,6 +120,9 @@ func (c *Container) serve(ctx context.Context, stream wire.Stream) error {
 		}
 		return s.representative.Follow(ctx, frame.Follow, stream)
 	}
+	if s := c.seat.Load(); frame.Tail != 0 && s != nil {
+		return s.representative.SendTail(frame.Tail, stream)
+	}
 	if leader := c.coordinator.Load(); frame.Hello != nil && leader != nil {
 		return leader.Serve(ctx, frame.Hello, stream)
 	}
@@ -139,5 +143,9 @@ func (l loopback) Open(ctx context.Context, node string) (wire.Stream, error) {
 	if node == l.c.node.Name {
 		return wire.Direct(ctx, l.c.serve), nil
 	}
-	return l.c.config.Network.Open(ctx, node, l.c.id)
+	stream, err := l.c.config.Network.Open(ctx, node, l.c.id)
+	if err != nil {
+		return nil, err
+	}
+	return wire.InParts(stream), nil
 }

@@ -71,7 +71,7 @@ type keyView struct {
 }
 
 // judge has the newest entry given to those that lack it. Where that lack is a gap at least as new, the
-// fault may as well be a deletion that was lost, and the entry is believed unless it is outnumbered.
+// fault may as well be a deletion that was lost, and the entry is believed only if most have it.
 func (c *comparison) judge(key string, views []keyView) {
 	var newest *record.Entry
 	for _, v := range views {
@@ -91,13 +91,13 @@ func (c *comparison) judge(key string, views []keyView) {
 			deniers++
 		}
 	}
-	if !differ && deniers <= len(holders) {
+	if !differ && deniers < len(holders) {
 		for _, node := range lackers {
 			c.lost[node] = append(c.lost[node], newest)
 		}
 		return
 	}
-	detail := "it has a record that most other copies have deleted"
+	detail := "it has a record that as many other copies or more have deleted"
 	if differ {
 		detail = "the copies have different records under one version"
 	}

@@ -30,6 +30,7 @@ func TestScrubCompare(t *testing.T) {
 		{"lost under a newer gap", has(9, 5, "x"), has(9, 5, "x"), lacks(9, 7), "c", ""},
 		{"a lost update", has(9, 5, "x"), has(9, 6, "y"), has(9, 5, "x"), "ac", ""},
 		{"a lost deletion", has(9, 5, "x"), lacks(9, 7), lacks(9, 7), "", "a"},
+		{"a tie", has(9, 5, "x"), lacks(9, 7), lacks(9, 12), "", "a"},
 		{"one version, two values", has(9, 5, "x"), has(9, 5, "y"), has(9, 5, "x"), "", "abc"},
 	} {
 		c := compare(map[string]*wire.Scrubbed{"a": test.a, "b": test.b, "c": test.c}, Everything)

@@ -83,7 +83,7 @@ func (s *Store) Append(epoch, committed uint64, b *record.Batch, payloads [][]by
 			if b.Version != s.last()+1 || len(payloads) != len(b.Fresh) {
 				return fmt.Errorf("batch %d with %d payloads does not follow %d", b.Version, len(payloads), s.last())
 			}
-			intent := &record.Batch{Epoch: b.Epoch, Version: b.Version, Facts: b.Facts, Rules: b.Rules}
+			intent := &record.Batch{Epoch: b.Epoch, Version: b.Version, Facts: b.Facts, Rules: b.Rules, Horizon: b.Horizon}
 			for i, fresh := range b.Fresh {
 				absent := len(payloads[i]) == 0
 				if intent.Fresh = append(intent.Fresh, &record.Owned{Owner: fresh.Owner, Ref: fresh.Ref, Absent: absent}); !absent {

@@ -96,6 +96,7 @@ func (s *Store) keep(id string, data []byte) {
 func (s *Store) want(ref *record.Ref) {
 	s.dirty[wantSpace+ref.Id] = change{record: ref}
 	s.prefix.Wanted++
+	s.wants++
 }
 
 func (s *Store) unwant(id string) {

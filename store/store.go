@@ -32,6 +32,7 @@ type State struct {
 	Last     uint64        // the version of the last intent, or of Point if there is none
 	Complete uint64        // the map has no hole up to this version
 	Wanted   uint64        // how many payloads the map names and the store lacks
+	Wants    uint64        // how many times one has become wanted since the store was opened
 	Witness  bool          // those are not to be fetched
 	Shed     bool          // and none of the others are left
 }
@@ -79,6 +80,7 @@ type Store struct {
 	view     View // opened when first needed, and closed when mu is released
 	dirty    map[string]change
 	flushing map[string]change
+	wants    uint64
 	shedding bool   // no payload has come since Shed began its pass
 	written  uint64 // the highest version in the map on disk
 }
@@ -191,7 +193,7 @@ func (s *Store) summary() State {
 	p := s.prefix
 	return State{
 		Disk: p.Disk, Promised: p.Promised, Point: p.Point, Last: s.last(),
-		Complete: p.Complete, Wanted: p.Wanted, Witness: p.Witness, Shed: p.Shed,
+		Complete: p.Complete, Wanted: p.Wanted, Wants: s.wants, Witness: p.Witness, Shed: p.Shed,
 	}
 }
 

@@ -3,6 +3,8 @@ package coordinator
 import (
 	"context"
 	"errors"
+	"maps"
+	"math"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -21,10 +23,7 @@ const (
 	promiseTimeout = 2 * time.Second
 )
 
-var (
-	errLost           = errors.New("no quorum would promise")
-	errTailIncomplete = errors.New("no copy that answers has the payloads of the intents to adopt")
-)
+var errLost = errors.New("no quorum would promise")
 
 // Candidate is a node that may coordinate a container.
 type Candidate struct {
@@ -40,6 +39,8 @@ type Candidate struct {
 	seen []*record.Sighting
 	// Seats returns the representatives that the container is to have, unless an operator has set its rules.
 	Seats func() []*record.Member
+	// Await is told, after each poll, whose deaths would have had to be proven for it to succeed. It may be nil.
+	Await func(nodes []string)
 }
 
 // mandate is what a set of promises amounts to.
@@ -53,17 +54,22 @@ type mandate struct {
 	// each of its votes is later than each death that it relies on.
 	dead quorum.Proofs
 	seen []*record.Sighting
+
+	replies    map[string]*wire.Reply // the promises
+	silent     []string               // who gave no answer, if all others promised and that was not enough
+	answers    <-chan wire.Answer
+	unanswered int // how many more will come on answers
 }
 
 // Campaign tries once to become the coordinator. It asks first whether it could win, so that a node
 // which cannot disturbs nobody.
 func (c Candidate) Campaign(ctx context.Context) (*Coordinator, error) {
 	poll, err := c.canvass(ctx, c.Node.Peers(), 0, quorum.Proofs{}, mandate.elected)
-	if err != nil {
-		return nil, err
-	}
 	epoch, ok := c.nextEpoch(poll)
-	if !ok {
+	if ok && c.Await != nil {
+		c.Await(poll.awaited())
+	}
+	if err != nil || !ok {
 		return nil, errLost
 	}
 	c.seen = poll.seen
@@ -71,25 +77,9 @@ func (c Candidate) Campaign(ctx context.Context) (*Coordinator, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Whoever acknowledges an adopted batch must have its payloads, as for any other, unless they
-	// were missing where it was found. Then they are on copies that are down.
-	holders := m.point.Rules
-	if source := holders.Member(m.source); source == nil || source.Witness {
-		holders = &record.Rules{Members: append(slices.Clip(holders.Members), &record.Member{Node: m.source})}
-	}
-	tail := make([]*slot, len(m.tail))
-	for i, b := range m.tail {
-		refs := make([]*record.Ref, len(b.Fresh))
-		for j, fresh := range b.Fresh {
-			refs[j] = fresh.Ref
-		}
-		tail[i] = &slot{batch: b, payloads: make([][]byte, len(refs))}
-		c.Reader.Fetch(ctx, holders, refs, tail[i].payloads)
-		for j, fresh := range b.Fresh {
-			if tail[i].payloads[j] == nil && !fresh.Absent {
-				return nil, errTailIncomplete
-			}
-		}
+	tail, err := c.adopt(ctx, &m)
+	if err != nil {
+		return nil, err
 	}
 	return c.start(m, tail), nil
 }
@@ -105,16 +95,17 @@ func (c Candidate) nextEpoch(poll mandate) (epoch uint64, ok bool) {
 // canvass asks nodes for promises until those given are enough. With epoch 0 it only asks whether
 // they would be given, learns the highest epoch so far, and adds to dead.
 func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, dead quorum.Proofs,
-	enough func(mandate, map[string]quorum.Voice) bool) (mandate, error) {
+	enough func(mandate) bool) (mandate, error) {
 	timeout := promiseTimeout
 	if epoch == 0 {
 		timeout = pollTimeout
 	}
+	prepare := &wire.Prepare{Epoch: epoch, Point: c.Point, Brief: true}
 	// Requests that are still on their way when this returns do no harm, and end by themselves.
-	answers := wire.AskAll(ctx, c.Node.Transport, nodes, timeout, &wire.Request{Prepare: &wire.Prepare{Epoch: epoch, Point: c.Point}, Seen: c.seen})
-	m := mandate{epoch: epoch, dead: dead}
+	answers := wire.AskAll(ctx, c.Node.Transport, nodes, timeout, &wire.Request{Prepare: prepare, Seen: c.seen})
+	m := mandate{epoch: epoch, dead: dead, replies: map[string]*wire.Reply{}, answers: answers, unanswered: len(nodes)}
 	var best *wire.Reply
-	promisers := map[string]quorum.Voice{}
+	var silent []string
 	var giveUp <-chan time.Time
 	for range nodes {
 		var a wire.Answer
@@ -122,6 +113,9 @@ func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, de
 		case a = <-answers:
 		case <-giveUp:
 			return m, errLost
+		}
+		if m.unanswered--; a.Err != nil {
+			silent = append(silent, a.Node)
 		}
 		if a.Err != nil || a.Reply.Forked || record.Forked(m.point, a.Reply.Point) {
 			continue
@@ -137,7 +131,7 @@ func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, de
 			m.point = a.Reply.Point
 		}
 		if a.Reply.Ok {
-			promisers[a.Node] = a.Reply.Voice()
+			m.replies[a.Node] = a.Reply
 			m.holdOff = max(m.holdOff, time.Duration(a.Reply.LeaseNs))
 			if best == nil || ahead(a.Reply, best) {
 				best, m.source = a.Reply, a.Node
@@ -149,19 +143,46 @@ func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, de
 		m.tail = slices.DeleteFunc(slices.Clone(best.GetIntents()), func(b *record.Batch) bool {
 			return b.Version <= m.point.GetVersion()
 		})
-		if enough(m, promisers) {
+		if enough(m) {
 			return m, nil
 		}
+	}
+	if giveUp == nil {
+		m.silent = silent
 	}
 	return m, errLost
 }
 
 // elected reports whether the promises are enough under every set of rules that they reveal.
-func (m mandate) elected(promisers map[string]quorum.Voice) bool {
+func (m mandate) elected() bool {
+	promisers := map[string]quorum.Voice{}
+	for node, reply := range m.replies {
+		promisers[node] = reply.Voice()
+	}
 	elects := func(rules *record.Rules) bool { return quorum.Elects(rules, quorum.Roll(rules, promisers, m.dead)) }
 	return elects(m.point.GetRules()) && !slices.ContainsFunc(m.tail, func(b *record.Batch) bool {
 		return b.Rules != nil && !elects(b.Rules)
 	})
+}
+
+// awaited returns the silent voters, if a poll that failed would have succeeded with all of them proven dead.
+func (m mandate) awaited() (nodes []string) {
+	all := []*record.Rules{m.point.GetRules()}
+	for _, b := range m.tail {
+		all = append(all, b.Rules)
+	}
+	supposed := maps.Clone(m.dead)
+	for _, node := range m.silent {
+		if slices.ContainsFunc(all, func(rules *record.Rules) bool {
+			return quorum.Votes(rules.Member(node)) && !m.dead.Cover(rules.Member(node))
+		}) {
+			supposed[node], nodes = math.MaxUint64, append(nodes, node)
+		}
+	}
+	if m.dead = supposed; !m.elected() {
+		return nil
+	}
+	return nodes
 }
 
 // ahead reports whether a's last batch has a higher epoch than b's, or the same and a higher version.

@@ -3,6 +3,7 @@ package coordinator
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -34,6 +35,8 @@ type follower struct {
 	stored                vote[uint64]        // has every batch up to here, or has it as a hole and committed
 	granted               vote[time.Duration] // when the last request for a lease that it granted was sent
 	complete, whole       uint64              // without and with payloads
+	sought                uint64              // with all payloads but those that no copy in lacking has
+	lacking               []string
 	totalBytes, freeBytes uint64
 	heard                 time.Duration // when it last answered
 	life                  uint64        // its incarnation as last heard
@@ -48,12 +51,20 @@ type follower struct {
 	reset    context.CancelFunc
 }
 
-// completeAs returns the version through which f has all that m has to have for rules to come into force.
-func (f *follower) completeAs(rules *record.Rules, m *record.Member) uint64 {
+// completeAs returns the version through which f has all that m has to have for rules, which may be nil, to come
+// into force. A payload that only absent copies have is no part of that, for as long as they stay copies.
+func (c *Coordinator) completeAs(f *follower, rules *record.Rules, m *record.Member) uint64 {
 	if m.Witness || rules.GetForfeit() {
 		return f.complete
 	}
-	return f.whole
+	if f.sought == 0 || slices.ContainsFunc(c.point.Rules.Members, func(old *record.Member) bool {
+		next, holder := rules.Member(old.Node), c.followers[old.Node]
+		dropped := rules != nil && (next == nil || next.Witness)
+		return !old.Witness && !slices.Contains(f.lacking, old.Node) && (dropped || holder != nil && c.up(holder))
+	}) {
+		return f.whole
+	}
+	return f.sought
 }
 
 func (f *follower) hear(now time.Duration, life uint64) {
@@ -86,7 +97,7 @@ func (c *Coordinator) retryDelay(f *follower) time.Duration {
 // identify notes which disk f answers with. What was known of another disk says nothing of this one.
 func (f *follower) identify(disk uint64) {
 	if f.disk != disk {
-		f.disk, f.stored, f.granted, f.complete, f.whole = disk, vote[uint64]{}, vote[time.Duration]{}, 0, 0
+		f.disk, f.stored, f.granted, f.complete, f.whole, f.sought = disk, vote[uint64]{}, vote[time.Duration]{}, 0, 0, 0
 	}
 }
 
@@ -152,7 +163,7 @@ func (c *Coordinator) receiveAck(ctx context.Context, f *follower, stream wire.S
 	f.hear(c.node.Now(), ack.Incarnation)
 	f.complete, f.owing = ack.Complete, 0
 	if !f.witness {
-		f.whole = ack.Whole
+		f.whole, f.sought, f.lacking = ack.Whole, ack.Sought, ack.Lacking
 	}
 	f.totalBytes, f.freeBytes = ack.TotalBytes, ack.FreeBytes
 	if f.stored.value < c.last {

@@ -18,11 +18,7 @@ const leap = 1 << 40
 // The recovered container starts with a hole in every survivor, and with rules under which only all
 // of them together are a read quorum. Ordinary repair then gives each what the others have.
 func (c Candidate) Recover(ctx context.Context, survivors []string) (*Coordinator, error) {
-	var voices map[string]quorum.Voice
-	all := func(_ mandate, promisers map[string]quorum.Voice) bool {
-		voices = promisers
-		return len(promisers) == len(survivors)
-	}
+	all := func(m mandate) bool { return len(m.replies) == len(survivors) }
 	m, err := c.canvass(ctx, survivors, 0, quorum.Proofs{}, all)
 	if err == nil {
 		m, err = c.canvass(ctx, survivors, (m.epoch>>rankBits)<<rankBits+leap, nil, all)
@@ -37,7 +33,7 @@ func (c Candidate) Recover(ctx context.Context, survivors []string) (*Coordinato
 	rules := &record.Rules{Generation: point.Rules.Generation + leap, Era: point.Rules.Era + 1, Pinned: true}
 	for _, node := range survivors {
 		witness := point.Rules.Member(node).GetWitness() && node != c.Node.Name
-		rules.Members = append(rules.Members, &record.Member{Node: node, Disk: voices[node].Disk, Votes: 1, Witness: witness})
+		rules.Members = append(rules.Members, &record.Member{Node: node, Disk: m.replies[node].Disk, Votes: 1, Witness: witness})
 	}
 	rules.R, rules.W = uint32(len(survivors)), uint32(len(survivors))
 	// The epoch's versions start right after the tail, so that other intents there are void, and a lost

@@ -17,6 +17,10 @@ const (
 	// The overlay is rebuilt from the uncommitted batches when it has grown past this.
 	maxOverlayItems = 8 << 10
 	readRetry       = 50 * time.Millisecond
+	// The epoch table keeps at least keptEpochs, and all that an absent member needs up to maxEpochs. A member that
+	// has missed more cannot show that its history is this one, and must be replaced.
+	keptEpochs = 128
+	maxEpochs  = 16 << 10
 )
 
 // job is work that needs a place in the commit order: transactions, or a change of the rules.
@@ -36,7 +40,7 @@ func (c *Coordinator) sequence() {
 	var o *overlay
 	for c.ctx.Err() == nil {
 		c.mu.Lock()
-		jobs, version := c.take(), c.last+1
+		jobs, version, horizon := c.take(), c.last+1, c.horizon()
 		if len(jobs) > 0 && (o == nil || o.state.Len() > maxOverlayItems || o.base.Rules != c.point.Rules) {
 			o = newOverlay(c.reader, c.point)
 			for v := c.point.Version + 1; v <= c.last; v++ {
@@ -48,7 +52,7 @@ func (c *Coordinator) sequence() {
 			c.work.Wait(c.ctx)
 			continue
 		}
-		s := &slot{batch: &record.Batch{Epoch: c.epoch, Version: version, Rules: jobs[0].rules}}
+		s := &slot{batch: &record.Batch{Epoch: c.epoch, Version: version, Rules: jobs[0].rules, Horizon: horizon}}
 		d := o.draft(version)
 		for _, j := range jobs {
 			for _, txn := range j.txns {
@@ -97,4 +101,20 @@ func (c *Coordinator) countedBatches() (count int) {
 		}
 	}
 	return count
+}
+
+// horizon returns the version below which the epoch table is to be forgotten, or 0 if it is to stay.
+func (c *Coordinator) horizon() uint64 {
+	table := c.table
+	if len(table) < 2*keptEpochs {
+		return 0
+	}
+	horizon := table[len(table)-keptEpochs].First
+	for _, f := range c.followers {
+		horizon = min(horizon, f.complete)
+	}
+	if horizon = max(horizon, table[max(0, len(table)-maxEpochs)].First); horizon < table[1].First {
+		return 0
+	}
+	return horizon
 }

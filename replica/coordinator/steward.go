@@ -90,7 +90,7 @@ func (c *Coordinator) health(m *record.Member) quorum.Health {
 // The opening batch must be among that, since an adopted one before it may lack payloads.
 func (c *Coordinator) filled(rules *record.Rules, m *record.Member) bool {
 	f := c.followers[m.Node]
-	return f != nil && f.disk == m.Disk && f.joined != 0 && c.up(f) && f.completeAs(rules, m) >= max(f.joined, c.opening) &&
+	return f != nil && f.disk == m.Disk && f.joined != 0 && c.up(f) && c.completeAs(f, rules, m) >= max(f.joined, c.opening) &&
 		(f.life == 0 || f.life == f.stored.incarnation)
 }
 
@@ -196,7 +196,7 @@ func (c *Coordinator) muster(all []*record.Rules) {
 		if f := c.followers[node]; f == nil {
 			c.enlist(node, only)
 		} else if f.witness != only {
-			f.witness, f.whole = only, 0
+			f.witness, f.whole, f.sought = only, 0, 0
 			f.reset()
 		}
 	}

@@ -58,7 +58,7 @@ func (c *Coordinator) storedMark(rules *record.Rules, m *record.Member) (k quoru
 func (c *Coordinator) storedBy(rules *record.Rules, version, whole uint64) quorum.Set {
 	return func(m *record.Member) quorum.Presence {
 		k := c.storedMark(rules, m)
-		if f := c.followers[m.Node]; f == nil || f.completeAs(rules, m) < whole {
+		if f := c.followers[m.Node]; f == nil || c.completeAs(f, rules, m) < whole {
 			k = quorum.Mark[uint64]{Ghost: k.Ghost}
 		}
 		return k.At(max(version, 1))

@@ -72,6 +72,9 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 		ack := &wire.Ack{Last: state.Last, Disk: state.Disk, Complete: state.Complete, Whole: state.Whole(), Incarnation: r.node.Life()}
 		r.mu.Lock()
 		r.stream.life = ack.Incarnation
+		if state.Wanted > 0 && state.Wants == r.search.wants && r.search.lacking != nil {
+			ack.Sought, ack.Lacking = state.Complete, r.search.lacking
+		}
 		r.mu.Unlock()
 		ack.Seen = append(seen, r.store.Sighting())
 		ack.TotalBytes, ack.FreeBytes = r.store.Space()

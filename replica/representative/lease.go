@@ -72,6 +72,7 @@ func (r *Representative) survey(reply *wire.Reply) (err error) {
 	asked := r.node.Now()
 	reply.TotalBytes, reply.FreeBytes = r.store.Space()
 	reply.Point, reply.Intents, err = r.store.Tail()
+	reply.Intents = outline(reply.Intents)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	reply.Ok = r.lease.until <= asked

@@ -17,7 +17,7 @@ const (
 )
 
 func (r *Representative) read(ctx context.Context, read *wire.Read, reply *wire.Reply) (err error) {
-	if r.forks(read.Point, 0, nil) {
+	if !r.store.State().Point.Outruns(read.Point) && r.forks(read.Point, 0, nil) {
 		return store.ErrForked
 	}
 	if err := r.catchUp(ctx, read.Point); err != nil {

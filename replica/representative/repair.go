@@ -32,7 +32,7 @@ waiting:
 			case state.Complete < state.Point.GetVersion():
 				err, repaired = r.pullChanges(ctx, reader, state.Point, state.Complete), true
 			case state.Wanted > 0 && !state.Witness:
-				err, repaired = r.pullPayloads(ctx, reader, state.Point.GetRules()), true
+				err, repaired = r.pullPayloads(ctx, reader, state), true
 			case state.Witness && !state.Shed:
 				err = r.shed(ctx)
 			default:
@@ -93,8 +93,16 @@ func (r *Representative) pullChanges(ctx context.Context, reader *suite.Reader, 
 	return err
 }
 
-func (r *Representative) pullPayloads(ctx context.Context, reader *suite.Reader, rules *record.Rules) (result error) {
+// search is the outcome of the last full pass over the missing payloads.
+type search struct {
+	wants   uint64   // the store's count when it began
+	lacking []string // the copies that answered, and have none of those that are still missing
+}
+
+func (r *Representative) pullPayloads(ctx context.Context, reader *suite.Reader, state store.State) (result error) {
 	var p pace
+	rules := state.Point.GetRules()
+	lacking := suite.Copies(rules)
 	for after := ""; ; {
 		if r.store.Full() {
 			return store.ErrFull
@@ -103,18 +111,28 @@ func (r *Representative) pullPayloads(ctx context.Context, reader *suite.Reader,
 		if len(refs) == 0 && after == "" && r.store.State().Wanted > 0 {
 			result = errPayloadsMissing // they have only just become wanted, or are miscounted
 		}
+		if err == nil && len(refs) == 0 && after != "" && result != nil {
+			r.mu.Lock()
+			r.search = search{state.Wants, lacking}
+			r.stream.news.Ring()
+			r.mu.Unlock()
+		}
 		if err != nil || len(refs) == 0 || r.store.State().Witness {
 			return errors.Join(err, result)
 		}
 		r.giveWay(ctx, &p)
 		data := make([][]byte, len(refs))
-		if !reader.Fetch(ctx, rules, refs, data) {
-			result = errPayloadsMissing
-		}
+		reader.Fetch(ctx, rules, refs, data)
+		var missing []*record.Ref
 		for i, ref := range refs {
 			if data[i] != nil {
 				err = errors.Join(err, r.store.Offer(ref.Id, data[i]))
+			} else {
+				missing = append(missing, ref)
 			}
+		}
+		if len(missing) > 0 {
+			result, lacking = errPayloadsMissing, reader.Lacking(ctx, lacking, missing)
 		}
 		if err = errors.Join(err, ctx.Err()); err != nil {
 			return err

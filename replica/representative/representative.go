@@ -34,6 +34,7 @@ type Representative struct {
 	lease       lease
 	appended    wake.Signal
 	stream      stream
+	search      search
 	forkedUntil time.Duration // a fork is reported for as long as the other side keeps calling
 }
 
@@ -99,7 +100,9 @@ func (r *Representative) Call(ctx context.Context, req *wire.Request) (*wire.Rep
 	case req.Supply != nil:
 		err = r.supply(req.Supply)
 	case req.Prepare != nil:
-		err = r.prepare(req.Prepare, reply)
+		if err = r.prepare(req.Prepare, reply); req.Prepare.Brief {
+			abridge(reply)
+		}
 	case req.Beat != nil:
 		r.beat(req.Beat, reply)
 	case req.Read != nil:

@@ -101,7 +101,11 @@ func (s *Session) search(ctx context.Context, epoch uint64) (string, uint64) {
 func (s *Session) foreign(point *record.Point) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.ContainsFunc([]*record.Point{s.point, s.node.Local()}, func(own *record.Point) bool {
+	seen := []*record.Point{s.node.Local()}
+	if !point.Outruns(s.point) {
+		seen = append(seen, s.point)
+	}
+	return slices.ContainsFunc(seen, func(own *record.Point) bool {
 		return record.Forked(own, point) && point.GetRules().GetEra() <= own.GetRules().GetEra()
 	})
 }

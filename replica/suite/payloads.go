@@ -10,6 +10,7 @@ import (
 
 const (
 	maxFetchBytes         = 8 << 20 // in one reply
+	maxFetchRefs          = 4096
 	slowestBytesPerSecond = 100 << 10
 )
 
@@ -18,14 +19,38 @@ const (
 func (r *Reader) Fetch(ctx context.Context, rules *record.Rules, refs []*record.Ref, data [][]byte) bool {
 	all := true
 	for len(refs) > 0 {
-		n := 0
-		for bytes := 0; n < len(refs) && bytes < maxFetchBytes; n++ {
-			bytes += int(refs[n].GetSize())
-		}
+		n := oneFetch(refs)
 		all = r.fetch(ctx, nodesOf(rules, false), refs[:n], data[:n]) && all
 		refs, data = refs[n:], data[n:]
 	}
 	return all
+}
+
+// oneFetch returns how many of refs go in one request.
+func oneFetch(refs []*record.Ref) (n int) {
+	for bytes := 0; n < min(len(refs), maxFetchRefs) && bytes < maxFetchBytes; n++ {
+		bytes += int(refs[n].GetSize())
+	}
+	return n
+}
+
+// Copies returns the nodes that keep payloads.
+func Copies(rules *record.Rules) []string { return nodesOf(rules, false) }
+
+// Lacking returns those of nodes that answer, and have none of the payloads.
+func (r *Reader) Lacking(ctx context.Context, nodes []string, refs []*record.Ref) []string {
+	for len(refs) > 0 {
+		n := oneFetch(refs)
+		answers := wire.AskAll(ctx, r.node.Transport, nodes, wire.LeaseTime, &wire.Request{Fetch: &wire.Fetch{Refs: refs[:n]}})
+		var lacking []string
+		for range nodes {
+			if a := <-answers; a.Err == nil && len(a.Reply.Payloads) == 0 {
+				lacking = append(lacking, a.Node)
+			}
+		}
+		nodes, refs = lacking, refs[n:]
+	}
+	return nodes
 }
 
 func (r *Reader) fetch(ctx context.Context, nodes []string, refs []*record.Ref, data [][]byte) bool {

@@ -39,7 +39,7 @@ func (r *Reader) Survey(ctx context.Context, known *record.Point) (*View, error)
 	var intents []*record.Batch
 	for range peers {
 		a := <-answers
-		if !a.Reply.GetOk() || record.Forked(v.Point, a.Reply.Point) {
+		if !a.Reply.GetOk() || record.Forked(v.Point, a.Reply.Point) && (v.Point != known || !a.Reply.Point.Outruns(known)) {
 			continue
 		}
 		if a.Reply.Point.GetVersion() > v.Point.GetVersion() {

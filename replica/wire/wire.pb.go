@@ -343,7 +343,8 @@ func (x *Probe) GetSeen() bool {
 type Prepare struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch" json:"epoch,omitempty"`
-	Point         *record.Point          `protobuf:"bytes,2,opt,name=point" json:"point,omitempty"` // the candidate's, to show a fork
+	Point         *record.Point          `protobuf:"bytes,2,opt,name=point" json:"point,omitempty"`  // the candidate's, to show a fork
+	Brief         bool                   `protobuf:"varint,3,opt,name=brief" json:"brief,omitempty"` // large intents may be abridged
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -390,6 +391,13 @@ func (x *Prepare) GetPoint() *record.Point {
 		return x.Point
 	}
 	return nil
+}
+
+func (x *Prepare) GetBrief() bool {
+	if x != nil {
+		return x.Brief
+	}
+	return false
 }
 
 // Beat renews a coordinator's lease, or gives it up.
@@ -1176,6 +1184,7 @@ type Reply struct {
 	Seen           []*record.Sighting `protobuf:"bytes,25,rep,name=seen" json:"seen,omitempty"`
 	Stalled        bool               `protobuf:"varint,26,opt,name=stalled" json:"stalled,omitempty"`             // its disk has not finished a write for seconds
 	RestNs         int64              `protobuf:"varint,27,opt,name=rest_ns,json=restNs" json:"rest_ns,omitempty"` // Renew: if not 0, the next renewal is due this long after this one
+	Abridged       bool               `protobuf:"varint,28,opt,name=abridged" json:"abridged,omitempty"`           // Prepare: the intents lack their facts and payloads, which a stream can bring
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -1399,7 +1408,14 @@ func (x *Reply) GetRestNs() int64 {
 	return 0
 }
 
-// Frame is one message of a stream. A stream opens with follow or with hello.
+func (x *Reply) GetAbridged() bool {
+	if x != nil {
+		return x.Abridged
+	}
+	return false
+}
+
+// Frame is one message of a stream. A stream opens with follow, hello or tail.
 type Frame struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Follow        *Follow                `protobuf:"bytes,1,opt,name=follow" json:"follow,omitempty"`
@@ -1415,6 +1431,9 @@ type Frame struct {
 	Recall        *Recall                `protobuf:"bytes,11,opt,name=recall" json:"recall,omitempty"`
 	Progress      *Progress              `protobuf:"bytes,12,opt,name=progress" json:"progress,omitempty"`   // accompanies every frame to a session
 	Container     string                 `protobuf:"bytes,13,opt,name=container" json:"container,omitempty"` // goes before all else, between nodes
+	Part          []byte                 `protobuf:"bytes,14,opt,name=part" json:"part,omitempty"`           // of an encoded Frame that is too large for one message
+	More          bool                   `protobuf:"varint,15,opt,name=more" json:"more,omitempty"`          // it is not the last
+	Tail          uint64                 `protobuf:"varint,16,opt,name=tail" json:"tail,omitempty"`          // asks for the intents that were promised to this epoch, each in an Append
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1538,6 +1557,27 @@ func (x *Frame) GetContainer() string {
 		return x.Container
 	}
 	return ""
+}
+
+func (x *Frame) GetPart() []byte {
+	if x != nil {
+		return x.Part
+	}
+	return nil
+}
+
+func (x *Frame) GetMore() bool {
+	if x != nil {
+		return x.More
+	}
+	return false
+}
+
+func (x *Frame) GetTail() uint64 {
+	if x != nil {
+		return x.Tail
+	}
+	return 0
 }
 
 // Follow opens a coordinator's stream to a representative.
@@ -1720,7 +1760,9 @@ type Ack struct {
 	FreeBytes     uint64                 `protobuf:"varint,5,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
 	Complete      uint64                 `protobuf:"varint,6,opt,name=complete" json:"complete,omitempty"`
 	Incarnation   uint64                 `protobuf:"varint,7,opt,name=incarnation" json:"incarnation,omitempty"`
-	Seen          []*record.Sighting     `protobuf:"bytes,8,rep,name=seen" json:"seen,omitempty"` // itself and, in its first Ack, the others
+	Seen          []*record.Sighting     `protobuf:"bytes,8,rep,name=seen" json:"seen,omitempty"`      // itself and, in its first Ack, the others
+	Sought        uint64                 `protobuf:"varint,9,opt,name=sought" json:"sought,omitempty"` // as whole, but for payloads that no copy in lacking has
+	Lacking       []string               `protobuf:"bytes,10,rep,name=lacking" json:"lacking,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1807,6 +1849,20 @@ func (x *Ack) GetIncarnation() uint64 {
 func (x *Ack) GetSeen() []*record.Sighting {
 	if x != nil {
 		return x.Seen
+	}
+	return nil
+}
+
+func (x *Ack) GetSought() uint64 {
+	if x != nil {
+		return x.Sought
+	}
+	return 0
+}
+
+func (x *Ack) GetLacking() []string {
+	if x != nil {
+		return x.Lacking
 	}
 	return nil
 }
@@ -2632,10 +2688,11 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x05scrub\x18\x0f \x01(\v2\x12.votefs.wire.ScrubR\x05scrub\x12+\n" +
 	"\x04seen\x18\x10 \x03(\v2\x17.votefs.record.SightingR\x04seen\"\x1b\n" +
 	"\x05Probe\x12\x12\n" +
-	"\x04seen\x18\x01 \x01(\bR\x04seen\"K\n" +
+	"\x04seen\x18\x01 \x01(\bR\x04seen\"a\n" +
 	"\aPrepare\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12*\n" +
-	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\"\xa0\x01\n" +
+	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\x12\x14\n" +
+	"\x05brief\x18\x03 \x01(\bR\x05brief\"\xa0\x01\n" +
 	"\x04Beat\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x16\n" +
 	"\x06resign\x18\x02 \x01(\bR\x06resign\x12\x12\n" +
@@ -2684,7 +2741,7 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\aInquire\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\x04R\binstance\x12\x16\n" +
-	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xdd\x06\n" +
+	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xf9\x06\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02ok\x18\x01 \x01(\bR\x02ok\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x1a\n" +
@@ -2716,7 +2773,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x0fchecksum_errors\x18\x18 \x01(\x04R\x0echecksumErrors\x12+\n" +
 	"\x04seen\x18\x19 \x03(\v2\x17.votefs.record.SightingR\x04seen\x12\x18\n" +
 	"\astalled\x18\x1a \x01(\bR\astalled\x12\x17\n" +
-	"\arest_ns\x18\x1b \x01(\x03R\x06restNs\"\xa0\x04\n" +
+	"\arest_ns\x18\x1b \x01(\x03R\x06restNs\x12\x1a\n" +
+	"\babridged\x18\x1c \x01(\bR\babridged\"\xdc\x04\n" +
 	"\x05Frame\x12+\n" +
 	"\x06follow\x18\x01 \x01(\v2\x13.votefs.wire.FollowR\x06follow\x12+\n" +
 	"\x06append\x18\x02 \x01(\v2\x13.votefs.wire.AppendR\x06append\x12\"\n" +
@@ -2731,7 +2789,10 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	" \x01(\v2\x12.votefs.wire.GrantR\x05grant\x12+\n" +
 	"\x06recall\x18\v \x01(\v2\x13.votefs.wire.RecallR\x06recall\x121\n" +
 	"\bprogress\x18\f \x01(\v2\x15.votefs.wire.ProgressR\bprogress\x12\x1c\n" +
-	"\tcontainer\x18\r \x01(\tR\tcontainer\"\x85\x02\n" +
+	"\tcontainer\x18\r \x01(\tR\tcontainer\x12\x12\n" +
+	"\x04part\x18\x0e \x01(\fR\x04part\x12\x12\n" +
+	"\x04more\x18\x0f \x01(\bR\x04more\x12\x12\n" +
+	"\x04tail\x18\x10 \x01(\x04R\x04tail\"\x85\x02\n" +
 	"\x06Follow\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12*\n" +
 	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\x12*\n" +
@@ -2745,7 +2806,7 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\tcommitted\x18\x01 \x01(\x04R\tcommitted\x12*\n" +
 	"\x05batch\x18\x02 \x01(\v2\x14.votefs.record.BatchR\x05batch\x12\x1a\n" +
 	"\bpayloads\x18\x03 \x03(\fR\bpayloads\x12+\n" +
-	"\x04seen\x18\x04 \x03(\v2\x17.votefs.record.SightingR\x04seen\"\xee\x01\n" +
+	"\x04seen\x18\x04 \x03(\v2\x17.votefs.record.SightingR\x04seen\"\xa0\x02\n" +
 	"\x03Ack\x12\x12\n" +
 	"\x04last\x18\x01 \x01(\x04R\x04last\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x14\n" +
@@ -2756,7 +2817,10 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"free_bytes\x18\x05 \x01(\x04R\tfreeBytes\x12\x1a\n" +
 	"\bcomplete\x18\x06 \x01(\x04R\bcomplete\x12 \n" +
 	"\vincarnation\x18\a \x01(\x04R\vincarnation\x12+\n" +
-	"\x04seen\x18\b \x03(\v2\x17.votefs.record.SightingR\x04seen\"\xba\x01\n" +
+	"\x04seen\x18\b \x03(\v2\x17.votefs.record.SightingR\x04seen\x12\x16\n" +
+	"\x06sought\x18\t \x01(\x04R\x06sought\x12\x18\n" +
+	"\alacking\x18\n" +
+	" \x03(\tR\alacking\"\xba\x01\n" +
 	"\x05Hello\x12/\n" +
 	"\asession\x18\x01 \x01(\v2\x15.votefs.wire.IdentityR\asession\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x18\n" +

@@ -47,6 +47,9 @@ func EpochAt(table []*Epoch, version uint64) uint64 {
 
 // Extend returns table as it stands once b has followed it.
 func Extend(table []*Epoch, b *Batch) []*Epoch {
+	for len(table) > 1 && table[1].First <= b.Horizon {
+		table = table[1:]
+	}
 	if EpochAt(table, b.Version) == b.Epoch {
 		return table
 	}
@@ -77,6 +80,12 @@ func (r *Rules) Member(node string) *Member {
 func Forked(a, b *Point) bool {
 	version := min(a.GetVersion(), b.GetVersion())
 	return EpochAt(a.GetEpochs(), version) != EpochAt(b.GetEpochs(), version)
+}
+
+// Outruns reports whether p's table no longer reaches back to old. Forked then says that they have forked, which
+// is the safe answer for a store. One who holds no data need not heed it.
+func (p *Point) Outruns(old *Point) bool {
+	return old.GetVersion() > 0 && len(p.GetEpochs()) > 0 && old.Version < p.Epochs[0].First
 }
 
 // Common returns the last version on which two commit points agree.

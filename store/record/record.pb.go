@@ -404,8 +404,9 @@ type Batch struct {
 	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch" json:"epoch,omitempty"`
 	Version       uint64                 `protobuf:"varint,2,opt,name=version" json:"version,omitempty"`
 	Facts         *Facts                 `protobuf:"bytes,3,opt,name=facts" json:"facts,omitempty"`
-	Fresh         []*Owned               `protobuf:"bytes,4,rep,name=fresh" json:"fresh,omitempty"` // the payloads that this batch introduces
-	Rules         *Rules                 `protobuf:"bytes,5,opt,name=rules" json:"rules,omitempty"` // set when the batch changes the rules
+	Fresh         []*Owned               `protobuf:"bytes,4,rep,name=fresh" json:"fresh,omitempty"`      // the payloads that this batch introduces
+	Rules         *Rules                 `protobuf:"bytes,5,opt,name=rules" json:"rules,omitempty"`      // set when the batch changes the rules
+	Horizon       uint64                 `protobuf:"varint,6,opt,name=horizon" json:"horizon,omitempty"` // epoch tables may forget who owned the versions below this
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -473,6 +474,13 @@ func (x *Batch) GetRules() *Rules {
 		return x.Rules
 	}
 	return nil
+}
+
+func (x *Batch) GetHorizon() uint64 {
+	if x != nil {
+		return x.Horizon
+	}
+	return 0
 }
 
 // Member is one representative, as the rules see it.
@@ -1079,13 +1087,14 @@ const file_store_record_record_proto_rawDesc = "" +
 	"\aversion\x18\x03 \x01(\x04R\aversion\"_\n" +
 	"\x05Facts\x12.\n" +
 	"\aentries\x18\x01 \x03(\v2\x14.votefs.record.EntryR\aentries\x12&\n" +
-	"\x04gaps\x18\x02 \x03(\v2\x12.votefs.record.GapR\x04gaps\"\xbb\x01\n" +
+	"\x04gaps\x18\x02 \x03(\v2\x12.votefs.record.GapR\x04gaps\"\xd5\x01\n" +
 	"\x05Batch\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12*\n" +
 	"\x05facts\x18\x03 \x01(\v2\x14.votefs.record.FactsR\x05facts\x12*\n" +
 	"\x05fresh\x18\x04 \x03(\v2\x14.votefs.record.OwnedR\x05fresh\x12*\n" +
-	"\x05rules\x18\x05 \x01(\v2\x14.votefs.record.RulesR\x05rules\"\xd4\x01\n" +
+	"\x05rules\x18\x05 \x01(\v2\x14.votefs.record.RulesR\x05rules\x12\x18\n" +
+	"\ahorizon\x18\x06 \x01(\x04R\ahorizon\"\xd4\x01\n" +
 	"\x06Member\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x14\n" +

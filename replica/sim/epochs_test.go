@@ -1,0 +1,40 @@
+package sim
+
+import (
+	"testing"
+
+	"votefs/replica/session"
+)
+
+func TestTheEpochTableIsTrimmedOnceEveryMemberHasPassedIt(t *testing.T) {
+	const takeovers = 260
+	scenario(t, 4, layoutOf("ccc", 2, 2), func(s *stage) {
+		idle := s.node('d').container.NewSession("idle", session.Options{})
+		defer idle.Abandon()
+		read := func(tx *session.Tx) error { tx.Get("file"); return nil }
+		s.must(idle.Run(s.t.Context(), read))
+		s.cut(s.node('d'), true, true, 1)
+		s.crash(s.node('c'))
+		for range takeovers {
+			for _, name := range "ab" {
+				s.crash(s.node(name))
+				s.start(s.node(name), false)
+			}
+			s.must(s.write('a', "file", "data"))
+		}
+		if epochs := len(s.newest().Epochs); epochs < takeovers {
+			s.t.Fatalf("the table has %d epochs while c needs them all", epochs)
+		}
+
+		s.start(s.node('c'), false)
+		s.await("c to be repaired", s.healthy)
+		s.must(s.write('a', "file", "later"))
+		s.expect('c', "file", "later")
+		if epochs := len(s.newest().Epochs); epochs > takeovers/2 {
+			s.t.Errorf("the table still has %d epochs", epochs)
+		}
+		s.net.set(func() { clear(s.net.cuts) })
+		s.must(idle.Run(s.t.Context(), read))
+		s.await("all to be well", s.healthy)
+	})
+}
