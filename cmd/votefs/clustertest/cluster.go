@@ -114,6 +114,9 @@ func (c *Cluster) Size() int { return len(c.nodes) }
 // Running reports whether node i's process is alive.
 func (c *Cluster) Running(i int) bool { return c.nodes[i].running() }
 
+// Pid is the number of node i's latest process.
+func (c *Cluster) Pid(i int) int { return c.nodes[i].cmd.Process.Pid }
+
 // Name is node i's name.
 func (c *Cluster) Name(i int) string { return string(rune('a' + i)) }
 

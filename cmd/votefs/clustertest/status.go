@@ -32,6 +32,7 @@ type Container struct {
 	Protocol        string           `json:"protocol"`
 	R               int              `json:"r"`
 	W               int              `json:"w"`
+	MinCopies       int              `json:"min_copies"`
 	Coordinator     string           `json:"coordinator"`
 	Readable        bool             `json:"readable"`
 	Writable        bool             `json:"writable"`

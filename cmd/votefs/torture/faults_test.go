@@ -1,6 +1,7 @@
 package torture
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -50,7 +51,7 @@ var faults = []fault{
 
 // spare returns the nodes that run, in order.
 func (e *episode) spare() []int {
-	return slices.DeleteFunc(slices.Clone(e.order), func(i int) bool { return slices.Contains(e.taken, i) })
+	return slices.DeleteFunc(slices.Clone(e.order), func(i int) bool { return slices.Contains(e.taken, i) || slices.Contains(e.power.off, i) })
 }
 
 // take returns up to n nodes that run, and a mend that revives them.
@@ -70,18 +71,6 @@ func (e *episode) take(what string, n int, revive func(i int)) ([]int, mend) {
 		}
 		return len(victims) > 0
 	}
-}
-
-func (e *episode) names(nodes []int) (names string) {
-	for _, i := range nodes {
-		names += e.Name(i)
-	}
-	return names
-}
-
-func (e *episode) restart(i int) {
-	e.Restart(i)
-	e.startWorker(i)
 }
 
 func (e *episode) kill(n int) mend {
@@ -115,7 +104,9 @@ func (e *episode) pause() mend {
 	from := workload.Now()
 	victims, mend := e.take("pause", 1, func(i int) {
 		e.round.Pauses = append(e.round.Pauses, workload.Pause{Node: i, From: from, To: workload.Now()})
-		e.Signal(i, syscall.SIGCONT)
+		if !slices.Contains(e.power.off, i) {
+			e.Signal(i, syscall.SIGCONT)
+		}
 	})
 	for _, i := range victims {
 		e.Signal(i, syscall.SIGSTOP)
@@ -192,9 +183,12 @@ func (e *episode) changeRules() mend {
 	e.note("on %s: %s", e.Name(i), line)
 	command := clustertest.StartBackground(e.t, slices.Concat([]string{clustertest.Binary(e.t)}, strings.Fields(line), []string{"--data", e.Data(i)})...)
 	return func() bool {
-		if !command.Ended(workload.Patience) {
-			e.hung(line)
-		}
+		e.await(line, workload.Patience, func() error {
+			if !command.Ended(0) {
+				return errors.New("it has not ended")
+			}
+			return nil
+		})
 		e.note("%s", strings.TrimSpace(command.Output()))
 		return command.Err() == nil
 	}

@@ -22,6 +22,7 @@ var (
 	duration  = flag.Duration("duration", 0, "how long to go on; every protocol gets a round, and every kind of fault is made, regardless")
 	powerCuts = flag.Int("power-cuts", 2, "how many times to cut the power")
 	protocol  = flag.String("protocol", "weighted", "protocols to take in turn, with commas between, or all")
+	commit    = flag.String("commit", "", "an earlier commit of votefs to run, in place of the working tree")
 	nodes     = flag.Int("nodes", 3, "how many hosts, from 3 to 9")
 	seed      = flag.Uint64("seed", 1, "decides the faults, the rules and the operations, though not their timing")
 	pace      = flag.Duration("pace", 150*time.Millisecond, "the mean rest between a workload's operations; a tenth of it for power cuts")
@@ -38,7 +39,7 @@ func TestMain(m *testing.M) {
 		}
 		return
 	}
-	clustertest.Main(m)
+	clustertest.MainParallel(m, 3)
 }
 
 func work(config string) error {
@@ -54,7 +55,7 @@ func work(config string) error {
 // protocols returns those that the flags ask for, and refuses flags that make no sense.
 func protocols(t *testing.T) []record.Protocol {
 	t.Helper()
-	if *nodes < 3 || *nodes > 9 || *pace < time.Millisecond || *powerCuts < 1 {
+	if *nodes < 3 || *nodes > workload.MaxNodes || *pace < time.Millisecond || *powerCuts < 1 {
 		t.Fatal("--nodes must be from 3 to 9, --pace at least 1ms, and --power-cuts at least 1")
 	}
 	if *protocol == "all" {

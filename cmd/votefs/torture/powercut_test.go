@@ -24,7 +24,7 @@ func TestPowerCuts(t *testing.T) {
 		data := filepath.Join(disks[i].dir, "data")
 		r.must(errors.Join(os.Mkdir(data, 0o700), os.Symlink(data, r.Data(i))))
 	}
-	r.addNodes()
+	r.addNodes(*nodes)
 	for began := time.Now(); r.round.number < *powerCuts; {
 		random := dice(r.round.number, 0)
 		if n := r.round.number; n%cutsPerLayout == 0 && (n > 0 || chosen[0] != record.Protocol_WEIGHTED) {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -27,18 +28,24 @@ type rig struct {
 	pace        time.Duration
 	tally       tally
 	round       round
+	power       powerSwitch
 	earlier     []finished
 }
 
 // newRig returns a rig with no nodes yet.
 func newRig(t *testing.T, life, pace time.Duration, namespaces bool) *rig {
 	clustertest.Require(t)
-	clustertest.RequirePrograms(t, "sqlite3")
+	clustertest.RequirePrograms(t, "sqlite3", "git")
 	t.Parallel()
 	r := &rig{strict: strict{t}, pace: pace, tally: newTally()}
 	t.Cleanup(r.report) // last of all, below the logs of a failure
+	r.installSwitch()
 	// Some outages outlast this timeout and some do not, so calls both fail and ride through.
-	r.Cluster = clustertest.Start(t, 0, clustertest.Options{Namespaces: namespaces, Flags: []string{"-o", "timeout=3s"}, Deadline: life})
+	options := clustertest.Options{Namespaces: namespaces, Flags: []string{"-o", "timeout=3s"}, Deadline: life}
+	if *commit != "" {
+		options.Binary = clustertest.BinaryAt(t, *commit)
+	}
+	r.Cluster = clustertest.Start(t, 0, options)
 	var stop func()
 	r.interrupted, stop = signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	t.Cleanup(stop)
@@ -47,24 +54,24 @@ func newRig(t *testing.T, life, pace time.Duration, namespaces bool) *rig {
 	r.must(err)
 	r.diary, err = os.Create(filepath.Join(r.evidence, "schedule"))
 	r.must(err)
-	t.Logf("seed %d, %d nodes; the schedule is in %s", *seed, *nodes, r.diary.Name())
+	t.Logf("seed %d; the schedule is in %s", *seed, r.diary.Name())
 	r.note("%s with --seed %d --nodes %d --protocol %s", t.Name(), *seed, *nodes, *protocol)
 	t.Cleanup(r.finish)
 	return r
 }
 
-func (r *rig) addNodes() {
-	for range *nodes {
+func (r *rig) addNodes(n int) {
+	for range n {
 		r.Add()
 	}
 	r.WaitHealthy()
-	r.command(0, "segment set default --proof majority")
+	r.setProof("majority")
 }
 
 // finish ends the workers that a failure has left running, and keeps what explains it.
 func (r *rig) finish() {
 	for _, w := range r.round.workers {
-		_ = syscall.Kill(-w.Process.Pid, syscall.SIGKILL)
+		_ = w.kill()
 	}
 	err := r.diary.Close()
 	if !r.t.Failed() || r.interrupted.Err() != nil {
@@ -127,13 +134,22 @@ func (r *rig) hung(what string) {
 	r.t.FailNow()
 }
 
-func (r *rig) running() (all []int) {
+func (r *rig) all() (nodes []int) {
 	for i := range r.Size() {
-		if r.Running(i) {
-			all = append(all, i)
-		}
+		nodes = append(nodes, i)
 	}
-	return all
+	return nodes
+}
+
+func (r *rig) running() []int {
+	return slices.DeleteFunc(r.all(), func(i int) bool { return !r.Running(i) })
+}
+
+func (r *rig) names(nodes []int) (names string) {
+	for _, i := range nodes {
+		names += r.Name(i)
+	}
+	return names
 }
 
 // command runs a votefs command that must succeed.
@@ -148,14 +164,22 @@ func (r *rig) command(i int, line string) {
 func (r *rig) awaitHealth() {
 	r.t.Helper()
 	began := time.Now()
-	for i := range r.Size() {
-		if !r.Running(i) {
-			r.t.Fatalf("node %s has died by itself", r.Name(i))
+	r.await("returning to health", time.Minute, func() error {
+		r.restartFenced()
+		for i := range r.Size() {
+			if !r.Running(i) {
+				r.t.Fatalf("node %s has died by itself", r.Name(i))
+			}
+			// The wait is short, since the node may be waiting for a fence.
+			if result := r.Run(i, "wait", "--healthy", "--timeout", "2s"); result.Code != 0 {
+				return fmt.Errorf("%s has not recovered: %s", r.Name(i), result.Stderr)
+			}
 		}
-		if result := r.Run(i, "wait", "--healthy", "--timeout", "60s"); result.Code != 0 {
-			r.hung(fmt.Sprintf("%s has not recovered: %s", r.Name(i), result.Stderr))
+		if r.obeyFences() {
+			return errors.New("nodes are still being fenced")
 		}
-	}
+		return nil
+	})
 	r.tally.slowestRecovery = max(r.tally.slowestRecovery, time.Since(began))
 	r.note("healthy after %v", time.Since(began).Round(time.Millisecond))
 }

@@ -11,11 +11,12 @@ import (
 	"votefs/store/record"
 )
 
-// anyRules returns the command that sets valid rules under p, with random members, votes, kinds and quorums.
+// anyRules returns the command that sets valid rules under p, with random members, votes, kinds and quorums. The
+// nodes that it leaves out are clients.
 func (r *rig) anyRules(random *rand.Rand, p record.Protocol) string {
 	for {
 		rules := &record.Rules{Protocol: p, MinCopies: []uint32{1, 1, 1, 1, 2}[random.IntN(5)]}
-		for _, i := range random.Perm(r.Size())[:max(2, r.Size()-random.IntN(max(2, r.Size()-2)))] {
+		for _, i := range random.Perm(r.Size())[:r.Size()-random.IntN(r.Size()-1)] {
 			votes := []uint32{1, 1, 1, 1, 1, 2, 0}[random.IntN(7)]
 			rules.Members = append(rules.Members, &record.Member{Node: r.Name(i), Votes: votes, Witness: random.IntN(5) == 0})
 		}

@@ -17,8 +17,10 @@ type tally struct {
 	faults            map[string]int // that took effect, by kind
 	protocols         map[string]int // those faults again, by the protocol that was in force
 	entries, payloads int
+	fenced            int // nodes that a fence command has killed
 	scrubbed          int
 	slowestOp         time.Duration
+	slowestService    time.Duration // of a node that could reach a quorum during a lasting fault
 	slowestRecovery   time.Duration
 }
 
@@ -62,8 +64,9 @@ operations that succeeded: %s
 operations that failed or were cut short: %s
 faults: %s
   by protocol: %s
+nodes fenced: %d
 compared in the stores: %d entries, %d payloads; scrubbed: %d records
-slowest operation: %v; slowest return to health: %v`,
-		listed(t.succeeded), t.duringFaults, listed(t.failed), listed(t.faults), listed(t.protocols), t.entries, t.payloads, t.scrubbed,
-		t.slowestOp.Round(time.Millisecond), t.slowestRecovery.Round(time.Millisecond))
+slowest operation: %v; slowest return to health: %v; slowest service under a lasting fault: %v`,
+		listed(t.succeeded), t.duringFaults, listed(t.failed), listed(t.faults), listed(t.protocols), t.fenced, t.entries, t.payloads, t.scrubbed,
+		t.slowestOp.Round(time.Millisecond), t.slowestRecovery.Round(time.Millisecond), t.slowestService.Round(time.Millisecond))
 }

@@ -36,7 +36,7 @@ func TestTorture(t *testing.T) {
 	chosen := protocols(t)
 	clustertest.RequirePrograms(t, "nft")
 	s := &schedule{rig: newRig(t, *duration+overtime, *pace, true), protocols: chosen, shuffler: dice(0, 0)}
-	s.addNodes()
+	s.addNodes(*nodes)
 	for began := time.Now(); ; {
 		p := chosen[s.round.number%len(chosen)]
 		s.runRound(p)
@@ -62,14 +62,19 @@ func TestTorture(t *testing.T) {
 
 func (s *schedule) runRound(p record.Protocol) {
 	s.beginRound()
+	// There is an odd number of protocols, so each meets both proofs.
+	s.setProof([]string{"fence", "majority"}[s.round.number%2])
 	line := s.anyRules(dice(s.round.number, 0), p)
 	s.note("%s", line)
 	s.look()
 	s.command(0, line)
 	s.count(ruleChange)
 	s.awaitHealth()
+	if *duration > 0 { // a short run leaves them to TestLastingFaults
+		s.runLastingFaults(lastingFaults)
+	}
 	healthy := true
-	for n := 1; n <= episodesPerRound && *duration > 0 || len(s.tally.faults) < len(faults) || s.dealt < len(faults); n++ {
+	for n := 1; n <= episodesPerRound && *duration > 0 || slices.ContainsFunc(faults, s.unmade) || s.dealt < len(faults); n++ {
 		if n > 5*episodesPerRound {
 			s.t.Fatal("too little was done to mean anything: some kinds of fault never took effect")
 		}
@@ -80,10 +85,16 @@ func (s *schedule) runRound(p record.Protocol) {
 		}
 		healthy = s.runEpisode(random, p, healthy)
 	}
+	s.endRound()
+}
+
+func (s *schedule) unmade(f fault) bool { return s.tally.faults[f.name] == 0 }
+
+func (s *schedule) endRound() {
 	s.awaitHealth()
 	s.stopWorkers()
 	s.flush()
-	s.within("recovering the database", func() error { return workload.Recover(s.dir(0, s.round.number)) })
+	s.within("recovering the database and the repository", func() error { return workload.Recover(s.dir(0, s.round.number)) })
 	s.verifyRound()
 	s.relay()
 	s.scrub()
@@ -120,7 +131,7 @@ func (s *schedule) runEpisode(random *rand.Rand, p record.Protocol, healthy bool
 		e.order[0], e.order[at] = e.order[at], e.order[0]
 	}
 	// Leases last 1 to 1.5 s, so these times fall on both sides of them.
-	wait := func(most time.Duration) { time.Sleep(time.Duration(random.Int64N(int64(most)))) }
+	wait := func(most time.Duration) { s.sleep(time.Duration(random.Int64N(int64(most)))) }
 
 	overlapping := 1 + random.IntN(3)
 	if *duration == 0 {
@@ -142,7 +153,7 @@ func (s *schedule) runEpisode(random *rand.Rand, p record.Protocol, healthy bool
 	}
 	wait(2 * time.Second)
 	if random.IntN(6) == 0 && *duration > 0 {
-		time.Sleep(sessionExpiry)
+		s.sleep(sessionExpiry)
 	}
 	s.round.outages = append(s.round.outages, outage{from, workload.Now()})
 	order := random.Perm(len(hand))
@@ -157,6 +168,7 @@ func (s *schedule) runEpisode(random *rand.Rand, p record.Protocol, healthy bool
 		wait(time.Second)
 	}
 	if random.IntN(3) == 0 {
+		s.restartFenced()
 		return false
 	}
 	s.awaitHealth()

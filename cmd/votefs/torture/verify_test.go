@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
-	"strings"
 
 	"votefs/cmd/votefs/clustertest"
 	"votefs/cmd/votefs/torture/workload"
@@ -24,8 +24,13 @@ func (r *rig) verifyRound() {
 	ops, err := workload.Load(r.round.journals)
 	r.must(err)
 	r.round.Ops = ops
+	for i, n := range r.breaks() {
+		if n > r.round.breaks[i] {
+			r.round.Broken = append(r.round.Broken, i)
+		}
+	}
 	r.tally.count(r.round)
-	faults, err := json.Marshal(workload.History{Pauses: r.round.Pauses, Crashed: r.round.Crashed})
+	faults, err := json.Marshal(workload.History{Pauses: r.round.Pauses, Crashed: r.round.Crashed, Broken: r.round.Broken})
 	r.must(err)
 	r.must(os.WriteFile(filepath.Join(r.evidence, "history-faults.json"), faults, 0o600))
 
@@ -75,16 +80,23 @@ func (r *rig) flush() {
 	}
 }
 
+// breaks counts, by node, the times that a coordinator has taken its session's locks.
+func (r *rig) breaks() []int {
+	counts := make([]int, r.Size())
+	for logger := range r.Size() {
+		for _, match := range brokenSession.FindAllStringSubmatch(r.Log(logger), -1) {
+			counts[slices.IndexFunc(r.all(), func(i int) bool { return r.Name(i) == match[1] })]++
+		}
+	}
+	return counts
+}
+
+var brokenSession = regexp.MustCompile(`silent session.* session=(\w+)/`)
+
 // relay checks what the workers' histories cannot: with no fault, a write is seen everywhere without being synced.
 func (r *rig) relay() {
 	// An overloaded machine can cut a node off too, and the coordinator says when it has.
-	cutOffs := func() (n int) {
-		for i := range r.Size() {
-			n += strings.Count(r.Log(i), "silent session")
-		}
-		return n
-	}
-	before := cutOffs()
+	before := r.breaks()
 	r.within("passing on unsynced writes", func() error {
 		for writer := range r.Size() {
 			want := fmt.Sprintf("round %06d, from %s", r.round.number, r.Name(writer))
@@ -92,7 +104,7 @@ func (r *rig) relay() {
 				return err
 			}
 			for i := range r.Size() {
-				if got, err := os.ReadFile(filepath.Join(r.Mount(i), "baton")); (err != nil || string(got) != want) && cutOffs() == before {
+				if got, err := os.ReadFile(filepath.Join(r.Mount(i), "baton")); (err != nil || string(got) != want) && slices.Equal(r.breaks(), before) {
 					return fmt.Errorf("%s read %q, %v; want %q", r.Name(i), got, err, want) //nolint:errorlint // it may be nil
 				}
 			}

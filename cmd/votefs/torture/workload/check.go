@@ -17,16 +17,20 @@ func Prepare(dir string) error {
 		return err
 	}
 	_, err := sqlite(dir, 0, schema)
+	err = errors.Join(err, prepareRepository(dir))
 	for _, key := range registers {
 		err = errors.Join(err, writeRegister(dir, key, initial))
 	}
 	return errors.Join(err, writeSynced(filepath.Join(dir, logName), os.O_CREATE, nil, nil))
 }
 
+// Recover requires that the database and the repository can be written again. The workers must have ended.
+func Recover(dir string) error { return errors.Join(recoverDatabase(dir), recoverRepository(dir)) }
+
 // Check returns every way in which the history, or what it has left in dir, breaks a promise. The workers must have
 // ended, and their mounts must have nothing pending. It may leave files in evidence that explain an error.
 func (h History) Check(dir, evidence string) error {
-	errs := []error{h.checkCalls(), h.checkDatabase(dir), h.checkTrees(dir)}
+	errs := []error{h.checkCalls(), h.checkDatabase(dir), h.checkRepository(dir), h.checkTrees(dir)}
 	for _, key := range registers {
 		last, err := readRegister(dir, key)
 		if err == nil {

@@ -2,6 +2,7 @@ package workload
 
 import (
 	"context"
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -131,18 +132,28 @@ func TestCalls(t *testing.T) {
 
 // A local disk keeps every promise, until its files are tampered with.
 func TestAWorkerOnALocalDisk(t *testing.T) {
-	clustertest.RequirePrograms(t, "sqlite3")
+	clustertest.RequirePrograms(t, "sqlite3", "git")
 	home := t.TempDir()
 	t.Chdir(home)
-	w := Worker{Name: "a", Dir: filepath.Join(home, "work"), Journal: filepath.Join(home, "journal"), Pace: time.Millisecond}
+	w := Worker{Name: "a", Dir: filepath.Join(home, "work"), Journal: filepath.Join(home, "journal"), Local: home, Pace: time.Millisecond}
 	must(t, Prepare(w.Dir))
 	must(t, os.WriteFile(w.Journal, nil, 0o600))
+	// No commit succeeds until the worker has removed this.
+	must(t, os.WriteFile(filepath.Join(w.Dir, repositoryName, ".git/index.lock"), nil, 0o600))
 	ctx, stop := context.WithCancel(t.Context())
 	done := make(chan error)
-	go func() { done <- w.Run(ctx) }()
-	clustertest.Eventually(t, func() error { return Started([]string{w.Journal}) })
+	for _, job := range Jobs {
+		w := w
+		w.Job = job
+		go func() { done <- w.Run(ctx) }()
+	}
+	clustertest.Eventually(t, func() error {
+		return errors.Join(Started([]string{w.Journal}), Committed([]string{w.Journal}, 0, []int{w.Node}, true))
+	})
 	stop()
-	must(t, <-done)
+	for range Jobs {
+		must(t, <-done)
+	}
 	ops, err := Load([]string{w.Journal})
 	must(t, err)
 	h := History{Ops: ops}
@@ -156,6 +167,13 @@ func TestAWorkerOnALocalDisk(t *testing.T) {
 		must(t, err)
 		wantVerdict(t, c[0], h.Check(w.Dir, home), c[1])
 	}
+	blob, err := git(w.Dir, nil, "rev-parse", "main:"+trackedFile(w.Node))
+	must(t, err)
+	_, err = git(w.Dir, nil, "update-ref", "refs/heads/main", "main~")
+	must(t, err)
+	wantVerdict(t, "a branch set back", h.Check(w.Dir, home), "the repository has lost")
+	must(t, os.Remove(filepath.Join(w.Dir, repositoryName, ".git/objects", blob[:2], strings.TrimSpace(blob[2:]))))
+	wantVerdict(t, "a missing object", h.Check(w.Dir, home), "the repository is damaged")
 	must(t, os.Truncate(filepath.Join(w.Dir, databaseName), 5000))
 	wantVerdict(t, "a truncated database", h.Check(w.Dir, home), "the database is damaged")
 	must(t, os.Truncate(filepath.Join(w.Dir, logName), 0))

@@ -24,6 +24,8 @@ const (
 	add      Kind = "append"
 	measure  Kind = "size read"
 	transact Kind = "SQLite commit"
+	commit   Kind = "git commit"
+	unlock   Kind = "git lock removal"
 	step     Kind = "tree change"
 	settle   Kind = "tree sync"
 )
@@ -57,6 +59,7 @@ type History struct {
 	Ops     []Op
 	Pauses  []Pause
 	Crashed []string // the workers whose node died under them
+	Broken  []int    // the nodes from whose sessions locks were taken
 }
 
 // Now reads a clock that all processes share.
@@ -85,7 +88,7 @@ func Load(journals []string) ([]Op, error) {
 	return slices.SortedFunc(maps.Values(ops), func(a, b Op) int { return cmp.Compare(a.Call, b.Call) }), nil
 }
 
-// Started returns an error until operations of every kind have succeeded.
+// Started returns an error until operations of every kind have succeeded, except git's, which are slow.
 func Started(journals []string) error {
 	ops, err := Load(journals)
 	for _, kind := range []Kind{put, get, add, measure, transact, step, settle} {

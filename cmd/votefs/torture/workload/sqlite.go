@@ -44,8 +44,8 @@ func (w *worker) useDatabase(random *rand.Rand) error {
 	})
 }
 
-// Recover has SQLite take its write lock and roll back what a crash left, which fails if a lock is held for ever.
-func Recover(dir string) error {
+// recoverDatabase has SQLite take its write lock and roll back what a crash left, which fails if a lock is held for ever.
+func recoverDatabase(dir string) error {
 	_, err := sqlite(dir, deadLockWait, "BEGIN IMMEDIATE; COMMIT;")
 	return err
 }

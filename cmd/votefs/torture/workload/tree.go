@@ -8,22 +8,25 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"syscall"
 )
 
-// A gardener changes a tree that nobody else touches, so none of its changes can be diverted. After an error it
-// cannot know the tree's state, and starts another.
+// A gardener changes a tree that nobody else touches. Its changes can still be diverted, behind another
+// workload's that conflicts. It holds a lock, so from then on all its changes must fail, and the tree must stay as
+// some prefix of them left it. After an error it cannot know the tree's state, and starts another.
 type gardener struct {
 	*worker
 	trees int
 	name  string
 	model *model
+	lock  *os.File // nil until the tree's first change
 }
 
 // work makes a few changes, and may sync them.
 func (g *gardener) work(random *rand.Rand) error {
 	for range 1 + random.IntN(3) {
 		// A tree's first change is making its root.
-		apply := func(root string) error { return os.Mkdir(root, 0o755) }
+		apply := g.plant
 		if g.model == nil {
 			g.trees++
 			g.name = fmt.Sprintf("tree-%s-%d", g.Name, g.trees)
@@ -43,11 +46,34 @@ func (g *gardener) work(random *rand.Rand) error {
 
 func (g *gardener) do(kind Kind, apply change) error {
 	op := Op{Kind: kind, Key: g.name, N: g.model.changes + 1}
-	err := g.record(&op, func() error { return apply(g.name) })
+	err := g.record(&op, func() error {
+		err := apply(g.name)
+		if g.lock != nil {
+			err = blame(g.lock, err)
+		}
+		return err
+	})
 	if !op.OK() {
-		g.model = nil
+		g.abandon()
 	}
 	return err
+}
+
+func (g *gardener) plant(root string) (err error) {
+	if g.lock, err = os.Create(root + ".lock"); err != nil {
+		return err
+	}
+	if err := syscall.Flock(int(g.lock.Fd()), syscall.LOCK_EX); err != nil {
+		return os.NewSyscallError("flock", err)
+	}
+	return os.Mkdir(root, 0o755)
+}
+
+func (g *gardener) abandon() {
+	if g.lock != nil {
+		_ = g.lock.Close()
+	}
+	g.model, g.lock = nil, nil
 }
 
 func syncDir(path string) error {
@@ -63,8 +89,8 @@ func (h History) checkTrees(dir string) error {
 	trees := map[string]bounds{}
 	for _, op := range h.of(step, settle) {
 		b := trees[op.Key]
-		// Only the death of the writer's own node may lose what was not synced.
-		if op.OK() && (op.Kind == settle || !slices.Contains(h.Crashed, op.Worker)) {
+		// Only the death of the writer's own node, or a break of its session, may lose what was not synced.
+		if op.OK() && (op.Kind == settle || !slices.Contains(h.Crashed, op.Worker) && !slices.Contains(h.Broken, op.Node)) {
 			b.least = op.N
 		}
 		trees[op.Key] = bounds{b.least, op.N}

@@ -1,6 +1,7 @@
 package workload
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -16,12 +17,30 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// Worker runs every workload on one mount, for at most one run of its node.
+// A Job is the workloads that share a process. A process that loses a lock may change nothing for a while, and nor may
+// its children, so workloads that are to go on regardless must not share one.
+type Job string
+
+const (
+	files    Job = "files"
+	programs Job = "programs"
+	trees    Job = "trees"
+)
+
+// MaxNodes bounds Worker.Node.
+const MaxNodes = 9
+
+// Jobs lists them all.
+var Jobs = []Job{files, programs, trees}
+
+// Worker runs a job on one mount, for at most one run of its node.
 type Worker struct {
-	Name    string
+	Name    string // the same for all jobs of that run
+	Job     Job
 	Node    int
 	Dir     string // made by Prepare, as this node's mount shows it
 	Journal string // an existing file on a local disk
+	Local   string // a directory on a local disk, which all workers share
 	Seed    uint64
 	Pace    time.Duration // the mean rest between two operations of a workload
 }
@@ -56,10 +75,18 @@ func (config Worker) Run(ctx context.Context) error {
 			return err
 		})
 	}
-	repeat("registers", w.Pace/2, w.useRegister)
-	repeat("appends", w.Pace, w.useLog)
-	repeat("sqlite", 4*w.Pace, w.useDatabase)
-	repeat("tree", w.Pace, (&gardener{worker: w}).work)
+	switch w.Job {
+	case files:
+		repeat("registers", w.Pace/2, w.useRegister)
+		repeat("appends", w.Pace, w.useLog)
+	case programs:
+		repeat("sqlite", 4*w.Pace, w.respectSolo(ctx, w.useDatabase))
+		repeat("git", 8*max(w.Pace, minGitPace), w.respectSolo(ctx, w.useRepository))
+	case trees:
+		g := &gardener{worker: w}
+		defer g.abandon()
+		repeat("tree", w.Pace, g.work)
+	}
 	return group.Wait()
 }
 
@@ -73,7 +100,7 @@ func rest(ctx context.Context, d time.Duration) bool {
 
 // record journals op before and after running it. Its own error is the journal's.
 func (w *worker) record(op *Op, run func() error) error {
-	op.ID, op.Worker, op.Node, op.Call = fmt.Sprintf("%s.%d", w.Name, w.ops.Add(1)), w.Name, w.Node, Now()
+	op.ID, op.Worker, op.Node, op.Call = fmt.Sprintf("%s.%c%d", w.Name, w.Job[0], w.ops.Add(1)), w.Name, w.Node, Now()
 	if err := json.NewEncoder(w.journal).Encode(op); err != nil {
 		return err
 	}
@@ -85,13 +112,21 @@ func (w *worker) record(op *Op, run func() error) error {
 	return json.NewEncoder(w.journal).Encode(op)
 }
 
-// excused reports whether a lost quorum or a dead node explains err. Any failure of sqlite3 passes, since it calls a
-// database malformed when a read gives EIO.
+// excused reports whether a lost quorum or a dead node explains err. Any failure of sqlite3 or git passes, since they
+// call their files malformed when a read gives EIO.
 func excused(err error) bool {
 	var exit *exec.ExitError
 	var errno syscall.Errno
 	return errors.As(err, &exit) || errors.As(err, &errno) &&
 		slices.Contains([]syscall.Errno{syscall.EIO, syscall.EROFS, syscall.ENOTCONN, syscall.ECONNABORTED}, errno)
+}
+
+// blame returns the failure of a sync, if that explains err: a name is missing once its making has been diverted.
+func blame(file *os.File, err error) error {
+	if err == nil || excused(err) {
+		return err
+	}
+	return cmp.Or(file.Sync(), err)
 }
 
 // writeSynced writes data and runs then before it syncs. The file stays open throughout, since it is through open
@@ -107,7 +142,7 @@ func writeSynced(path string, flags int, data []byte, then func() error) error {
 	}
 	if then != nil {
 		if err := then(); err != nil {
-			return err
+			return blame(file, err)
 		}
 	}
 	return file.Sync()
