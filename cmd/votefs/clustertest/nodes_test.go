@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"votefs/cmd/votefs/clustertest"
@@ -94,8 +95,20 @@ func TestRecoveringFromALostQuorum(t *testing.T) {
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	files := fill(t, c.Mount(0), 2)
 	c.WaitHealthy()
+	c.Kill(2)
+	inode := func(node int, name string) uint64 {
+		path := filepath.Join(c.Mount(node), name)
+		writeSynced(t, path, "recovered")
+		var st syscall.Stat_t
+		if err := syscall.Stat(path, &st); err != nil {
+			t.Fatal(err)
+		}
+		return st.Ino
+	}
+	lost := inode(0, "lost")
 	c.Kill(0)
 	c.Kill(1)
+	c.Restart(2)
 	clustertest.Eventually(t, func() error {
 		if root := c.Votes(2, "/"); root.Readable || root.Coordinator != "" {
 			return fmt.Errorf("one of three gives %+v", root)
@@ -116,7 +129,9 @@ func TestRecoveringFromALostQuorum(t *testing.T) {
 	c.Restart(2)
 	c.WaitHealthy()
 	wantFiles(t, c.Mount(2), files)
-	writeSynced(t, filepath.Join(c.Mount(2), "f"), "recovered")
+	if fresh := inode(2, "f"); fresh < lost+1<<30 {
+		t.Errorf("inode %d is among those that may have been issued before, such as %d", fresh, lost)
+	}
 	newcomer := c.Add()
 	must(t, c, 2, "container set / --votes c=1,d=1")
 	wantContent(t, filepath.Join(c.Mount(newcomer), "f"), "recovered")

@@ -5,10 +5,10 @@ import (
 	"time"
 )
 
-const client = "--role client"
+const asClient = "--role client"
 
 func TestAClientFencesNobody(t *testing.T) {
-	cl := start(t, "", "", client, client)
+	cl := start(t, "", "", asClient, asClient)
 	fenced := cl.useFence()
 	cl.write(c)
 	cl.Cut(c)
@@ -22,7 +22,7 @@ func TestAClientFencesNobody(t *testing.T) {
 }
 
 func TestCopiesServeWhenTheirClientsStop(t *testing.T) {
-	cl := start(t, "", "", client, client, client)
+	cl := start(t, "", "", asClient, asClient, asClient)
 	cl.write(e)
 	for _, i := range []int{c, d, e} {
 		cl.Stop(i)
@@ -34,7 +34,7 @@ func TestCopiesServeWhenTheirClientsStop(t *testing.T) {
 }
 
 func TestNodeDownWorksWhileAClientIsOff(t *testing.T) {
-	cl := start(t, "", "", client)
+	cl := start(t, "", "", asClient)
 	cl.write(c)
 	cl.Kill(c)
 	time.Sleep(provenBy)

@@ -44,6 +44,7 @@ func TestTheFirstCopyToReturnStaysComatose(t *testing.T) {
 	cl.resumes(b, "killing a", func() { cl.Kill(a) })
 	cl.Kill(b)
 	cl.Restart(a)
+	cl.do(a, "node", "down", "b")
 	cl.seesGhosts(a, "b on a") // so that only the comatose rule holds a back
 	cl.seesState(a, a, "comatose")
 	cl.cannotRead(a, c)
@@ -61,6 +62,7 @@ func TestTheLastCopyToDieResumesAlone(t *testing.T) {
 	cl.write(b)
 	cl.Kill(b)
 	cl.Restart(a)
+	cl.do(a, "node", "down", "b")
 	cl.seesGhosts(a, "b on a")
 	cl.cannotRead(a)
 	cl.Kill(a)
