@@ -103,7 +103,7 @@ func (c *Coordinator) canSpare(f *follower) bool {
 func (c *Coordinator) wholeCopyBesides(node string) string {
 	for _, m := range c.point.Rules.Members {
 		if c.ready && m.Node != node && quorum.MayCoordinate(m) && c.filled(nil, m) {
-			if lagging := c.followers[m.Node].lagging; lagging == 0 || c.node.Now()-lagging < wire.LeaseTime {
+			if f := c.followers[m.Node]; f.whole != 0 && (f.lagging == 0 || c.node.Now()-f.lagging < wire.LeaseTime) {
 				return m.Node
 			}
 		}

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"votefs/cmd/votefs/clustertest"
 )
@@ -109,6 +110,7 @@ func TestRecoveringFromALostQuorum(t *testing.T) {
 	c.Kill(0)
 	c.Kill(1)
 	c.Restart(2)
+	time.Sleep(time.Second) // a store promises nothing for one lease after it opens
 	clustertest.Eventually(t, func() error {
 		if root := c.Votes(2, "/"); root.Readable || root.Coordinator != "" {
 			return fmt.Errorf("one of three gives %+v", root)
