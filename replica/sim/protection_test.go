@@ -4,6 +4,7 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -76,6 +77,14 @@ func newLedger(d *dice, i int) *ledger {
 	return l
 }
 
+// scribble overwrites a shared file for a while, under no lock. If its node is cut off its writes may
+// conflict, and then the changes that other programs made after them are diverted too.
+func scribble(p *program) {
+	for i := 0; i < 40 && p.pause(50*time.Millisecond); i++ {
+		_ = p.writeFile(rootDir, "scribbles", syscall.O_CREAT, p.String(), false) // nothing depends on it
+	}
+}
+
 // maroon cuts off a node that is using a lock, mostly for longer than the lock lasts.
 func (c *cluster) maroon() {
 	c.heal(false)
@@ -86,8 +95,15 @@ func (c *cluster) maroon() {
 		}
 	}
 	n := c.holder.Load()
+	conflict := c.dice.chance(0.3)
+	if conflict && n.volume != nil {
+		n.volume.spawn(scribble)
+	}
 	time.Sleep(c.dice.within(pick(c.dice, 50*time.Millisecond, time.Second)))
 	c.split(n)
+	if other := pick(c.dice, c.nodes...); conflict && other.volume != nil {
+		other.volume.spawn(scribble)
+	}
 	time.Sleep(pick(c.dice, time.Second, lockTimeout, lockTimeout) + c.dice.within(6*time.Second))
 	c.heal(false)
 }
