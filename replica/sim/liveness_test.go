@@ -1,25 +1,15 @@
 package sim
 
 import (
-	"flag"
 	"testing"
 	"time"
 )
 
-var liveness = flag.Bool("liveness", false, "run the tests of lasting faults, which the boot service does not pass yet")
-
-func skipUnlessLiveness(t *testing.T) {
-	if !*liveness {
-		t.Skip("needs -liveness")
-	}
-}
-
 // TestAConnectedQuorumServes makes faults permanent, and demands service wherever there is a quorum.
 func TestAConnectedQuorumServes(t *testing.T) {
-	skipUnlessLiveness(t)
-	runSeeds(t, 25, map[string]uint64{
-		"served amid random faults": 25, "served after a lasting fault": 25, "served through a detour": 25,
-		"served after a fence": 200, "served by the last copy": 100,
+	runSeeds(t, 20, map[string]uint64{
+		"served amid random faults": 100, "served after a lasting fault": 20, "served through a detour": 100,
+		"served after a fence": 200, "served by the last copy": 200,
 	}, simulateLiveness)
 }
 

@@ -15,7 +15,6 @@ import (
 
 // outage runs a script on a healthy site. Each fault that it inflicts must leave the named nodes served.
 func outage(t *testing.T, copies, clients int, proof boot.Proof, protocol record.Protocol, script func(w *watch, leaves func(string, func()))) {
-	skipUnlessLiveness(t)
 	synctest.Test(t, func(t *testing.T) {
 		c := newSite(t, 1, copies, clients, proof, &marks{counts: map[string]int{}})
 		defer c.shutDown()
@@ -39,7 +38,6 @@ func TestAClientThatIsCutOffFencesNobody(t *testing.T) {
 
 func TestOfTwoCopiesThatAreCutApartOneFencesTheOther(t *testing.T) {
 	outage(t, 2, 0, boot.Fence, record.Protocol_DYNAMIC_GHOSTS, func(w *watch, leaves func(string, func())) {
-		w.site.fenceTime = 8 * time.Second
 		leaves("a", func() { w.split(w.named("b")) })
 	})
 }

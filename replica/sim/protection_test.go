@@ -14,9 +14,9 @@ var impatient = flag.Bool("impatient", false, "break the lock files of holders t
 // TestLocksProtect has programs share files under every kind of lock, while nodes are cut off for longer
 // than a lock lasts.
 func TestLocksProtect(t *testing.T) {
-	runSeeds(t, 25, map[string]uint64{
-		"program refused": 25, "journal rolled back": 100, "stale lock broken": 100,
-		"running node fenced": 100, "failed fence": 200, "node down": 200, "ghost": 25,
+	runSeeds(t, 20, map[string]uint64{
+		"program refused": 20, "journal rolled back": 100, "stale lock broken": 100,
+		"running node fenced": 100, "failed fence": 200, "node down": 200, "ghost": 20,
 	}, simulateLocks)
 }
 

@@ -16,7 +16,7 @@ func newSite(t *testing.T, seed uint64, copies, clients int, proof boot.Proof, m
 	c := newCluster(t, seed, copies, clients, m)
 	c.programs = func(*node) {}
 	c.site = &site{c: c, settings: boot.Settings{Proof: proof}, onFence: func(_, _ string) {}}
-	c.site.fenceTime = pick(c.dice, 100*time.Millisecond, time.Second, 4*time.Second)
+	c.site.fenceTime = pick(c.dice, 100*time.Millisecond, time.Second, 4*time.Second, 12*time.Second)
 	c.net.routes, c.net.detourTime = map[pair]*route{}, pick(c.dice, time.Second, 5*time.Second)
 	switch proof {
 	case boot.Trusted:
@@ -24,6 +24,7 @@ func newSite(t *testing.T, seed uint64, copies, clients int, proof boot.Proof, m
 	case boot.Fence:
 		// Fences count on a detour's being there before a neighbour is suspected. Nothing else may.
 		c.site.settings.FenceCommand, c.net.detourTime = "off", time.Second
+		c.site.settings.FenceTimeout = c.site.fenceTime + time.Second
 	}
 	c.story.tell("%d copies; %+v; a fence takes up to %v, and a detour %v", copies, c.site.settings, c.site.fenceTime, c.net.detourTime)
 	c.divide(func() string { return "one" })

@@ -16,8 +16,8 @@ const (
 	serviceTime = 10 * time.Second
 	// settleTime is how long it must then go on being served. The majority block shrinks meanwhile.
 	settleTime = 3 * time.Second
-	// fenceTurn is how long a side waits for each other side that has the right to fence before it.
-	fenceTurn = 10 * time.Second
+	// turnSlack is what a side's turn to fence has beyond the command's time limit.
+	turnSlack = 3 * time.Second
 )
 
 type call struct{ began, ended time.Time }
@@ -86,7 +86,10 @@ func (w *watch) demandService(struck time.Time) side {
 	fencing := len(candidates) == 0
 	if fencing {
 		candidates = able(true)
-		deadline = deadline.Add(w.site.fenceTime + fenceTurn)
+		deadline = deadline.Add(w.site.fenceTime)
+		if !slices.ContainsFunc(candidates, w.fencesFirst) {
+			deadline = deadline.Add(time.Duration(len(voters(w.rules))) * (w.site.settings.FenceTimeout + turnSlack))
+		}
 	}
 	w.story.tell("the sides are %v, of which one of %v must be served", sides, candidates)
 	if time.Sleep(time.Until(struck.Add(serviceTime))); len(candidates) == 0 {
@@ -108,6 +111,15 @@ func (w *watch) demandService(struck time.Time) side {
 	w.demand(s, from, struck)
 	w.noteService(s, fencing)
 	return s
+}
+
+// fencesFirst reports whether a side need not wait for its turn: each voter that it lacks has exited, or
+// is in a segment of which the side has most.
+func (w *watch) fencesFirst(s side) bool {
+	return !slices.ContainsFunc(w.block, func(m *record.Member) bool {
+		exited := !slices.ContainsFunc(s, func(name string) bool { return !w.net.refuses(name, m.Node) })
+		return !s.has(m.Node) && !exited && 2*len(w.neighbours(m.Node, s)) <= len(w.neighbours(m.Node, w.names))
+	})
 }
 
 // demand ends the run unless each mount of a side has been served since a given time.
