@@ -9,7 +9,8 @@ import (
 	"time"
 )
 
-var impatient = flag.Bool("impatient", false, "break the lock files of holders that are cut off, and not only of dead ones")
+var heldLockFiles = flag.Bool("held-lock-files", false,
+	"demand that a lock file protects a holder that is cut off after it has committed, which the filesystem does not ensure")
 
 // TestLocksProtect has programs share files under every kind of lock, while nodes are cut off for longer
 // than a lock lasts.
@@ -71,7 +72,7 @@ func newLedger(d *dice, i int) *ledger {
 	kind := pick(d, "flock", "fcntl", "file", "directory")
 	l := &ledger{mutex: advisory{flock: kind == "flock"}, books: pick[books](d, bank{}, countedLog{}), barriers: d.chance(0.5)}
 	if kind == "file" || kind == "directory" {
-		l.mutex = &lockFile{isDir: kind == "directory", impatient: *impatient, makers: map[uint64]*maker{}}
+		l.mutex = &lockFile{isDir: kind == "directory", impatient: *heldLockFiles, makers: map[uint64]*maker{}}
 	}
 	l.name = fmt.Sprintf("%d-%s-%T-barriers=%v", i, kind, l.books, l.barriers)
 	return l
