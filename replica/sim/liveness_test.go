@@ -33,8 +33,7 @@ func simulateLiveness(t *testing.T, seed uint64, m *marks) {
 		c.restore()
 		c.await("the cluster to recover", c.healthy)
 	}
-	time.Sleep(settleTime)
-	w.reset(true)
+	w.rest()
 	fault := pick(d, lastingFaults...)
 	for range 3 {
 		if d.chance(0.5) {

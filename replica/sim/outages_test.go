@@ -19,8 +19,7 @@ func outage(t *testing.T, copies, clients int, proof boot.Proof, protocol record
 		c := newSite(t, 1, copies, clients, proof, &marks{counts: map[string]int{}})
 		defer c.shutDown()
 		w := newWatch(c, c.evenLayout(protocol))
-		time.Sleep(settleTime)
-		w.reset(true)
+		w.rest()
 		script(w, func(want string, fault func()) {
 			if got := w.inflict(fault); fmt.Sprint(got) != "["+want+"]" {
 				t.Fatalf("the forecast is for %v to be served, and not %s", got, want)

@@ -53,6 +53,13 @@ func (w *watch) inflict(fault func()) side {
 	return s
 }
 
+// rest lets a healthy cluster run until every node has pledged, and every client counts toward the size of
+// its side.
+func (w *watch) rest() {
+	time.Sleep(6 * time.Second)
+	w.reset(true)
+}
+
 // reset starts the forecast from a healthy cluster.
 func (w *watch) reset(settled bool) {
 	rules := w.newest().Rules
