@@ -25,6 +25,7 @@ type Container struct {
 	awaited     atomic.Pointer[awaited]
 	coordinator atomic.Pointer[coordinator.Coordinator]
 	sessions    atomic.Uint32
+	left        atomic.Bool           // the node is stopping, and has done what it can to leave the majority block
 	damages     atomic.Uint64         // found in stores that it has closed since
 	failure     atomic.Pointer[error] // why its store cannot be opened
 
@@ -113,6 +114,10 @@ func (c *Container) serve(ctx context.Context, stream wire.Stream) error {
 		return err
 	}
 	if frame.Follow != nil {
+		// A new coordinator has not been told that this node is stopping, and would bring it back into the block.
+		if c.left.Load() && c.node.Local().GetRules().Member(c.node.Name).GetExcluded() {
+			return wire.ErrUnexpected
+		}
 		c.replaceIfDamaged(frame.Follow)
 		s, err := c.enlist(ctx)
 		if err != nil {

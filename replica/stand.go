@@ -108,6 +108,7 @@ func (c *Container) coordinate(ctx context.Context, leader *coordinator.Coordina
 
 // leave has the majority block shrunk, if there is one with this node in it.
 func (c *Container) leave(ctx context.Context) {
+	defer c.left.Store(true)
 	for tries := 0; tries < 10; tries++ {
 		if rules := c.node.Local().GetRules(); !quorum.HasBlock(rules) || !quorum.Votes(rules.Member(c.node.Name)) && tries == 0 {
 			return

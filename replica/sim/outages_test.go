@@ -70,6 +70,15 @@ func TestTheLastOfThreeCopiesToStopServes(t *testing.T) {
 	}
 }
 
+// The handover waits for the node that is cut off, which gives the next coordinator time to find the
+// one that is stopping.
+func TestACoordinatorThatStopsSlowlyStaysOutOfTheBlock(t *testing.T) {
+	outage(t, 3, 0, "", record.Protocol_DYNAMIC, func(w *watch, leaves func(string, func())) {
+		leaves("a b", func() { w.split(w.named("c")) })
+		leaves("b", func() { w.stopCleanly(w.named("a")) })
+	})
+}
+
 func TestADeadLinkToTheCoordinatorStopsNobody(t *testing.T) {
 	for _, proof := range []boot.Proof{boot.Majority, boot.Fence} {
 		t.Run(string(proof), func(t *testing.T) {
