@@ -31,6 +31,7 @@ type guard struct{ key, witness string }
 type review struct {
 	s       *Session
 	pin     *pin
+	whole   bool         // pin is from pinAll
 	refused []span.Range // keys that another session has come to hold
 	waited  bool         // the mutex has been released during this pass
 }
@@ -49,8 +50,9 @@ func (r *review) judge() ([]*pending, error) {
 			r.unpin()
 		}
 		err := s.wait(s.ctx, func() bool { return s.leaseUntil > s.node.Now() })
-		if err == nil && pass > 1 {
-			// Others keep taking some of the locks back, so have them all at once.
+		if err == nil && pass > 1 && !r.whole {
+			// Others keep taking some of the locks back, so have them all at once. They must stay from one
+			// pass to the next, since what was read under a lock goes with it.
 			err = r.pinAll(judged)
 		}
 		if err == nil && s.leaseUntil <= s.node.Now() {
@@ -71,7 +73,7 @@ func (r *review) judge() ([]*pending, error) {
 
 func (r *review) unpin() {
 	r.s.unpin(r.pin)
-	r.pin = nil
+	r.pin, r.whole = nil, false
 }
 
 // pass judges the transactions in order, and gets what that takes. Its verdict counts only if it has
@@ -165,7 +167,9 @@ func (r *review) pinAll(txns []*pending) error {
 	for keys := range write.All() {
 		locks = append(locks, lock{need: keys, want: keys, write: true})
 	}
-	return r.acquire(locks)
+	err := r.acquire(locks)
+	r.whole = r.pin != nil
+	return err
 }
 
 // void reports whether p is lost whatever the map holds.
