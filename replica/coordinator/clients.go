@@ -21,7 +21,6 @@ var standings = span.Range{Lo: "\x01s", Hi: "\x01t"}
 // standing is a wire.Standing that can be copied.
 type standing struct {
 	instance, generation, tenure, seq uint64
-	intact                            uint64
 	broken                            bool
 }
 
@@ -30,6 +29,7 @@ type client struct {
 	name      string
 	ordered   standing // as it will be when everything submitted has committed
 	committed standing
+	intact    uint64 // if it is broken, a version up to which it had its locks
 	attempt   uint64 // of the last Hello
 	link      *link  // nil while it has no stream
 
@@ -65,8 +65,8 @@ func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
 			c.cancel(fmt.Errorf("reading the record of session %q: %w", e.Key, err))
 			return err
 		}
-		cl := &client{name: e.Key[len(standings.Lo):], until: max(leasesEnd, now+reclaimTime), heard: now}
-		cl.ordered = standing{s.Instance, s.Generation, s.Tenure, s.Seq, s.Intact, s.Broken}
+		cl := &client{name: e.Key[len(standings.Lo):], intact: s.Intact, until: max(leasesEnd, now+reclaimTime), heard: now}
+		cl.ordered = standing{s.Instance, s.Generation, s.Tenure, s.Seq, s.Broken}
 		if cl.committed = cl.ordered; !s.Broken {
 			cl.read.Add(wire.SessionKeys)
 			cl.write.Add(wire.SessionKeys)
@@ -84,7 +84,7 @@ func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
 func (c *Coordinator) commit(cl *client, txns []*wire.Txn, done func()) {
 	s := cl.ordered
 	value, err := proto.Marshal(&wire.Standing{
-		Instance: s.instance, Generation: s.generation, Tenure: s.tenure, Seq: s.seq, Broken: s.broken, Intact: s.intact,
+		Instance: s.instance, Generation: s.generation, Tenure: s.tenure, Seq: s.seq, Broken: s.broken, Intact: cl.intact,
 	})
 	if err != nil {
 		c.cancel(err)
@@ -100,14 +100,18 @@ func (c *Coordinator) commit(cl *client, txns []*wire.Txn, done func()) {
 // sever marks a session broken and, only once that has committed, frees its locks. If forfeit, its
 // tenure ends as well.
 func (c *Coordinator) sever(cl *client, forfeit bool, done func()) {
-	if !cl.ordered.broken {
-		cl.ordered.intact = c.point.Version
+	first := !cl.ordered.broken
+	if first {
+		cl.intact = c.point.Version
 	}
 	if cl.ordered.broken = true; forfeit {
 		cl.ordered.tenure++
 	}
 	c.withdraw(cl) // a lock granted from now on would never be freed
 	c.commit(cl, nil, func() {
+		if first {
+			cl.intact = c.point.Version // its own transactions may have committed meanwhile
+		}
 		cl.read, cl.write = span.Set{}, span.Set{}
 		done()
 		c.schedule()

@@ -78,7 +78,7 @@ func (c *Coordinator) greet(ctx context.Context, hello *wire.Hello, l *link) (*c
 	case id.Instance < s.instance || id.Generation < s.generation || hello.Attempt <= cl.attempt:
 		return nil, errStale
 	case id.Generation > s.generation:
-		s.generation, s.broken, s.intact = id.Generation, false, 0
+		s.generation, s.broken = id.Generation, false
 	}
 	c.detach(cl)
 	cl.attempt, cl.heard = hello.Attempt, c.node.Now()
@@ -94,7 +94,7 @@ func (c *Coordinator) greet(ctx context.Context, hello *wire.Hello, l *link) (*c
 			cl.until = max(cl.until, cl.heard+reclaimTime)
 		}
 		s := cl.committed
-		c.tell(cl, l, &wire.Frame{Welcome: &wire.Welcome{Broken: s.broken, Intact: s.intact, Tenure: s.tenure, Resupply: c.bare}})
+		c.tell(cl, l, &wire.Frame{Welcome: &wire.Welcome{Broken: s.broken, Intact: cl.intact, Tenure: s.tenure, Resupply: c.bare}})
 		c.schedule()
 	})
 	return cl, nil

@@ -3,6 +3,7 @@ package sim
 import (
 	"context"
 	"errors"
+	"sync"
 	"testing"
 	"time"
 
@@ -77,4 +78,67 @@ func TestWhatABrokenSessionReplays(t *testing.T) {
 			})
 		})
 	}
+}
+
+func touch(key string) func(*session.Tx) error {
+	return func(tx *session.Tx) error {
+		tx.Lock(span.Key(key))
+		tx.Get(key)
+		tx.Put(key, session.Entry{Value: []byte("v")})
+		return nil
+	}
+}
+
+func TestAReviewEndsWhileOthersKeepTakingItsLocks(t *testing.T) {
+	scenario(t, 2, layoutOf("c", 1, 1), func(s *stage) {
+		ours := s.node('b').container.NewSession("ours", session.Options{})
+		defer ours.Abandon()
+		work := func() {
+			s.must(ours.Run(s.t.Context(), func(tx *session.Tx) error { tx.Get("directory"); return touch("name")(tx) }))
+			s.must(ours.Run(s.t.Context(), touch("file")))
+		}
+		work()
+		s.must(ours.Sync(s.t.Context()))
+		s.cut(s.node('b'), true, true, 1)
+		work()
+
+		var others sync.WaitGroup
+		defer others.Wait()
+		theirs := s.node('a').container.NewSession("theirs", session.Options{})
+		defer theirs.Abandon()
+		others.Go(func() {
+			for theirs.Run(s.t.Context(), func(tx *session.Tx) error { tx.Lock(span.Key("directory")); return nil }) == nil {
+				time.Sleep(10 * time.Millisecond)
+			}
+		})
+		time.Sleep(3 * time.Second)
+		s.net.set(func() { clear(s.net.cuts); s.net.distant = "b" })
+		ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+		defer cancel()
+		if err := ours.Sync(ctx); err != nil {
+			t.Errorf("the sync gave %v", err)
+		}
+	})
+}
+
+func TestASessionDoesNotConflictWithItsOwnLateCommits(t *testing.T) {
+	scenario(t, 3, layoutOf("cc", 1, 2), func(s *stage) {
+		ours := s.node('c').container.NewSession("ours", session.Options{})
+		defer ours.Abandon()
+		s.must(errors.Join(ours.Run(s.t.Context(), touch("ours")), ours.Run(s.t.Context(), touch("theirs")), ours.Sync(s.t.Context())))
+		theirs := s.node('a').container.NewSession("theirs", session.Options{})
+		defer theirs.Abandon()
+		s.must(theirs.AwaitLease(s.t.Context()))
+
+		s.freeze(s.node('b'), 1800*time.Millisecond)
+		s.must(ours.Run(s.t.Context(), touch("ours")))
+		time.Sleep(50 * time.Millisecond)
+		s.cut(s.node('c'), true, true, 1)
+		s.must(ours.Run(s.t.Context(), touch("ours")))
+		s.must(theirs.Run(s.t.Context(), touch("theirs")))
+		s.net.set(func() { clear(s.net.cuts) })
+		if err := ours.Sync(s.t.Context()); err != nil {
+			t.Errorf("the sync gave %v", err)
+		}
+	})
 }
