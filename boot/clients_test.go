@@ -55,13 +55,15 @@ func TestASlowFenceFiresOnOneSide(t *testing.T) {
 	for _, test := range []struct{ segments, cutOff, fenced string }{
 		{"xx", "a", "b"}, {"xx", "b", "b"}, {"xxx", "a", "a"}, {"xxx", "b", "b"},
 	} {
-		simulate(t, 1, test.segments, fence, func(c *cluster) {
-			c.copies("a", "b")
-			c.with(func() { c.fenceDelay = 25 * time.Second })
-			c.isolate(test.cutOff, true)
-			c.run(5 * time.Minute)
-			c.wantFenced(test.fenced)
-		})
+		for _, gossipLag := range []time.Duration{0, 5 * time.Second} {
+			simulate(t, 1, test.segments, fence, func(c *cluster) {
+				c.copies("a", "b")
+				c.with(func() { c.fenceDelay, c.gossipFrom = 25*time.Second, time.Now().Add(gossipLag) })
+				c.isolate(test.cutOff, true)
+				c.run(5 * time.Minute)
+				c.wantFenced(test.fenced)
+			})
+		}
 	}
 }
 

@@ -54,6 +54,7 @@ type cluster struct {
 	named      map[string]uint64
 	wants      map[string][]string
 	fenceDelay time.Duration
+	gossipFrom time.Time         // until then, gossip says that everyone is up
 	proven     map[string]uint64 // as far as anyone has learnt
 	by         map[boot.Proof]int
 	calls      int

@@ -33,7 +33,7 @@ func (p *process) config() boot.Config {
 		Needed:   func() bool { return get(c, func() bool { c.surveys++; return h.needed }) },
 		Named:    func() map[string]uint64 { return get(c, func() map[string]uint64 { return c.named }) },
 		Up: func(name string) bool {
-			return get(c, func() bool { return c.gossips(h.name, name) })
+			return get(c, func() bool { return time.Now().Before(c.gossipFrom) || c.gossips(h.name, name) })
 		},
 		Wanted: func() []string { return get(c, func() []string { return c.wanted(h) }) },
 		Conn:   func(name string) (grpc.ClientConnInterface, error) { return conn{from: p, to: name}, nil },

@@ -29,6 +29,13 @@ func (s *Service) votes(name string) bool {
 	return named
 }
 
+// answers reports whether a neighbour's last call succeeded. One that was cut off with the node to be fenced is
+// called later than it, so neither its silence nor gossip shows the cut in time.
+func (s *Service) answers(name string) bool {
+	l := s.links[name]
+	return s.lives(name) && (l == nil || !l.failing)
+}
+
 // turn returns this side's place in the order, and how many places there are. The larger side is first, or on a tie
 // that of the first voter. Any other side has a place that belongs to its own first voter.
 func (s *Service) turn(cutAt time.Duration) (place, places int) {
@@ -41,10 +48,10 @@ func (s *Service) turn(cutAt time.Duration) (place, places int) {
 			if s.votes(name) {
 				voters = append(voters, name)
 			}
-			if lead--; s.lives(name) {
+			if lead--; s.answers(name) {
 				lead += 2
 			}
-		case s.available(name):
+		case s.available(name) && s.answers(name):
 			if l.upSince < cutAt-settledAfter {
 				lead++
 			}
@@ -52,7 +59,7 @@ func (s *Service) turn(cutAt time.Duration) (place, places int) {
 			lead--
 		}
 	}
-	first := slices.IndexFunc(voters, s.lives)
+	first := slices.IndexFunc(voters, s.answers)
 	if lead > 0 || lead == 0 && first == 0 || first < 0 {
 		return 0, len(voters) + 1
 	}
