@@ -30,6 +30,7 @@ type locker struct {
 
 	// Tree.mu guards these.
 	held     suite.Locks
+	debt     *debt         // to be settled before the stored table changes
 	sharedAt time.Time     // when another mount last showed interest
 	changed  chan struct{} // closed and replaced when a lock may have become free
 }
@@ -69,6 +70,9 @@ func (l *locker) wake() {
 func (t *Tree) setHeld(l *locker, held suite.Locks) {
 	if delta := min(len(held), 1) - min(len(l.held), 1); delta != 0 {
 		t.options.Holders.count(t, delta)
+	}
+	if len(l.held) > 0 {
+		l.debt = t.options.Holders.debtOf(t)
 	}
 	l.held = held
 	l.wake()
