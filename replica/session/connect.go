@@ -101,13 +101,23 @@ func (s *Session) search(ctx context.Context, epoch uint64) (string, uint64) {
 func (s *Session) foreign(point *record.Point) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	seen := []*record.Point{s.node.Local()}
+	seen := []*record.Point{s.local(point)}
 	if !point.Outruns(s.point) {
 		seen = append(seen, s.point)
 	}
 	return slices.ContainsFunc(seen, func(own *record.Point) bool {
 		return record.Forked(own, point) && point.GetRules().GetEra() <= own.GetRules().GetEra()
 	})
+}
+
+// local returns the commit point of this node's store, to compare with point. It is nil if point has outrun a store
+// that is no longer a member's, since epoch tables are kept only for members.
+func (s *Session) local(point *record.Point) *record.Point {
+	own := s.node.Local()
+	if point.Outruns(own) && point.GetRules().Member(s.node.Name) == nil {
+		return nil
+	}
+	return own
 }
 
 // converse runs one stream until it ends.

@@ -129,7 +129,7 @@ func (s *Session) survey(ctx context.Context) (unsure *span.Set, err error) {
 	case s.options.Stale:
 		s.snapshot = snapshot{point, &cache{}, s.node.Now() + staleTime}
 		return unsure, nil
-	case s.queue.committed != committed || record.Forked(point, s.node.Local()):
+	case s.queue.committed != committed || record.Forked(point, s.local(point)):
 		return nil, suite.ErrNoQuorum
 	case point.Version != s.snapshot.point.GetVersion() || s.snapshot.cache.bytes > s.options.CacheBytes:
 		s.snapshot = snapshot{point: point, cache: &cache{}}

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"testing"
+	"time"
 
 	"votefs/replica/session"
 )
@@ -36,5 +37,19 @@ func TestTheEpochTableIsTrimmedOnceEveryMemberHasPassedIt(t *testing.T) {
 		s.net.set(func() { clear(s.net.cuts) })
 		s.must(idle.Run(s.t.Context(), read))
 		s.await("all to be well", s.healthy)
+	})
+}
+
+func TestAFormerCopyThatTheTableHasOutrunIsServed(t *testing.T) {
+	scenario(t, 2, layoutOf("cc", 1, 2), func(s *stage) {
+		s.must(s.setRules(s.node('a').container, layoutOf("c", 1, 1), time.Minute))
+		s.crash(s.node('b'))
+		for range 260 {
+			s.crash(s.node('a'))
+			s.start(s.node('a'), false)
+			s.must(s.write('a', "file", "data"))
+		}
+		s.start(s.node('b'), false)
+		s.expect('b', "file", "data")
 	})
 }
