@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"votefs/fs/suite"
 	"votefs/fs/tree"
@@ -40,24 +41,42 @@ func fillEntry(out *fuse.EntryOut, e *tree.Entry) {
 // GetAttr is stat. The kernel also sends it before a permission check and, naming the handle, before a read.
 func (h *handler) GetAttr(interrupt <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
-	if c.ino == h.root && in.Uid == h.owner.Uid {
-		a, err := h.statRoot(c)
-		fillAttrOut(out, &a)
-		return c.status(err)
+	a, err := h.stat(c, in.Flags(), in.Fh())
+	fillAttrOut(out, &a)
+	return c.status(err)
+}
+
+// Statx is GetAttr for a caller that wants the time of birth.
+func (h *handler) Statx(interrupt <-chan struct{}, in *fuse.StatxIn, out *fuse.StatxOut) fuse.Status {
+	c := h.begin(interrupt, &in.InHeader)
+	a, err := h.stat(c, in.GetattrFlags, in.Fh)
+	at := func(t suite.Time) fuse.SxTime { return fuse.SxTime{Sec: uint64(t.Sec), Nsec: t.Nsec} }
+	out.Statx = fuse.Statx{
+		Mask: unix.STATX_BASIC_STATS, Ino: a.Ino, Size: a.Size, Blocks: a.Pages * (suite.PageSize / sectorBytes), Blksize: suite.BlockSize,
+		Mode: uint16(a.Mode), Nlink: a.Links, Uid: a.Uid, Gid: a.Gid, RdevMajor: unix.Major(uint64(a.Rdev)), RdevMinor: unix.Minor(uint64(a.Rdev)),
+		Atime: at(a.Atime), Mtime: at(a.Mtime), Ctime: at(a.Ctime),
+	}
+	if a.Born != 0 {
+		out.Mask, out.Btime = out.Mask|unix.STATX_BTIME, at(suite.At(time.Unix(0, a.Born)))
+	}
+	out.SetTimeout(a.AttrUntil.Left())
+	return c.status(err)
+}
+
+func (h *handler) stat(c *call, flags uint32, handle uint64) (tree.Attr, error) {
+	if c.ino == h.root && c.owner.Uid == h.owner.Uid {
+		return statRoot(c)
 	}
 	if c.ino != h.root && c.ino == suite.Root(ContainerOf(c.ino)) {
-		a, err := statGraft(c)
-		fillAttrOut(out, &a)
-		return c.status(err)
+		return statGraft(c)
 	}
 	a, err := c.tree.Stat(c, c.ino)
-	if err == nil && in.Flags()&fuse.FUSE_GETATTR_FH != 0 && a.IsRegular() {
-		if err = h.files.get(in.Fh()).Err(); err == nil {
+	if err == nil && flags&fuse.FUSE_GETATTR_FH != 0 && a.IsRegular() {
+		if err = h.files.get(handle).Err(); err == nil {
 			err = c.tree.Kernel().BeforeRead(c, c.ino, purgeWait)
 		}
 	}
-	fillAttrOut(out, &a)
-	return c.status(err)
+	return a, err
 }
 
 // SetAttr is chmod, chown, truncate and utimens.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"votefs/fs/tree"
 )
@@ -37,8 +39,9 @@ var ended = func() context.Context {
 type call struct {
 	handler   *handler
 	interrupt <-chan struct{}
-	pid       uint32     // whose death ends the call
-	actor     uint32     // who is answerable for it
+	pid       uint32 // whose death ends the call
+	actor     uint32 // who is answerable for it
+	owner     tree.Owner
 	ino       uint64     // that the request is about
 	tree      *tree.Tree // that it is in
 
@@ -50,7 +53,7 @@ type call struct {
 
 func (h *handler) begin(interrupt <-chan struct{}, in *fuse.InHeader) *call {
 	ino := h.inode(in.NodeId)
-	return &call{handler: h, interrupt: interrupt, pid: in.Pid, actor: in.Pid, ino: ino, tree: h.forest.tree(ino)}
+	return &call{handler: h, interrupt: interrupt, pid: in.Pid, actor: in.Pid, owner: tree.Owner{Uid: in.Uid, Gid: in.Gid}, ino: ino, tree: h.forest.tree(ino)}
 }
 
 // leaves reports whether a name that the call has found leads into another container.
@@ -71,6 +74,28 @@ func (c *call) context() context.Context {
 
 // Pid tells the tree which thread is calling.
 func (c *call) Pid() uint32 { return c.actor }
+
+// Owner tells the tree who the caller is.
+func (c *call) Owner() tree.Owner { return c.owner }
+
+// MaySetGID tells the tree whether the caller is in a group, or is privileged enough not to need to be.
+func (c *call) MaySetGID(gid uint32) bool {
+	if c.owner.Gid == gid {
+		return true
+	}
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", c.pid))
+	if err != nil {
+		return c.owner.Uid == 0
+	}
+	for line := range strings.Lines(string(status)) {
+		name, text, _ := strings.Cut(line, ":")
+		capabilities, _ := strconv.ParseUint(strings.TrimSpace(text), 16, 64)
+		if name == "Groups" && slices.Contains(strings.Fields(text), fmt.Sprint(gid)) || name == "CapEff" && capabilities&(1<<unix.CAP_FSETID) != 0 {
+			return true
+		}
+	}
+	return false
+}
 
 // Deadline implements context.Context.
 func (c *call) Deadline() (time.Time, bool) { return c.context().Deadline() }

@@ -78,6 +78,7 @@ func (h *handler) Tmpfile(interrupt <-chan struct{}, in *fuse.CreateIn, out *fus
 // Read hands the payloads to the kernel without copying them.
 func (h *handler) Read(interrupt <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
 	c := h.begin(interrupt, &in.InHeader)
+	c.tree.Kernel().Paging(c.ino) // even through a direct handle, which may be mapped
 	parts, err := h.files.get(in.Fh).Read(c, in.Offset, int(in.Size))
 	result := fuse.ReadResultVector(parts)
 	if len(parts) > maxReplyParts {
@@ -95,11 +96,22 @@ func (h *handler) Write(interrupt <-chan struct{}, in *fuse.WriteIn, data []byte
 	if fromCache {
 		c.pid, c.actor = 0, f.opener // the pages outlive whoever had them written
 	}
+	direct := !fromCache && (f.direct || in.Flags&syscall.O_DIRECT != 0)
+	if !direct {
+		c.tree.Kernel().Paging(c.ino)
+	}
 	err := f.Write(c, data, in.Offset, tree.Writing{
 		Append:    in.Flags&syscall.O_APPEND != 0 && !fromCache,
 		FromCache: fromCache,
 		DropSetID: in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0,
 	})
+	if err == nil && direct {
+		length := uint64(len(data))
+		if in.Flags&syscall.O_APPEND != 0 {
+			length = 0 // it may have landed further on
+		}
+		c.tree.Kernel().AfterDirectWrite(c, c.ino, in.Offset, length)
+	}
 	// For other handles the kernel follows a synchronous write with an fsync.
 	if err == nil && f.direct && in.Flags&syscall.O_DSYNC != 0 {
 		err = f.Sync(c)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"votefs/fs/kernel"
 	"votefs/fs/pump"
 	"votefs/fs/suite"
 	"votefs/fs/tree"
@@ -18,18 +19,21 @@ import (
 
 // A handler answers one mount's FUSE requests.
 type handler struct {
-	fuse.RawFileSystem // ENOSYS for what the kernel can do without: ioctl, statx, poll
+	fuse.RawFileSystem // ENOSYS for what the kernel can do without: ioctl, poll
 
-	options Options
-	owner   tree.Owner
-	root    uint64 // the inode that is mounted
-	forest  *forest
-	pump    *pump.Pump
-	ctx     context.Context // ends when calls should stop waiting, because the mount is going
+	options  Options
+	owner    tree.Owner
+	root     uint64 // the inode that is mounted
+	forest   *forest
+	pump     *pump.Pump
+	features kernel.Features
+	ctx      context.Context // ends when calls should stop waiting, because the mount is going
 
-	files   handles[*file]
-	dirs    handles[*directory]
-	retries retries
+	files    handles[*file]
+	dirs     handles[*directory]
+	listings listings
+	retries  recent // threads that have just got ESTALE, for which the kernel is walking the path again
+	listers  recent // processes that have just listed the name of another container
 }
 
 func (h *handler) String() string { return "votefs" }
@@ -52,15 +56,24 @@ func (h *handler) nodeID(ino uint64) uint64 {
 }
 
 // ForgetAttrs implements kernel.Notifier.
-func (h *handler) ForgetAttrs(ino uint64) bool {
-	return h.pump.ForgetInode(h.nodeID(ino), -1)
-}
+func (h *handler) ForgetAttrs(ino uint64) bool { return h.pump.ForgetInode(h.nodeID(ino), -1, 0) }
+
+// Knows implements kernel.Notifier.
+func (h *handler) Knows(ino uint64) bool { return h.ForgetAttrs(ino) }
 
 // ForgetPages implements kernel.Notifier.
-func (h *handler) ForgetPages(ino uint64) { h.pump.ForgetInode(h.nodeID(ino), 0) }
+func (h *handler) ForgetPages(ino, offset, length uint64) {
+	h.pump.ForgetInode(h.nodeID(ino), int64(offset), int64(length))
+}
 
 // ForgetName implements kernel.Notifier.
-func (h *handler) ForgetName(dir uint64, name string) { h.pump.ForgetName(h.nodeID(dir), name) }
+func (h *handler) ForgetName(dir uint64, name string) { h.pump.ForgetName(h.nodeID(dir), name, false) }
+
+// ExpireName implements kernel.Notifier.
+func (h *handler) ExpireName(dir uint64, name string) { h.pump.ForgetName(h.nodeID(dir), name, true) }
+
+// Features implements kernel.Notifier.
+func (h *handler) Features() kernel.Features { return h.features }
 
 // Forget is the kernel dropping references to an inode.
 func (h *handler) Forget(nodeID, references uint64) {
@@ -100,7 +113,7 @@ func (c *call) status(err error) fuse.Status {
 		return fuse.EIO
 	}
 	if errno == syscall.ESTALE {
-		c.handler.retries.add(c.pid)
+		c.handler.retries.add(c.pid, time.Second)
 	}
 	return fuse.Status(errno)
 }
@@ -135,35 +148,4 @@ func (hs *handles[T]) remove(number uint64) T {
 	handle := hs.open[number]
 	delete(hs.open, number)
 	return handle
-}
-
-const (
-	retryWindow = time.Second
-	maxRetries  = 1024
-)
-
-// retries remembers the threads that have just got ESTALE, for which the kernel is now walking the path again.
-type retries struct {
-	mu      sync.Mutex
-	threads map[uint32]time.Time
-}
-
-func (r *retries) add(pid uint32) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.threads == nil || len(r.threads) >= maxRetries {
-		r.threads = map[uint32]time.Time{}
-	}
-	r.threads[pid] = time.Now()
-}
-
-func (r *retries) has(pid uint32) bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	at, ok := r.threads[pid]
-	if ok && time.Since(at) > retryWindow {
-		delete(r.threads, pid)
-		return false
-	}
-	return ok
 }

@@ -48,6 +48,7 @@ func (h *handler) SetLk(interrupt <-chan struct{}, in *fuse.LkIn) fuse.Status {
 // only to reaching the cluster.
 func (h *handler) SetLkw(interrupt <-chan struct{}, in *fuse.LkIn) fuse.Status {
 	r := &tree.Request{Lock: requested(in), Blocking: true}
+	defer h.files.get(in.Fh).StopWaiting(r)
 	for {
 		if status := h.tryLock(interrupt, in, r); status != fuse.EAGAIN {
 			return status

@@ -75,6 +75,11 @@ func (o observed) GetAttr(interrupt <-chan struct{}, in *fuse.GetAttrIn, out *fu
 	return o.handler.GetAttr(interrupt, in, out)
 }
 
+func (o observed) Statx(interrupt <-chan struct{}, in *fuse.StatxIn, out *fuse.StatxOut) (s fuse.Status) {
+	defer o.report("getattr", time.Now(), &s)
+	return o.handler.Statx(interrupt, in, out)
+}
+
 func (o observed) SetAttr(interrupt <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) (s fuse.Status) {
 	defer o.report("setattr", time.Now(), &s)
 	return o.handler.SetAttr(interrupt, in, out)

@@ -7,12 +7,12 @@ import (
 	"log/slog"
 	"os"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"votefs/fs/device"
+	"votefs/fs/kernel"
 	"votefs/fs/pump"
 	"votefs/fs/suite"
 	"votefs/fs/tree"
@@ -24,7 +24,7 @@ const (
 	letGoWait = 500 * time.Millisecond
 
 	capabilities = fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 |
-		fuse.CAP_SETXATTR_EXT | fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_ASYNC_DIO
+		fuse.CAP_SETXATTR_EXT | fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_ASYNC_DIO | fuse.CAP_EXPORT_SUPPORT
 	// Passthrough is not used, and asking for it would leave less room to stack overlayfs on the mount.
 	disabledCapabilities = fuse.CAP_PASSTHROUGH
 )
@@ -87,10 +87,6 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 		dev.Abort()
 		return nil, err
 	}
-	if _, err := h.forest.open(context.Background(), o.Container, graft{}); err != nil {
-		_ = syscall.Close(dev.FD)
-		return giveUp(err)
-	}
 	h.pump, err = pump.New(dev.FD, h.served(), &fuse.MountOptions{
 		MaxWrite:             tree.MaxWriteBytes,
 		MaxBackground:        maxBackground,
@@ -104,6 +100,13 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 		PanicHandler: func(reason any) fuse.Status { panic(reason) },
 	})
 	if err != nil {
+		return giveUp(err)
+	}
+	if h.features = kernel.FeaturesOf(h.pump.Minor()); h.features.Untested != "" {
+		o.Log.Warn(h.features.Untested)
+	}
+	if _, err := h.forest.open(context.Background(), o.Container, graft{}); err != nil {
+		h.pump.Close()
 		return giveUp(err)
 	}
 	dev.SetReadAhead(tree.MaxWriteBytes)
@@ -132,6 +135,22 @@ func (m *Mounted) serve() {
 // Done is closed when the kernel has let go of the mount. Pending changes are still committed after that, and
 // Unmount waits for them.
 func (m *Mounted) Done() <-chan struct{} { return m.done }
+
+// Sync returns once every change so far has committed, in the containers that in accepts. It waits as long as a
+// call would.
+func (m *Mounted) Sync(ctx context.Context, in func(container uint16) bool) error {
+	if timeout := m.handler.options.Timeout; timeout > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, timeout)
+		defer cancel()
+	}
+	return m.handler.forest.each(func(t *tree.Tree) error {
+		if !in(t.Container()) {
+			return nil
+		}
+		return t.Sync(ctx)
+	})
+}
 
 // Unmount unmounts, lazily if the mount is busy, commits pending changes and closes the sessions. Files that are still
 // open fail from then on.

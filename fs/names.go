@@ -15,16 +15,43 @@ func spec(in *fuse.InHeader, mode, umask uint32) tree.Spec {
 // Lookup answers a missing name with inode 0, which the kernel can cache.
 func (h *handler) Lookup(interrupt <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	c := h.begin(interrupt, in)
-	lookup := c.tree.Lookup
-	if h.retries.has(in.Pid) {
-		lookup = c.tree.LookupAndPin
+	if name == "." || name == ".." {
+		e, err := h.lookupDots(c, name)
+		fillEntry(out, &e)
+		out.NodeId = h.nodeID(e.Ino)
+		return c.status(err)
+	}
+	lookup, retrying := c.tree.LookupUnlessMoved, h.retries.has(in.Pid)
+	if retrying {
+		lookup = c.tree.Lookup
 	}
 	e, err := lookup(c, c.ino, name)
+	if retrying && !e.IsDir() && e.Mode&syscall.S_IFMT != syscall.S_IFLNK {
+		h.retries.remove(in.Pid) // the walk ends here
+	}
 	if err == nil && c.leaves(e.Ino) {
 		e.Attr, err = h.enter(c, name, e.Ino)
 	}
 	fillEntry(out, &e)
 	return c.status(err)
+}
+
+// lookupDots is how the kernel finds the inode of a file handle, and the way from there to the root.
+func (h *handler) lookupDots(c *call, name string) (e tree.Entry, err error) {
+	ino := c.ino
+	if name == ".." && ino != h.root {
+		if ino, err = c.tree.Parent(c, ino); err != nil {
+			return e, err
+		}
+	}
+	t, err := h.forest.open(c, ContainerOf(ino), graft{})
+	if err != nil && c.Err() == nil {
+		err = syscall.ESTALE
+	}
+	if err != nil {
+		return e, err
+	}
+	return t.LookupInode(c, ino)
 }
 
 func (h *handler) make(interrupt <-chan struct{}, in *fuse.InHeader, name string, s tree.Spec, out *fuse.EntryOut) fuse.Status {

@@ -2,12 +2,9 @@ package fs
 
 import (
 	"context"
-	"fmt"
-	"os"
-	"slices"
-	"strings"
 	"time"
 
+	"votefs/fs/suite"
 	"votefs/fs/tree"
 )
 
@@ -17,35 +14,39 @@ const rootWait = 2 * time.Second
 // enterWait is how long a lookup waits for the attributes of another container's root.
 const enterWait = 100 * time.Millisecond
 
-// mountTools stat a mount point only to see that it is one.
-var mountTools = []string{"umount", "mountpoint", "findmnt", "fusermount3"}
+// listerTime is how long after a listing its process is taken to be going through the names.
+const listerTime = 30 * time.Second
 
-// listers stat every name that they list, and go on if one fails.
-var listers = []string{"ls", "dir", "vdir", "tree"}
-
-// statRoot is the mounting user's stat of the root. Without a quorum it gives an uncached stand-in to those who manage
-// the mount: the mount tools, and whatever runs at start-up before the cluster has ever answered. The stand-in lets
-// nobody else in, and every name below it still waits.
-func (h *handler) statRoot(c *call) (tree.Attr, error) {
+// statRoot is the mounting user's stat of the root, which umount and its like need to work. Without a quorum it gives
+// an uncached stand-in. That lets nobody else in, and every name below still waits.
+func statRoot(c *call) (tree.Attr, error) {
 	ctx, cancel := context.WithTimeout(c, rootWait)
 	defer cancel()
 	a, err := c.tree.Stat(ctx, c.ino)
 	if err == nil || ctx.Err() == nil {
 		return a, err
 	}
-	if c.tree.Reached() && !isOneOf(c.pid, mountTools) {
-		return c.tree.Stat(c, c.ino)
-	}
 	return c.tree.StandIn(), nil
 }
 
+// noteListed remembers who has been given the name of another container's root.
+func (h *handler) noteListed(c *call, ino uint64) {
+	if c.leaves(ino) && ino == suite.Root(ContainerOf(ino)) {
+		process, _, _ := parentage(c.pid)
+		h.listers.add(process, listerTime)
+	}
+}
+
 // statGraft is stat of another container's root. The kernel sends the same request on its way to any path below, so it
-// waits like any call, unless that would hold up a listing of the directory above.
+// waits like any call, unless the caller has just listed the directory above and so has other names to go on with.
 func statGraft(c *call) (tree.Attr, error) {
 	ctx, cancel := context.WithTimeout(c, tree.Patience)
 	defer cancel()
 	a, err := c.tree.Stat(ctx, c.ino)
-	if err == nil || ctx.Err() == nil || isOneOf(c.pid, listers) {
+	if err == nil || ctx.Err() == nil {
+		return a, err
+	}
+	if process, _, _ := parentage(c.pid); c.handler.listers.has(process) {
 		return a, err
 	}
 	return c.tree.Stat(c, c.ino)
@@ -61,9 +62,4 @@ func (h *handler) enter(c *call, name string, root uint64) (tree.Attr, error) {
 	ctx, cancel := context.WithTimeout(h.ctx, enterWait)
 	defer cancel()
 	return t.Enter(ctx), nil
-}
-
-func isOneOf(pid uint32, programs []string) bool {
-	name, err := os.ReadFile(fmt.Sprintf("/proc/%d/comm", pid))
-	return err == nil && slices.Contains(programs, strings.TrimSpace(string(name)))
 }

@@ -78,6 +78,7 @@ func commands() []*cli.Command {
 		serveCommand(),
 		tokenCommand(),
 		mountCommand(),
+		syncCommand(),
 		statusCommand(),
 		waitCommand(),
 		votesCommand(),

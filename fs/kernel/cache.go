@@ -9,17 +9,12 @@ import (
 	"time"
 
 	"github.com/tidwall/btree"
-
-	"votefs/fs/suite"
 )
 
 const (
 	maxTimeout = time.Second
-	// To notify a directory's name detaches it: getcwd fails below it, and mounts on it are lost. That is fair only
-	// when another mount means to move or remove it. A recall spares the other names that were used within a second,
-	// so a directory's is notified only for dirLinger after its timeout, the two together being less than that.
-	dirTimeout = 500 * time.Millisecond
-	dirLinger  = 450 * time.Millisecond
+	// outwaitedTimeout is for a name that cannot be expired, whose recall must wait for it to time out.
+	outwaitedTimeout = 200 * time.Millisecond
 	// slack covers the kernel's coarse clock, and that it starts a timeout only when it reads the reply.
 	slack = 25 * time.Millisecond
 	// generationSpan keeps a grant well past its timeout, in case the kernel was slow to read the reply.
@@ -32,10 +27,16 @@ const (
 type Notifier interface {
 	// ForgetAttrs never blocks. It reports false if the kernel does not know the inode.
 	ForgetAttrs(ino uint64) bool
-	// ForgetName blocks while any call holds the kernel's lock on dir.
+	// Knows reports whether the kernel has an inode. It never blocks.
+	Knows(ino uint64) bool
+	// ForgetName drops a name, which detaches every mount on it or below it. ExpireName has it looked up again at its
+	// next use. Both block while any call holds the kernel's lock on dir.
 	ForgetName(dir uint64, name string)
-	// ForgetPages blocks while any read or write holds one of the file's pages.
-	ForgetPages(ino uint64)
+	ExpireName(dir uint64, name string)
+	// ForgetPages drops so many bytes from offset, or all if that is 0. It blocks while any read or write holds one
+	// of those pages.
+	ForgetPages(ino, offset, length uint64)
+	Features() Features
 }
 
 // Deadline is when the kernel must stop trusting something, on the monotonic clock. Zero means at once.
@@ -49,11 +50,6 @@ func (d Deadline) add(more time.Duration) Deadline { return d + Deadline(more) }
 
 // Left returns the timeout to put in a reply that is sent now.
 func (d Deadline) Left() time.Duration { return max(0, time.Duration(d-now())) }
-
-type nameGrant struct {
-	until Deadline
-	isDir bool
-}
 
 // A generation holds what was granted during one generationSpan, so that expiry costs nothing per entry.
 type generation struct {
@@ -70,6 +66,7 @@ type Cache struct {
 	mu          sync.Mutex
 	generations [2]*generation // the current one first
 	inodes      map[uint64]*inode
+	named       map[string]uint64 // the inode that the kernel has under each name
 	creating    map[uint64]uint64 // new files whose reply the kernel may not have read yet, and their directories
 }
 
@@ -79,6 +76,7 @@ func NewCache(n Notifier) *Cache {
 		notifier:    n,
 		generations: [2]*generation{{start: now()}, {}},
 		inodes:      map[uint64]*inode{},
+		named:       map[string]uint64{},
 		creating:    map[uint64]uint64{},
 	}
 }
@@ -90,43 +88,4 @@ func (c *Cache) current(at Deadline) *generation {
 		c.generations = [2]*generation{{start: at}, c.generations[0]}
 	}
 	return c.generations[0]
-}
-
-// Name returns until when the kernel may cache the name at key, or its absence. lease is what is left of the
-// session's lease.
-func (c *Cache) Name(key string, isDir bool, lease time.Duration) Deadline {
-	timeout := maxTimeout
-	if isDir {
-		timeout = dirTimeout
-	}
-	timeout = min(timeout, lease-slack)
-	dir := suite.Inode(key)
-
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	at := now()
-	g := c.current(at)
-	if timeout <= 0 || g.contended[dir] || c.generations[1].contended[dir] || g.names.Len() >= maxGrants {
-		return 0
-	}
-	g.grantName(key, nameGrant{at.add(timeout), isDir})
-	return at.add(timeout)
-}
-
-func (g *generation) grantName(key string, grant nameGrant) {
-	if old, ok := g.names.Set(key, grant); ok && old.until > grant.until {
-		g.names.Set(key, nameGrant{old.until, grant.isDir})
-	}
-}
-
-// Renamed records that the kernel will move its entry for one name to another, timeout and all.
-func (c *Cache) Renamed(fromKey, toKey string, isDir bool) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	current := c.current(now())
-	for _, g := range c.generations {
-		if grant, ok := g.names.Get(fromKey); ok {
-			current.grantName(toKey, nameGrant{grant.until, isDir})
-		}
-	}
 }

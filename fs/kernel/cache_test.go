@@ -23,6 +23,7 @@ var attrs = Attrs{Mode: 0o100644, Size: 1, DataVersion: 1}
 type fakeKernel struct {
 	mu        sync.Mutex
 	heard     []string
+	old       bool
 	unknown   int           // how many more times it will not know an inode
 	dirLocked chan struct{} // if not nil, names block until it is closed
 }
@@ -33,7 +34,7 @@ func (k *fakeKernel) hear(what ...any) {
 	k.heard = append(k.heard, fmt.Sprint(what...))
 }
 
-func (k *fakeKernel) ForgetPages(ino uint64) { k.hear("pages ", ino) }
+func (k *fakeKernel) ForgetPages(ino, _, _ uint64) { k.hear("pages ", ino) }
 
 func (k *fakeKernel) ForgetAttrs(ino uint64) bool {
 	if k.unknown--; k.unknown >= 0 {
@@ -43,7 +44,13 @@ func (k *fakeKernel) ForgetAttrs(ino uint64) bool {
 	return true
 }
 
-func (k *fakeKernel) ForgetName(_ uint64, name string) {
+func (k *fakeKernel) Knows(uint64) bool { return false }
+
+func (k *fakeKernel) Features() Features { return Features{ExpireOnly: !k.old} }
+
+func (k *fakeKernel) ForgetName(_ uint64, name string) { k.hear("drop ", name) }
+
+func (k *fakeKernel) ExpireName(_ uint64, name string) {
 	if k.dirLocked != nil {
 		<-k.dirLocked
 	}
@@ -78,7 +85,7 @@ func TestTimeoutsEndBeforeTheLease(t *testing.T) {
 	withCache(t, func(t *testing.T, c *Cache, _ *fakeKernel) {
 		for _, lease := range []time.Duration{0, 300 * time.Millisecond, time.Hour} {
 			want := max(0, min(time.Second, lease-slack))
-			name, attrs := c.Name(suite.NameKey(dir, "a"), false, lease), c.Attrs(file, attrs, Lookup, lease)
+			name, attrs := c.Name(suite.NameKey(dir, "a"), file, lease), c.Attrs(file, attrs, Lookup, lease)
 			if name.Left() != want || attrs.Left() != want {
 				t.Errorf("lease %v: timeouts %v and %v, want %v", lease, name.Left(), attrs.Left(), want)
 			}
@@ -88,8 +95,8 @@ func TestTimeoutsEndBeforeTheLease(t *testing.T) {
 
 func TestRecallNotifiesOnlyWhatWasGranted(t *testing.T) {
 	withCache(t, func(t *testing.T, c *Cache, k *fakeKernel) {
-		c.Name(suite.NameKey(dir, "a"), false, lease)
-		c.Name(suite.NameKey(dir, "b"), false, lease)
+		c.Name(suite.NameKey(dir, "a"), file, lease)
+		c.Name(suite.NameKey(dir, "b"), file, lease)
 		c.Attrs(dir, attrs, Lookup, lease)
 		c.Attrs(file, attrs, Lookup, lease)
 		c.Recall(span.Key(suite.NameKey(dir, "a")))
@@ -106,7 +113,7 @@ func TestRecallNotifiesOnlyWhatWasGranted(t *testing.T) {
 func TestWhatWasRecalledGoesUncachedForAWhile(t *testing.T) {
 	withCache(t, func(t *testing.T, c *Cache, _ *fakeKernel) {
 		cached := func() (name, attributes bool) {
-			return c.Name(suite.NameKey(dir, "b"), false, lease) != 0, c.Attrs(file, attrs, Getattr, lease) != 0
+			return c.Name(suite.NameKey(dir, "b"), file, lease) != 0, c.Attrs(file, attrs, Getattr, lease) != 0
 		}
 		cached()
 		c.Recall(span.Key(suite.NameKey(dir, "a")))
@@ -125,7 +132,7 @@ func TestABlockedNotificationIsWaitedOut(t *testing.T) {
 	withCache(t, func(t *testing.T, c *Cache, k *fakeKernel) {
 		k.dirLocked = make(chan struct{})
 		defer close(k.dirLocked)
-		c.Name(suite.NameKey(dir, "a"), false, lease)
+		c.Name(suite.NameKey(dir, "a"), file, lease)
 		go c.Recall(suite.Names(dir))
 		synctest.Wait()
 		if took := timed(func() { c.Recall(suite.Everything) }); took != maxTimeout+slack {
@@ -134,22 +141,46 @@ func TestABlockedNotificationIsWaitedOut(t *testing.T) {
 	})
 }
 
-func TestAnIdleDirectoryIsNotDetached(t *testing.T) {
+func TestAKernelThatCannotExpireANameIsWaitedOut(t *testing.T) {
 	withCache(t, func(t *testing.T, c *Cache, k *fakeKernel) {
-		c.Name(suite.NameKey(dir, "idle"), true, lease)
-		c.Name(suite.NameKey(dir, "idle file"), false, lease)
-		time.Sleep(time.Second)
-		c.Name(suite.NameKey(dir, "used"), true, lease)
-		c.Recall(suite.Names(dir))
-		k.expect(t, "name idle file", "name used")
+		k.old = true
+		c.Name(suite.NameKey(dir, "absent"), 0, lease)
+		c.Name(suite.NameKey(dir, "present"), file, lease)
+		if took := timed(func() { c.Recall(suite.Names(dir)) }); took != outwaitedTimeout+slack {
+			t.Errorf("the recall took %v", took)
+		}
+		k.expect(t, "drop absent", "drop "+noName)
 	})
+}
+
+func TestARevalidatedNameIsExpiredAgainOnceTheReplyHasBeenRead(t *testing.T) {
+	withCache(t, func(t *testing.T, c *Cache, k *fakeKernel) {
+		for range 2 {
+			c.Attrs(file, attrs, Lookup, lease)
+			c.Name(suite.NameKey(dir, "a"), file, lease)
+		}
+		if took := timed(func() { c.Recall(suite.Names(dir)) }); took != slack {
+			t.Errorf("the recall took %v", took)
+		}
+		k.expect(t, "name a", "name a")
+		time.Sleep(time.Second)
+		k.expect(t, "name a")
+	})
+}
+
+func TestOnlyKernelsBefore61AreUntested(t *testing.T) {
+	for minor, want := range map[uint32][2]bool{34: {true, false}, 37: {false, false}, 38: {false, true}} {
+		if f := FeaturesOf(minor); [2]bool{f.Untested != "", f.ExpireOnly} != want {
+			t.Errorf("FUSE 7.%d has %+v", minor, f)
+		}
+	}
 }
 
 func TestARenamedNameIsRecalledWhereItWent(t *testing.T) {
 	withCache(t, func(t *testing.T, c *Cache, k *fakeKernel) {
 		from, to := suite.NameKey(dir, "from"), suite.NameKey(dir+9, "to")
-		c.Name(from, false, lease)
-		c.Renamed(from, to, false)
+		c.Name(from, file, lease)
+		c.Renamed(from, to, file)
 		c.Recall(span.Key(to))
 		k.expect(t, "name to")
 	})
@@ -165,7 +196,7 @@ func TestRecallOutwaitsRepliesOnTheirWay(t *testing.T) {
 		c.Attrs(file+1, attrs, Create, lease)
 		c.Creating(file+1, dir)
 		c.Recall(suite.Body(file + 1))
-		k.expect(t, "name "+noName, "attrs 7")
+		k.expect(t, "drop "+noName, "attrs 7")
 
 		c.Attrs(file+2, attrs, Lookup, lease)
 		c.Forget(file+2, 1)

@@ -50,6 +50,18 @@ type inode struct {
 	oldPages   bool // the kernel may have pages from before another mount's write
 	signalled  bool // it has since been shown a new size or mtime, which makes it drop them
 	oldACL     bool // it may have an ACL that has changed
+	paged      bool // it has read or written through its page cache
+
+	names    []string // the keys under which it has the inode
+	lastName string
+	namedAt  Deadline
+}
+
+func (c *Cache) drop(ino uint64) {
+	for _, key := range c.inodes[ino].names {
+		delete(c.named, key)
+	}
+	delete(c.inodes, ino)
 }
 
 func (n *inode) mustPurge() bool { return n.oldPages && !n.signalled && n.handles > 0 }
@@ -94,7 +106,7 @@ func (c *Cache) evict() {
 		_, young := c.generations[0].attrs.Get(ino)
 		_, old := c.generations[1].attrs.Get(ino)
 		if n.handles == 0 && !young && !old {
-			delete(c.inodes, ino)
+			c.drop(ino)
 			return
 		}
 		if tries++; tries == 16 {
@@ -140,7 +152,7 @@ func (c *Cache) Forget(ino, references uint64) {
 	defer c.mu.Unlock()
 	if n := c.inodes[ino]; n != nil {
 		if n.references -= int64(references); n.references <= 0 && n.handles == 0 {
-			delete(c.inodes, ino)
+			c.drop(ino)
 		}
 	}
 }
@@ -180,7 +192,7 @@ func (c *Cache) Close(ino uint64) {
 	delete(c.creating, ino)
 	n := c.inodes[ino]
 	if n.handles--; n.references <= 0 && n.handles == 0 {
-		delete(c.inodes, ino)
+		c.drop(ino)
 	}
 }
 
@@ -208,13 +220,41 @@ func (c *Cache) BeforeRead(ctx context.Context, ino uint64, timeout time.Duratio
 	version := n.told.DataVersion
 	c.mu.Unlock()
 
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		c.notifier.ForgetPages(ino)
+	return await(ctx, timeout, func() {
+		c.notifier.ForgetPages(ino, 0, 0)
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		n.oldPages = n.oldPages && n.told.DataVersion != version
+	})
+}
+
+// Paging records that the kernel is about to have pages of an open file.
+func (c *Cache) Paging(ino uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if n := c.inodes[ino]; n != nil {
+		n.paged = true
+	}
+}
+
+// AfterDirectWrite drops the pages that a write has bypassed, as ForgetPages counts them. Call it before the reply.
+// The kernel drops none, or drops them too early for a read that runs alongside.
+func (c *Cache) AfterDirectWrite(ctx context.Context, ino, offset, length uint64) {
+	c.mu.Lock()
+	n := c.inodes[ino]
+	paged := n != nil && n.paged
+	c.mu.Unlock()
+	// The read that holds a page can be queued behind this very write.
+	if paged && await(ctx, maxTimeout, func() { c.notifier.ForgetPages(ino, offset, length) }) != nil {
+		c.Spoil(ino)
+	}
+}
+
+func await(ctx context.Context, timeout time.Duration, notify func()) error {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		notify()
 	}()
 	select {
 	case <-done:

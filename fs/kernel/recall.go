@@ -12,7 +12,8 @@ import (
 const noName = "/"
 
 type recalledName struct {
-	key string
+	key     string
+	present bool
 	nameGrant
 }
 
@@ -64,7 +65,7 @@ func (c *Cache) granted(r span.Range) (names []recalledName, attrs []recalledAtt
 			if key >= r.Hi {
 				return false
 			}
-			names = append(names, recalledName{key, grant})
+			names = append(names, recalledName{key, c.named[key] != 0, grant})
 			if at < grant.until {
 				current.contend(suite.Inode(key))
 			}
@@ -104,20 +105,6 @@ func (c *Cache) recallAttrs(a recalledAttrs) {
 		}
 		time.Sleep(pause)
 	}
-}
-
-func (c *Cache) recallNames(names []recalledName) {
-	var until Deadline
-	for _, n := range names {
-		until = max(until, n.until)
-	}
-	within(until, func(ctx context.Context) {
-		for _, n := range names {
-			if ctx.Err() == nil && (!n.isDir || n.until.add(dirLinger).Left() > 0) {
-				c.notifier.ForgetName(suite.Inode(n.key), suite.Name(n.key))
-			}
-		}
-	})
 }
 
 // within runs notify, but stops waiting for it once the kernel has timed out by itself. A notification can be stuck

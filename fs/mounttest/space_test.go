@@ -13,8 +13,8 @@ import (
 	"votefs/cmd/votefs/clustertest"
 )
 
-// watchInode returns a function that reports whether the inode now at path still exists. An O_PATH descriptor does
-// not keep it.
+// watchInode returns a function that reports whether the inode now at path still exists. path must be in a stale mount,
+// which keeps nothing.
 func watchInode(t *testing.T, path string) (exists func() bool) {
 	link := fmt.Sprint("/proc/self/fd/", open(t, path, unix.O_PATH).Fd())
 	return func() bool {
@@ -31,10 +31,15 @@ func TestRemovedFilesGoWithTheirLastHolder(t *testing.T) {
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	coordinator, a, b := bystanders(c)
 	p := newPair(t, c, a, b)
-	watcher := pair{c.Mount(coordinator) + p.a[len(c.Mount(a)):], ""}
+	stale := c.Mount(coordinator) + "-stale"
+	if r := c.Run(coordinator, "mount", stale, "-o", "stale"); r.Code != 0 {
+		t.Fatalf("%+v", r)
+	}
+	watcher := pair{stale + p.a[len(c.Mount(a)):], ""}
 	hold := func(name string, remove func(pair) string) (*os.File, func() bool) {
 		file := p.join(name)
 		write(t, file.b, "data")
+		clustertest.Eventually(t, func() error { _, err := os.Stat(watcher.join(name).a); return err })
 		f, exists := open(t, file.a, os.O_RDONLY), watchInode(t, watcher.join(name).a)
 		must(t, os.Remove(remove(file)))
 		return f, exists

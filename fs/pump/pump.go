@@ -6,12 +6,14 @@
 package pump
 
 import (
+	"encoding/binary"
 	"errors"
 	"os"
 	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
+	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -34,6 +36,8 @@ type Pump struct {
 	fd                int
 	server            *fuse.ProtocolServer
 	requests, inboxes sync.Pool
+	minor             uint32
+	appends           appendOrder
 	lingers           bool
 	crowdedUntil      time.Time // the reader's
 
@@ -58,6 +62,9 @@ func New(fd int, fs fuse.RawFileSystem, options *fuse.MountOptions) (*Pump, erro
 	if err == nil {
 		var r *request
 		if r, err = p.await(p.inboxes.Get().(*inbox), false); err == nil {
+			if at := int(unsafe.Offsetof(fuse.InitIn{}.Minor)); len(r.in) >= at+4 {
+				p.minor = binary.NativeEndian.Uint32(r.in[at:])
+			}
 			err = p.answer(r)
 		}
 	}
@@ -66,6 +73,12 @@ func New(fd int, fs fuse.RawFileSystem, options *fuse.MountOptions) (*Pump, erro
 	}
 	return p, nil
 }
+
+// Close ends a connection that will not be served.
+func (p *Pump) Close() { _ = p.file.Close() }
+
+// Minor returns the kernel's minor version of the protocol.
+func (p *Pump) Minor() uint32 { return p.minor }
 
 // Serve runs until the connection ends. It then calls cancel, which must end all waiting, and
 // returns when the last request has been answered.
@@ -109,6 +122,11 @@ func (p *Pump) read() {
 			p.busy.Go(func() { _ = p.answer(read) })
 			r = next
 		}
+		var before <-chan struct{}
+		leave := func() {}
+		if r.isDirectAppend() {
+			before, leave = p.appends.join(r)
+		}
 		number := p.count.Add(1)
 		if p.answering.Store(number); p.asleep.Load() {
 			p.woken.Ring()
@@ -117,7 +135,11 @@ func (p *Pump) read() {
 			p.inboxes.Put(in)
 			in = nil
 		}
+		if before != nil {
+			<-before
+		}
 		_ = p.answer(r) // the caller may have been killed
+		leave()
 		if in == nil {
 			in = p.inboxes.Get().(*inbox)
 		}

@@ -11,9 +11,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The requests that say how large their reply may be.
+// The requests that the pump looks into.
 const (
 	opRead        = 15
+	opWrite       = 16
 	opGetxattr    = 22
 	opListxattr   = 23
 	opReaddir     = 28
@@ -97,15 +98,22 @@ func header(out []byte, bodyBytes int, code int32, unique uint64) int {
 	return length
 }
 
-// ForgetInode has the kernel drop an inode's attributes and, unless offset is negative, its pages
-// from there on. It reports false if the kernel does not know the inode.
-func (p *Pump) ForgetInode(node uint64, offset int64) bool {
-	return !errors.Is(p.notify(-fuse.NOTIFY_INVAL_INODE, &fuse.NotifyInvalInodeOut{Ino: node, Off: offset}, ""), unix.ENOENT)
+// ForgetInode has the kernel drop an inode's attributes and, unless offset is negative, so many bytes of its pages
+// from there on, or all for 0. It reports false if the kernel does not know the inode.
+func (p *Pump) ForgetInode(node uint64, offset, length int64) bool {
+	return !errors.Is(p.notify(-fuse.NOTIFY_INVAL_INODE, &fuse.NotifyInvalInodeOut{Ino: node, Off: offset, Length: length}, ""), unix.ENOENT)
 }
 
-// ForgetName has the kernel drop a name.
-func (p *Pump) ForgetName(dir uint64, name string) {
-	_ = p.notify(-fuse.NOTIFY_INVAL_ENTRY, &fuse.NotifyInvalEntryOut{Parent: dir, NameLen: uint32(len(name))}, name+"\x00")
+// ForgetName has the kernel drop a name, or with expireOnly look it up again.
+func (p *Pump) ForgetName(dir uint64, name string, expireOnly bool) {
+	body := struct {
+		Parent         uint64
+		NameLen, Flags uint32
+	}{Parent: dir, NameLen: uint32(len(name))}
+	if expireOnly {
+		body.Flags = 1 // FUSE_EXPIRE_ONLY
+	}
+	_ = p.notify(-fuse.NOTIFY_INVAL_ENTRY, &body, name+"\x00")
 }
 
 // notify goes through the file, which knows whether the descriptor has been closed.

@@ -13,7 +13,7 @@ var (
 		Mode: 0o120777, Uid: math.MaxUint32, Gid: 2, Links: 3, Rdev: 4, Flags: Trimming, Size: MaxFileBytes,
 		Atime: Time{math.MinInt64, 0}, Mtime: Time{-1, 999_999_999}, Ctime: Time{math.MaxInt64, 1},
 		Blocks: 5, Pages: 6, Changes: 7, Writer: math.MaxUint64, Written: 8, Since: 9,
-		ACLChanges: 10, XattrsBytes: 11, OrphanSlot: 255, Parent: 12, Grafts: 13, Target: "\xff/x",
+		ACLChanges: 10, XattrsBytes: 11, OrphanSlot: 255, Born: 12, Grafts: 13, Target: "\xff/x",
 	}
 	sampleChild = Child{Ino: 1 << 40, Type: 0o140000}
 	sampleTimes = Times{Time{1, 2}, Time{3, 4}, 5}
@@ -45,6 +45,10 @@ func decodeSampleBlock(value []byte) (Block, error) {
 
 func TestRoundTrips(t *testing.T) {
 	roundTrip(t, samplePrefix, encodePrefix, DecodePrefix)
+	for _, born := range []int64{0, -1, math.MaxInt64} {
+		roundTrip(t, Prefix{Mode: 0o40755, Parent: 12, Born: born}, encodePrefix, DecodePrefix)
+	}
+	roundTrip(t, []Wait{{7, sampleLocks[0]}, {8, sampleLocks[0]}}, EncodeWaits, DecodeWaits)
 	roundTrip(t, sampleChild, Child.Encode, DecodeChild)
 	roundTrip(t, sampleTimes, Times.Encode, DecodeTimes)
 	roundTrip(t, sampleLocks, Locks.Encode, DecodeLocks)

@@ -27,8 +27,11 @@ func DecodeChild(value []byte) (Child, error) {
 // different names do not depend on each other.
 type Times struct {
 	Mtime, Ctime Time
-	Writer       uint64 // the mount that stored it
+	Writer       uint64 // the mount that stored it, and SharedBit
 }
+
+// SharedBit in Times.Writer says that some mount may have a later time which it has not stored.
+const SharedBit = 1
 
 // Touched returns t after a change of names at the given time, which may be reported late or by a slow clock.
 func (t Times) Touched(at Time) Times {

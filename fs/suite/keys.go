@@ -32,6 +32,7 @@ const (
 	spaceSuites  = 0x10
 	spaceOrphans = 0x11
 	spaceCounter = 0x12
+	spaceWaits   = 0x13
 )
 
 // The byte after a suite's inode number. The kinds below kindLocks are the suite's body, which is locked as one.
@@ -105,6 +106,9 @@ func OpenKey(ino uint64) string { return key(ino, kindOpen, "") }
 
 // OrphanKey holds the identity of the session that took an inode's last name.
 func OrphanKey(slot byte, ino uint64) string { return string([]byte{spaceOrphans, slot}) + number(ino) }
+
+// WaitsKey holds the Waits of one mount, by the name of its session.
+func WaitsKey(name string) string { return string(rune(spaceWaits)) + name }
 
 // Body holds an inode's attributes and data.
 func Body(ino uint64) span.Range { return kinds(ino, kindPrefix, kindLocks) }

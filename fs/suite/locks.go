@@ -116,3 +116,31 @@ func DecodeLocks(value []byte) (Locks, error) {
 	}
 	return ls, d.finish()
 }
+
+// Wait is a blocked request for a lock on a file. Other mounts read it to find deadlocks.
+type Wait struct {
+	Ino uint64
+	Lock
+}
+
+// EncodeWaits returns the value to store.
+func EncodeWaits(waits []Wait) []byte {
+	e := newEncoder(80 * len(waits))
+	for _, w := range waits {
+		e = e.uints(w.Ino).string(string(Locks{w.Lock}.Encode()))
+	}
+	return e
+}
+
+// DecodeWaits is the inverse of EncodeWaits.
+func DecodeWaits(value []byte) (waits []Wait, err error) {
+	d := newDecoder(value)
+	for d.more() {
+		ino := d.uint64()
+		locks, err := DecodeLocks([]byte(d.string()))
+		if d.require(err == nil && len(locks) == 1); !d.bad {
+			waits = append(waits, Wait{ino, locks[0]})
+		}
+	}
+	return waits, d.finish()
+}

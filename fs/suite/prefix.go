@@ -1,6 +1,7 @@
 package suite
 
 import (
+	"encoding/binary"
 	"math"
 	"syscall"
 	"time"
@@ -54,6 +55,7 @@ type Prefix struct {
 	Flags                       Flags
 	Size                        uint64
 	Atime, Mtime, Ctime         Time
+	Born                        int64 // in nanoseconds since 1970, or 0 if the first release made it
 
 	Blocks, Pages uint64 // block entries, and the pages in them that hold data
 
@@ -93,14 +95,21 @@ func (p *Prefix) DataVersion(mount uint64) uint64 {
 	return p.Writer + p.Written
 }
 
-// Encode returns the value to store.
+// Encode returns the value to store. Format 1 has no field for Born, so it takes one that the inode's type leaves
+// unused and that every release preserves: a directory's Target, or another's Parent.
 func (p *Prefix) Encode() []byte {
+	parent, target := uint64(p.Born), p.Target
+	if p.IsDir() {
+		if parent, target = p.Parent, ""; p.Born != 0 {
+			target = string(binary.BigEndian.AppendUint64(nil, uint64(p.Born)))
+		}
+	}
 	return newEncoder(96+len(p.Target)).
 		uints(uint64(p.Mode), uint64(p.Uid), uint64(p.Gid), uint64(p.Links), uint64(p.Rdev), uint64(p.Flags), p.Size).
 		time(p.Atime).time(p.Mtime).time(p.Ctime).
 		uints(p.Blocks, p.Pages, p.Changes, p.Writer, p.Written, p.Since).
-		uints(uint64(p.ACLChanges), uint64(p.XattrsBytes), uint64(p.OrphanSlot), p.Parent, uint64(p.Grafts)).
-		string(p.Target)
+		uints(uint64(p.ACLChanges), uint64(p.XattrsBytes), uint64(p.OrphanSlot), parent, uint64(p.Grafts)).
+		string(target)
 }
 
 // DecodePrefix is the inverse of Encode.
@@ -115,6 +124,14 @@ func DecodePrefix(value []byte) (Prefix, error) {
 		ACLChanges: d.uint32(), XattrsBytes: d.uint32(), OrphanSlot: d.byte(), Parent: d.uint64(),
 		Grafts: d.uint32(),
 		Target: d.string(),
+	}
+	switch {
+	case !p.IsDir():
+		p.Born, p.Parent = int64(p.Parent), 0
+	case len(p.Target) == 8:
+		p.Born, p.Target = int64(binary.BigEndian.Uint64([]byte(p.Target))), ""
+	default:
+		d.require(p.Target == "")
 	}
 	return p, d.finish()
 }

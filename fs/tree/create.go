@@ -21,6 +21,7 @@ type Spec struct {
 
 func (tx txn) newInode(ino uint64, mode uint32, owner Owner) inode {
 	n := inode{Ino: ino, Prefix: suite.Prefix{Mode: mode, Uid: owner.Uid, Gid: owner.Gid, Links: 1, Atime: tx.now}}
+	n.Born = time.Unix(tx.now.Sec, int64(tx.now.Nsec)).UnixNano()
 	n.Wrote(tx.tree.id, tx.now)
 	return n
 }

@@ -1,11 +1,6 @@
 package tree
 
 import (
-	"context"
-	"errors"
-	"maps"
-	"slices"
-	"syscall"
 	"time"
 
 	"votefs/fs/suite"
@@ -40,10 +35,19 @@ func (tx txn) times(dir uint64) (suite.Times, error) {
 	return times, damaged(key, err)
 }
 
+func (t *Tree) isAnother(writer uint64) bool { return writer != 0 && writer&^suite.SharedBit != t.id }
+
 func (tx txn) setTimes(dir uint64, times suite.Times) {
 	t := tx.tree
-	foreign := times.Writer != t.id && times.Writer != 0
-	times.Writer = t.id
+	foreign := t.isAnother(times.Writer)
+	t.mu.Lock()
+	s := t.sharing[dir]
+	t.mu.Unlock()
+	shared := foreign && time.Since(s.storedAt) < sharedWithin ||
+		times.Writer&suite.SharedBit != 0 && (foreign || time.Since(s.foreignAt) < 2*sharedFor)
+	if times.Writer = t.id; shared {
+		times.Writer |= suite.SharedBit
+	}
 	tx.Put(suite.TimesKey(dir), session.Entry{Value: times.Encode()})
 	tx.Then(func(time.Duration) { t.noteStored(dir, foreign) })
 }
@@ -71,7 +75,7 @@ func (t *Tree) noteStored(dir uint64, afterAnother bool) {
 // that mount may take the directory for shared, and so store its times late.
 func (tx txn) namesWitness(dir uint64) string {
 	t := tx.tree
-	if times, err := tx.times(dir); err != nil || times.Writer != t.id && times.Writer != 0 {
+	if times, err := tx.times(dir); err != nil || t.isAnother(times.Writer) {
 		return ""
 	}
 	t.mu.Lock()
@@ -91,92 +95,12 @@ func (tx txn) touch(dir uint64) error {
 	}
 	t := tx.tree
 	if !tx.Writable(suite.Body(dir)) && t.mayStoreLate(dir) {
-		tx.Then(func(time.Duration) {
-			t.mu.Lock()
-			defer t.mu.Unlock()
-			t.lateTimes[dir] = tx.now
-			signal(t.timesDue)
-		})
+		tx.storeLate(dir)
 		return nil
 	}
 	times.Mtime, times.Ctime = tx.now, tx.now
 	tx.setTimes(dir, times)
 	return nil
-}
-
-func (t *Tree) mayStoreLate(dir uint64) bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return time.Since(t.sharing[dir].sharedAt) < sharedFor && len(t.lateTimes) < maxLateTimes
-}
-
-// isChanging reports whether this mount has just changed some name in a directory.
-func (t *Tree) isChanging(dir uint64) bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	_, late := t.lateTimes[dir]
-	return late || time.Since(t.sharing[dir].storedAt) < timesDelay
-}
-
-func (t *Tree) lateTime(dir uint64) (suite.Time, bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	at, ok := t.lateTimes[dir]
-	return at, ok
-}
-
-// currentTimes returns a directory's times with this mount's unstored change applied.
-func (tx txn) currentTimes(dir uint64) (suite.Times, error) {
-	times, err := tx.times(dir)
-	if at, ok := tx.tree.lateTime(dir); ok {
-		times = times.Touched(at)
-	}
-	return times, err
-}
-
-func (t *Tree) flushTimes(ctx context.Context, dir uint64) error {
-	if _, ok := t.lateTime(dir); !ok {
-		return nil
-	}
-	return t.run(ctx, func(tx txn) error {
-		tx.Lock(suite.Body(dir))
-		tx.Then(func(time.Duration) {
-			t.mu.Lock()
-			defer t.mu.Unlock()
-			delete(t.lateTimes, dir)
-		})
-		if _, err := tx.inode(dir); errors.Is(err, syscall.ESTALE) {
-			return nil
-		}
-		times, err := tx.currentTimes(dir)
-		tx.setTimes(dir, times)
-		return err
-	})
-}
-
-func (t *Tree) flushAllTimes(ctx context.Context) error {
-	t.mu.Lock()
-	dirs := slices.Collect(maps.Keys(t.lateTimes))
-	t.mu.Unlock()
-	for _, dir := range dirs {
-		if err := t.flushTimes(ctx, dir); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (t *Tree) storeLateTimes() {
-	for {
-		select {
-		case <-t.timesDue:
-		case <-t.ctx.Done():
-			return
-		}
-		if !t.pause(timesDelay) || !t.insist("store a directory's times", func() error { return t.flushAllTimes(t.ctx) }) {
-			return
-		}
-	}
 }
 
 // addSubdirs changes a directory's count of subdirectories, and so its link count.

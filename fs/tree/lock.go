@@ -1,9 +1,11 @@
 package tree
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -30,9 +32,10 @@ type Request struct {
 	// Changed is set by each attempt, and closed when another is worth making.
 	Changed <-chan struct{}
 
-	began   time.Time
-	askedAt time.Time // when it last asked for a reservation to be withdrawn
-	dead    []string  // sessions whose entries no longer count
+	began     time.Time
+	askedAt   time.Time // when it last asked for a reservation to be withdrawn
+	published bool      // other mounts have been told that it waits; Tree.mu guards it
+	dead      []string  // sessions whose entries no longer count
 }
 
 func (r *Request) inGrace() bool { return time.Since(r.began) < grace }
@@ -62,10 +65,13 @@ func (f *File) Lock(ctx context.Context, r *Request) error {
 		})
 	}
 	obstacle, err := f.settle(ctx, r, f.acquire)
-	if err == nil && obstacle.Kind != suite.Unlocked {
-		return syscall.EAGAIN
+	if err != nil || obstacle.Kind == suite.Unlocked {
+		return err
 	}
-	return err
+	if r.Blocking && !r.Flock {
+		err = f.wait(ctx, r)
+	}
+	return cmp.Or(err, error(syscall.EAGAIN))
 }
 
 // TestLock returns a lock that excludes want, or one of kind Unlocked. Its Pid is 0 if it is held on another mount.
@@ -136,13 +142,34 @@ func (f *File) examine(tx txn, r *Request) (table, others suite.Locks, obstacle 
 	r.Session = tx.Owner()
 	table, err = tx.lockTable(f.opened.ino)
 	others = tx.others(table).Without(func(l suite.Lock) bool { return slices.Contains(r.dead, l.Session) })
-	obstacle, _ = r.obstacle(tx.held(f.opened), others)
+	if obstacle, _ = r.obstacle(tx.held(f.opened), others); obstacle.Kind == suite.Unlocked || obstacle.Kind == suite.Shared {
+		obstacle = cmp.Or(f.walIndexUser(r, others), obstacle)
+	}
 	if obstacle.Kind == suite.Reserved && time.Since(r.askedAt) >= AskEvery {
 		// The recall asks its mount to withdraw it. If every attempt did this, waiters would wake each other for ever.
 		tx.Lock(span.Key(suite.LocksKey(f.opened.ino)))
 		tx.Then(func(time.Duration) { r.askedAt = time.Now() })
 	}
 	return table, others, obstacle, err
+}
+
+// walIndexByte is where each process that uses a SQLite database in WAL mode holds a read lock on the -shm file.
+const walIndexByte = 128
+
+// walIndexUser returns another mount's lock on a WAL index, as an exclusive one. The index is shared memory, which two
+// kernels cannot share. SQLite takes this for a database that is busy, and rebuilds the index once it is alone.
+func (f *File) walIndexUser(r *Request, others suite.Locks) suite.Lock {
+	if r.Flock || r.Start != walIndexByte || r.End != walIndexByte {
+		return suite.Lock{}
+	}
+	user, found := others.Find(func(l suite.Lock) bool {
+		return !l.Flock && l.Kind == suite.Shared && l.Start <= walIndexByte && walIndexByte <= l.End
+	})
+	if name, _ := f.tree.kernel.LastName(f.opened.ino); !found || !strings.HasSuffix(name, "-shm") {
+		return suite.Lock{}
+	}
+	user.Kind = suite.Exclusive
+	return user
 }
 
 func (f *File) acquire(ctx context.Context, r *Request, first bool) (suite.Lock, error) {

@@ -14,9 +14,6 @@ import (
 // directoryBytes is the size that every directory reports.
 const directoryBytes = 4096
 
-// pinTime is how long LookupAndPin keeps a file from being destroyed.
-const pinTime = time.Second
-
 // Attr is an inode's attributes as stat shows them, and how long the kernel may cache them.
 type Attr struct {
 	suite.Prefix
@@ -55,7 +52,7 @@ func (tx txn) showName(key string, n *inode, reply kernel.Reply, out *Entry) err
 			return err
 		}
 	}
-	tx.Then(func(lease time.Duration) { out.NameUntil = tx.tree.kernel.Name(key, out.IsDir(), lease) })
+	tx.Then(func(lease time.Duration) { out.NameUntil = tx.tree.kernel.Name(key, out.Ino, lease) })
 	return nil
 }
 
@@ -64,17 +61,14 @@ func (t *Tree) Lookup(ctx context.Context, dir uint64, name string) (Entry, erro
 	return t.lookup(ctx, dir, name, false)
 }
 
-// LookupAndPin is Lookup for a caller whose last attempt ended in ESTALE. The kernel tries only twice, so the file
-// must outlast the rest of the call even if another mount replaces it again.
-func (t *Tree) LookupAndPin(ctx context.Context, dir uint64, name string) (Entry, error) {
-	e, err := t.lookup(ctx, dir, name, true)
-	if err == nil && e.Ino != 0 && !e.IsDir() {
-		time.AfterFunc(pinTime, func() { t.session.Unhold(suite.OpenKey(e.Ino)) })
-	}
-	return e, err
+// LookupUnlessMoved is Lookup, but gives ESTALE for what another mount has just moved here from a name that the kernel
+// knew. The kernel looks up the two names of a rename one after the other, and if it finds one inode under both it
+// reports success by itself. ESTALE makes it start again, which it does only once.
+func (t *Tree) LookupUnlessMoved(ctx context.Context, dir uint64, name string) (Entry, error) {
+	return t.lookup(ctx, dir, name, true)
 }
 
-func (t *Tree) lookup(ctx context.Context, dir uint64, name string, pin bool) (e Entry, err error) {
+func (t *Tree) lookup(ctx context.Context, dir uint64, name string, refuseMoved bool) (e Entry, err error) {
 	key, err := nameKey(dir, name)
 	if err != nil {
 		return e, err
@@ -92,11 +86,13 @@ func (t *Tree) lookup(ctx context.Context, dir uint64, name string, pin bool) (e
 		}
 		if t.isForeign(child.Ino) {
 			e = Entry{Attr: Attr{Ino: child.Ino, Prefix: suite.Prefix{Mode: child.Type}}}
-			tx.Then(func(lease time.Duration) { e.NameUntil = t.kernel.Name(key, true, lease) })
+			tx.Then(func(lease time.Duration) { e.NameUntil = t.kernel.Name(key, child.Ino, lease) })
 			return nil
 		}
-		if pin && !child.IsDir() {
-			tx.Hold(suite.OpenKey(child.Ino))
+		if old, recent := t.kernel.LastName(child.Ino); refuseMoved && recent && old != key {
+			if was, err := tx.child(old); err == nil && was != child {
+				return syscall.ESTALE
+			}
 		}
 		n, err := tx.inode(child.Ino)
 		if err != nil {
@@ -105,6 +101,31 @@ func (t *Tree) lookup(ctx context.Context, dir uint64, name string, pin bool) (e
 		return tx.showName(key, &n, kernel.Lookup, &e)
 	})
 	return e, err
+}
+
+// LookupInode finds an inode that has a name, by its number: for a file handle, or an NFS client.
+func (t *Tree) LookupInode(ctx context.Context, ino uint64) (e Entry, err error) {
+	err = t.run(ctx, func(tx txn) error {
+		n, err := tx.inode(ino)
+		if err == nil && n.Links == 0 {
+			err = syscall.ESTALE
+		}
+		if err != nil {
+			return err
+		}
+		return tx.show(&n, kernel.Lookup, &e.Attr)
+	})
+	return e, err
+}
+
+// Parent returns the directory above one, which may be in another container.
+func (t *Tree) Parent(ctx context.Context, dir uint64) (parent uint64, err error) {
+	err = t.run(ctx, func(tx txn) error {
+		n, err := tx.directory(dir)
+		parent = n.Parent
+		return err
+	})
+	return parent, err
 }
 
 // Stat returns an inode's attributes.
@@ -116,7 +137,7 @@ func (t *Tree) Stat(ctx context.Context, ino uint64) (a Attr, err error) {
 		}
 		return tx.show(&n, kernel.Getattr, &a)
 	})
-	// A working directory, a fifo or an O_PATH descriptor can outlive its inode, since we are not told of them.
+	// A directory is destroyed along with its name, though it may be open or be a working directory.
 	if errors.Is(err, syscall.ESTALE) {
 		if last, ok := t.kernel.Last(ino); ok {
 			return remembered(ino, last), nil

@@ -16,12 +16,12 @@ const closeTimeout = 2 * time.Second
 
 // opened is what the handles of one inode share. Tree.mu guards it.
 type opened struct {
-	ino    uint64
-	users  int     // handles, and background work on its locks
-	holds  int     // handles that keep the inode from being destroyed
-	era    int     // handles from an earlier era have lost changes or locks, and give EIO
-	orphan bool    // this mount has taken its last name
-	locker *locker // nil until it is first locked
+	ino       uint64
+	users     int        // handles, and background work on its locks
+	holds     int        // handles that keep the inode from being destroyed
+	era       int        // handles from an earlier era have lost changes or locks, and give EIO
+	appending *appending // nil unless an append may be unfinished
+	locker    *locker    // nil until it is first locked
 }
 
 // File is an open file or directory.
@@ -177,7 +177,7 @@ func (f *File) Sync(ctx context.Context) error {
 	return f.Err()
 }
 
-// Close lets go of the handle, and destroys the file if that was all that kept it.
+// Close lets go of the handle.
 func (f *File) Close() {
 	t, o := f.tree, f.opened
 	if !f.bare {
@@ -188,15 +188,13 @@ func (f *File) Close() {
 	if !f.bare {
 		o.holds--
 	}
-	reap := o.orphan && o.holds == 0
+	unfinished := o.appending
+	if o.holds > 0 {
+		unfinished = nil
+	}
 	t.unuse(o)
 	t.mu.Unlock()
-
-	if reap {
-		ctx, cancel := context.WithTimeout(t.ctx, closeTimeout)
-		defer cancel()
-		if _, err := t.reap(ctx, suite.OrphanKey(t.slot, o.ino)); err != nil {
-			signal(t.reapNow)
-		}
+	if unfinished != nil {
+		t.endAppend(o, unfinished)
 	}
 }

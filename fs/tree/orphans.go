@@ -11,33 +11,31 @@ import (
 	"votefs/store/span"
 )
 
+// A kernel can use a file that it has not opened, through a bind mount or an O_PATH descriptor, and tells nobody. So
+// a file that loses its last name becomes an orphan. Every mount looks at the orphans, and holds those that its kernel
+// still has. An orphan is destroyed once all have had time for that, and nobody holds it.
+
 const (
 	// reapEvery is how often a mount looks at the orphans. While there are none, its cache answers.
-	reapEvery    = 3 * time.Second
-	orphansBatch = 64
+	reapEvery    = time.Second
+	reapAfter    = 3 * reapEvery
+	orphansBatch = 512
 )
 
-// orphan saves n without links, and records that it must be destroyed once nobody has it open.
+// orphan saves n without links, and records that it must be destroyed once nobody uses it.
 func (tx txn) orphan(n *inode) {
-	t, ino := tx.tree, n.Ino
-	n.Links, n.OrphanSlot = 0, t.slot
+	n.Links, n.OrphanSlot = 0, tx.tree.slot
 	tx.save(n)
-	tx.Put(suite.OrphanKey(t.slot, ino), session.Entry{Value: suite.EncodeBytes([]byte(tx.Owner()))})
-	tx.Then(func(time.Duration) {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		if o := t.opened[ino]; o != nil {
-			o.orphan = true
-		}
-	})
+	tx.Put(suite.OrphanKey(n.OrphanSlot, n.Ino), session.Entry{Value: suite.EncodeBytes([]byte(tx.Owner()))})
 }
 
-// reap destroys the orphan recorded at key, unless it is open somewhere.
-func (t *Tree) reap(ctx context.Context, key string) (reaped bool, err error) {
+// reap destroys the orphan recorded at key, unless some mount holds it.
+func (t *Tree) reap(ctx context.Context, key string) (err error) {
 	ino := suite.Number(key)
 	for again := true; again && err == nil; {
 		err = t.run(ctx, func(tx txn) error {
-			again, reaped = false, false
+			again = false
+			tx.Lock(span.Key(key))
 			if _, ok := tx.Get(key); !ok || !tx.Claim(suite.OpenKey(ino)) {
 				return nil
 			}
@@ -54,70 +52,94 @@ func (t *Tree) reap(ctx context.Context, key string) (reaped bool, err error) {
 			}
 			tx.Clear(suite.Whole(ino))
 			tx.Clear(span.Key(key))
-			reaped = true
 			return nil
 		})
 	}
-	return reaped, err
+	return err
 }
 
-// reapOrphans destroys what was open on another mount when it lost its name, and what dead mounts left behind.
-func (t *Tree) reapOrphans() {
-	rest := suite.Orphans
-	for {
-		var hurry bool
-		round := func() (err error) {
-			rest, hurry, err = t.reapBatch(rest)
+// eachOrphan visits the key and the maker of every orphan.
+func (t *Tree) eachOrphan(visit func(key, maker string) error) error {
+	for rest := suite.Orphans; ; {
+		var records []session.Entry
+		if err := t.run(t.ctx, func(tx txn) error {
+			records = tx.Scan(rest, orphansBatch)
+			return nil
+		}); err != nil {
 			return err
 		}
-		if !t.insist("destroy removed files", round) {
-			return
+		for _, record := range records {
+			maker, err := suite.DecodeBytes(record.Value)
+			if err != nil {
+				return damaged(record.Key, err)
+			}
+			if err := visit(record.Key, string(maker)); err != nil {
+				return err
+			}
 		}
-		if hurry {
-			continue
+		if len(records) < orphansBatch {
+			return nil
 		}
-		select {
-		case <-t.reapNow:
-		case <-time.After(reapEvery):
-		case <-t.ctx.Done():
-			return
-		}
+		rest.Lo = span.After(records[len(records)-1].Key)
 	}
 }
 
-// reapBatch tries the first orphans in r. It returns where to go on, and whether that is worth doing at once.
-func (t *Tree) reapBatch(r span.Range) (rest span.Range, hurry bool, err error) {
-	var records []session.Entry
-	var self string
-	err = t.run(t.ctx, func(tx txn) error {
-		records, self = tx.Scan(r, orphansBatch), tx.Owner()
-		return nil
-	})
-	if err != nil {
-		return r, false, err
-	}
-	// Each orphan is left to the mount that made it, for as long as that lives.
-	ours := map[string]bool{self: true}
-	for _, record := range records {
-		owner, err := suite.DecodeBytes(record.Value)
-		if err != nil {
-			return r, false, damaged(record.Key, err)
-		}
-		if _, asked := ours[string(owner)]; !asked {
-			if ours[string(owner)], err = t.session.Dead(t.ctx, string(owner)); err != nil {
-				return r, false, err
+// holdOrphans keeps the orphans that this mount's kernel uses from being destroyed.
+func (t *Tree) holdOrphans() {
+	held := map[uint64]bool{}
+	round := func() error {
+		for ino := range held {
+			if !t.kernel.InUse(ino) {
+				delete(held, ino)
+				t.session.Unhold(suite.OpenKey(ino))
 			}
 		}
-		if ours[string(owner)] {
-			reaped, err := t.reap(t.ctx, record.Key)
-			if err != nil {
-				return r, false, err
+		return t.eachOrphan(func(key, _ string) error {
+			ino := suite.Number(key)
+			if held[ino] || !t.kernel.InUse(ino) {
+				return nil
 			}
-			hurry = hurry || reaped
+			err := t.run(t.ctx, func(tx txn) error {
+				tx.Hold(suite.OpenKey(ino))
+				return nil
+			})
+			if err == nil {
+				held[ino] = true
+			}
+			return err
+		})
+	}
+	for t.insist("keep removed files that are in use", round) && t.pause(reapEvery) {
+	}
+}
+
+// reapOrphans destroys this mount's orphans, and those that dead mounts have left behind.
+func (t *Tree) reapOrphans() {
+	var firstSeen map[string]time.Time
+	round := func() error {
+		seen, ours := map[string]time.Time{}, map[string]bool{}
+		err := t.eachOrphan(func(key, maker string) (err error) {
+			if seen[key] = firstSeen[key]; seen[key].IsZero() {
+				seen[key] = time.Now()
+			}
+			if time.Since(seen[key]) < reapAfter {
+				return nil
+			}
+			if _, asked := ours[maker]; !asked {
+				if ours[maker] = maker == t.session.Owner(); !ours[maker] {
+					ours[maker], err = t.session.Dead(t.ctx, maker)
+				}
+			}
+			if err != nil || !ours[maker] {
+				return err
+			}
+			return t.reap(t.ctx, key)
+		})
+		if err == nil {
+			firstSeen = seen
 		}
+		return err
 	}
-	if len(records) < orphansBatch {
-		return suite.Orphans, false, nil
+	for t.insist("destroy removed files", round) && t.pause(reapEvery) {
 	}
-	return span.Range{Lo: span.After(records[len(records)-1].Key), Hi: r.Hi}, hurry, nil
 }

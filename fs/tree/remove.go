@@ -3,7 +3,6 @@ package tree
 import (
 	"context"
 	"syscall"
-	"time"
 
 	"votefs/fs/suite"
 	"votefs/store/span"
@@ -52,25 +51,16 @@ func (tx txn) dropLink(dir uint64, child suite.Child, isDir bool) error {
 	case isDir:
 		return tx.destroyDirectory(dir, child.Ino)
 	}
-	tx.Lock(suite.Whole(child.Ino))
-	// Claiming before it is known to be needed gets both locks in one round trip.
-	closed := tx.Claim(suite.OpenKey(child.Ino))
 	n, err := tx.edit(child.Ino)
 	if err != nil {
 		return err
 	}
 	n.Ctime = tx.now
-	switch {
-	case n.Links > 1:
+	if n.Links > 1 {
 		n.Links--
 		tx.save(&n)
-	case closed && n.Blocks <= maxClearBlocks:
-		tx.Clear(suite.Whole(n.Ino))
-	default:
+	} else {
 		tx.orphan(&n)
-		if closed {
-			tx.Then(func(time.Duration) { signal(tx.tree.reapNow) })
-		}
 	}
 	return nil
 }

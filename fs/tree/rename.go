@@ -12,9 +12,9 @@ import (
 	"votefs/store/span"
 )
 
-// Rename is renameat2.
+// Rename is renameat2. A whiteout belongs to the caller.
 func (t *Tree) Rename(ctx context.Context, fromDir uint64, fromName string, toDir uint64, toName string, flags uint32) error {
-	if flags != 0 && flags != unix.RENAME_NOREPLACE && flags != unix.RENAME_EXCHANGE {
+	if flags&^(unix.RENAME_NOREPLACE|unix.RENAME_WHITEOUT) != 0 && flags != unix.RENAME_EXCHANGE {
 		return syscall.EINVAL
 	}
 	if t.isForeign(toDir) {
@@ -28,7 +28,29 @@ func (t *Tree) Rename(ctx context.Context, fromDir uint64, fromName string, toDi
 	if err != nil {
 		return err
 	}
-	return t.run(ctx, func(tx txn) error { return tx.rename(from, to, flags) })
+	if flags&unix.RENAME_WHITEOUT == 0 {
+		return t.run(ctx, func(tx txn) error { return tx.rename(from, to, flags) })
+	}
+	spec := Spec{Owner: t.options.Owner, Mode: syscall.S_IFCHR}
+	if caller, known := ctx.(interface{ Owner() Owner }); known {
+		spec.Owner = caller.Owner()
+	}
+	_, err = t.runNew(ctx, func(tx txn, ino uint64) error {
+		dir, err := tx.directory(fromDir)
+		if err != nil {
+			return err
+		}
+		whiteout, err := tx.inherit(&dir, ino, spec)
+		if err == nil {
+			err = tx.rename(from, to, flags&^unix.RENAME_WHITEOUT)
+		}
+		if _, stays := tx.Get(from); err == nil && !stays {
+			tx.save(&whiteout)
+			tx.setChild(from, whiteout.child())
+		}
+		return err
+	})
+	return err
 }
 
 func (tx txn) rename(from, to string, flags uint32) error {
@@ -86,9 +108,9 @@ func (tx txn) rename(from, to string, flags uint32) error {
 
 func (tx txn) renamed(from, to string, moved, target suite.Child, exchange bool) {
 	tx.Then(func(time.Duration) {
-		tx.tree.kernel.Renamed(from, to, moved.IsDir())
+		tx.tree.kernel.Renamed(from, to, moved.Ino)
 		if exchange {
-			tx.tree.kernel.Renamed(to, from, target.IsDir())
+			tx.tree.kernel.Renamed(to, from, target.Ino)
 		}
 	})
 }

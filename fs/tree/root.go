@@ -48,8 +48,14 @@ func (tx txn) ensureRoot() error {
 	return nil
 }
 
-// StandIn returns attributes for the root while the real ones cannot be had. They let in only the mounting user.
+// StandIn returns attributes for the root while the real ones cannot be had: the last that the kernel was shown, or
+// else some that let in only the mounting user.
 func (t *Tree) StandIn() Attr {
+	if last, known := t.kernel.Last(t.root); known {
+		a := remembered(t.root, last)
+		a.Links = 2
+		return a
+	}
 	owner := t.options.Owner
 	return Attr{Ino: t.root, Prefix: suite.Prefix{Mode: syscall.S_IFDIR | 0o700, Links: 2, Uid: owner.Uid, Gid: owner.Gid}}
 }
@@ -69,10 +75,7 @@ func (t *Tree) Enter(ctx context.Context) (a Attr) {
 	}
 	a = t.StandIn()
 	last, known := t.kernel.Last(t.root)
-	if known {
-		a = remembered(t.root, last)
-		a.Links = 2
-	} else {
+	if !known {
 		last = kernel.Attrs{Mode: a.Mode, Uid: a.Uid, Gid: a.Gid}
 	}
 	t.kernel.Attrs(t.root, last, kernel.Lookup, 0)

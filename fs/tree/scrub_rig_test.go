@@ -26,7 +26,10 @@ func (alone) Remove(string) error                 { return nil }
 func (alone) Life() uint64                        { return 1 }
 func (alone) Ghosts() map[string]uint64           { return nil }
 func (alone) ForgetAttrs(uint64) bool             { return false }
-func (alone) ForgetPages(uint64)                  {}
+func (alone) ForgetPages(_, _, _ uint64)          {}
+func (alone) Knows(uint64) bool                   { return false }
+func (alone) ExpireName(uint64, string)           {}
+func (alone) Features() kernel.Features           { return kernel.Features{ExpireOnly: true} }
 func (alone) ForgetName(uint64, string)           {}
 
 // A scrubRig is a container in memory, with /dir/sub/inner and /dir/file, which has three blocks.

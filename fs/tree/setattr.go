@@ -2,6 +2,7 @@ package tree
 
 import (
 	"context"
+	"errors"
 	"syscall"
 
 	"votefs/fs/kernel"
@@ -39,10 +40,31 @@ func (t *Tree) SetAttr(ctx context.Context, ino uint64, s Settings) (a Attr, err
 		tx.Note(change{op: "set attributes", ino: ino})
 		return tx.show(&n, kernel.Setattr, &a)
 	})
+	if last, ok := t.kernel.Last(ino); errors.Is(err, syscall.ESTALE) && ok && last.Mode&syscall.S_IFMT == syscall.S_IFDIR {
+		return t.setRemembered(ino, last, s), nil
+	}
 	if err == nil && a.Flags&suite.Trimming != 0 {
 		t.trimSoon(ino)
 	}
 	return a, err
+}
+
+// setRemembered changes a removed directory, which only this kernel still knows of.
+func (t *Tree) setRemembered(ino uint64, last kernel.Attrs, s Settings) Attr {
+	if s.Mode != nil {
+		last.Mode = syscall.S_IFDIR | *s.Mode&0o7777
+	}
+	if s.Uid != nil {
+		last.Uid = *s.Uid
+	}
+	if s.Gid != nil {
+		last.Gid = *s.Gid
+	}
+	if s.Mtime != nil && *s.Mtime != Now {
+		last.Mtime = *s.Mtime
+	}
+	t.kernel.Attrs(ino, last, kernel.Setattr, 0)
+	return remembered(ino, last)
 }
 
 func (tx txn) apply(n *inode, s Settings) error {
@@ -52,18 +74,18 @@ func (tx txn) apply(n *inode, s Settings) error {
 			return err
 		}
 	}
-	if s.Uid != nil {
-		n.Uid = *s.Uid
-	}
-	if s.Gid != nil {
-		n.Gid = *s.Gid
-	}
 	if s.Size != nil || s.Uid != nil || s.Gid != nil {
 		if err := tx.dropPrivileges(n, s.DropSetID); err != nil {
 			return err
 		}
 	} else if s.DropSetID {
-		dropSetID(n)
+		tx.dropSetID(n)
+	}
+	if s.Uid != nil {
+		n.Uid = *s.Uid
+	}
+	if s.Gid != nil {
+		n.Gid = *s.Gid
 	}
 	if s.Mode != nil {
 		if err := tx.chmod(n, *s.Mode); err != nil {
@@ -106,7 +128,7 @@ func (tx txn) chmod(n *inode, mode uint32) error {
 // set-ID bits must.
 func (tx txn) dropPrivileges(n *inode, setID bool) error {
 	if setID {
-		dropSetID(n)
+		tx.dropSetID(n)
 	}
 	if n.Flags&suite.HasCapability == 0 || n.IsDir() {
 		return nil
@@ -114,13 +136,17 @@ func (tx txn) dropPrivileges(n *inode, setID bool) error {
 	return tx.removeXattr(n, suite.Capability)
 }
 
-func dropSetID(n *inode) {
+func (tx txn) dropSetID(n *inode) {
 	if n.IsDir() {
 		return
 	}
 	n.Mode &^= syscall.S_ISUID
-	// Without group execution the setgid bit grants nothing.
-	if n.Mode&syscall.S_IXGRP != 0 {
+	if n.Mode&syscall.S_ISGID == 0 {
+		return
+	}
+	// Without group execution the setgid bit grants nothing, so it stays if the caller could have set it.
+	caller, known := tx.ctx.(interface{ MaySetGID(gid uint32) bool })
+	if n.Mode&syscall.S_IXGRP != 0 || known && !caller.MaySetGID(n.Gid) {
 		n.Mode &^= syscall.S_ISGID
 	}
 }

@@ -58,7 +58,6 @@ type Tree struct {
 	rooted     chan struct{} // closed once the root directory is known to exist
 	isRooted   atomic.Bool
 	numbers    chan numbers // the next range of inode numbers
-	reapNow    chan struct{}
 	timesDue   chan struct{}
 
 	// mu may be taken inside a transaction, so nothing that holds it may call the session.
@@ -67,8 +66,9 @@ type Tree struct {
 	unsaved   int // diverted changes that are not under lost+found yet
 	opened    map[uint64]*opened
 	lockers   btree.Map[uint64, *locker]
-	losses    int                   // how many times all advisory locks have been lost
-	lateTimes map[uint64]suite.Time // directories whose names changed at a time not stored yet
+	losses    int // how many times all advisory locks have been lost
+	waits     map[*Request]suite.Wait
+	lateTimes map[uint64]lateTime // directories whose names changed at a time not stored yet
 	sharing   map[uint64]sharing
 	forgotAt  time.Time // when sharing was last emptied
 }
@@ -80,6 +80,9 @@ func New(open Sessions, o Options) (*Tree, error) {
 		return nil, err
 	}
 	t.background.Go(t.findRoot)
+	if !t.options.Stale {
+		t.background.Go(t.holdOrphans)
+	}
 	if !t.options.ReadOnly {
 		t.background.Go(t.reserveNumbers)
 		t.background.Go(t.reapOrphans)
@@ -101,14 +104,14 @@ func newIdle(open Sessions, o Options) (_ *Tree, err error) {
 		options:   o,
 		kernel:    o.Kernel,
 		root:      suite.Root(o.Container),
-		id:        rand.Uint64(),
+		id:        rand.Uint64() &^ suite.SharedBit,
 		slot:      byte(crc32.ChecksumIEEE([]byte(o.Node))),
 		rooted:    make(chan struct{}),
 		numbers:   make(chan numbers),
-		reapNow:   make(chan struct{}, 1),
 		timesDue:  make(chan struct{}, 1),
 		opened:    map[uint64]*opened{},
-		lateTimes: map[uint64]suite.Time{},
+		lateTimes: map[uint64]lateTime{},
+		waits:     map[*Request]suite.Wait{},
 		sharing:   map[uint64]sharing{},
 	}
 	t.ctx, t.stop = context.WithCancel(context.Background())
@@ -139,6 +142,17 @@ func (t *Tree) Close(ctx context.Context) error {
 	defer cancel()
 	return errors.Join(t.flushAllTimes(brief), t.session.Close(ctx))
 }
+
+// Sync returns once every change so far has committed.
+func (t *Tree) Sync(ctx context.Context) error {
+	if err := t.flushAllTimes(ctx); err != nil {
+		return err
+	}
+	return t.sync(ctx)
+}
+
+// Container returns the container's number.
+func (t *Tree) Container() uint16 { return t.options.Container }
 
 // Reached reports whether the cluster has answered since New.
 func (t *Tree) Reached() bool { return t.isRooted.Load() }

@@ -20,6 +20,7 @@ type txn struct {
 	*session.Tx
 	tree *Tree
 	now  suite.Time
+	ctx  context.Context // only to ask about the caller: a transaction never waits
 }
 
 // An inode is a prefix and its number.
@@ -47,7 +48,7 @@ func (t *Tree) runNow(ctx context.Context, fn func(txn) error) error {
 	cl.thread, cl.known = threadOf(ctx)
 	for {
 		err := t.session.Run(ctx, func(raw *session.Tx) error {
-			tx := txn{raw, t, suite.At(time.Now())}
+			tx := txn{raw, t, suite.At(time.Now()), ctx}
 			if err := fn(tx); err != nil {
 				return err
 			}

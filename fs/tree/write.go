@@ -45,6 +45,7 @@ func (t *Tree) cut(data []byte, offset uint64) []chunk {
 // Write writes all of data in one transaction. It does not keep data.
 func (f *File) Write(ctx context.Context, data []byte, offset uint64, how Writing) error {
 	t := f.tree
+	var begun *appending
 	for len(data) > 0 {
 		chunks := t.cut(data, offset)
 		var untidy []uint64
@@ -69,6 +70,11 @@ func (f *File) Write(ctx context.Context, data []byte, offset uint64, how Writin
 			case end > size && n.Flags&suite.Trimming != 0:
 				return errTrimming
 			}
+			if how.Append {
+				if err := f.admitPiece(tx, len(data), begun); err != nil {
+					return err
+				}
+			}
 			mode := n.Mode
 			if untidy, err = tx.write(&n, chunks, at); err != nil {
 				return err
@@ -80,6 +86,8 @@ func (f *File) Write(ctx context.Context, data []byte, offset uint64, how Writin
 			return err
 		})
 		switch {
+		case errors.Is(err, errUndecided):
+			begun = f.awaitVerdict()
 		case !errors.Is(err, errMoved):
 			if err == nil {
 				f.compact(ctx, untidy)

@@ -25,6 +25,7 @@ type lockState struct {
 	read, write   span.Set // read includes write
 	leaving       []*departure
 	pins          []*pin
+	lingers       []*Linger
 	holds         map[string]int
 	held          span.Set // the keys of holds
 	unlockedHolds bool     // some were taken while the container was read-only
@@ -85,7 +86,7 @@ func (ls *lockState) has(l lock) bool {
 
 // isLeaving reports whether l is on its way to another session.
 func (ls *lockState) isLeaving(l lock) bool {
-	return slices.ContainsFunc(ls.leaving, func(d *departure) bool { return d.takes(l) })
+	return slices.ContainsFunc(ls.leaving, func(d *departure) bool { return !d.deferred && d.takes(l) })
 }
 
 // usable reports whether a transaction that has the pin p, or none, may use l.

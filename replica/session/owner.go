@@ -35,6 +35,12 @@ func parseOwner(owner string) (*wire.Inquire, error) {
 	return nil, fmt.Errorf("%q is not the name of an owner", owner)
 }
 
+// NameOf returns the name of an owner's session, which its successors share.
+func NameOf(owner string) string {
+	inquire, _ := parseOwner(owner)
+	return inquire.GetName()
+}
+
 // Dead reports whether owner has closed, restarted, or been silent for ten seconds. Once true, it
 // stays true, and that owner commits nothing more.
 func (s *Session) Dead(ctx context.Context, owner string) (bool, error) {

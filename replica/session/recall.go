@@ -11,6 +11,7 @@ import (
 type departure struct {
 	keys     span.Range
 	keepRead bool
+	deferred bool // it waits for a Linger, and the lock is usable meanwhile
 }
 
 func (d *departure) takes(l lock) bool { return (l.write || !d.keepRead) && d.keys.Overlaps(l.need) }
@@ -43,6 +44,11 @@ func (s *Session) recalled(l *link, recall *wire.Recall) {
 			}
 		}
 	}
+	for _, lingering := range ls.lingers {
+		if d.takes(lingering.lock) {
+			d.keys = d.keys.Avoid(need, lingering.lock.need)
+		}
+	}
 	if !d.keepRead {
 		d.keys = ls.held.Avoid(d.keys, need)
 	}
@@ -63,10 +69,13 @@ func (s *Session) depart(l *link, id uint64, d *departure) {
 	until := func(ready func() bool) bool {
 		return s.wait(s.ctx, func() bool { return s.link != l || ready() }) == nil && s.link == l
 	}
-	if !until(func() bool {
-		return !slices.ContainsFunc(ls.pins, func(p *pin) bool { return slices.ContainsFunc(p.locks, d.takes) })
-	}) {
-		return
+	free := func() bool {
+		return !d.deferred && !slices.ContainsFunc(ls.pins, func(p *pin) bool { return slices.ContainsFunc(p.locks, d.takes) })
+	}
+	for again := true; again; again = s.deferDeparture(d) {
+		if !until(free) {
+			return
+		}
 	}
 	if held, ok := ls.held.Below(d.keys.Hi); ok && !d.keepRead && held.Overlaps(d.keys) {
 		l.out.Put(&wire.Frame{Release: &wire.Release{Id: id, Keys: wire.NewRange(held), Refused: true}})

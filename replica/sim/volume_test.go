@@ -32,9 +32,12 @@ type volume struct {
 // forgetful is a kernel that caches nothing.
 type forgetful struct{}
 
-func (forgetful) ForgetAttrs(uint64) bool   { return true }
-func (forgetful) ForgetName(uint64, string) {}
-func (forgetful) ForgetPages(uint64)        {}
+func (forgetful) ForgetAttrs(uint64) bool    { return true }
+func (forgetful) ForgetName(uint64, string)  {}
+func (forgetful) ForgetPages(_, _, _ uint64) {}
+func (forgetful) Knows(uint64) bool          { return false }
+func (forgetful) ExpireName(uint64, string)  {}
+func (forgetful) Features() kernel.Features  { return kernel.Features{ExpireOnly: true} }
 
 func mountVolume(n *node) *volume {
 	v := &volume{n: n}

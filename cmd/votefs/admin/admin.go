@@ -41,6 +41,7 @@ var (
 	ReplaceNode = Op[Replacement, Outcome]{name: "node-replace", long: true}
 
 	AddMount  = Op[Mount, Outcome]{name: "mount"}
+	Sync      = Op[string, Outcome]{name: "sync", long: true}
 	GetPlaces = Op[None, Places]{name: "places"}
 )
 

@@ -35,6 +35,7 @@ type mountSettings struct {
 	// Boot, if set, is the one run of the machine during which the mount is wanted.
 	Boot string `json:"boot,omitempty"`
 
+	mounted  *fs.Mounted
 	device   uint64
 	detached bool // unmounted from outside, and still in use or being flushed
 }
@@ -196,7 +197,7 @@ func (n *Node) mount(name string, settings mountSettings) error {
 	if err != nil {
 		return err
 	}
-	settings.device = deviceAt(settings.Dir)
+	settings.mounted, settings.device = mounted, deviceAt(settings.Dir)
 	m.live[name] = settings
 	m.keepers.Go(func() { n.keepMounted(name, settings, mounted) })
 	return nil

@@ -30,6 +30,7 @@ func (n *Node) routes() []admin.Route {
 		admin.RemoveNode.By(o.RemoveNode),
 		admin.ReplaceNode.By(o.ReplaceNode),
 		admin.AddMount.By(n.addMount),
+		admin.Sync.By(n.sync),
 		admin.GetPlaces.By(n.places),
 	}
 }
