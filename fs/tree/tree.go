@@ -130,6 +130,7 @@ func newIdle(open Sessions, o Options) (_ *Tree, err error) {
 func (t *Tree) Close(ctx context.Context) error {
 	// What is pending may yet be diverted, and saving that needs the background work. Session.Close reports errors.
 	_ = t.session.Sync(ctx)
+	t.options.Holders.debtOf(t).await(ctx) // closing the session gives up its locks
 	for t.hasUnsaved() && ctx.Err() == nil {
 		time.Sleep(10 * time.Millisecond)
 	}
