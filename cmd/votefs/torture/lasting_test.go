@@ -55,30 +55,59 @@ func (s *schedule) runLastingFaults(faults []fault) {
 	}
 }
 
-// cutOff isolates a node in the middle of its commits, until its advisory locks have gone to others.
+// cutOff isolates a node that is committing, until its advisory locks have gone to others.
 func (e *episode) cutOff() mend {
-	victim, rest := e.order[0], e.order[1:]
-	served := rest
+	victim, betweenCommits := e.order[0], e.random.IntN(2) == 0
+	if *duration == 0 {
+		// The worst case: all of a commit is begun while cut off, and is finished after others have made theirs.
+		// That takes a node whose calls ride through, and that can read the database from its own copy.
+		victim, betweenCommits = 1, true
+	}
+	served := slices.DeleteFunc(slices.Clone(e.order), func(i int) bool { return i == victim })
 	if !survives(e.Status(0).Root(), e.Name(victim)) {
 		served = nil
 	}
+	e.idleDatabase(e.order)
 	e.must(workload.BeginSolo(e.evidence, victim))
-	e.awaitCommits([]int{victim})
-	e.sleep(time.Duration(e.random.Int64N(int64(300 * time.Millisecond))))
+	e.sleep(2 * time.Second) // a mount that is left alone this long takes advisory locks without asking
+	e.awaitCommits([]int{victim}, *duration > 0)
+	if betweenCommits {
+		e.idleDatabase(e.order)
+	}
+	e.sleep(time.Duration(e.random.Int64N(int64(100 * time.Millisecond))))
 	e.protect(served)
 	e.note("cut off %s; %q must be served", e.Name(victim), e.names(served))
 	e.Cut(victim)
+	e.must(workload.BeginSolo(e.evidence, victim))
 	expired := time.Now().Add(sessionExpiry + 2*time.Second)
 	e.wantServed(served, time.Now())
 	e.must(workload.EndSolo(e.evidence))
 	e.wantServed(served, expired)
 	if served != nil {
-		e.awaitCommits(served)
+		// Git's lock files stay for as long as the git that was cut off runs, which is many timeouts at best.
+		e.awaitCommits(served, *duration > 0 && !ridesThrough(victim))
 	}
 	return func() bool {
+		// Others' commits could overwrite or push aside what the victim brings back, before it has done its harm.
+		e.idleDatabase(served)
 		e.Heal(victim)
+		e.awaitHealth()
+		e.idleDatabase(e.order)
+		e.must(workload.EndSolo(e.evidence))
 		return true
 	}
+}
+
+// idleDatabase returns once none of the nodes is committing. Nobody begins anything until the solo changes.
+func (r *rig) idleDatabase(nodes []int) {
+	r.must(workload.BeginSolo(r.evidence, workload.Nobody))
+	var names []string
+	for i, w := range r.round.workers {
+		if slices.Contains(nodes, i) {
+			names = append(names, w.name)
+		}
+	}
+	r.await("finishing the commits", workload.Patience, func() error { return workload.Idle(r.round.journals, names) })
 }
 
 // survives reports whether a healthy container must go on without a node. It asks for more than some protocols need,
@@ -114,7 +143,9 @@ func (e *episode) thinLinks() mend {
 	}
 	// By then every socket on a broken link has timed out, even an idle one.
 	e.wantServed(e.order, time.Now().Add(6*time.Second))
-	e.awaitCommits(e.order)
+	if *duration > 0 {
+		e.awaitCommits(e.order, true)
+	}
 	return func() bool {
 		for _, link := range broken {
 			e.HealLink(link[0], link[1])
@@ -222,13 +253,12 @@ func (r *rig) wantServed(nodes []int, end time.Time) {
 	}
 }
 
-// awaitCommits waits until the database and the repository have each taken a new commit from one of the nodes. A
-// short run does not wait for git, which may hold its lock files through many timeouts on a node that is cut off.
-func (r *rig) awaitCommits(nodes []int) {
+// awaitCommits waits until the database, and the repository if withGit is set, has taken a new commit from one of the nodes.
+func (r *rig) awaitCommits(nodes []int, withGit bool) {
 	r.t.Helper()
 	since := workload.Now()
 	r.await("committing on "+r.names(nodes), workload.Patience, func() error {
-		return workload.Committed(r.round.journals, since, nodes, *duration > 0)
+		return workload.Committed(r.round.journals, since, nodes, withGit)
 	})
 }
 

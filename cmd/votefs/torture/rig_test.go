@@ -40,8 +40,7 @@ func newRig(t *testing.T, life, pace time.Duration, namespaces bool) *rig {
 	r := &rig{strict: strict{t}, pace: pace, tally: newTally()}
 	t.Cleanup(r.report) // last of all, below the logs of a failure
 	r.installSwitch()
-	// Some outages outlast this timeout and some do not, so calls both fail and ride through.
-	options := clustertest.Options{Namespaces: namespaces, Flags: []string{"-o", "timeout=3s"}, Deadline: life}
+	options := clustertest.Options{Namespaces: namespaces, Deadline: life}
 	if *commit != "" {
 		options.Binary = clustertest.BinaryAt(t, *commit)
 	}
@@ -60,9 +59,17 @@ func newRig(t *testing.T, life, pace time.Duration, namespaces bool) *rig {
 	return r
 }
 
+// ridesThrough reports whether a node's calls wait out any outage. Its programs then carry on from the middle of what
+// they were doing, where those of the other nodes mostly get EIO and give up.
+func ridesThrough(i int) bool { return i%2 == 1 }
+
 func (r *rig) addNodes(n int) {
-	for range n {
-		r.Add()
+	for i := range n {
+		if ridesThrough(i) {
+			r.Add("-o", "timeout=60s")
+		} else {
+			r.Add("-o", "timeout=3s")
+		}
 	}
 	r.WaitHealthy()
 	r.setProof("majority")

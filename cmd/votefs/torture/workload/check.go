@@ -8,12 +8,12 @@ import (
 	"time"
 )
 
-// Patience is how long anything may take before it counts as a hang. It is far above the mounts' timeout.
+// Patience is how long anything may take before it counts as a hang. It is above the mounts' timeouts.
 const Patience = 90 * time.Second
 
 // Prepare makes a directory for workers.
 func Prepare(dir string) error {
-	if err := os.Mkdir(dir, 0o755); err != nil {
+	if err := os.MkdirAll(filepath.Join(dir, databaseDir), 0o755); err != nil {
 		return err
 	}
 	_, err := sqlite(dir, 0, schema)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,11 +12,16 @@ import (
 	"time"
 )
 
-// soloName is a file on the local disk that, while it exists, names the only node to use the database and the repository.
-const soloName = "solo"
+const (
+	// soloName is a file on the local disk that, while it exists, names the only node that is to work.
+	soloName = "solo"
+	soloRest = 50 * time.Millisecond
+	// Nobody, as the node of a solo, stops all work.
+	Nobody = -1
+)
 
-// BeginSolo leaves the database and the repository to one node, which uses them with little rest. Its mount thus comes
-// to hold all their locks, and has changes to them pending at any moment: the worst time to cut it off.
+// BeginSolo leaves the work to one node, which does it with little rest. Its mount thus comes to hold every lock that
+// the work needs, and can go on for a moment after it has been cut off.
 func BeginSolo(local string, node int) error {
 	return os.WriteFile(filepath.Join(local, soloName), []byte(strconv.Itoa(node)), 0o600)
 }
@@ -25,21 +29,30 @@ func BeginSolo(local string, node int) error {
 // EndSolo undoes BeginSolo.
 func EndSolo(local string) error { return os.Remove(filepath.Join(local, soloName)) }
 
-// respectSolo skips work during another node's solo, and repeats it throughout this node's.
-func (w *worker) respectSolo(ctx context.Context, work func(*rand.Rand) error) func(*rand.Rand) error {
-	return func(random *rand.Rand) error {
-		for {
-			node, err := os.ReadFile(filepath.Join(w.Local, soloName))
-			if errors.Is(err, fs.ErrNotExist) {
-				return work(random)
-			} else if err != nil || string(node) != strconv.Itoa(w.Node) {
-				return err
-			}
-			if err := work(random); err != nil || !rest(ctx, w.Pace/2) {
-				return err
-			}
+// respectSolo holds work back during another node's solo, and repeats it throughout this node's.
+func (w *worker) respectSolo(ctx context.Context, work func() error) error {
+	for {
+		node, err := os.ReadFile(filepath.Join(w.Local, soloName))
+		if errors.Is(err, fs.ErrNotExist) {
+			return work()
+		} else if string(node) == strconv.Itoa(w.Node) {
+			err = work()
+		}
+		if err != nil || !rest(ctx, soloRest) {
+			return err
 		}
 	}
+}
+
+// Idle returns an error while one of these workers is using the database.
+func Idle(journals, workers []string) error {
+	ops, err := Load(journals)
+	for _, op := range ops {
+		if op.Kind == transact && op.Return == 0 && slices.Contains(workers, op.Worker) {
+			return fmt.Errorf("%s has not returned", op.ID)
+		}
+	}
+	return err
 }
 
 // Committed returns an error until the database, and the repository if withGit is set, has taken a commit that began

@@ -13,7 +13,10 @@ import (
 )
 
 const (
-	databaseName = "ledger.db"
+	// The database has a directory to itself, so that the mount that last committed holds every lock that the next
+	// commit needs, and can begin it while cut off.
+	databaseDir  = "ledger"
+	databaseName = databaseDir + "/ledger.db"
 	// Each transaction adds an entry and updates the total, so half of one shows.
 	schema = `CREATE TABLE entries (id TEXT PRIMARY KEY, body BLOB);
 		CREATE TABLE total (bytes INTEGER); INSERT INTO total VALUES (0);`
@@ -38,8 +41,14 @@ func transaction(id string, size int) string {
 
 func (w *worker) useDatabase(random *rand.Rand) error {
 	op := Op{Kind: transact}
-	return w.record(&op, func() error {
-		_, err := sqlite(w.Dir, 2*time.Second, transaction(op.ID, 1+random.IntN(10_000)))
+	return w.record(&op, func() (err error) {
+		// A server keeps its database open between commits, and only then does a mount take its locks without asking.
+		if w.database == nil {
+			if w.database, err = os.Open(databaseName); err != nil {
+				return err
+			}
+		}
+		_, err = sqlite(w.Dir, 2*time.Second, transaction(op.ID, 1+random.IntN(10_000)))
 		return err
 	})
 }
@@ -57,6 +66,9 @@ func (h History) checkDatabase(dir string) error {
 		return err
 	}
 	defer os.RemoveAll(scratch)
+	if err := os.Mkdir(filepath.Join(scratch, databaseDir), 0o700); err != nil {
+		return err
+	}
 	for _, name := range []string{databaseName, databaseName + "-journal"} {
 		data, err := os.ReadFile(filepath.Join(dir, name))
 		if err == nil {

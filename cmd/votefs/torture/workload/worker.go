@@ -47,8 +47,9 @@ type Worker struct {
 
 type worker struct {
 	Worker
-	journal *os.File
-	ops     atomic.Int64
+	journal  *os.File
+	database *os.File // never read, and left open until the process ends
+	ops      atomic.Int64
 }
 
 // Run works until ctx ends. It changes the working directory, so that it keeps to the mount that it began on and
@@ -70,7 +71,7 @@ func (config Worker) Run(ctx context.Context) error {
 		random := rand.New(source(fmt.Sprint(w.Seed, w.Name, name)))
 		group.Go(func() (err error) {
 			for err == nil && rest(ctx, time.Duration(random.Int64N(int64(2*pace)))) {
-				err = work(random)
+				err = w.respectSolo(ctx, func() error { return work(random) })
 			}
 			return err
 		})
@@ -80,8 +81,8 @@ func (config Worker) Run(ctx context.Context) error {
 		repeat("registers", w.Pace/2, w.useRegister)
 		repeat("appends", w.Pace, w.useLog)
 	case programs:
-		repeat("sqlite", 4*w.Pace, w.respectSolo(ctx, w.useDatabase))
-		repeat("git", 8*max(w.Pace, minGitPace), w.respectSolo(ctx, w.useRepository))
+		repeat("sqlite", 4*w.Pace, w.useDatabase)
+		repeat("git", 8*max(w.Pace, minGitPace), w.useRepository)
 	case trees:
 		g := &gardener{worker: w}
 		defer g.abandon()
