@@ -4,6 +4,7 @@ import (
 	"context"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"votefs/replica/coordinator"
 	"votefs/replica/session"
@@ -29,13 +30,14 @@ type Container struct {
 	damages     atomic.Uint64         // found in stores that it has closed since
 	failure     atomic.Pointer[error] // why its store cannot be opened
 
-	ctx       context.Context
-	cancel    context.CancelFunc
-	workers   sync.WaitGroup
-	seating   chan struct{} // held while the store is opened or closed
-	asideGone bool          // no damaged store is being kept; under seating
-	tending   sync.Once
-	enlisted  uint64 // how many times a coordinator has asked for the store; under seating
+	ctx        context.Context
+	cancel     context.CancelFunc
+	workers    sync.WaitGroup
+	seating    chan struct{} // held while the store is opened or closed
+	asideGone  bool          // no damaged store is being kept; under seating
+	salvagedAt time.Duration // under seating
+	tending    sync.Once
+	enlisted   uint64 // how many times a coordinator has asked for the store; under seating
 }
 
 func newContainer(config Config, id string) *Container {

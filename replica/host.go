@@ -37,6 +37,8 @@ type Disks interface {
 	// Open opens a container's store, or starts one.
 	Open(id string) (*store.Store, error)
 	Remove(id string) error
+	// Salvage empties a damaged store of all but its payloads, if enough of it can be read.
+	Salvage(id string) error
 	// SetAside keeps a damaged store until RemoveAside or Remove, and makes way for a new one.
 	SetAside(id string) error
 	RemoveAside(id string) error

@@ -177,5 +177,6 @@ func play(ctx context.Context, host *replica.Host, text []byte, epoch uint64) {
 	time.Sleep(1500 * time.Millisecond) // in which a lease runs out, and the node may campaign on what it was told
 }
 
+func (alone) Salvage(string) error     { return nil }
 func (alone) SetAside(string) error    { return nil }
 func (alone) RemoveAside(string) error { return nil }

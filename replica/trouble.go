@@ -3,12 +3,15 @@ package replica
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"votefs/replica/wire"
 	"votefs/store"
 )
 
 // A store in trouble takes only itself out. The node goes on as a client of the others.
+
+const salvageEvery = time.Minute
 
 // fault returns why the store has stopped or cannot be opened, or nil.
 func (c *Container) fault() error {
@@ -31,7 +34,7 @@ func (c *Container) trouble() string {
 		return fmt.Sprintf("%v. Mend that and restart the node; or, if the disk is lost, delete the store's directory first, and it is refilled", err)
 	case s == nil:
 	case s.representative.Stalled():
-		return fmt.Sprintf("its disk has not finished a write for %.0f s. Check whether the disk is frozen or failing", s.store.Stalled().Seconds())
+		return fmt.Sprintf("its disk has not finished a read or a write for %.0f s. Check whether the disk is frozen or failing", s.store.Stalled().Seconds())
 	case s.store.Full() && !s.store.State().Witness:
 		return "its disk is full, so it takes no more data. Delete files or make room on that disk, and it catches up by itself"
 	}
@@ -52,6 +55,13 @@ func (c *Container) replaceIfDamaged(open *wire.Follow) {
 	}
 	_ = c.vacate() // it has failed already
 	c.damages.Add(1)
+	// Damage that comes back at once lies in what a salvage keeps.
+	if now := c.node.Now(); (c.salvagedAt == 0 || now > c.salvagedAt+salvageEvery) && c.config.Disks.Salvage(c.id) == nil {
+		c.salvagedAt = now
+		c.failure.Store(nil)
+		c.node.Log.Warn("this node's store was damaged; it keeps the data that it can read, and fetches the rest", "damage", damage)
+		return
+	}
 	if err := c.config.Disks.SetAside(c.id); err != nil {
 		c.failure.Store(new(fmt.Errorf("cannot move the damaged store away: %w", err)))
 		return

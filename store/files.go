@@ -57,24 +57,38 @@ func (c checkpoint) encode() []byte {
 	return binary.AppendUvarint(c.dead.Append(c.root.Append(nil)), c.next)
 }
 
-func openFiles(dir string, cache *pages.Cache, log *slog.Logger) (_ *fileDisk, err error) {
+func openFiles(dir string, cache *pages.Cache, log *slog.Logger) (*fileDisk, error) {
+	d, contents, err := openUnread(dir, log)
+	if err != nil {
+		return nil, err
+	}
+	if err := d.replay(contents, cache); err != nil {
+		return nil, errors.Join(err, d.blobs.Close(), d.journal.Close())
+	}
+	d.writing.Lock()
+	defer d.writing.Unlock()
+	d.tidyLater()
+	return d, nil
+}
+
+// openUnread opens the journal and the blobs, and reads no page.
+func openUnread(dir string, log *slog.Logger) (d *fileDisk, contents journal.Contents, err error) {
 	if err := durable.MakeDir(dir); err != nil {
-		return nil, err
+		return nil, contents, err
 	} else if err := needRoom(dir, floorBytes/2); err != nil {
-		return nil, err
+		return nil, contents, err
 	}
 	journalPath, blobsDir := filepath.Join(dir, "journal"), filepath.Join(dir, "blobs")
 	if missing(journalPath) {
 		if !missing(blobsDir) {
-			return nil, fmt.Errorf("%w: the journal is missing", ErrCorrupt)
+			return nil, contents, fmt.Errorf("%w: the journal is missing", ErrCorrupt)
 		} else if err := journal.Create(journalPath); err != nil {
-			return nil, err
+			return nil, contents, err
 		}
 	}
-	d := &fileDisk{dir: dir}
-	var contents journal.Contents
+	d = &fileDisk{dir: dir}
 	if d.journal, contents, err = journal.Open(journalPath); err != nil {
-		return nil, err
+		return nil, contents, err
 	}
 	r := codec.Reader{Rest: contents.Checkpoint}
 	if d.saved = (checkpoint{blobs.ReadRef(&r), blobs.ReadRef(&r), max(1, r.Number())}); contents.Checkpoint == nil {
@@ -84,15 +98,9 @@ func openFiles(dir string, cache *pages.Cache, log *slog.Logger) (_ *fileDisk, e
 		d.blobs, err = blobs.Open(blobsDir, log)
 	}
 	if err != nil {
-		return nil, errors.Join(err, d.journal.Close())
+		return nil, contents, errors.Join(err, d.journal.Close())
 	}
-	if err := d.replay(contents, cache); err != nil {
-		return nil, errors.Join(err, d.blobs.Close(), d.journal.Close())
-	}
-	d.writing.Lock()
-	defer d.writing.Unlock()
-	d.tidyLater()
-	return d, nil
+	return d, contents, nil
 }
 
 func missing(path string) bool {
@@ -109,10 +117,8 @@ func (d *fileDisk) replay(contents journal.Contents, cache *pages.Cache) (err er
 		}
 	}
 	d.current.Store(v)
-	dead, err := d.blobs.From(d.saved.next)
-	for _, ref := range dead {
-		d.saved.next = ref.Number + 1
-	}
+	var dead []blobs.Ref
+	err = d.blobs.From(d.saved.next, func(ref blobs.Ref) { dead, d.saved.next = append(dead, ref), ref.Number+1 })
 	if d.saved.dead.Number != 0 {
 		list, _ := d.blobs.Read(d.saved.dead) // without it, some space is lost and nothing else
 		for r := (codec.Reader{Rest: list}); len(r.Rest) > 0; {

@@ -8,9 +8,11 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
+	"votefs/store/blobs"
 	"votefs/store/pages"
 	"votefs/store/span"
 )
@@ -76,6 +78,7 @@ func TestDamageToAnyFileIsAnErrorAndNeverAnAnswer(t *testing.T) {
 		}
 	}
 	names, _ := filepath.Glob(filepath.Join(dir, "blobs", "*"))
+	names = slices.DeleteFunc(names, func(name string) bool { return filepath.Base(name) == "stage" })
 	noticed := map[string]bool{}
 	for _, name := range append(names, filepath.Join(dir, "journal")) {
 		for _, harm := range []func([]byte) []byte{
@@ -162,7 +165,8 @@ func TestAViewOutlastsCheckpointsAndACrashLeavesNoBlobBehind(t *testing.T) {
 	}
 	checkpoint(d)
 	d.tidy()
-	live, err := d.blobs.From(0)
+	var live []blobs.Ref
+	err = d.blobs.From(0, func(ref blobs.Ref) { live = append(live, ref) })
 	if bytes := bytesOf(live); err != nil || bytes > 2<<20+200<<10 {
 		t.Errorf("%d blobs hold %d KiB: %v", len(live), bytes>>10, err)
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"time"
 
 	"votefs/store/record"
 	"votefs/store/span"
@@ -12,14 +13,26 @@ import (
 // A payload stays for as long as its owner names it or an intent brings it. One that is named and
 // absent is wanted, and repair fetches it.
 
+const (
+	// A read that takes hungAfter is taken for a bad block. With maxHungReads of those it is the disk, and no more
+	// are tried until one ends.
+	hungAfter    = 3 * time.Second
+	maxHungReads = 64
+)
+
 // Payload returns the verified bytes that ref names, or nil if the store lacks them. If they are
 // damaged, they become wanted.
 func (s *Store) Payload(ref *record.Ref) ([]byte, error) {
 	key := payloadSpace + ref.GetId()
 	var c change
 	var unwritten bool
-	err := s.outside(func() { c, unwritten = s.unwritten(key) }, func() (err error) {
-		if !unwritten {
+	var hung bool
+	err := s.outside(func() {
+		c, unwritten = s.unwritten(key)
+		hung = s.hung[ref.GetId()] || s.hungReads >= maxHungReads
+	}, func() (err error) {
+		if !unwritten && !hung {
+			defer s.watchRead(ref)()
 			c.data, err = s.disk.Get(key)
 		}
 		return err
@@ -36,14 +49,45 @@ func (s *Store) Payload(ref *record.Ref) ([]byte, error) {
 	return c.data, err
 }
 
-// wantAgain has a damaged payload fetched from another copy, unless it has been deleted meanwhile.
+// watchRead has a payload fetched from another copy if its read takes too long. Until that has come or the read ends,
+// the store lacks it.
+func (s *Store) watchRead(ref *record.Ref) (ended func()) {
+	var wanted bool
+	noted := make(chan struct{})
+	timer := time.AfterFunc(hungAfter, func() {
+		defer close(noted)
+		_ = s.locked(func() error { // a store that has failed needs no more
+			s.hung[ref.Id] = true
+			s.hungReads++
+			if _, changed := s.unwritten(payloadSpace + ref.Id); !changed && s.exists(payloadSpace+ref.Id) && !s.exists(wantSpace+ref.Id) {
+				s.want(ref)
+				wanted = true
+			}
+			return nil
+		})
+	})
+	return func() {
+		if timer.Stop() {
+			return
+		}
+		<-noted
+		_ = s.locked(func() error {
+			if s.hungReads--; wanted && s.hung[ref.Id] {
+				s.unwant(ref.Id) // the caller wants it again if it is damaged
+			}
+			delete(s.hung, ref.Id)
+			return nil
+		})
+	}
+}
+
+// wantAgain has a damaged payload fetched from another copy, unless it has been deleted meanwhile. It does not read
+// the payload again, since a bad block can take seconds to fail.
 func (s *Store) wantAgain(ref *record.Ref) {
 	key := payloadSpace + ref.Id
-	if _, changed := s.unwritten(key); !changed && !s.exists(wantSpace+ref.Id) {
-		if data, err := s.disk.Get(key); err != nil || data != nil && !ref.Matches(data) {
-			s.want(ref)
-			s.damages.Add(1)
-		}
+	if _, changed := s.unwritten(key); !changed && !s.exists(wantSpace+ref.Id) && s.exists(key) {
+		s.want(ref)
+		s.damages.Add(1)
 	}
 }
 
@@ -90,6 +134,7 @@ func (s *Store) Offer(id string, data []byte) error {
 func (s *Store) keep(id string, data []byte) {
 	s.dirty[payloadSpace+id] = change{data: data}
 	s.prefix.Shed, s.shedding = false, false
+	delete(s.hung, id)
 	s.unwant(id)
 }
 

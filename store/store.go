@@ -67,22 +67,25 @@ type Store struct {
 	damages  atomic.Uint64
 	pristine bool
 	began    atomic.Pointer[time.Time] // of the write in progress
+	lockedAt atomic.Pointer[time.Time] // when mu was taken, if it is held
 	seen     atomic.Pointer[[]*record.Sighting]
 	run      uint64
 	opened   uint64 // the disk's stamp then
 
-	mu       sync.Mutex
-	failure  error
-	prefix   *record.Prefix
-	intents  []*record.Batch
-	carried  map[string]int // for each payload, how many intents bring it
-	window   span.Partial[*record.Entry]
-	view     View // opened when first needed, and closed when mu is released
-	dirty    map[string]change
-	flushing map[string]change
-	wants    uint64
-	shedding bool   // no payload has come since Shed began its pass
-	written  uint64 // the highest version in the map on disk
+	mu        sync.Mutex
+	failure   error
+	prefix    *record.Prefix
+	intents   []*record.Batch
+	carried   map[string]int // for each payload, how many intents bring it
+	window    span.Partial[*record.Entry]
+	view      View // opened when first needed, and closed when mu is released
+	dirty     map[string]change
+	flushing  map[string]change
+	wants     uint64
+	hung      map[string]bool // payloads whose reads have yet to end
+	hungReads int
+	shedding  bool   // no payload has come since Shed began its pass
+	written   uint64 // the highest version in the map on disk
 }
 
 // New opens the store on disk, or starts one if the disk is empty.
@@ -93,6 +96,7 @@ func New(disk Disk) (*Store, error) {
 		opened:  disk.Stamp(),
 		writing: make(chan struct{}, 1),
 		prefix:  &record.Prefix{},
+		hung:    map[string]bool{},
 		carried: map[string]int{},
 		dirty:   map[string]change{},
 	}
@@ -134,7 +138,9 @@ func (s *Store) locked(f func() error) error {
 	if s.failure != nil {
 		return s.failure
 	}
+	s.lockedAt.Store(new(time.Now()))
 	err := f()
+	s.lockedAt.Store(nil)
 	if s.view != nil {
 		s.view.Close()
 		s.view = nil
@@ -250,12 +256,15 @@ func (s *Store) Full() bool {
 	return freeBytes < floorBytes
 }
 
-// Stalled returns how long the write in progress has taken so far. It never waits.
-func (s *Store) Stalled() time.Duration {
-	if began := s.began.Load(); began != nil {
-		return time.Since(*began)
+// Stalled returns how long the write in progress has taken so far, or the read of a page that holds up all else.
+// It never waits.
+func (s *Store) Stalled() (longest time.Duration) {
+	for _, began := range []*time.Time{s.began.Load(), s.lockedAt.Load()} {
+		if began != nil {
+			longest = max(longest, time.Since(*began))
+		}
 	}
-	return 0
+	return longest
 }
 
 // Close writes what is unwritten and releases the disk.
@@ -267,6 +276,15 @@ func (s *Store) Close() error {
 	s.mu.Lock()
 	s.failure = errClosed
 	s.mu.Unlock()
-	s.using.Wait()
-	return errors.Join(err, s.disk.Close())
+	idle := make(chan struct{})
+	go func() {
+		s.using.Wait()
+		close(idle)
+	}()
+	select {
+	case <-idle:
+		return errors.Join(err, s.disk.Close())
+	case <-time.After(2 * hungAfter):
+		return errors.Join(err, errors.New("a read has hung, so the store is left as a crash would leave it"))
+	}
 }

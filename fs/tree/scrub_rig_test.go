@@ -144,5 +144,6 @@ func (r *scrubRig) scrub(safe bool) string {
 	return strings.Join(kinds, " ")
 }
 
+func (alone) Salvage(string) error     { return nil }
 func (alone) SetAside(string) error    { return nil }
 func (alone) RemoveAside(string) error { return nil }

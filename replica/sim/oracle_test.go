@@ -56,6 +56,8 @@ func (d disks) Remove(string) error {
 	return d.whileAlive(func() { d.n.disk, d.n.store = nil, nil })
 }
 
+func (disks) Salvage(string) error { return store.ErrCorrupt }
+
 func (d disks) SetAside(id string) error { return d.Remove(id) }
 func (disks) RemoveAside(string) error   { return nil }
 

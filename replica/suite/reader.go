@@ -67,14 +67,6 @@ func (r *Reader) ask(ctx context.Context, read *wire.Read, p patience) ([]*wire.
 // and then to all the rest at once.
 func (r *Reader) poll(ctx context.Context, nodes []string, p patience, fastest *atomic.Pointer[favourite],
 	request func() *wire.Request, accept func(node string, reply *wire.Reply) (done, alone bool)) bool {
-	if i := slices.Index(nodes, r.node.Name); i >= 0 {
-		nodes = slices.Delete(slices.Clone(nodes), i, i+1)
-		if reply, err := r.node.Transport.Call(ctx, r.node.Name, request()); err == nil {
-			if done, _ := accept(r.node.Name, reply); done {
-				return true
-			}
-		}
-	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	answers := make(chan wire.Answer, len(nodes))
@@ -91,31 +83,46 @@ func (r *Reader) poll(ctx context.Context, nodes []string, p patience, fastest *
 		})
 	}
 	everyone := func(string) bool { return true }
-	preferred := fastest.Load()
-	if preferred != nil && time.Since(preferred.since) < raceEvery {
-		askRest(func(node string) bool { return node == preferred.node })
+	askOthers := func() {
+		if preferred := fastest.Load(); preferred != nil && time.Since(preferred.since) < raceEvery {
+			askRest(func(node string) bool { return node == preferred.node })
+		}
+		if waiting == 0 {
+			askRest(everyone)
+		}
 	}
-	if waiting == 0 {
-		askRest(everyone)
+	// This node's own disk may hang too.
+	askRest(func(node string) bool { return node == r.node.Name })
+	local := waiting > 0
+	if !local {
+		askOthers()
 	}
 	hedge := time.NewTimer(p.preferred)
 	defer hedge.Stop()
 	for waiting > 0 {
 		select {
+		case <-ctx.Done():
+			return false
 		case <-hedge.C:
 		case a := <-answers:
 			if waiting--; a.Err != nil {
 				break
 			}
 			done, alone := accept(a.Node, a.Reply)
-			if alone && len(nodes) == 0 {
+			if alone && len(nodes) == 0 && a.Node != r.node.Name {
 				fastest.Store(&favourite{a.Node, time.Now()})
 			}
 			if done {
 				return true
 			}
 		}
-		askRest(everyone)
+		if local && waiting == 0 {
+			hedge.Reset(p.preferred)
+			askOthers()
+		} else {
+			askRest(everyone)
+		}
+		local = false
 	}
 	return false
 }

@@ -1,15 +1,12 @@
 package blobs
 
 import (
-	"os"
 	"sync"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
-// A fault on a mapping makes the kernel read up to megabytes around it, which ruins scattered reads of a
-// store that is larger than memory. So that is turned off for the value log, and the store reads ahead itself.
+// A file is opened anew for each read, so the kernel sees little of a reader's way. The store reads ahead itself.
 
 const (
 	// Reads that each fall within nearBytes of the last are a run. One of runReads is kept aheadBytes ahead of.
@@ -20,9 +17,9 @@ const (
 	stepBytes = 128 << 10
 )
 
-// run is some reader's way through the value log, as addresses.
+// run is some reader's way through the value log, as a file's number and, in the low 32 bits, an offset.
 type run struct {
-	last, asked uintptr
+	last, asked int64
 	reads       int
 }
 
@@ -32,8 +29,8 @@ type lookout struct {
 	runs [8]run // the latest first
 }
 
-// plan returns what is worth asking the disk for, given a read of a mapping that ends at limit.
-func (l *lookout) plan(start, end, limit uintptr) (from, to uintptr) {
+// plan returns what is worth asking the disk for, given a read in a file that ends at limit.
+func (l *lookout) plan(start, end, limit int64) (from, to int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	r, place := run{}, len(l.runs)-1
@@ -53,12 +50,13 @@ func (l *lookout) plan(start, end, limit uintptr) (from, to uintptr) {
 	return from, to
 }
 
-// prefetch starts to read a value whose slice runs on to the end of its mapping, and perhaps what follows it.
-func (l *lookout) prefetch(value []byte) {
-	start, page := uintptr(unsafe.Pointer(unsafe.SliceData(value))), uintptr(os.Getpagesize())
-	from, to := l.plan(start, start+uintptr(len(value)), start+uintptr(cap(value)))
-	// Badger has read the page on which the value begins.
-	for from = max(from, start+page) &^ (page - 1); from < to; from += stepBytes {
-		mapping{from, min(stepBytes, to-from)}.advise(unix.MADV_WILLNEED)
+// prefetch starts to read what follows a record, if that is likely to be wanted.
+func (l *lookout) prefetch(fd int, at place) {
+	file := int64(at.file) << 32
+	start := file + int64(at.offset)
+	end := start + int64(at.length)
+	from, to := l.plan(start, end, file+1<<32)
+	for from = max(from, end); from < to; from += stepBytes {
+		_ = unix.Fadvise(fd, from-file, min(stepBytes, to-from), unix.FADV_WILLNEED) // only a hint
 	}
 }

@@ -5,8 +5,8 @@ import "testing"
 func TestOnlyRunsAreReadAhead(t *testing.T) {
 	const value, base, limit = 64 << 10, 1 << 30, 1<<30 + 64<<20
 	var l lookout
-	var asked uintptr
-	for i := range uintptr(1024) {
+	var asked int64
+	for i := range int64(1024) {
 		// One reader goes through a file while another jumps about.
 		start := base + i*value
 		from, to := l.plan(start, start+value, limit)

@@ -8,6 +8,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"math"
 	"os"
@@ -15,6 +16,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/dgraph-io/badger/v4"
 
@@ -55,55 +57,77 @@ func (b *Batch) Next() uint64 { return b.First + uint64(len(b.Data)) }
 
 // Store is safe for concurrent use.
 type Store struct {
-	db      *badger.DB
-	log     *badgerLog
-	pinned  *os.File // the directory
-	sweeper *sweeper
-	lookout lookout
-	failure atomic.Pointer[error] // once set, nothing more is written
+	db           *badger.DB
+	dir          string
+	logFileBytes int64
+	log          *badgerLog
+	pinned       *os.File // the directory
+	sweeper      *sweeper
+	lookout      lookout
+	failure      atomic.Pointer[error] // once set, nothing more is written
 
-	writing sync.Mutex // also held for the part of a sweep during which badger refuses writes
-	files   *files
-	time    uint64 // badger's version of the last write
+	writing   sync.Mutex // guards the rest
+	internals internals
+	newest    newestLog
+	files     *files
+	time      uint64 // badger's version of the last write
+	merging   bool   // so badger is to discard no version that it has now
 }
 
 func key(number uint64) []byte { return binary.BigEndian.AppendUint64([]byte{'b'}, number) }
 
-// Read returns the verified bytes of a blob. One that is missing is damaged.
+// Read returns the verified bytes of a blob. One that is missing, or lies on a bad block, is damaged.
 func (s *Store) Read(ref Ref) (data []byte, err error) {
-	// A sweep can take a value's file away between the two steps of reading it.
+	// A sweep can move the blob and delete its file between the two steps of reading it.
 	for range 3 {
-		moves := s.sweeper.moves.Load()
-		err = s.guard(func() (err error) {
-			if data, err = s.get(key(ref.Number)); err == nil && (len(data) != int(ref.Size) || record.Checksum(data) != ref.Sum) {
-				err = errors.New("wrong checksum")
-			}
-			if err != nil {
-				return fmt.Errorf("%w: blob %d: %w", record.ErrCorrupt, ref.Number, err)
-			}
-			return nil
-		})
-		if err == nil {
-			return data, nil
-		} else if moves%2 == 0 && moves == s.sweeper.moves.Load() {
+		if err = s.guard(func() (err error) {
+			data, err = s.get(ref)
+			return err
+		}); !errors.Is(err, fs.ErrNotExist) {
 			break
 		}
 	}
-	return nil, err
+	switch {
+	case err == nil && len(data) == int(ref.Size) && record.Checksum(data) == ref.Sum:
+		return data, nil
+	case err == nil:
+		err = errors.New("wrong checksum")
+	case errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE), errors.Is(err, syscall.ENOMEM), errors.Is(err, fs.ErrPermission):
+		return nil, fmt.Errorf("blob %d: %w", ref.Number, err)
+	}
+	return nil, fmt.Errorf("%w: blob %d: %w", record.ErrCorrupt, ref.Number, err)
 }
 
-func (s *Store) get(key []byte) (data []byte, err error) {
+func (s *Store) get(ref Ref) ([]byte, error) {
 	txn := s.db.NewTransactionAt(math.MaxUint64, false)
 	defer txn.Discard()
-	item, err := txn.Get(key)
-	if err == nil {
-		err = item.Value(func(mapped []byte) error {
-			s.lookout.prefetch(mapped)
-			data = slices.Clone(mapped)
-			return nil
-		})
+	item, err := txn.Get(key(ref.Number))
+	if err != nil {
+		return nil, err
 	}
-	return data, err
+	return s.valueOf(item, ref.Size)
+}
+
+// valueOf takes the size of the value if that is known, and otherwise 0.
+func (s *Store) valueOf(item *badger.Item, size uint32) ([]byte, error) {
+	if at, inLog := placeOf(item); inLog {
+		return s.readAt(at, size)
+	}
+	return item.ValueCopy(nil)
+}
+
+func (s *Store) has(key []byte) bool {
+	txn := s.db.NewTransactionAt(math.MaxUint64, false)
+	defer txn.Discard()
+	_, err := txn.Get(key)
+	return err == nil
+}
+
+// rewrite writes those entries that are still wanted when no other write can come between.
+func (s *Store) rewrite(entries []*badger.Entry, wanted func(key []byte) bool) error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	return s.commit(slices.DeleteFunc(entries, func(e *badger.Entry) bool { return !wanted(e.Key) }))
 }
 
 // Write durably deletes the dead blobs and adds the fresh ones. A crash may leave any part of that done.
@@ -132,7 +156,7 @@ func (s *Store) commit(entries []*badger.Entry) error {
 		txn := s.db.NewTransactionAt(s.time, true)
 		var err error
 		// A transaction that outgrew the mapping of the value log would have it moved from under readers.
-		room := s.sweeper.logFileBytes / 2
+		room, all := s.logFileBytes/2, entries
 		for n := 0; len(entries) > 0 && room > 0; n, entries = n+1, entries[1:] {
 			if e := entries[0]; e.Value == nil {
 				err = txn.Delete(e.Key)
@@ -148,11 +172,17 @@ func (s *Store) commit(entries []*badger.Entry) error {
 			}
 		}
 		if err == nil {
+			err = s.prepareWrite(all[:len(all)-len(entries)])
+		}
+		if err == nil {
 			err = txn.CommitAt(s.time, nil)
 		}
-		txn.Discard()
-		s.fail(err)
-		s.db.SetDiscardTs(s.time)
+		if txn.Discard(); err == nil {
+			err = s.tendLogs()
+		}
+		if s.fail(err); !s.merging {
+			s.db.SetDiscardTs(s.time)
+		}
 	}
 	return s.writable()
 }
@@ -174,25 +204,45 @@ func (s *Store) fail(err error) {
 	}
 }
 
-// From returns the blobs with this number or a higher one, without their checksums.
-func (s *Store) From(number uint64) (refs []Ref, err error) {
-	err = s.guard(func() error {
-		txn := s.db.NewTransactionAt(math.MaxUint64, false)
-		defer txn.Discard()
-		it := txn.NewIterator(badger.IteratorOptions{Prefix: key(0)[:1]})
-		defer it.Close()
+// iterate returns the blobs as they were at a time, without their values.
+func (s *Store) iterate(at uint64) (_ *badger.Iterator, end func()) {
+	txn := s.db.NewTransactionAt(at, false)
+	it := txn.NewIterator(badger.IteratorOptions{Prefix: key(0)[:1]})
+	return it, func() {
+		it.Close()
+		txn.Discard()
+	}
+}
+
+func numberOf(item *badger.Item) uint64 { return binary.BigEndian.Uint64(item.Key()[1:]) }
+
+// From visits the blobs with this number or a higher one, without their checksums.
+func (s *Store) From(number uint64, visit func(Ref)) error {
+	return s.guard(func() error {
+		it, end := s.iterate(math.MaxUint64)
+		defer end()
 		for it.Seek(key(number)); it.Valid(); it.Next() {
-			refs = append(refs, Ref{Number: binary.BigEndian.Uint64(it.Item().Key()[1:]), Size: uint32(it.Item().ValueSize())})
+			visit(Ref{Number: numberOf(it.Item()), Size: uint32(it.Item().ValueSize())})
 		}
 		return nil
 	})
-	return refs, err
+}
+
+// eachPlace visits the blobs that lie in the value log.
+func (s *Store) eachPlace(visit func(move)) {
+	it, end := s.iterate(math.MaxUint64)
+	defer end()
+	for it.Rewind(); it.Valid(); it.Next() {
+		if at, inLog := placeOf(it.Item()); inLog {
+			visit(move{numberOf(it.Item()), at})
+		}
+	}
 }
 
 // Space returns the size of the disk, and what is free beyond the room that a sweep needs.
 func (s *Store) Space() (totalBytes, freeBytes uint64) {
-	totalBytes, freeBytes = Space(s.sweeper.dir)
-	return totalBytes, freeBytes - min(freeBytes, uint64(s.sweeper.logFileBytes+s.sweeper.tableBytes.Load()))
+	totalBytes, freeBytes = Space(s.dir)
+	return totalBytes, freeBytes - min(freeBytes, uint64(s.logFileBytes+s.sweeper.tableBytes.Load()))
 }
 
 // Verify checks the checksums of badger's tables.

@@ -2,9 +2,12 @@ package blobs
 
 import (
 	"bytes"
+	"errors"
 	"log/slog"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"syscall"
 	"testing"
 )
@@ -26,7 +29,7 @@ func TestASweepGivesBackTheSpaceOfDeletedBlobsEvenInTheNewestFile(t *testing.T) 
 	s.sweeper.ctx = t.Context()
 	value := bytes.Repeat([]byte{1}, 1<<20)
 	var refs []Ref
-	for len(refs)<<20 < int(s.sweeper.logFileBytes)*3/2 {
+	for len(refs)<<20 < int(s.logFileBytes)*3/2 {
 		batch := &Batch{First: uint64(len(refs) + 1)}
 		refs = append(refs, batch.Add(value), batch.Add(value))
 		if err := s.Write(batch, nil); err != nil {
@@ -88,6 +91,8 @@ func TestOneFlippedBitCostsOneBlobThroughARestartAndASweep(t *testing.T) {
 	}
 	_ = s.Close()
 	data, err := os.ReadFile(logPath(dir, 1))
+	// The second is in the length of a record whose blob is kept.
+	data[bytes.Index(data, bytes.Repeat([]byte{17}, 1000))-19] ^= 0x40
 	if data[500] ^= 1; err != nil || os.WriteFile(logPath(dir, 1), data, 0o600) != nil {
 		t.Fatal("cannot flip a bit")
 	}
@@ -104,5 +109,83 @@ func TestOneFlippedBitCostsOneBlobThroughARestartAndASweep(t *testing.T) {
 		if _, err := s.Read(ref); err != nil {
 			t.Error(err)
 		}
+	}
+}
+
+func fill(t *testing.T, s *Store, sizes ...int) (refs []Ref) {
+	t.Helper()
+	batch := &Batch{First: 1}
+	for i, size := range sizes {
+		refs = append(refs, batch.Add(bytes.Repeat([]byte{byte(i)}, size)))
+	}
+	if err := s.Write(batch, nil); err != nil {
+		t.Fatal(err)
+	}
+	return refs
+}
+
+func wantWhole(t *testing.T, s *Store, refs []Ref) {
+	t.Helper()
+	for _, ref := range refs {
+		if _, err := s.Read(ref); err != nil {
+			t.Error(err)
+		}
+	}
+}
+
+func TestOnlyTheNewestLogIsOpenOrMapped(t *testing.T) {
+	dir := t.TempDir()
+	var refs []Ref
+	for range 2 {
+		s := open(t, dir)
+		if s.logFileBytes = 16 << 20; refs == nil {
+			*pointTo[int64](s.db, "vlog", "opt", "ValueLogFileSize") = s.logFileBytes
+			s.files.sizes[".vlog"] = s.logFileBytes
+			refs = fill(t, s, slices.Repeat([]int{1 << 20}, 80)...)
+		}
+		wantWhole(t, s, refs)
+		maps, _ := os.ReadFile("/proc/self/maps")
+		links, _ := filepath.Glob("/proc/self/fd/*")
+		for _, link := range links {
+			target, _ := os.Readlink(link)
+			maps = append(maps, target+"\n"...)
+		}
+		held := regexp.MustCompile(regexp.QuoteMeta(dir)+`\S*\.vlog`).FindAllString(string(maps), -1)
+		if sizes, _ := logSizes(dir); len(sizes) < 3 || len(slices.Compact(slices.Sorted(slices.Values(held)))) != 1 {
+			t.Errorf("of %d files, these are open or mapped: %v", len(sizes), held)
+		}
+		_ = s.Close()
+	}
+}
+
+func TestBlobsOfAnySizeAreMoved(t *testing.T) {
+	dir := t.TempDir()
+	s := open(t, dir)
+	refs := fill(t, s, 1<<20, 1, 31, 32, 126, 127, 128, 129, 16383, 16384, 16385)
+	_ = s.Close()
+	s = open(t, dir)
+	s.sweeper.stop()
+	s.sweeper.ctx = t.Context()
+	if err := errors.Join(s.Write(&Batch{}, refs[:1]), s.sweeper.sweep()); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := os.Stat(logPath(dir, 1)); err == nil {
+		t.Error("the file was not reclaimed")
+	}
+	wantWhole(t, s, refs[1:])
+}
+
+func TestKeysThatAMergeLosesArePutBack(t *testing.T) {
+	s := open(t, t.TempDir())
+	s.sweeper.stop()
+	refs := fill(t, s, 10, 1000, 1000, 1000)
+	if err := s.sweeper.losslessly(func() error {
+		return errors.Join(s.db.DropPrefix(key(1), key(2), key(3)), s.Write(&Batch{}, refs[2:3]))
+	}); err != nil {
+		t.Fatal(err)
+	}
+	wantWhole(t, s, []Ref{refs[0], refs[1], refs[3]})
+	if _, err := s.Read(refs[2]); err == nil {
+		t.Error("a blob that was deleted meanwhile is back")
 	}
 }

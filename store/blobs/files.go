@@ -21,7 +21,7 @@ func Space(dir string) (totalBytes, freeBytes uint64) {
 	if unix.Statfs(dir, &st) != nil {
 		return 0, 0
 	}
-	return st.Blocks * uint64(st.Bsize), st.Bavail * uint64(st.Bsize)
+	return st.Blocks * uint64(st.Frsize), st.Bavail * uint64(st.Frsize)
 }
 
 // files looks after badger's directory. Badger writes through mappings, in goroutines of its own, so
@@ -32,8 +32,7 @@ type files struct {
 	sizes   map[string]int64  // by extension, what the logs in use may grow to
 	active  map[string]string // by extension, their paths
 	sized   map[string]string // the last of those that was seen at its full size
-	newest  newestLog
-	watcher int // an inotify descriptor, or -1 if there is none to be had
+	watcher int               // an inotify descriptor, or -1 if there is none to be had
 }
 
 func watchFiles(dir string, sizes map[string]int64) *files {
@@ -60,9 +59,7 @@ func (f *files) check() error {
 	for ext, path := range f.active {
 		switch info, err := os.Stat(path); {
 		case err == nil && info.Size() >= f.sizes[ext]:
-			if f.sized[ext] = path; ext == ".vlog" {
-				f.newest.tend(path, f.sizes[ext])
-			}
+			f.sized[ext] = path
 		case f.appeared():
 			f.active = nil // a sweep has just moved on to another
 			return nil

@@ -1,84 +1,118 @@
 package blobs
 
 import (
+	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
-	"strings"
 	"time"
+	"unsafe"
 
+	"github.com/dgraph-io/badger/v4"
 	"golang.org/x/sys/unix"
 )
 
-// Writing the value log through small pages takes a fault and a TLB flush for each, which costs more
-// than all else that a copy does. So the newest file is kept in huge pages, where the kernel has them.
+// Badger still writes through mappings, and reads its tables through them. The store faults those pages in first, with
+// a system call: one that waits holds up nothing else, and one that fails returns an error.
 
-// mapping is where badger has mapped a file. It is empty if that could not be found.
-type mapping struct{ start, length uintptr }
+const (
+	// A file that is filled faster than this is of a stream, which is not to push all else out of memory.
+	streamBytesPerSecond = 32 << 20
+	// recordBytes is more than what a record takes besides its value, in the value log or in the memtable's log.
+	recordBytes = 80
+	// maxLockedBytes of tables are kept in memory, if the node is allowed to. They index about 100 GiB.
+	maxLockedBytes = 32 << 20
+)
 
-// logMappings returns, by file name, where the value log in dir is mapped.
-func logMappings(dir string) map[string]mapping {
-	dir, _ = filepath.EvalSymlinks(dir)
-	dir, _ = filepath.Abs(dir)
-	all, _ := os.ReadFile("/proc/self/maps")
-	found := map[string]mapping{}
-	for line := range strings.Lines(string(all)) {
-		if _, name, ok := strings.Cut(strings.TrimSpace(line), " "+dir+"/"); ok && filepath.Ext(name) == ".vlog" {
-			var start, end, offset uintptr
-			var access string
-			if _, err := fmt.Sscanf(line, "%x-%x %s %x", &start, &end, &access, &offset); err == nil && access == "rw-s" && offset == 0 {
-				found[name] = mapping{start, end - start}
-			}
+// advise applies advice to the pages that data lies in.
+func advise(data []byte, advice uintptr) error {
+	start := uintptr(unsafe.Pointer(unsafe.SliceData(data)))
+	within := start % uintptr(os.Getpagesize())
+	if _, _, errno := unix.Syscall(unix.SYS_MADVISE, start-within, uintptr(len(data))+within, advice); errno != 0 {
+		return errno
+	}
+	return nil
+}
+
+func populate(data []byte, advice uintptr) error {
+	err := advise(data, advice)
+	for errors.Is(err, unix.EINTR) {
+		err = advise(data, advice)
+	}
+	switch {
+	case errors.Is(err, unix.EINVAL): // before Linux 5.14
+		return nil
+	case errors.Is(err, unix.EFAULT):
+		return unix.EIO
+	}
+	return err
+}
+
+// prepareWrite faults in the pages that a transaction is about to be written to. It needs s.writing.
+func (s *Store) prepareWrite(entries []*badger.Entry) error {
+	bytes := 0
+	for _, e := range entries {
+		if len(e.Value) > 0 {
+			bytes += recordBytes + len(e.Value)
 		}
 	}
-	return found
-}
-
-func findMapping(path string) mapping { return logMappings(filepath.Dir(path))[filepath.Base(path)] }
-
-// advise changes nothing in a mapped file, and a kernel is free to refuse it.
-func (m mapping) advise(advice uintptr) {
-	_, _, _ = unix.Syscall(unix.SYS_MADVISE, m.start, m.length, advice)
-}
-
-// evict drops the file's clean pages from memory.
-func (m mapping) evict(path string) {
-	if f, err := os.Open(path); err == nil {
-		m.advise(unix.MADV_DONTNEED)
-		_ = unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED)
-		_ = f.Close()
+	log, journal := s.newest.data[min(len(s.newest.data), int(s.internals.written.Load())):], s.internals.unwrittenJournal()
+	err := populate(log[:min(len(log), bytes)], unix.MADV_POPULATE_WRITE)
+	if err == nil {
+		err = populate(journal[:min(len(journal), recordBytes*(len(entries)+2))], unix.MADV_POPULATE_WRITE)
 	}
+	if err != nil {
+		return fmt.Errorf("writing to %s: %w", s.dir, err)
+	}
+	return nil
 }
 
-// A file that is filled faster than this is of a stream, which is not to push all else out of memory.
-const streamBytesPerSecond = 32 << 20
+// loadTables faults in the tables that are new. Only the sweeper calls it.
+func (s *sweeper) loadTables() (err error) {
+	loaded, bytes := map[uint64]bool{}, 0
+	s.store.internals.eachTable(func(id uint64, data []byte) {
+		loaded[id], bytes = true, bytes+len(data)
+		if !s.loaded[id] && (bytes > maxLockedBytes || unix.Mlock(data) != nil) {
+			err = errors.Join(err, populate(data, unix.MADV_POPULATE_READ))
+		}
+	})
+	s.loaded = loaded
+	return err
+}
 
-// newestLog is the file that badger is writing. A sweep unmaps no file that has been the newest since
-// the sweep last looked, so the addresses here cannot have come to mean other memory.
+// newestLog is the file that badger is writing.
 type newestLog struct {
-	path  string
-	since time.Time
-	mapping
+	number uint32
+	since  time.Time
+	data   []byte
 }
 
-// tend is called before and after each write, with the newest file and the size at which it is full.
-func (n *newestLog) tend(path string, bytes int64) {
-	if path == n.path {
-		// After a sync, the next write would split the huge page that it falls in.
-		n.advise(unix.MADV_DONTNEED)
-		return
+// tendLogs follows each write. It needs s.writing.
+//
+// Writing through small pages takes a fault and a TLB flush for each, which costs more than all else that a copy does.
+// So the newest file is kept in huge pages, where the kernel has them.
+func (s *Store) tendLogs() error {
+	old := s.newest
+	if s.newest.data = s.internals.mapped(); old.number == *s.internals.newest {
+		_ = advise(s.newest.data, unix.MADV_DONTNEED) // after a sync, the next write would split the huge page that it falls in
+		return nil
 	}
-	if n.path != "" {
-		old := findMapping(n.path)       // it has been remapped
-		old.advise(unix.MADV_NOHUGEPAGE) // or reading a little would read a lot
-		old.advise(unix.MADV_RANDOM)
-		if float64(bytes) > streamBytesPerSecond*time.Since(n.since).Seconds() {
-			old.evict(n.path)
-		}
+	if err := s.internals.releaseFullLogs(); err != nil {
+		return err
 	}
-	*n = newestLog{path, time.Now(), findMapping(path)}
-	n.advise(unix.MADV_NORMAL)
-	n.advise(unix.MADV_HUGEPAGE)
-	n.length = min(n.length, uintptr(bytes)&^uintptr(os.Getpagesize()-1)) // the rest is unmapped when it is full
-	n.evict(path)                                                         // badger has touched its start, and the kernel would go on reading ahead in small pages
+	if old.number != 0 && float64(s.logFileBytes) > streamBytesPerSecond*time.Since(old.since).Seconds() {
+		s.evict(old.number)
+	}
+	s.newest.number, s.newest.since = *s.internals.newest, time.Now()
+	_ = advise(s.newest.data, unix.MADV_HUGEPAGE) // not every kernel has them
+	_ = advise(s.newest.data, unix.MADV_DONTNEED)
+	s.evict(s.newest.number) // badger has touched its start, and the kernel would go on reading ahead in small pages
+	return nil
+}
+
+// evict drops a file's clean pages from memory.
+func (s *Store) evict(number uint32) {
+	if fd, err := s.openLog(number); err == nil {
+		_ = unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED)
+		_ = unix.Close(fd)
+	}
 }

@@ -27,8 +27,8 @@ import (
 
 const (
 	memTableBytes = 4 << 20
-	// Each file of the value log is mapped and open, so there must not be too many. But the
-	// newest is never reclaimed, so it must be small beside the disk.
+	// A directory should not have too many files. But the newest of the value log is never
+	// reclaimed, so it must be small beside the disk.
 	logFilesPerDisk                  = 4096
 	minLogFileBytes, maxLogFileBytes = 16 << 20, 1 << 30
 	// closeTimeout bounds the closing of a store that has failed, which may hold its own locks for ever.
@@ -44,12 +44,13 @@ func Open(dir string, log *slog.Logger) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{pinned: pinned}
+	s := &Store{dir: dir, pinned: pinned}
 	s.log = &badgerLog{log, s.fail}
 	totalBytes, _ := Space(dir)
 	// A badger that could not be closed must never touch the files of its successor at the same path.
 	alias := fmt.Sprintf("/proc/self/fd/%d", pinned.Fd())
 	opts := badger.DefaultOptions(alias).
+		WithValueDir(filepath.Join(alias, stageDir)).
 		WithSyncWrites(true).
 		WithDetectConflicts(false).
 		WithMetricsEnabled(false).
@@ -69,20 +70,23 @@ func Open(dir string, log *slog.Logger) (*Store, error) {
 		if err = tryTables(opts); err == nil {
 			s.db, err = badger.OpenManaged(opts)
 		}
-		return err
+		if err != nil {
+			return err
+		}
+		s.internals, s.logFileBytes = internalsOf(s.db), opts.ValueLogFileSize
+		return s.unstage(alias)
 	})
 	if err != nil {
 		abandon(pinned)
 		return nil, classify(errors.New(strings.ReplaceAll(err.Error(), alias, dir)))
 	}
-	for _, m := range logMappings(dir) {
-		m.advise(unix.MADV_RANDOM)
-	}
 	s.time = s.db.MaxVersion()
 	s.db.SetDiscardTs(s.time)
 	s.files = watchFiles(dir, map[string]int64{".mem": memTableBytes, ".vlog": opts.ValueLogFileSize})
 	s.fail(s.files.check())
-	s.sweeper = startSweeper(s, dir, opts.ValueLogFileSize)
+	s.sweeper = newSweeper(s)
+	s.sweeper.tables()
+	go s.sweeper.run(s.time > 0)
 	return s, nil
 }
 
@@ -134,6 +138,9 @@ func tryTables(opts badger.Options) error {
 		if err != nil {
 			return err
 		}
+		if err := populate(mapped.Data, unix.MADV_POPULATE_READ); err != nil {
+			return errors.Join(errors.New("a table cannot be read"), mapped.Close(-1))
+		}
 		t, err := table.OpenTable(mapped, table.Options{ChkMode: options.OnBlockRead})
 		if err != nil {
 			return err
@@ -148,7 +155,11 @@ func tryTables(opts badger.Options) error {
 // Close releases the files. Closing writes a table, so on a disk that is full or broken they are
 // left as a crash would leave them.
 func (s *Store) Close() error {
-	s.sweeper.stop()
+	if !s.sweeper.stop() {
+		s.fail(os.ErrClosed)
+		abandon(s.pinned)
+		return nil
+	}
 	defer s.files.close()
 	if _, freeBytes := Space(s.files.dir); freeBytes < Headroom || s.files.touch() != nil {
 		abandon(s.pinned)

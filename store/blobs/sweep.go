@@ -1,13 +1,16 @@
 package blobs
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"maps"
+	"os"
+	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/dgraph-io/badger/v4"
-	"golang.org/x/sys/unix"
 )
 
 const (
@@ -16,40 +19,33 @@ const (
 	maxSweepDelay = time.Minute
 	// How much is dead is forgotten at a restart, so one sweep is made this long after it, and
 	// this long after one that had no room.
-	laterSweep = 30 * time.Second
+	laterSweep  = 30 * time.Second
+	stopTimeout = 10 * time.Second
 	// A file of the value log is rewritten once this share of it is dead, or on a tight disk that share.
 	sweepRatio, tightRatio = 0.3, 0.05
 	tightBytes             = 512 << 20
-	// Tables are merged when this many are fresh. The more there are in all, the longer that waits.
-	minFreshTables, maxFreshTables = 8, 200
-	// scrapKey is written only to be dropped.
+	// A sweep holds the places of about maxMoves blobs at a time, and moves moveBytes in one write.
+	maxMoves  = 1 << 17
+	moveBytes = 4 << 20
+	// scrapKey is written only to fill a file.
 	scrapKey = "s"
 )
 
-// sweeper has badger merge its tables and give back the space of deleted values. It does the first
-// in badger's place, so that it can check beforehand that the tables are whole and that there is room.
+// sweeper merges badger's tables and gives back the space of deleted values, both in badger's place. Badger would
+// trust the lengths in the log, and take its first bad record for the end of the file. The sweeper goes by the keys.
 type sweeper struct {
 	store             *Store
-	dir               string
-	logFileBytes      int64
 	deadBytes, writes atomic.Int64
 	tableBytes        atomic.Int64
-	moves             atomic.Uint64 // odd while values are being moved
-	flushed           bool          // no value has been moved since the memtable was last emptied
+	loaded            map[uint64]bool // the tables that have been faulted in
 	written, done     chan struct{}
 	ctx               context.Context
 	cancel            context.CancelFunc
 }
 
-func startSweeper(store *Store, dir string, logFileBytes int64) *sweeper {
-	s := &sweeper{store: store, dir: dir, logFileBytes: logFileBytes, written: make(chan struct{}, 1), done: make(chan struct{})}
+func newSweeper(store *Store) *sweeper {
+	s := &sweeper{store: store, written: make(chan struct{}, 1), done: make(chan struct{})}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	var later <-chan time.Time
-	if store.time > 0 {
-		later = time.After(laterSweep)
-	}
-	s.tables()
-	go s.run(later)
 	return s
 }
 
@@ -62,13 +58,23 @@ func (s *sweeper) note(deadBytes int64) {
 	}
 }
 
-func (s *sweeper) stop() {
+// stop reports false if the sweeper is stuck on the disk.
+func (s *sweeper) stop() bool {
 	s.cancel()
-	<-s.done
+	select {
+	case <-s.done:
+		return true
+	case <-time.After(stopTimeout):
+		return false
+	}
 }
 
-func (s *sweeper) run(later <-chan time.Time) {
+func (s *sweeper) run(restarted bool) {
 	defer close(s.done)
+	var later <-chan time.Time
+	if restarted {
+		later = time.After(laterSweep)
+	}
 	for {
 		var err error
 		select {
@@ -92,31 +98,21 @@ func (s *sweeper) run(later <-chan time.Time) {
 	}
 }
 
-// tables returns how many tables have not been merged with others, and the size of all.
-func (s *sweeper) tables() (fresh int, bytes int64) {
-	levels := s.store.db.Levels()
-	for _, level := range levels {
-		bytes += level.Size
-	}
-	s.tableBytes.Store(bytes)
-	return levels[0].NumTables, bytes
-}
-
 func (s *sweeper) tight() bool {
-	totalBytes, freeBytes := Space(s.dir)
+	totalBytes, freeBytes := Space(s.store.dir)
 	return freeBytes < max(tightBytes, totalBytes/32)
 }
 
-// due reports whether enough is dead to pay for a sweep, which rewrites the tables.
+// due reports whether enough is dead to pay for a sweep, which reads all the tables.
 func (s *sweeper) due(tableBytes int64) bool {
 	dead := s.deadBytes.Load()
-	return dead >= max(s.logFileBytes/2, 4*tableBytes) || dead > max(1<<20, tableBytes/4) && s.tight()
+	return dead >= max(s.store.logFileBytes/2, 4*tableBytes) || dead > max(1<<20, tableBytes/4) && s.tight()
 }
 
 func (s *sweeper) awaitLull() {
 	const step = sweepQuiet / 10
 	for waited, quiet := time.Duration(0), time.Duration(0); waited < maxSweepDelay && quiet < sweepQuiet; waited += step {
-		if _, freeBytes := Space(s.dir); uint64(s.deadBytes.Load()) > freeBytes/4 {
+		if _, freeBytes := Space(s.store.dir); uint64(s.deadBytes.Load()) > freeBytes/4 {
 			return
 		}
 		writes := s.writes.Load()
@@ -135,7 +131,7 @@ var errNoRoom = errors.New("no room to work in")
 
 // ready checks that the sweeper may go on to write so much.
 func (s *sweeper) ready(bytes int64) error {
-	if _, freeBytes := Space(s.dir); freeBytes < uint64(bytes)+Headroom/2 {
+	if _, freeBytes := Space(s.store.dir); freeBytes < uint64(bytes)+Headroom/2 {
 		return errNoRoom
 	}
 	s.store.writing.Lock()
@@ -143,17 +139,19 @@ func (s *sweeper) ready(bytes int64) error {
 	return errors.Join(s.ctx.Err(), s.store.writable())
 }
 
-func (s *sweeper) merge() error {
-	if !s.flushed { // a moved value must not stay above its deletion, which the merge would drop
-		if err := s.flush(); err != nil {
-			return err
-		}
-	}
-	_, bytes := s.tables()
-	if err := errors.Join(s.ready(bytes), s.store.Verify()); err != nil {
-		return err
-	}
-	return s.store.db.Flatten(1)
+// usage is how much of one file of the value log is in use.
+type usage struct {
+	file        uint32
+	size, bytes int64
+	blobs       int
+}
+
+func (u usage) deadShare() float64 { return float64(u.size-u.bytes) / float64(max(u.size, 1)) }
+
+// A move is a blob that is to be written anew, unless it has been deleted since it was seen at from.
+type move struct {
+	number uint64
+	from   place
 }
 
 func (s *sweeper) sweep() error {
@@ -162,85 +160,118 @@ func (s *sweeper) sweep() error {
 	if s.tight() {
 		ratio = tightRatio
 	}
-	if fresh, _ := s.tables(); fresh > minFreshTables {
-		if err := s.merge(); err != nil { // or flush would hold up reads for long
+	// Badger passes over a damaged table, whose blobs would then look dead.
+	if err := s.store.Verify(); err != nil {
+		return err
+	}
+	files, newest, err := s.census()
+	if err != nil {
+		return err
+	}
+	if err := s.reclaim(slices.DeleteFunc(files, func(u usage) bool { return u.deadShare() < ratio })); err != nil {
+		return err
+	}
+	if float64(newest.size-newest.bytes) >= ratio*float64(s.store.logFileBytes) {
+		if err := s.retire(newest.file); err != nil {
+			return err
+		}
+		if files, _, err = s.census(); err != nil {
+			return err
+		}
+		return s.reclaim(slices.DeleteFunc(files, func(u usage) bool { return u.deadShare() < ratio }))
+	}
+	return nil
+}
+
+// census returns the usage of the full files, the deadest first, and of the newest. No blob comes into a full file.
+func (s *sweeper) census() (full []usage, newest usage, err error) {
+	s.store.writing.Lock()
+	newest = usage{file: s.store.newest.number, size: int64(s.store.internals.written.Load())}
+	s.store.writing.Unlock()
+	sizes, err := logSizes(s.store.dir)
+	if err != nil {
+		return nil, newest, err
+	}
+	files := map[uint32]*usage{newest.file: &newest}
+	for file, size := range sizes {
+		if file < newest.file {
+			files[file] = &usage{file: file, size: size}
+		}
+	}
+	s.store.eachPlace(func(m move) {
+		if u := files[m.from.file]; u != nil {
+			u.bytes, u.blobs = u.bytes+int64(m.from.length), u.blobs+1
+		}
+	})
+	delete(files, newest.file)
+	for u := range maps.Values(files) {
+		full = append(full, *u)
+	}
+	slices.SortFunc(full, func(a, b usage) int { return cmp.Compare(b.deadShare(), a.deadShare()) })
+	return full, newest, nil
+}
+
+// reclaim moves the blobs out of files, and deletes those. A file with a blob that cannot be read stays until that
+// blob has been replaced.
+func (s *sweeper) reclaim(files []usage) (unread error) {
+	for len(files) > 0 {
+		moves, n := map[uint32][]move{}, 0
+		for blobs := 0; n < len(files) && blobs < maxMoves; n++ {
+			moves[files[n].file], blobs = nil, blobs+files[n].blobs
+		}
+		s.store.eachPlace(func(m move) {
+			if list, wanted := moves[m.from.file]; wanted {
+				moves[m.from.file] = append(list, m)
+			}
+		})
+		for _, u := range files[:n] {
+			var err error
+			if u.bytes > 0 {
+				err = s.ready(u.bytes)
+			}
+			if err != nil {
+				return err
+			}
+			if err = s.move(moves[u.file]); err == nil {
+				err = os.Remove(logPath(s.store.dir, u.file))
+			}
+			unread = cmp.Or(unread, err)
+		}
+		files = files[n:]
+	}
+	return unread
+}
+
+// move writes blobs anew, durably. It goes on past one that it cannot read, and then returns that error.
+func (s *sweeper) move(moves []move) (unread error) {
+	slices.SortFunc(moves, func(a, b move) int { return cmp.Compare(a.from.offset, b.from.offset) })
+	for len(moves) > 0 {
+		if err := s.ctx.Err(); err != nil {
+			return err
+		}
+		var entries []*badger.Entry
+		for bytes := 0; len(moves) > 0 && bytes < moveBytes; moves = moves[1:] {
+			value, err := s.store.readAt(moves[0].from, 0)
+			if unread = cmp.Or(unread, err); err == nil {
+				entries, bytes = append(entries, badger.NewEntry(key(moves[0].number), value)), bytes+len(value)
+			}
+		}
+		if err := s.store.rewrite(entries, s.store.has); err != nil {
 			return err
 		}
 	}
-	err := s.reclaim(ratio)
-	if path, dead, _ := deadest(s.dir); err == nil && path == s.newest() && float64(dead) >= ratio*float64(s.logFileBytes) {
-		if err = s.retireNewest(); err == nil {
-			err = s.reclaim(ratio)
-		}
-	}
-	if err == nil && !s.flushed {
-		return s.flush() // now, while that is quick
-	}
-	return err
+	return unread
 }
 
-// reclaim first has every deletion meet its value in a merge, since only that tells badger which parts
-// of its value log are dead.
-func (s *sweeper) reclaim(ratio float64) error {
-	err := s.flush()
-	if err == nil {
-		err = s.merge()
-	}
-	for err == nil {
-		path, dead, size := deadest(s.dir)
-		if path == "" || path == s.newest() || float64(dead) < ratio*float64(size) {
-			return nil
-		}
-		if err = s.ready(size - dead); err == nil && dead < size-logHeaderBytes {
-			err = s.store.rescue(path, size)
-		}
-		if err == nil {
-			findMapping(path).advise(unix.MADV_SEQUENTIAL)
-			err = s.collect(ratio)
-		}
-	}
-	if errors.Is(err, badger.ErrNoRewrite) {
-		return nil
-	}
-	return err
-}
-
-func (s *sweeper) collect(ratio float64) error {
-	s.flushed = false
-	s.moves.Add(1)
-	defer s.moves.Add(1)
-	return s.store.db.RunValueLogGC(ratio)
-}
-
-// flush empties the memtable, which badger offers only as a part of dropping keys.
-func (s *sweeper) flush() error {
-	if err := errors.Join(s.ready(memTableBytes), s.store.Verify()); err != nil {
-		return err
-	}
-	s.store.writing.Lock()
-	defer s.store.writing.Unlock()
-	if err := s.store.commit([]*badger.Entry{badger.NewEntry([]byte(scrapKey), []byte{0})}); err != nil {
-		return err
-	}
-	err := s.store.db.DropPrefix([]byte(scrapKey))
-	s.flushed = err == nil
-	return err
-}
-
-func (s *sweeper) newest() string {
-	s.store.writing.Lock()
-	defer s.store.writing.Unlock()
-	_ = s.store.writable() // finds the files; a failure is kept
-	return s.store.files.newest.path
-}
-
-// retireNewest fills the newest file of the value log. Badger reclaims neither that one nor any that is less dead.
-func (s *sweeper) retireNewest() (err error) {
+// retire fills a file of the value log, if it is still the newest.
+func (s *sweeper) retire(file uint32) (err error) {
 	scrap := make([]byte, 2<<20)
-	for newest := s.newest(); err == nil && newest == s.newest(); {
+	for full := false; err == nil && !full; {
 		if err = s.ready(Headroom); err == nil {
 			s.store.writing.Lock()
-			err = s.store.commit([]*badger.Entry{badger.NewEntry([]byte(scrapKey), scrap)})
+			if full = s.store.newest.number != file; !full {
+				err = s.store.commit([]*badger.Entry{badger.NewEntry([]byte(scrapKey), scrap)})
+			}
 			s.store.writing.Unlock()
 		}
 	}

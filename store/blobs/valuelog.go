@@ -1,58 +1,80 @@
 package blobs
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"math"
+	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
 
-	"github.com/dgraph-io/badger/v4"
 	"golang.org/x/sys/unix"
-
-	"votefs/store/codec"
-	"votefs/store/record"
 )
 
-// Badger takes the first bad record in a file of its value log for the end of that file. It cuts the
-// newest file off there when it opens, and moves nothing from beyond there before it deletes a file.
-// One flipped bit would cost all the blobs behind it, so this file knows how that log is laid out.
+// A file of badger's value log is a header and then records. A record is two bytes of flags, the lengths of key and
+// value, an expiry time, the key, the value, and a checksum.
 
-const logHeaderBytes = 20
+const (
+	logHeaderBytes = 20
+	sumBytes       = 4
+	// stageDir is where badger looks for the value log when it opens. It would map every file that it found.
+	stageDir = "stage"
+)
 
-func logNumber(path string) uint64 {
-	number, _ := strconv.ParseUint(strings.TrimSuffix(filepath.Base(path), ".vlog"), 10, 64)
-	return number
-}
+func logName(number uint32) string { return fmt.Sprintf("%06d.vlog", number) }
 
-func logPath(dir string, number uint64) string {
-	return filepath.Join(dir, fmt.Sprintf("%06d.vlog", number))
-}
+func logPath(dir string, number uint32) string { return filepath.Join(dir, logName(number)) }
 
-// prepareLogs removes the files that a crash left just after creating them, which badger refuses to
-// open. It then ends the newest file of the value log where its data does, and puts an empty one after it.
-func prepareLogs(dir string) error {
+// logSizes returns the size of each file of the value log.
+func logSizes(dir string) (map[uint32]int64, error) {
 	entries, err := os.ReadDir(dir)
-	var newest uint64
+	sizes := map[uint32]int64{}
 	for _, e := range entries {
-		ext := filepath.Ext(e.Name())
-		if info, statErr := e.Info(); statErr == nil && info.Size() == 0 && (ext == ".mem" || ext == ".vlog") {
-			err = errors.Join(err, os.Remove(filepath.Join(dir, e.Name())))
-		} else if ext == ".vlog" {
-			newest = max(newest, logNumber(e.Name()))
+		name, isLog := strings.CutSuffix(e.Name(), ".vlog")
+		number, _ := strconv.ParseUint(name, 10, 32)
+		if info, err := e.Info(); isLog && number > 0 && err == nil {
+			sizes[uint32(number)] = info.Size()
 		}
 	}
-	if err != nil || newest == 0 {
+	return sizes, err
+}
+
+// prepareLogs removes the memtable's logs that a crash left empty, which badger refuses to open, and ends the newest
+// file of the value log where its data does. It then stages an empty file, so that badger's next has a new number.
+func prepareLogs(dir string) error {
+	journals, _ := filepath.Glob(filepath.Join(escapeGlob.Replace(dir), "*.mem")) // the pattern is well formed
+	for _, path := range journals {
+		if info, err := os.Stat(path); err == nil && info.Size() == 0 {
+			if err := os.Remove(path); err != nil {
+				return err
+			}
+		}
+	}
+	sizes, err := logSizes(dir)
+	var newest uint32
+	for number := range sizes {
+		newest = max(newest, number)
+	}
+	stage := filepath.Join(dir, stageDir)
+	if err := errors.Join(err, os.RemoveAll(stage), os.Mkdir(stage, 0o700)); err != nil || newest == 0 {
 		return err
 	}
-	if err := dropTrailingHole(logPath(dir, newest)); err != nil {
+	return errors.Join(dropTrailingHole(logPath(dir, newest)), os.WriteFile(logPath(stage, newest), make([]byte, logHeaderBytes), 0o600))
+}
+
+var escapeGlob = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`)
+
+// unstage moves the file that badger has just made to where the others are. alias is badger's name for the directory.
+func (s *Store) unstage(alias string) error {
+	number := *s.internals.newest
+	if err := os.Rename(logPath(filepath.Join(alias, stageDir), number), logPath(alias, number)); err != nil {
 		return err
 	}
-	return os.WriteFile(logPath(dir, newest+1), make([]byte, logHeaderBytes), 0o600)
+	s.internals.moveLogs(alias, logPath(alias, number))
+	return s.tendLogs()
 }
 
 func dropTrailingHole(path string) error {
@@ -73,64 +95,58 @@ func dropTrailingHole(path string) error {
 	return errors.Join(err, f.Close())
 }
 
-// deadest returns the file that badger would reclaim next, and how much of it badger knows to be dead.
-func deadest(dir string) (path string, deadBytes, fileBytes int64) {
-	counts, _ := os.ReadFile(filepath.Join(dir, "DISCARD"))
-	for ; len(counts) >= 16 && binary.BigEndian.Uint64(counts) != 0; counts = counts[16:] {
-		if dead := int64(binary.BigEndian.Uint64(counts[8:])); dead > deadBytes {
-			candidate := logPath(dir, binary.BigEndian.Uint64(counts))
-			if info, err := os.Stat(candidate); err == nil {
-				path, deadBytes, fileBytes = candidate, dead, info.Size()
-			}
-		}
+func (s *Store) openLog(number uint32) (fd int, err error) {
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+		fd, err = unix.Openat(int(s.pinned.Fd()), logName(number), unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	}
-	return path, deadBytes, fileBytes
-}
-
-// rescue writes anew the live blobs that lie behind a bad record in a file.
-func (s *Store) rescue(path string, size int64) error {
-	f, err := os.Open(path)
 	if err != nil {
-		return err
+		return 0, &fs.PathError{Op: "open", Path: logPath(s.dir, number), Err: err}
 	}
-	data, err := unix.Mmap(int(f.Fd()), 0, int(size), unix.PROT_READ, unix.MAP_SHARED)
-	if err := errors.Join(err, f.Close()); err != nil {
-		return err
-	}
-	defer func() { _ = unix.Munmap(data) }()
-	// What looks like a key may be none, but writing a blob once more does no harm.
-	mark := append([]byte{0}, key(0)[:3]...)
-	for rest, found := afterGoodRecords(data[min(logHeaderBytes, size):]), true; found && err == nil; {
-		if _, rest, found = bytes.Cut(rest, mark); len(rest) >= 6 {
-			err = s.rewrite(append(mark[1:4:4], rest[:6]...))
-		}
-	}
-	return err
+	return fd, nil
 }
 
-// afterGoodRecords skips records: two bytes of flags, the lengths of key and value, an expiry time,
-// the key, the value, and a checksum of all that.
-func afterGoodRecords(data []byte) []byte {
-	for len(data) > 2 {
-		r := codec.Reader{Rest: data[2:]}
-		keyBytes, valueBytes, _ := r.Number(), r.Number(), r.Number()
-		if r.Bad || keyBytes == 0 || max(keyBytes, valueBytes) > math.MaxUint32 || keyBytes+valueBytes+4 > uint64(len(r.Rest)) {
-			break
-		}
-		end := len(data) - len(r.Rest) + int(keyBytes+valueBytes)
-		if binary.BigEndian.Uint32(data[end:]) != record.Checksum(data[:end]) {
-			break
-		}
-		data = data[end+4:]
+// readAt returns the value of a record. If its size is given, nothing else of the record is read.
+func (s *Store) readAt(at place, size uint32) ([]byte, error) {
+	offset, length := int64(at.offset), int64(at.length)-sumBytes
+	if size != 0 {
+		offset, length = offset+length-int64(size), int64(size)
 	}
-	return data
+	if length <= 0 || offset < int64(at.offset) {
+		return nil, errGarbled
+	}
+	fd, err := s.openLog(at.file)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = unix.Close(fd) }()
+	s.lookout.prefetch(fd, at)
+	data := make([]byte, length)
+	for rest := data; len(rest) > 0; {
+		n, err := unix.Pread(fd, rest, offset)
+		if err == nil && n == 0 {
+			err = io.ErrUnexpectedEOF
+		}
+		if err != nil && !errors.Is(err, unix.EINTR) {
+			return nil, &fs.PathError{Op: "read", Path: logPath(s.dir, at.file), Err: err}
+		}
+		rest, offset = rest[max(n, 0):], offset+int64(max(n, 0))
+	}
+	if size != 0 {
+		return data, nil
+	}
+	return valueIn(data)
 }
 
-func (s *Store) rewrite(key []byte) error {
-	s.writing.Lock()
-	defer s.writing.Unlock()
-	if value, _ := s.get(key); len(value) > 0 {
-		return s.commit([]*badger.Entry{badger.NewEntry(key, value)})
+var errGarbled = errors.New("its record in the value log is garbled")
+
+// valueIn goes by the record's length, which badger's tables have under a checksum, and not by those in the record.
+func valueIn(record []byte) ([]byte, error) {
+	const fixedBytes = 2 + 1 + 1 + 9 + 8 // flags, the key's length, the expiry, the key and its time
+	for lengthBytes := 1; lengthBytes <= binary.MaxVarintLen32; lengthBytes++ {
+		size := len(record) - fixedBytes - lengthBytes
+		if size > 0 && len(binary.AppendUvarint(nil, uint64(size))) == lengthBytes {
+			return record[len(record)-size:], nil
+		}
 	}
-	return nil
+	return nil, errGarbled
 }

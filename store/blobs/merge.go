@@ -1,0 +1,85 @@
+package blobs
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/dgraph-io/badger/v4"
+
+	"votefs/store/record"
+)
+
+// Tables are merged when this many are fresh. The more there are in all, the longer that waits.
+const minFreshTables, maxFreshTables = 8, 200
+
+// tables returns how many tables have not been merged with others, and the size of all.
+func (s *sweeper) tables() (fresh int, bytes int64) {
+	levels := s.store.db.Levels()
+	for _, level := range levels {
+		bytes += level.Size
+	}
+	if s.tableBytes.Swap(bytes) != bytes {
+		if err := s.loadTables(); err != nil {
+			s.store.fail(fmt.Errorf("%w: one of badger's tables cannot be read: %w", record.ErrCorrupt, err))
+		}
+	}
+	return levels[0].NumTables, bytes
+}
+
+func (s *sweeper) merge() error {
+	_, bytes := s.tables()
+	if err := errors.Join(s.ready(bytes), s.store.Verify()); err != nil {
+		return err
+	}
+	defer s.tables()
+	return s.losslessly(func() error { return s.store.db.Flatten(1) })
+}
+
+// losslessly runs a merge, and puts back the keys that it has lost. Badger drops a table that it fails to create,
+// without a word. An iterator keeps the old tables until they have been compared with the new.
+func (s *sweeper) losslessly(merge func() error) error {
+	store := s.store
+	store.writing.Lock()
+	at := store.time
+	store.merging = true
+	store.writing.Unlock()
+	defer func() {
+		store.writing.Lock()
+		defer store.writing.Unlock()
+		store.merging = false
+	}()
+	before, endBefore := store.iterate(at)
+	defer endBefore()
+	failure := merge()
+	after, endAfter := store.iterate(at)
+	defer endAfter()
+
+	for before.Rewind(); before.Valid(); before.Next() {
+		item := before.Item()
+		if !after.Valid() || !bytes.Equal(after.Item().Key(), item.Key()) {
+			after.Seek(item.Key())
+		}
+		if after.Valid() && bytes.Equal(after.Item().Key(), item.Key()) && after.Item().Version() == item.Version() {
+			after.Next()
+			continue
+		}
+		value, err := store.valueOf(item, 0)
+		if err == nil {
+			err = store.rewrite([]*badger.Entry{badger.NewEntry(item.KeyCopy(nil), value)}, func(key []byte) bool { return !store.changedSince(key, at) })
+		}
+		failure = errors.Join(failure, err)
+	}
+	return failure
+}
+
+// changedSince reports whether a key has been written or deleted after a time that badger has yet to discard.
+func (s *Store) changedSince(key []byte, at uint64) bool {
+	txn := s.db.NewTransactionAt(math.MaxUint64, false)
+	defer txn.Discard()
+	versions := txn.NewKeyIterator(key, badger.IteratorOptions{})
+	defer versions.Close()
+	versions.Rewind()
+	return versions.Valid() && versions.Item().Version() > at
+}
