@@ -27,6 +27,7 @@ type forest struct {
 	sessions Sessions
 	notifier kernel.Notifier
 	options  tree.Options
+	path     func(container uint16) string
 
 	ctx      context.Context // ends at close
 	stop     context.CancelFunc
@@ -36,12 +37,13 @@ type forest struct {
 	// that the kernel still has.
 	trees sync.Map
 
-	mu   sync.Mutex
-	live map[uint16]*tree.Tree
+	mu     sync.Mutex
+	live   map[uint16]*tree.Tree
+	grafts map[uint16]graft
 }
 
-func newForest(sessions Sessions, notifier kernel.Notifier, o tree.Options) *forest {
-	f := &forest{sessions: sessions, notifier: notifier, options: o, live: map[uint16]*tree.Tree{}}
+func newForest(sessions Sessions, notifier kernel.Notifier, o tree.Options, path func(uint16) string) *forest {
+	f := &forest{sessions: sessions, notifier: notifier, options: o, path: path, live: map[uint16]*tree.Tree{}, grafts: map[uint16]graft{}}
 	f.ctx, f.stop = context.WithCancel(context.Background())
 	return f
 }
@@ -65,12 +67,12 @@ func (f *forest) open(ctx context.Context, container uint16, at graft) (*tree.Tr
 			return nil, session.ErrClosed
 		}
 		o := f.options
-		o.Container, o.Kernel, o.Log = container, kernel.NewCache(f.notifier), o.Log.With("container", container)
+		o.Container, o.Kernel, o.Log = container, kernel.NewCache(f.notifier), o.Log.With("container", f.path(container))
 		t, err := tree.New(tree.Sessions(f.sessions), o)
 		if err != nil {
 			return nil, fmt.Errorf("opening container %d: %w", container, err)
 		}
-		f.live[container] = t
+		f.live[container], f.grafts[container] = t, at
 		f.trees.Store(container, t)
 		if at != (graft{}) {
 			f.watchers.Go(func() { f.watch(container, at) })

@@ -32,8 +32,9 @@ type handler struct {
 	files    handles[*file]
 	dirs     handles[*directory]
 	listings listings
-	retries  recent // threads that have just got ESTALE, for which the kernel is walking the path again
-	listers  recent // processes that have just listed the name of another container
+	waiting  sync.Map // the blocked lock requests, each with its suite.Wait
+	retries  recent   // threads that have just got ESTALE, for which the kernel is walking the path again
+	listers  recent   // processes that have just listed the name of another container
 }
 
 func (h *handler) String() string { return "votefs" }

@@ -49,10 +49,12 @@ func (h *handler) SetLk(interrupt <-chan struct{}, in *fuse.LkIn) fuse.Status {
 func (h *handler) SetLkw(interrupt <-chan struct{}, in *fuse.LkIn) fuse.Status {
 	r := &tree.Request{Lock: requested(in), Blocking: true}
 	defer h.files.get(in.Fh).StopWaiting(r)
+	defer h.waiting.Delete(r)
 	for {
 		if status := h.tryLock(interrupt, in, r); status != fuse.EAGAIN {
 			return status
 		}
+		h.waiting.Store(r, suite.Wait{Ino: h.inode(in.NodeId), Lock: r.Lock})
 		h.pump.Yield()
 		select {
 		case <-r.Changed:

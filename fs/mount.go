@@ -41,6 +41,8 @@ type Options struct {
 	ReadOnly, Stale bool
 	// NoExec keeps programs in the mount from being run.
 	NoExec bool
+	// Path returns what logs call a container. It may be nil.
+	Path func(container uint16) string
 	// Observe may be nil.
 	Observe Observer
 }
@@ -63,6 +65,9 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 	if o.Log == nil {
 		o.Log = slog.Default()
 	}
+	if o.Path == nil {
+		o.Path = func(container uint16) string { return fmt.Sprint(container) }
+	}
 	var more []device.Option
 	if o.NoExec {
 		more = append(more, device.NoExec)
@@ -80,7 +85,7 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 	h.forest = newForest(open, h, tree.Options{
 		Node: o.Node, Owner: h.owner, Log: o.Log, ReadOnly: o.ReadOnly, Stale: o.Stale,
 		Processes: &processes{device: dev.Minor()}, Holders: &tree.Holders{},
-	})
+	}, o.Path)
 	giveUp := func(err error) (*Mounted, error) {
 		_ = h.forest.close(ended) // nothing has been written through it
 		err = errors.Join(fmt.Errorf("mounting %s: %w", dir, err), dev.Detach())
@@ -109,6 +114,9 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 		h.pump.Close()
 		return giveUp(err)
 	}
+	if dev.Hides {
+		o.Log.Warn("this directory had files in it, which the mount hides until it ends", "dir", dir)
+	}
 	dev.SetReadAhead(tree.MaxWriteBytes)
 
 	m := &Mounted{handler: h, device: dev, done: make(chan struct{})}
@@ -131,6 +139,9 @@ func (m *Mounted) serve() {
 		m.handler.options.Log.Warn("changes that were not synced may be lost", "error", err)
 	}
 }
+
+// Hides reports whether the directory had files in it before the mount.
+func (m *Mounted) Hides() bool { return m.device.Hides }
 
 // Done is closed when the kernel has let go of the mount. Pending changes are still committed after that, and
 // Unmount waits for them.

@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 	"syscall"
 )
 
@@ -40,7 +41,7 @@ func (n *Node) bind() (err error) {
 		_, port, _ = net.SplitHostPort(listened)
 		address = net.JoinHostPort(host, port)
 	}
-	if n.config.Advertise == "" && advertised != "" && advertised != listened {
+	if n.config.Advertise == "" && !n.config.ForgetAdvertised && advertised != "" && advertised != listened {
 		if address != listened {
 			return fmt.Errorf("this node was told to advertise %s, which may not lead to %s; give --advertise along with the new --listen", advertised, address)
 		}
@@ -160,6 +161,16 @@ func isLocal(ip net.IP) bool {
 		network, ok := address.(*net.IPNet)
 		return ok && network.IP.Equal(ip)
 	})
+}
+
+func isLoopback(address string) bool {
+	host, _, _ := net.SplitHostPort(address)
+	return net.ParseIP(host).IsLoopback() || strings.EqualFold(host, "localhost")
+}
+
+func remoteIP(conn net.Conn) net.IP {
+	host, _, _ := net.SplitHostPort(conn.RemoteAddr().String())
+	return net.ParseIP(host)
 }
 
 func localHost(conn net.Conn) string {

@@ -32,13 +32,13 @@ func fixedCatalog() *catalog {
 func FuzzToken(f *testing.F) {
 	id, _ := newIdentity(fixedKey('a'), versions{})
 	now := time.Unix(1e9, 0)
-	issued := id.issue("10.0.0.1:7420", now.Add(time.Hour))
+	issued := id.issue("10.0.0.1:7420", now.Add(time.Hour), 0)
 	f.Add([]byte(issued.String()))
 	f.Add(issued.appendClaims(issued.mac[:]))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		summed := binary.LittleEndian.AppendUint32(bytes.Clone(b), crc32.ChecksumIEEE(b))
 		for _, text := range []string{string(b), tokenPrefix + tokenEncoding.EncodeToString(summed)} {
-			if parsed, _ := parseToken(text); id.verify(text, now) == nil && parsed.String() != issued.String() {
+			if parsed, _ := parseToken(text); id.verify(text, now, revocations{}) == nil && parsed.String() != issued.String() {
 				t.Errorf("%+v was never issued, and is accepted", parsed)
 			}
 		}

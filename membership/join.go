@@ -52,10 +52,14 @@ func (n *Node) Join(ctx context.Context, tokenText string) error {
 	if err != nil {
 		return err
 	}
+	if isLoopback(self.Address) && !isLocal(remoteIP(socket)) {
+		return fmt.Errorf("the other machines cannot reach this node at %s, which is their own loopback; give --listen or --advertise an address of this machine's, such as %s",
+			self.Address, localHost(socket))
+	}
 	if n.config.Replace {
 		self.Segment = n.config.Segment // by default, its predecessor's
 	}
-	reply, err := n.askToJoin(ctx, socket, t, joinRequest{Token: tokenText, Member: self, Replace: n.config.Replace})
+	reply, err := n.askToJoin(ctx, socket, t, joinRequest{Token: t.String(), Member: self, Replace: n.config.Replace})
 	if err != nil {
 		return err
 	}
@@ -136,7 +140,11 @@ func (n *Node) vet(ctx context.Context, encoded []byte) (request joinRequest, er
 	if err := json.Unmarshal(encoded, &request); err != nil {
 		return request, fmt.Errorf("the request is damaged: %w", err)
 	}
-	if err := n.identity.verify(request.Token, time.Now()); err != nil {
+	revoked, err := n.revocations()
+	if err != nil {
+		return request, err
+	}
+	if err := n.identity.verify(request.Token, time.Now(), revoked); err != nil {
 		return request, err
 	}
 	joiner := &request.Member

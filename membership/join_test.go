@@ -73,7 +73,7 @@ func TestRefusedJoinsChangeNothing(t *testing.T) {
 	address, soon := a.Self().Address, time.Now().Add(time.Hour)
 	gone := c.open(Config{})
 	gone.Close()
-	prolonged := a.identity.issue(address, time.Now().Add(-time.Hour))
+	prolonged := a.identity.issue(address, time.Now().Add(-time.Hour), 0)
 	expired := prolonged.String()
 	prolonged.expiry = soon
 	for _, test := range []struct {
@@ -83,8 +83,8 @@ func TestRefusedJoinsChangeNothing(t *testing.T) {
 		{Config{Name: "b"}, "hello", "not a join token"},
 		{Config{Name: "b"}, expired, "expired"},
 		{Config{Name: "b"}, prolonged.String(), "the token is wrong"},
-		{Config{Name: "b"}, gone.identity.issue(address, soon).String(), "did not issue it"},
-		{Config{Name: "b"}, a.identity.issue(gone.listenAddress, soon).String(), "cannot reach " + gone.listenAddress},
+		{Config{Name: "b"}, gone.identity.issue(address, soon, 0).String(), "did not issue it"},
+		{Config{Name: "b"}, a.identity.issue(gone.listenAddress, soon, 0).String(), "cannot reach " + gone.listenAddress},
 		{Config{Name: "A"}, c.token(a), "choose another with --name"},
 		{Config{Name: "b/c"}, c.token(a), "cannot be a node name"},
 		{Config{Name: "b", Advertise: address}, c.token(a), "belongs to node a"},
@@ -102,7 +102,7 @@ func TestRefusedJoinsChangeNothing(t *testing.T) {
 func TestEveryTypingMistakeInATokenIsCaught(t *testing.T) {
 	c, a := newCluster(t)
 	token := c.token(a)
-	verify := func(text string) error { return a.identity.verify(text, time.Now()) }
+	verify := func(text string) error { return a.identity.verify(text, time.Now(), revocations{}) }
 	check(t, verify(" "+token+"\n"))
 	// The last letter is spared because some of its bits are padding.
 	for i := range len(token) - 1 {

@@ -103,11 +103,14 @@ func (n *Node) checkNoTwin() error {
 
 // Introduce tells a member where a token's issuer is now, for when every node
 // that it knew has moved. It comes before Serve. The token may have expired,
-// since it is never sent, and one that no member issued does nothing.
-func (n *Node) Introduce(tokenText string) {
+// since it is never sent, and one that no member issued does nothing. The error
+// is ErrRemoved, if the issuer says so.
+func (n *Node) Introduce(ctx context.Context, tokenText string) error {
 	if t, err := parseToken(tokenText); err == nil {
 		n.introduction = t
+		return n.checkWelcome(ctx, t)
 	}
+	return nil
 }
 
 // seek exchanges catalogs with a lost peer at the address in the introduction.

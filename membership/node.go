@@ -35,6 +35,8 @@ type Config struct {
 	Advertise string // default: Listen, with a guess in place of a wildcard
 	Segment   string // default: "default"
 	Role      Role   // default: Copy until there are three, then Client
+	// ForgetAdvertised makes an empty Advertise mean the default, whatever the data directory remembers.
+	ForgetAdvertised bool
 	// Replace makes Join take over the name of a node whose data directory is gone.
 	Replace bool
 	Log     *slog.Logger
@@ -69,6 +71,8 @@ type Node struct {
 	links   map[string]*link // nil once closed
 	callers sync.Map         // its keys are the open incoming connections
 
+	answerers map[string]func(context.Context, []byte) ([]byte, error) // set before Serve
+
 	clashes  clashes
 	refusals sync.Map // the peers that have refused this node's key
 	untaken  sync.Map // the peers whose catalog could not be adopted
@@ -77,6 +81,7 @@ type Node struct {
 // Open loads or creates the node's identity, and takes its port.
 func Open(dir *datadir.Dir, config Config) (*Node, error) {
 	n := &Node{config: config, log: config.Log, dir: dir, links: map[string]*link{}, news: make(chan struct{}, 1)}
+	n.answerers = map[string]func(context.Context, []byte) ([]byte, error){}
 	n.clashes.members = map[string]string{}
 	if n.log == nil {
 		n.log = slog.New(slog.DiscardHandler)

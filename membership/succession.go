@@ -81,11 +81,3 @@ func (c *catalog) replacing(heir Member) (*catalog, error) {
 	next.Members[i] = heir
 	return next, checkLife(heir)
 }
-
-// noteRefusal is how a removed node finds out, since nobody will tell it. A
-// peer whose catalog is behind refuses too, for a moment.
-func (n *Node) noteRefusal(peer string) {
-	if _, logged := n.refusals.LoadOrStore(peer, true); !logged {
-		n.log.Warn("a peer does not take this node for a member; if it has been removed or replaced, stop it and delete its data directory", "node", peer)
-	}
-}

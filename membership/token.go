@@ -12,6 +12,7 @@ import (
 	"hash/crc32"
 	"strings"
 	"time"
+	"unicode"
 )
 
 // DefaultTokenTTL is how long a token lasts unless told otherwise.
@@ -44,7 +45,11 @@ func (n *Node) Token(ttl time.Duration) (string, error) {
 		return "", fmt.Errorf("a token cannot last %v; give a positive --ttl, such as 1h", ttl)
 	}
 	n.followMachine(context.Background()) // a lone node has lost no peer that would make it look
-	return n.identity.issue(n.Self().Address, time.Now().Add(ttl)).String(), nil
+	revoked, err := n.revocations()
+	if err != nil {
+		return "", err
+	}
+	return n.identity.issue(n.Self().Address, time.Now().Add(ttl), revoked.Rounds).String(), nil
 }
 
 func fingerprint(key ed25519.PublicKey) [digestSize]byte {
@@ -52,28 +57,31 @@ func fingerprint(key ed25519.PublicKey) [digestSize]byte {
 	return [digestSize]byte(sum[:])
 }
 
-func (id identity) issue(address string, expiry time.Time) token {
+func (id identity) issue(address string, expiry time.Time, round uint64) token {
 	t := token{fingerprint: fingerprint(id.public), expiry: expiry, address: address}
-	t.mac = id.sign(t)
+	t.mac = id.sign(t, round)
 	return t
 }
 
 // sign keys the MAC with the node's own secret, so tokens need no storage and
 // outlive a restart.
-func (id identity) sign(t token) [digestSize]byte {
+func (id identity) sign(t token, round uint64) [digestSize]byte {
 	mac := hmac.New(sha256.New, id.private.Seed())
 	mac.Write([]byte(tokenPrefix))
+	if round > 0 {
+		mac.Write(binary.BigEndian.AppendUint64(nil, round))
+	}
 	mac.Write(t.appendClaims(nil))
 	return [digestSize]byte(mac.Sum(nil))
 }
 
-func (id identity) verify(text string, now time.Time) error {
+func (id identity) verify(text string, now time.Time, revoked revocations) error {
 	t, err := parseToken(text)
 	if err != nil {
 		return err
 	}
-	if want := id.sign(t); !hmac.Equal(t.mac[:], want[:]) {
-		return errors.New("the token is wrong; get a new one with `votefs token` on a node of the cluster")
+	if want := id.sign(t, revoked.Rounds); !hmac.Equal(t.mac[:], want[:]) || revoked.has(t) {
+		return errors.New("the token is wrong or has been revoked; get a new one with `votefs token` on a node of the cluster")
 	}
 	if now.After(t.expiry) {
 		return fmt.Errorf("the token expired at %s; get a new one with `votefs token` on a node of the cluster", t.expiry.UTC().Format(time.RFC3339))
@@ -96,7 +104,14 @@ func (t token) String() string {
 }
 
 func parseToken(text string) (token, error) {
-	body, ok := strings.CutPrefix(strings.TrimSpace(text), tokenPrefix)
+	// Mail, chat and editors add quotes, line breaks and capitals. The checksum catches any real loss.
+	text = strings.Map(func(r rune) rune {
+		if unicode.IsLetter(r) || unicode.IsDigit(r) {
+			return unicode.ToLower(r)
+		}
+		return -1
+	}, text)
+	body, ok := strings.CutPrefix(text, tokenPrefix)
 	b, err := tokenEncoding.DecodeString(body)
 	if !ok || err != nil || len(b) <= 2*digestSize+expirySize+crc32.Size {
 		return token{}, errDamagedToken

@@ -45,7 +45,7 @@ func newContainer(config Config, id string) *Container {
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.node = wire.Node{
 		Name: config.Node, Transport: loopback{c}, Peers: config.Peers, Life: config.Boot.Life,
-		Now: config.Clock, Log: config.Log.With("container", id),
+		Now: config.Clock, Log: config.Log.With("container", config.Path(id)),
 		Local: func() *record.Point {
 			if s := c.seat.Load(); s != nil {
 				return s.store.State().Point

@@ -63,9 +63,10 @@ type Config struct {
 	// Seats returns the representatives that the root container is to have, with their node, votes,
 	// kind and segment, unless an operator has set its rules.
 	Seats      func() []*record.Member
-	Removed    func(id string) bool // whether a container has been removed for good; may be nil
-	CacheBytes int                  // for each session; may be 0
-	HoldRepair bool                 // leave holes unfilled, for tests
+	Path       func(id string) string // what logs call a container; may be nil
+	Removed    func(id string) bool   // whether a container has been removed for good; may be nil
+	CacheBytes int                    // for each session; may be 0
+	HoldRepair bool                   // leave holes unfilled, for tests
 	Log        *slog.Logger
 	Clock      wire.Clock // nil for the real one
 }
@@ -105,6 +106,9 @@ func Found(st *store.Store, node, segment string) error {
 func Start(config Config) (*Host, error) {
 	if config.Clock == nil {
 		config.Clock = wire.BootClock
+	}
+	if config.Path == nil {
+		config.Path = func(id string) string { return id }
 	}
 	if config.Removed == nil {
 		config.Removed = func(string) bool { return false }

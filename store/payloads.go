@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"time"
 
 	"votefs/store/record"
 	"votefs/store/span"
@@ -13,12 +12,11 @@ import (
 // A payload stays for as long as its owner names it or an intent brings it. One that is named and
 // absent is wanted, and repair fetches it.
 
-const (
-	// A read that takes hungAfter is taken for a bad block. With maxHungReads of those it is the disk, and no more
-	// are tried until one ends.
-	hungAfter    = 3 * time.Second
-	maxHungReads = 64
-)
+// With maxPayloadReads under way the disk has stopped, and other copies are left to serve.
+const maxPayloadReads = 512
+
+// ErrCrowded says that a payload was not read, because too many reads are waiting for the disk.
+var ErrCrowded = errors.New("too many reads are waiting for the disk")
 
 // Payload returns the verified bytes that ref names, or nil if the store lacks them. If they are
 // damaged, they become wanted.
@@ -26,13 +24,12 @@ func (s *Store) Payload(ref *record.Ref) ([]byte, error) {
 	key := payloadSpace + ref.GetId()
 	var c change
 	var unwritten bool
-	var hung bool
-	err := s.outside(func() {
-		c, unwritten = s.unwritten(key)
-		hung = s.hung[ref.GetId()] || s.hungReads >= maxHungReads
-	}, func() (err error) {
-		if !unwritten && !hung {
-			defer s.watchRead(ref)()
+	defer s.payloadReads.Add(-1)
+	if s.payloadReads.Add(1) > maxPayloadReads {
+		return nil, ErrCrowded
+	}
+	err := s.outside(func() { c, unwritten = s.unwritten(key) }, func() (err error) {
+		if !unwritten {
 			c.data, err = s.disk.Get(key)
 		}
 		return err
@@ -47,38 +44,6 @@ func (s *Store) Payload(ref *record.Ref) ([]byte, error) {
 		}))
 	}
 	return c.data, err
-}
-
-// watchRead has a payload fetched from another copy if its read takes too long. Until that has come or the read ends,
-// the store lacks it.
-func (s *Store) watchRead(ref *record.Ref) (ended func()) {
-	var wanted bool
-	noted := make(chan struct{})
-	timer := time.AfterFunc(hungAfter, func() {
-		defer close(noted)
-		_ = s.locked(func() error { // a store that has failed needs no more
-			s.hung[ref.Id] = true
-			s.hungReads++
-			if _, changed := s.unwritten(payloadSpace + ref.Id); !changed && s.exists(payloadSpace+ref.Id) && !s.exists(wantSpace+ref.Id) {
-				s.want(ref)
-				wanted = true
-			}
-			return nil
-		})
-	})
-	return func() {
-		if timer.Stop() {
-			return
-		}
-		<-noted
-		_ = s.locked(func() error {
-			if s.hungReads--; wanted && s.hung[ref.Id] {
-				s.unwant(ref.Id) // the caller wants it again if it is damaged
-			}
-			delete(s.hung, ref.Id)
-			return nil
-		})
-	}
 }
 
 // wantAgain has a damaged payload fetched from another copy, unless it has been deleted meanwhile. It does not read
@@ -134,7 +99,6 @@ func (s *Store) Offer(id string, data []byte) error {
 func (s *Store) keep(id string, data []byte) {
 	s.dirty[payloadSpace+id] = change{data: data}
 	s.prefix.Shed, s.shedding = false, false
-	delete(s.hung, id)
 	s.unwant(id)
 }
 

@@ -58,34 +58,33 @@ type change struct {
 
 // Store is safe for concurrent use. After a failure of its disk, every method returns that failure.
 type Store struct {
-	disk     Disk
-	using    sync.WaitGroup // disk access outside mu, which Close waits for
-	writing  chan struct{}  // held by the one Sync that is writing
-	state    atomic.Pointer[State]
-	durable  atomic.Pointer[State]
-	failed   atomic.Pointer[error]
-	damages  atomic.Uint64
-	pristine bool
-	began    atomic.Pointer[time.Time] // of the write in progress
-	lockedAt atomic.Pointer[time.Time] // when mu was taken, if it is held
-	seen     atomic.Pointer[[]*record.Sighting]
-	run      uint64
-	opened   uint64 // the disk's stamp then
+	disk         Disk
+	using        sync.WaitGroup // disk access outside mu, which Close waits for
+	writing      chan struct{}  // held by the one Sync that is writing
+	state        atomic.Pointer[State]
+	durable      atomic.Pointer[State]
+	failed       atomic.Pointer[error]
+	damages      atomic.Uint64
+	payloadReads atomic.Int32
+	pristine     bool
+	began        atomic.Pointer[time.Time] // of the write in progress
+	lockedAt     atomic.Pointer[time.Time] // when mu was taken, if it is held
+	seen         atomic.Pointer[[]*record.Sighting]
+	run          uint64
+	opened       uint64 // the disk's stamp then
 
-	mu        sync.Mutex
-	failure   error
-	prefix    *record.Prefix
-	intents   []*record.Batch
-	carried   map[string]int // for each payload, how many intents bring it
-	window    span.Partial[*record.Entry]
-	view      View // opened when first needed, and closed when mu is released
-	dirty     map[string]change
-	flushing  map[string]change
-	wants     uint64
-	hung      map[string]bool // payloads whose reads have yet to end
-	hungReads int
-	shedding  bool   // no payload has come since Shed began its pass
-	written   uint64 // the highest version in the map on disk
+	mu       sync.Mutex
+	failure  error
+	prefix   *record.Prefix
+	intents  []*record.Batch
+	carried  map[string]int // for each payload, how many intents bring it
+	window   span.Partial[*record.Entry]
+	view     View // opened when first needed, and closed when mu is released
+	dirty    map[string]change
+	flushing map[string]change
+	wants    uint64
+	shedding bool   // no payload has come since Shed began its pass
+	written  uint64 // the highest version in the map on disk
 }
 
 // New opens the store on disk, or starts one if the disk is empty.
@@ -96,7 +95,6 @@ func New(disk Disk) (*Store, error) {
 		opened:  disk.Stamp(),
 		writing: make(chan struct{}, 1),
 		prefix:  &record.Prefix{},
-		hung:    map[string]bool{},
 		carried: map[string]int{},
 		dirty:   map[string]change{},
 	}
@@ -267,6 +265,8 @@ func (s *Store) Stalled() (longest time.Duration) {
 	return longest
 }
 
+const closeTimeout = 10 * time.Second
+
 // Close writes what is unwritten and releases the disk.
 func (s *Store) Close() error {
 	_, err := s.Sync()
@@ -284,7 +284,7 @@ func (s *Store) Close() error {
 	select {
 	case <-idle:
 		return errors.Join(err, s.disk.Close())
-	case <-time.After(2 * hungAfter):
+	case <-time.After(closeTimeout):
 		return errors.Join(err, errors.New("a read has hung, so the store is left as a crash would leave it"))
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 
 	"votefs/cmd/votefs/admin"
 	"votefs/cmd/votefs/report"
+	"votefs/cmd/votefs/value"
 	"votefs/membership"
 )
 
@@ -55,7 +57,7 @@ func conclude(c *cli.Context, outcome admin.Outcome, err error) error {
 		return err
 	}
 	defer warn(outcome)
-	return show(c, outcome, strings.Join(outcome.Done, "\n")+"\n")
+	return show(c, outcome, strings.Join(append(slices.Clip(outcome.Done), ""), "\n"))
 }
 
 func warn(outcome admin.Outcome) {
@@ -69,11 +71,11 @@ func durationFlag(name string, value time.Duration, usage string) cli.Flag {
 }
 
 func duration(c *cli.Context, flag string) (time.Duration, error) {
-	value, err := parseDuration(c.String(flag))
+	length, err := value.Duration(c.String(flag))
 	if err != nil {
 		return 0, usageError(c, "--%s: %v", flag, err)
 	}
-	return value, nil
+	return length, nil
 }
 
 func tokenCommand() *cli.Command {
@@ -81,8 +83,12 @@ func tokenCommand() *cli.Command {
 		Name:        "token",
 		Usage:       "print a token with which any number of nodes can join, until it expires",
 		Description: "Example: votefs token --ttl 10m",
-		Flags:       adminFlags(durationFlag("ttl", membership.DefaultTokenTTL, "the `TIME` until it expires")),
+		Flags: adminFlags(durationFlag("ttl", membership.DefaultTokenTTL, "the `TIME` until it expires"),
+			&cli.StringFlag{Name: "revoke", Usage: "in place of that, revoke a `TOKEN` that this node has issued, or all of them with the word all"}),
 		Action: func(c *cli.Context) error {
+			if c.IsSet("revoke") {
+				return change(c, admin.RevokeToken, c.String("revoke"))
+			}
 			ttl, err := duration(c, "ttl")
 			if err != nil {
 				return err

@@ -24,7 +24,7 @@ func containerCommand() *cli.Command {
 			Usage:       "change a container's rules while it is in use, keeping what is not named",
 			ArgsUsage:   "PATH",
 			Description: "Example: votefs container set / --votes a=1,b=1,c=1 --witness c",
-			Flags:       adminFlags(layout.Flags()...),
+			Flags:       adminFlags(append(layout.Flags(), yesFlag())...),
 			Action:      setContainer,
 		}, {
 			Name:        "list",
@@ -32,6 +32,13 @@ func containerCommand() *cli.Command {
 			Description: "Example: votefs container list --json",
 			Flags:       adminFlags(),
 			Action:      listContainers,
+		}, {
+			Name:        "restore",
+			Usage:       "make the missing containers of a saved `container list --json`, empty and with their rules",
+			ArgsUsage:   "FILE",
+			Description: "Example: votefs container restore /backup/containers.json",
+			Flags:       adminFlags(),
+			Action:      restoreContainers,
 		}, {
 			Name:        "remove",
 			Usage:       "remove an empty container, and its directory",
@@ -75,6 +82,9 @@ func setContainer(c *cli.Context) error {
 	rules, err := layout.Parse(c, current)
 	if err != nil {
 		return usageError(c, "%v", err)
+	}
+	if err := confirm(c, fewerCopies(path, layout.Copies(current), layout.Copies(rules))); err != nil {
+		return err
 	}
 	return changeWithProgress(c, admin.SetContainer, admin.Layout{Path: path, Rules: rules}, path)
 }

@@ -12,6 +12,7 @@ import (
 
 	"votefs/cmd/votefs/admin"
 	"votefs/cmd/votefs/node"
+	"votefs/cmd/votefs/value"
 )
 
 const (
@@ -84,13 +85,13 @@ func parseHelperCall(args []string) (call helperCall, err error) {
 func (call *helperCall) takeOptions(options []string, sloppy bool) (err error) {
 	var own []string
 	for _, option := range options {
-		switch name, value, _ := strings.Cut(option, "="); {
-		case name == "container" && value != "":
-			call.mount.Container = filepath.Join("/", value)
-		case name == "data" && value != "":
-			call.data = value
+		switch name, given, _ := strings.Cut(option, "="); {
+		case name == "container" && given != "":
+			call.mount.Container = filepath.Join("/", given)
+		case name == "data" && given != "":
+			call.data = given
 		case name == "wait":
-			if call.wait, err = parseDuration(value); err != nil {
+			if call.wait, err = value.Duration(given); err != nil {
 				return fmt.Errorf("-o wait: %w", err)
 			}
 		case option == "nofail":

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime/debug"
 	"strings"
 	"syscall"
 
@@ -23,6 +24,7 @@ const (
 )
 
 func main() {
+	debug.SetTraceback("crash") // a panic would exit with 2, which tells systemd not to start the node again
 	err := run(os.Args)
 	if err == nil {
 		return
@@ -45,7 +47,8 @@ func run(argv []string) error {
 		_, err := fmt.Print(manual.Complete(app, choices(), argv[2:]))
 		return err
 	}
-	return app.Run(flagsFirst(app.Commands, argv))
+	cleanEnvironment()
+	return app.Run(mergeRepeats(app.Commands, flagsFirst(app.Commands, argv)))
 }
 
 // exitError is an error with an exit code of its own. Its text may be empty.
@@ -79,6 +82,7 @@ func commands() []*cli.Command {
 		tokenCommand(),
 		mountCommand(),
 		syncCommand(),
+		locksCommand(),
 		statusCommand(),
 		waitCommand(),
 		votesCommand(),

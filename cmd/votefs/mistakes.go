@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
@@ -45,6 +46,9 @@ func onUsageError(c *cli.Context, err error, _ bool) error {
 	var names []string
 	for _, flag := range c.Command.VisibleFlags() {
 		names = append(names, flag.Names()[0])
+	}
+	if len(name) > 1 && slices.Contains(names, name[:1]) && strings.Trim(name[1:], "0123456789") == "" {
+		return usageError(c, "a flag needs a space before its value. Did you mean -%s %s?", name[:1], name[1:])
 	}
 	if guess := nearest(name, names); guess != "" {
 		return usageError(c, "%s has no flag %s. Did you mean %s?", c.Command.Name, dashed(name), dashed(guess))

@@ -9,6 +9,7 @@ import (
 
 	"votefs/cmd/votefs/admin"
 	"votefs/cmd/votefs/node"
+	"votefs/cmd/votefs/value"
 )
 
 func optionsFlag() cli.Flag {
@@ -44,9 +45,9 @@ func mountCommand() *cli.Command {
 func parseMountOptions(text string) (options admin.MountOptions, err error) {
 	options.Timeout = node.DefaultTimeout
 	for option := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ',' }) {
-		switch name, value, _ := strings.Cut(option, "="); {
+		switch name, text, _ := strings.Cut(option, "="); {
 		case name == "timeout":
-			if options.Timeout, err = parseDuration(value); err != nil {
+			if options.Timeout, err = value.Duration(text); err != nil {
 				return options, fmt.Errorf("-o timeout: %w", err)
 			}
 		case option == "ro" || option == "rw":

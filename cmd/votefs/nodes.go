@@ -4,6 +4,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"votefs/cmd/votefs/admin"
+	"votefs/cmd/votefs/layout"
 	"votefs/cmd/votefs/report"
 )
 
@@ -22,8 +23,8 @@ func nodeCommand() *cli.Command {
 			Usage:       "take a node out of every container, and refuse its key from then on",
 			ArgsUsage:   "NAME",
 			Description: "Refused if some container cannot spare it.\nExample: votefs node remove c",
-			Flags:       adminFlags(),
-			Action:      func(c *cli.Context) error { return changeWithProgress(c, admin.RemoveNode, c.Args().First(), "") },
+			Flags:       adminFlags(yesFlag()),
+			Action:      removeNode,
 		}, {
 			Name:        "replace",
 			Usage:       "give NEW, which has joined, every seat that OLD has",
@@ -50,4 +51,25 @@ func listNodes(c *cli.Context) error {
 		return err
 	}
 	return show(c, map[string]any{"nodes": status.Nodes}, report.Nodes(status))
+}
+
+func removeNode(c *cli.Context) error {
+	status, err := admin.GetStatus.Call(c.Context, client(c), admin.None{})
+	if err != nil {
+		return err
+	}
+	name := c.Args().First()
+	var warnings []string
+	for _, container := range status.Containers {
+		// What will be refused needs no warning.
+		if rules, err := layout.Described(container); err == nil && name != status.Self && container.Writable {
+			if next, err := layout.Without(rules, name); err == nil {
+				warnings = append(warnings, fewerCopies(container.Path, layout.Copies(rules), layout.Copies(next)))
+			}
+		}
+	}
+	if err := confirm(c, warnings...); err != nil {
+		return err
+	}
+	return changeWithProgress(c, admin.RemoveNode, name, "")
 }

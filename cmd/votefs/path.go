@@ -16,6 +16,14 @@ import (
 // pathArg is the command's PATH, from the filesystem's root.
 func pathArg(c *cli.Context) string { return fromRoot(c, c.Args().First()) }
 
+// optionalPath is pathArg for a command whose PATH may be left out.
+func optionalPath(c *cli.Context) string {
+	if !c.Args().Present() {
+		return "/"
+	}
+	return pathArg(c)
+}
+
 func fromRoot(c *cli.Context, path string) string {
 	mounts, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter("fuse.votefs"))
 	var places admin.Places

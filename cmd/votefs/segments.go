@@ -36,7 +36,7 @@ func segmentCommand() *cli.Command {
 			Flags: adminFlags(
 				&cli.StringFlag{Name: "proof", Usage: "`PROOF` is none, majority, fence or trusted"},
 				&cli.StringFlag{Name: "fence-command", Usage: "for fence: shell `COMMAND` that switches off node $1 at address $2"},
-				&cli.DurationFlag{Name: "fence-timeout", Value: boot.DefaultFenceTimeout, Usage: "for fence: the longest `TIME` that the command takes, which is also how long one side of a cut waits for the other"},
+				durationFlag("fence-timeout", boot.DefaultFenceTimeout, "for fence: the longest `TIME` that the command takes, which is also how long one side of a cut waits for the other"),
 				&cli.StringFlag{Name: "anchor", Usage: "for trusted: the segment's router, as `HOST` to ping or HOST:PORT to connect to"},
 			),
 			Action: setSegment,
@@ -53,7 +53,11 @@ func setSegment(c *cli.Context) error {
 	}
 	request := admin.SegmentChange{Name: c.Args().First(), Proof: given("proof"), FenceCommand: given("fence-command"), Anchor: given("anchor")}
 	if c.IsSet("fence-timeout") {
-		request.FenceTimeout = new(c.Duration("fence-timeout"))
+		timeout, err := duration(c, "fence-timeout")
+		if err != nil {
+			return err
+		}
+		request.FenceTimeout = &timeout
 	}
 	if request == (admin.SegmentChange{Name: request.Name}) {
 		return usageError(c, "there is nothing to set: give --proof")

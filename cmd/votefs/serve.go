@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
-	"github.com/dustin/go-humanize"
 	"github.com/urfave/cli/v2"
 
 	"votefs/cmd/votefs/node"
+	"votefs/cmd/votefs/value"
 	"votefs/membership"
 )
 
@@ -48,7 +48,7 @@ Example: votefs serve`,
 			optionsFlag(),
 			&cli.StringFlag{Name: "name", Usage: "the node's `NAME`", DefaultText: "the host's name"},
 			&cli.StringFlag{Name: "listen", Usage: "accept other nodes on `HOST:PORT`", DefaultText: membership.DefaultListen},
-			&cli.StringFlag{Name: "advertise", Usage: "the `HOST:PORT` that other nodes dial", DefaultText: "from --listen"},
+			&cli.StringFlag{Name: "advertise", Usage: "the `HOST:PORT` that other nodes dial; it is remembered, and '' forgets it", DefaultText: "from --listen"},
 			&cli.StringFlag{Name: "segment", Usage: "the `NAME` of the node's network segment", DefaultText: "default"},
 			&cli.StringFlag{Name: "role", Usage: "the node's `ROLE`: copy, witness, weak or client", DefaultText: "copy until there are three voters, then client"},
 			&cli.StringFlag{Name: "http", Usage: "serve metrics, /healthz and a live page on `HOST:PORT`; it is remembered, and '' turns it off"},
@@ -79,6 +79,7 @@ func serve(c *cli.Context) (err error) {
 		return err
 	}
 	adoptLibraries(config.Log)
+	warnOfStrayVariables(c, config.Log)
 	if path := c.String("cpuprofile"); path != "" {
 		stop, err := startProfile(path)
 		if err != nil {
@@ -100,7 +101,7 @@ func runNode(ctx context.Context, config node.Config, patience time.Duration) er
 	switch {
 	case err != nil && ctx.Err() != nil:
 		return errors.New("interrupted while starting; it is safe to run the same command again")
-	case errors.Is(err, node.ErrNotMember):
+	case errors.Is(err, node.ErrNotMember), errors.Is(err, membership.ErrRemoved):
 		return exitError{text: err.Error(), code: exitUsage} // so that systemd does not try again
 	case err != nil:
 		return err
@@ -133,12 +134,13 @@ func serveConfig(c *cli.Context) (config node.Config, err error) {
 		HoldRepair: c.Bool("hold-repair"),
 		Log:        log,
 		Membership: membership.Config{
-			Name:      c.String("name"),
-			Listen:    c.String("listen"),
-			Advertise: c.String("advertise"),
-			Segment:   c.String("segment"),
-			Replace:   c.Bool("replace"),
-			Log:       log,
+			Name:             c.String("name"),
+			Listen:           c.String("listen"),
+			Advertise:        c.String("advertise"),
+			ForgetAdvertised: c.IsSet("advertise"),
+			Segment:          c.String("segment"),
+			Replace:          c.Bool("replace"),
+			Log:              log,
 		},
 	}
 	if config.DataDir == "" {
@@ -183,31 +185,18 @@ func tokenSource(c *cli.Context) (source func() (string, error), err error) {
 			if err != nil {
 				return "", fmt.Errorf("cannot read the token (%w); save the output of `votefs token` there", err)
 			}
-			return string(text), nil
+			return value.Text(text), nil
 		}
 	}
 	return source, err
 }
 
 func parseCache(text string) (int, error) {
-	bytes, err := humanize.ParseBytes(text)
+	bytes, err := value.Size(text)
 	if err != nil || bytes < minCacheBytes || bytes > maxCacheBytes {
-		return 0, fmt.Errorf("--cache cannot be %q: give a size from 16MiB to 1TiB, such as 128MiB or 2GiB", text)
+		return 0, fmt.Errorf("--cache cannot be %q: give a size from 16MiB to 1TiB, such as 128MiB or 1.5GiB", text)
 	}
 	return int(bytes), nil
-}
-
-// parseDuration takes a bare number for seconds, as mount options usually do.
-func parseDuration(text string) (time.Duration, error) {
-	withUnit := text
-	if strings.Trim(text, "0123456789.") == "" {
-		withUnit += "s"
-	}
-	duration, err := time.ParseDuration(withUnit)
-	if err != nil || duration < 0 {
-		return 0, fmt.Errorf("%q is not a length of time such as 30s, 5m or 24h", text)
-	}
-	return duration, nil
 }
 
 // printInvitation writes to standard output, to keep the token out of the log.

@@ -14,11 +14,7 @@ func syncCommand() *cli.Command {
 		Description: "Example: votefs sync /mnt/votefs/photos",
 		Flags:       adminFlags(),
 		Action: func(c *cli.Context) error {
-			path := "/"
-			if c.Args().Present() {
-				path = pathArg(c)
-			}
-			return change(c, admin.Sync, path)
+			return change(c, admin.Sync, optionalPath(c))
 		},
 	}
 }

@@ -29,6 +29,8 @@ const NoExec Option = 1
 type Mount struct {
 	// FD is the connection. Whoever serves it closes it.
 	FD int
+	// Hides says that the directory had files in it.
+	Hides bool
 
 	dir      string
 	minor    uint32 // of the mount's device number, which also names the connection
@@ -38,14 +40,14 @@ type Mount struct {
 // Attach mounts a new connection on dir, which it creates or clears of a dead mount if need be. Root mounts for
 // every user; anyone else goes through fusermount3. Either way the kernel checks permissions.
 func Attach(dir string, maxReadBytes int, readOnly bool, more ...Option) (*Mount, error) {
-	if _, err := os.Stat(fuseDevice); err != nil {
-		return nil, fmt.Errorf("cannot mount without %s: run `modprobe fuse`, or give the container `--device %[1]s`", fuseDevice)
+	if err := checkDevice(); err != nil {
+		return nil, err
 	}
 	dir, err := prepare(dir)
 	if err != nil {
 		return nil, err
 	}
-	m := &Mount{dir: dir}
+	m := &Mount{dir: dir, Hides: hasFiles(dir)}
 	options := fmt.Sprintf("default_permissions,max_read=%d", maxReadBytes)
 	var flags uintptr
 	var words string
@@ -68,6 +70,38 @@ func Attach(dir string, maxReadBytes int, readOnly bool, more ...Option) (*Mount
 		m.watchdog = startWatchdog(entry.minor)
 	}
 	return m, nil
+}
+
+// checkDevice says how to make the FUSE device usable, if it is not.
+func checkDevice() error {
+	const major, minor = 10, 229
+	const orElse = "; to run this node without a mount, give --mount ''"
+	var st unix.Stat_t
+	err := unix.Stat(fuseDevice, &st)
+	if err == nil && (st.Mode&unix.S_IFMT != unix.S_IFCHR || st.Rdev != unix.Mkdev(major, minor)) {
+		return fmt.Errorf("%s is not the FUSE device: remove it and run `mknod -m 666 %[1]s c %d %d`, or give the container `--device %[1]s`%[4]s", fuseDevice, major, minor, orElse)
+	}
+	var fd int
+	if err == nil {
+		fd, err = unix.Open(fuseDevice, unix.O_RDWR|unix.O_CLOEXEC, 0)
+	}
+	switch {
+	case err == nil:
+		return unix.Close(fd)
+	case errors.Is(err, unix.EACCES) && os.Geteuid() != 0:
+		return nil // fusermount3 may be allowed to, and says so if not
+	}
+	return fmt.Errorf("cannot mount without %s (%w): run `modprobe fuse`, or give the container `--device %[1]s`%[3]s", fuseDevice, err, orElse)
+}
+
+func hasFiles(dir string) bool {
+	f, err := os.Open(dir)
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	names, _ := f.Readdirnames(1)
+	return len(names) > 0
 }
 
 // Minor returns the minor number of the mount's device.

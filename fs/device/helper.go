@@ -16,7 +16,7 @@ const helper = "fusermount3"
 func mountWithHelper(dir, options string) (int, error) {
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return -1, fmt.Errorf("cannot mount on %s: %w", dir, err)
+		return -1, fmt.Errorf("cannot mount on %s: %w; this user needs to write to it and to %s", dir, err, fuseDevice)
 	}
 	defer func() { _ = unix.Close(pair[0]) }()
 	theirs := os.NewFile(uintptr(pair[1]), helper)

@@ -160,6 +160,7 @@ func (t *Tree) failHandles(diverted session.Change) {
 		return
 	}
 	t.loseAllLocks()
+	t.loseLockFiles()
 	if c.maker.known {
 		t.options.Holders.bars.loseName(c.from, c.maker, t.options.Processes)
 	} else if c.removesName() {

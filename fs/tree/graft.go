@@ -47,6 +47,9 @@ func (p *Paths) site(ctx context.Context, path string) (site, error) {
 // commit runs a transaction at the site, and waits for it to commit.
 func (s site) commit(ctx context.Context, fn func(txn, spot) error) error {
 	return s.tree.commit(ctx, func(tx txn) error {
+		if err := tx.ensureRoot(); err != nil { // the container may never have been mounted
+			return err
+		}
 		above, err := tx.descend(s.dirs)
 		if err != nil {
 			return err

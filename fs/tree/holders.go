@@ -162,6 +162,7 @@ func (tx txn) admit(cl *clearance) error {
 		tx.Then(func(time.Duration) { holders.bars.refuse(against, c) })
 		return syscall.EIO
 	}
+	tx.followLockFiles(c)
 	if own {
 		tx.Tenured()
 	}

@@ -224,3 +224,16 @@ func (t *Tree) republish(ino uint64) {
 		t.unuse(o)
 	})
 }
+
+// Held returns the locks that processes on this mount hold.
+func (t *Tree) Held() (held []suite.Wait) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.lockers.Scan(func(ino uint64, l *locker) bool {
+		for _, lock := range l.held {
+			held = append(held, suite.Wait{Ino: ino, Lock: lock})
+		}
+		return true
+	})
+	return held
+}

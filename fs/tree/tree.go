@@ -55,7 +55,8 @@ type Tree struct {
 	ctx        context.Context // ends at Close
 	stop       context.CancelFunc
 	background sync.WaitGroup
-	rooted     chan struct{} // closed once the root directory is known to exist
+	rooted     chan struct{}              // closed once the root directory is known to exist
+	madeLocks  atomic.Pointer[[]lockFile] // replaced under mu
 	isRooted   atomic.Bool
 	numbers    chan numbers // the next range of inode numbers
 	timesDue   chan struct{}

@@ -49,6 +49,11 @@ func (t *Tree) runNow(ctx context.Context, fn func(txn) error) error {
 	for {
 		err := t.session.Run(ctx, func(raw *session.Tx) error {
 			tx := txn{raw, t, suite.At(time.Now()), ctx}
+			if cl.known {
+				if err := tx.checkLockFiles(); err != nil {
+					return err
+				}
+			}
 			if err := fn(tx); err != nil {
 				return err
 			}

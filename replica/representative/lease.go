@@ -53,9 +53,6 @@ func (r *Representative) beat(beat *wire.Beat, reply *wire.Reply) {
 	}
 	reply.TotalBytes, reply.FreeBytes = r.store.Space()
 	reply.Stalled = r.Stalled()
-	if state := r.store.State(); state.Wanted > 0 && !state.Witness {
-		r.behind.Ring() // a read may have hung
-	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if !beat.Resign {

@@ -2,6 +2,7 @@ package representative
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"votefs/replica/wire"
@@ -64,10 +65,13 @@ func (r *Representative) catchUp(ctx context.Context, point *record.Point) error
 	return r.store.Learn(point)
 }
 
-func (r *Representative) fetch(fetch *wire.Fetch, reply *wire.Reply) {
+func (r *Representative) fetch(fetch *wire.Fetch, reply *wire.Reply) error {
 	bytes := 0
 	for _, ref := range fetch.Refs {
 		data, err := r.store.Payload(ref)
+		if errors.Is(err, store.ErrCrowded) {
+			return err
+		}
 		if err != nil {
 			r.node.Log.Error("cannot read a payload here, so another copy will serve it", "error", err)
 			r.behind.Ring()
@@ -76,9 +80,10 @@ func (r *Representative) fetch(fetch *wire.Fetch, reply *wire.Reply) {
 			reply.Payloads = append(reply.Payloads, &wire.Payload{Id: ref.Id, Data: data})
 		}
 		if bytes += len(data); bytes >= maxFetchBytes {
-			return
+			break
 		}
 	}
+	return nil
 }
 
 func (r *Representative) supply(supply *wire.Supply) error {

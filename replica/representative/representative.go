@@ -108,7 +108,7 @@ func (r *Representative) Call(ctx context.Context, req *wire.Request) (*wire.Rep
 	case req.Read != nil:
 		err = r.read(ctx, req.Read, reply)
 	case req.Fetch != nil:
-		r.fetch(req.Fetch, reply)
+		err = r.fetch(req.Fetch, reply)
 	default:
 		err = wire.ErrUnexpected
 	}

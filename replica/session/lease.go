@@ -64,6 +64,9 @@ func (s *Session) renew(ctx context.Context, l *link, next *time.Timer) {
 	case !a.Reply.Ok:
 		l.close(errAbandoned)
 	case a.Reply.LeaseNs > 0:
+		if s.leaseUntil != 0 && sent > s.leaseUntil+wire.StreamSilence {
+			s.outages++
+		}
 		l.renewed = max(l.renewed, sent)
 		s.leaseUntil = max(s.leaseUntil, sent+wire.Discount(time.Duration(a.Reply.LeaseNs)))
 		s.totalBytes, s.freeBytes = a.Reply.TotalBytes, a.Reply.FreeBytes

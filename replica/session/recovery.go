@@ -26,6 +26,7 @@ type recovery struct {
 func (s *Session) broken(welcome *wire.Welcome, intact uint64) {
 	q := &s.queue
 	s.generation++
+	s.outages++
 	s.leaseUntil = 0
 	s.expired = s.expired || welcome.GetTenure() != s.tenure
 	s.locks.read, s.locks.write = span.Set{}, span.Set{}

@@ -148,6 +148,10 @@ func (r *review) acquire(locks []lock) error {
 func (r *review) pinAll(txns []*pending) error {
 	var read, write span.Set
 	for _, p := range txns {
+		for _, o := range p.seen {
+			need, _ := r.s.options.Grain(o.keys)
+			read.Add(need)
+		}
 		for _, l := range p.locks {
 			if l.write {
 				write.Add(l.need)

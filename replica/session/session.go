@@ -84,6 +84,7 @@ type Session struct {
 	instance, generation  uint64
 	tenure                uint64
 	owner                 string
+	outages               uint64
 	epoch, attempts       uint64
 	link                  *link // nil until welcomed
 	opened, leaseUntil    time.Duration

@@ -235,6 +235,14 @@ func (tx *Tx) Add(p *Payload) *Ref {
 // has not been written. Whoever writes key must then write witness too. The transaction must read both.
 func (tx *Tx) Guard(key, witness string) { tx.guards = append(tx.guards, guard{key, witness}) }
 
+// Assume has the transaction diverted if its session is broken, and key then has another value. It takes no lock.
+func (tx *Tx) Assume(key string, value []byte) {
+	tx.seen = append(tx.seen, observation{span.Key(key), []*record.Entry{{Key: key, Value: value}}})
+}
+
+// Outages counts the times that the session has been broken, or has long been without a lease.
+func (tx *Tx) Outages() uint64 { return tx.s.outages }
+
 // Tenured has the transaction diverted if the session's tenure ends before it commits.
 func (tx *Tx) Tenured() { tx.tenured = true }
 

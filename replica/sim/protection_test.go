@@ -10,7 +10,7 @@ import (
 )
 
 var heldLockFiles = flag.Bool("held-lock-files", false,
-	"demand that a lock file protects a holder that is cut off after it has committed, which the filesystem does not ensure")
+	"let programs take for stale the lock files of holders that are merely cut off")
 
 // TestLocksProtect has programs share files under every kind of lock, while nodes are cut off for longer
 // than a lock lasts.

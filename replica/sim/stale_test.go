@@ -11,9 +11,6 @@ import (
 
 // heldLockFile runs a script in which a program on the client d has made a lock file, and synced it.
 func heldLockFile(t *testing.T, script func(c *cluster, holder, other *program)) {
-	if !*heldLockFiles {
-		t.Skip("needs -held-lock-files")
-	}
 	synctest.Test(t, func(t *testing.T) {
 		c := newSite(t, 1, 3, 1, boot.None, &marks{counts: map[string]int{}})
 		defer c.shutDown()

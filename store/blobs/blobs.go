@@ -64,6 +64,8 @@ type Store struct {
 	pinned       *os.File // the directory
 	sweeper      *sweeper
 	lookout      lookout
+	hung         sync.Map // the places whose reads have been given up, and have yet to end
+	probing      sync.Mutex
 	failure      atomic.Pointer[error] // once set, nothing more is written
 
 	writing   sync.Mutex // guards the rest

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -118,18 +117,9 @@ func (s *Store) readAt(at place, size uint32) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer func() { _ = unix.Close(fd) }()
-	s.lookout.prefetch(fd, at)
 	data := make([]byte, length)
-	for rest := data; len(rest) > 0; {
-		n, err := unix.Pread(fd, rest, offset)
-		if err == nil && n == 0 {
-			err = io.ErrUnexpectedEOF
-		}
-		if err != nil && !errors.Is(err, unix.EINTR) {
-			return nil, &fs.PathError{Op: "read", Path: logPath(s.dir, at.file), Err: err}
-		}
-		rest, offset = rest[max(n, 0):], offset+int64(max(n, 0))
+	if err := s.readPatiently(fd, at, data, offset); err != nil {
+		return nil, &fs.PathError{Op: "read", Path: logPath(s.dir, at.file), Err: err}
 	}
 	if size != 0 {
 		return data, nil

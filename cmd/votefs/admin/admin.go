@@ -21,9 +21,11 @@ type Op[Request, Reply any] struct {
 
 // The operations. Paths are from the filesystem's root.
 var (
-	GetToken  = Op[time.Duration, string]{name: "token"}
-	GetStatus = Op[None, Status]{name: "status"}
-	GetVotes  = Op[string, Container]{name: "votes"}
+	GetToken    = Op[time.Duration, string]{name: "token"}
+	RevokeToken = Op[string, Outcome]{name: "token-revoke"}
+	GetLocks    = Op[string, Locks]{name: "locks"}
+	GetStatus   = Op[None, Status]{name: "status"}
+	GetVotes    = Op[string, Container]{name: "votes"}
 	// Settle waits a little for the boot services, and says who is not ready.
 	Settle = Op[None, Outcome]{name: "settle"}
 

@@ -5,6 +5,10 @@ type Status struct {
 	Self       string      `json:"self"`
 	Nodes      []Node      `json:"nodes"`
 	Containers []Container `json:"containers"` // the root first
+	// Removed means that the peers no longer take this node for a member, so it can say nothing of the containers.
+	Removed bool `json:"removed,omitempty"`
+	// DeadMounts are this node's mounts that programs can no longer use.
+	DeadMounts []string `json:"dead_mounts,omitempty"`
 }
 
 // Node is one member of the cluster.
@@ -37,6 +41,7 @@ type Container struct {
 	Block           []string         `json:"block"`
 	Representatives []Representative `json:"representatives"`
 
+	UpgradeAfter float64 `json:"upgrade_after_seconds,omitempty"`
 	// Unfinished means that `container create` has not run to its end.
 	Unfinished bool `json:"unfinished,omitempty"`
 	VotesUp    int  `json:"votes_up"`
@@ -68,6 +73,11 @@ type Representative struct {
 	FreeBytes      uint64 `json:"free_bytes"`
 	TotalBytes     uint64 `json:"total_bytes"`
 	ChecksumErrors uint64 `json:"checksum_errors"` // since its node started
+}
+
+// Behind returns how many commits a representative lacks. A recovery makes versions leap by a multiple of 2^40.
+func (c Container) Behind(r Representative) uint64 {
+	return (c.Version - min(c.Version, r.Version)) % (1 << 40)
 }
 
 // Health sums up a Status. Its values are the exit codes of `votefs status`.

@@ -10,10 +10,10 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/urfave/cli/v2"
 
+	"votefs/cmd/votefs/value"
 	"votefs/replica/quorum"
 	"votefs/store/record"
 )
@@ -82,7 +82,8 @@ func parseVotes(c *cli.Context, next *record.Rules) error {
 	for _, item := range split(c.String("votes")) {
 		node, text, ok := strings.Cut(item, "=")
 		if !ok || node == "" {
-			return fmt.Errorf("--votes has %q where it needs NODE=N, such as %s=1", item, cmp.Or(node, "a"))
+			node, text, _ = strings.Cut(node, ":")
+			return fmt.Errorf("--votes has %q where it needs NODE=N, such as %s=%s", item, cmp.Or(node, "a"), cmp.Or(text, "1"))
 		}
 		votes, err := count("the votes of "+node, text, 0)
 		if err != nil {
@@ -104,6 +105,8 @@ func parseWitnesses(c *cli.Context, next *record.Rules) error {
 	for _, node := range split(strings.Join(c.StringSlice("witness"), ",")) {
 		if m := next.Member(node); m != nil {
 			m.Witness = true
+		} else if i := slices.IndexFunc(next.Members, func(m *record.Member) bool { return strings.EqualFold(m.Node, node) }); i >= 0 {
+			return fmt.Errorf("there is no node %s among the votes. Did you mean --witness %s?", node, next.Members[i].Node) //nolint:staticcheck // a question
 		} else if !strings.EqualFold(node, "none") {
 			return fmt.Errorf("witness %s has no votes: add %[1]s=1 to --votes", node)
 		}
@@ -123,8 +126,8 @@ func parseOptions(c *cli.Context, next *record.Rules) (err error) {
 		}
 	}
 	if c.IsSet("upgrade-after") {
-		after, err := time.ParseDuration(c.String("upgrade-after"))
-		if err != nil || after < 0 {
+		after, err := value.Duration(c.String("upgrade-after"))
+		if err != nil {
 			return fmt.Errorf("--upgrade-after %q is not a length of time such as 30s or 10m, or 0 for never", c.String("upgrade-after"))
 		}
 		next.UpgradeAfterNs = int64(after)

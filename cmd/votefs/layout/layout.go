@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"votefs/cmd/votefs/admin"
 	"votefs/replica/quorum"
 	"votefs/store/record"
 )
@@ -88,4 +89,32 @@ func Format(rules *record.Rules) string {
 		text += fmt.Sprintf(" --upgrade-after %v", time.Duration(rules.GetUpgradeAfterNs()))
 	}
 	return text + " --protocol " + quorum.Name(rules.GetProtocol())
+}
+
+// Copies returns the nodes to which rules give the files' data.
+func Copies(rules *record.Rules) (nodes []string) {
+	for _, m := range Of(rules).Members {
+		if !m.Witness {
+			nodes = append(nodes, m.Node)
+		}
+	}
+	return nodes
+}
+
+// Described returns the layout of a container as `votefs container list` describes it.
+func Described(c admin.Container) (*record.Rules, error) {
+	protocol, err := quorum.ParseProtocol(c.Protocol)
+	if err != nil {
+		return nil, err
+	}
+	rules := &record.Rules{Protocol: protocol, MinCopies: uint32(c.MinCopies), UpgradeAfterNs: int64(c.UpgradeAfter * float64(time.Second))}
+	if !quorum.HasBlock(rules) {
+		rules.R, rules.W = uint32(c.R), uint32(c.W)
+	}
+	for _, r := range c.Representatives {
+		if !r.Joining {
+			rules.Members = append(rules.Members, &record.Member{Node: r.Node, Votes: uint32(r.Votes), Witness: r.Kind == "witness" || r.Upgraded})
+		}
+	}
+	return rules, quorum.Check(rules)
 }

@@ -5,9 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"time"
 
 	"votefs/membership"
 	"votefs/replica"
+	"votefs/replica/wake"
+	"votefs/store/record"
 )
 
 const (
@@ -47,8 +50,7 @@ func (n *Node) enter(ctx context.Context) error {
 	n.onStop(n.members.Close)
 	switch {
 	case joined:
-		n.introduce()
-		return nil
+		return n.introduce(ctx)
 	case n.config.Init:
 		return n.found()
 	}
@@ -56,17 +58,33 @@ func (n *Node) enter(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	n.joined = true
 	return n.members.Join(ctx, token)
 }
 
 // introduce uses a member's token only as an address to call, for when every
 // node has moved. The file that held the token may be long gone.
-func (n *Node) introduce() {
+func (n *Node) introduce(ctx context.Context) error {
 	if n.config.Token == nil {
-		return
+		return nil
 	}
 	if token, err := n.config.Token(); err == nil {
-		n.members.Introduce(token)
+		return n.members.Introduce(ctx, token)
+	}
+	return nil
+}
+
+// warnIfUnseated tells one who asked for a role that the rules do not follow from roles any more.
+func (n *Node) warnIfUnseated(ctx context.Context) {
+	self := n.members.Self()
+	if self.Role == membership.Client {
+		return
+	}
+	for rules := (*record.Rules)(nil); rules == nil && wake.Sleep(ctx, time.Second); {
+		rules, _ = n.operator.Rules(ctx, "/") // nil until some representative answers
+		if rules.GetPinned() && rules.Member(self.Name) == nil {
+			n.config.Log.Warn("this node holds nothing despite its role, since the rules of / were set by hand; `votefs status` says how to seat it", "role", self.Role)
+		}
 	}
 }
 

@@ -45,6 +45,7 @@ type mounts struct {
 	mu       sync.Mutex
 	live     map[string]mountSettings // until flushed, so that no name is used twice at once
 	extras   map[string]mountSettings // those of `votefs mount`, as remembered on disk
+	ended    map[string]mountSettings // those that the kernel has let go of
 	failures []error
 
 	stopping chan struct{}
@@ -80,18 +81,18 @@ func (n *Node) checkApart(dir string) error {
 	return nil
 }
 
-func overlap(a, b string) bool {
-	within := func(outer, inner string) bool {
-		return strings.HasPrefix(inner+"/", strings.TrimSuffix(outer, "/")+"/")
-	}
-	return within(a, b) || within(b, a)
+func within(outer, inner string) bool {
+	return strings.HasPrefix(inner+"/", strings.TrimSuffix(outer, "/")+"/")
 }
+
+func overlap(a, b string) bool { return within(a, b) || within(b, a) }
 
 // startMounts makes the node's own mount, and those that it remembers. One of
 // the latter that fails is forgotten, and does not keep the node from voting.
 func (n *Node) startMounts(own mountSettings) error {
 	m := &n.mounts
 	m.live, m.extras, m.stopping = map[string]mountSettings{}, map[string]mountSettings{}, make(chan struct{})
+	m.ended = map[string]mountSettings{}
 	n.stops = append(n.stops, n.stopMounts)
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -158,9 +159,12 @@ func (n *Node) addMount(_ context.Context, request admin.Mount) (outcome admin.O
 	if err := n.mount(name, settings); err != nil {
 		return outcome, err
 	}
+	if m.live[name].mounted.Hides() {
+		outcome.Warnings = append(outcome.Warnings, request.Dir+" had files in it, which the mount hides until it ends")
+	}
 	m.extras[name] = settings
 	if err := n.dir.Save(extrasFile, m.extras); err != nil {
-		outcome.Warnings = []string{fmt.Sprintf("it will not be mounted again after a restart (%v)", err)}
+		outcome.Warnings = append(outcome.Warnings, fmt.Sprintf("it will not be mounted again after a restart (%v)", err))
 	}
 	return outcome, nil
 }
@@ -192,6 +196,7 @@ func (n *Node) mount(name string, settings mountSettings) error {
 	}
 	mounted, err := fs.Mount(settings.Dir, n.operator.Sessions(name), fs.Options{
 		Node: n.members.Self().Name, Timeout: settings.Timeout, Log: n.config.Log, Observe: n.web.observe,
+		Path:      func(number uint16) string { c, _ := n.operator.Numbered(number); return c.Path },
 		Container: settings.Container, ReadOnly: settings.ReadOnly || settings.Stale, Stale: settings.Stale, NoExec: settings.NoExec,
 	})
 	if err != nil {

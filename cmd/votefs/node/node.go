@@ -52,6 +52,7 @@ type Node struct {
 	web      webService
 	serving  bool
 	founded  bool
+	joined   bool           // in this run
 	stops    []func() error // in the order things were started
 
 	catalogTurn chan struct{} // held while changing the catalog
@@ -111,6 +112,9 @@ func (n *Node) start(ctx context.Context) (err error) {
 	}
 	n.onStop(socket.Close)
 	n.fillOrders(ctx)
+	if n.joined {
+		go n.warnIfUnseated(running)
+	}
 	n.startScrubbing()
 	return n.startWeb()
 }
@@ -128,6 +132,7 @@ func (n *Node) startReplica(stores store.Dir) (err error) {
 		Boot:        n.boot,
 		Peers:       n.members.Names,
 		Seats:       n.seats,
+		Path:        n.containerPath,
 		Removed:     n.members.ContainerRemoved,
 		CacheBytes:  n.config.CacheBytes / 3,
 		HoldRepair:  n.config.HoldRepair,
@@ -139,6 +144,7 @@ func (n *Node) startReplica(stores store.Dir) (err error) {
 	n.stops = append(n.stops, n.stopReplica)
 	n.operator = operate.New(n.members, n.host, n.boot)
 	rpc.Register(n.members.Server(), n.host, n.members.Caller)
+	n.members.Answer(locksQuestion, n.ownLocks)
 	n.boot.Register(n.members.Server(), n.members.Caller)
 	return nil
 }
@@ -179,6 +185,18 @@ func (n *Node) bootConfig() boot.Config {
 
 func (n *Node) openStore() (*store.Store, error) {
 	return store.Open(n.dir.Path(containersDir, replica.Root), n.config.Log)
+}
+
+func (n *Node) containerPath(id string) string {
+	for _, c := range n.members.Containers() {
+		if c.ID == id {
+			return c.Path
+		}
+	}
+	if id == replica.Root {
+		return "/"
+	}
+	return id
 }
 
 func (n *Node) seats() []*record.Member {

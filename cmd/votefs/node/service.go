@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"strings"
 	"time"
 
 	"votefs/cmd/votefs/admin"
@@ -12,11 +13,22 @@ func (n *Node) Token(_ context.Context, ttl time.Duration) (string, error) {
 	return n.members.Token(ttl)
 }
 
+func (n *Node) revokeToken(_ context.Context, token string) (outcome admin.Outcome, err error) {
+	if strings.EqualFold(token, "all") {
+		outcome.Did("The tokens that node %s has issued admit no more nodes. Those of other nodes still do.", n.members.Self().Name)
+		return outcome, n.members.RevokeAll()
+	}
+	outcome.Did("The token admits no more nodes. `votefs node list` shows those that have joined.")
+	return outcome, n.members.Revoke(token)
+}
+
 func (n *Node) routes() []admin.Route {
 	o := n.operator
 	return []admin.Route{
 		admin.GetToken.By(n.Token),
-		admin.GetStatus.By(o.Status),
+		admin.RevokeToken.By(n.revokeToken),
+		admin.GetLocks.By(n.locks),
+		admin.GetStatus.By(n.Status),
 		admin.GetVotes.By(o.Votes),
 		admin.Settle.By(o.Settle),
 		admin.GetRules.By(o.Rules),

@@ -4,9 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
-	"strings"
 
 	"votefs/cmd/votefs/admin"
 	"votefs/replica/session"
@@ -14,19 +11,13 @@ import (
 
 // sync waits for the pending changes of every mount, in the container that holds path and those below it.
 func (n *Node) sync(ctx context.Context, path string) (outcome admin.Outcome, err error) {
-	within := func(outer, inner string) bool {
-		return strings.HasPrefix(inner+"/", strings.TrimSuffix(outer, "/")+"/")
-	}
 	paths, holder := map[uint16]string{}, "/"
 	for _, c := range n.operator.Containers() {
 		if paths[c.Number] = c.Path; within(c.Path, path) && len(c.Path) > len(holder) {
 			holder = c.Path
 		}
 	}
-	n.mounts.mu.Lock()
-	live := slices.Collect(maps.Values(n.mounts.live))
-	n.mounts.mu.Unlock()
-	for _, m := range live {
+	for _, m := range n.liveMounts() {
 		err := m.mounted.Sync(ctx, func(number uint16) bool { return paths[number] == holder || within(path, paths[number]) })
 		switch {
 		case errors.Is(err, session.ErrDiverted):

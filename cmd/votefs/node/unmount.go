@@ -61,6 +61,7 @@ func (n *Node) awaitEnd(name string, settings mountSettings, mounted *fs.Mounted
 		case <-mounted.Done():
 			n.mounts.mu.Lock()
 			defer n.mounts.mu.Unlock()
+			n.mounts.ended[name] = n.mounts.live[name]
 			n.forget(name)
 			return false
 		case <-check:

@@ -39,7 +39,7 @@ func (n *Node) listenWeb() (err error) {
 
 func (n *Node) startWeb() error {
 	if n.web.server != nil {
-		n.web.server.Serve(n.operator)
+		n.web.server.Serve(n)
 		n.onStop(n.web.server.Close) // again, so that a load balancer turns away before the mounts go
 	}
 	if n.config.HTTP == nil {

@@ -19,6 +19,9 @@ func (o *Operator) RecoverContainer(ctx context.Context, request admin.Sacrifice
 	if err != nil {
 		return outcome, err
 	}
+	if err := o.checkMember(ctx); err != nil {
+		return outcome, err
+	}
 	status := o.awaitWritable(ctx, c.ID)
 	if (status.Writable || electable(status)) && len(withholding(status)) == 0 {
 		return outcome, fmt.Errorf("%s has a quorum, so there is nothing to recover; change its rules with `votefs container set`", c.Path)
@@ -33,7 +36,7 @@ func (o *Operator) RecoverContainer(ctx context.Context, request admin.Sacrifice
 		}
 	}
 	if !hasCopy {
-		return outcome, fmt.Errorf("no copy of %s answers, so there is nothing to recover from; start a node that has one", c.Path)
+		return outcome, fmt.Errorf("no copy of %s answers, so there is nothing to recover from; start a node that has one or, if all are gone for good, see `votefs status`", c.Path)
 	}
 	if !request.AcceptDataLoss {
 		return outcome, errors.New(risk(c.Path, status, kept, lost))
@@ -46,6 +49,7 @@ func (o *Operator) RecoverContainer(ctx context.Context, request admin.Sacrifice
 	for _, node := range lost {
 		outcome.Did("Run `votefs node remove %s`, so that it cannot come back with the old history.", node)
 	}
+	outcome.Did("Nodes that join from now on get no vote by themselves: give them one with `votefs container set %s --votes`.", c.Path)
 	outcome.Did("Then restart the remaining nodes, whose mounts may have cached what was lost.")
 	return outcome, nil
 }

@@ -133,6 +133,9 @@ func (o *Operator) impose(ctx context.Context, c membership.Container, next *rec
 		return fmt.Errorf("%w (%s has either its old rules or the new ones, and it is safe to run this again)", err, c.Path)
 	}
 	outcome.Did("%s now has %s", c.Path, layout.Format(next))
+	if line := report.Inseparable(c.Path, next); line != "" {
+		outcome.Warnings = append(outcome.Warnings, line)
+	}
 	return nil
 }
 

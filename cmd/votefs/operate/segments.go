@@ -83,6 +83,9 @@ func (o *Operator) DownNode(ctx context.Context, name string) (outcome admin.Out
 	if _, err := o.members.Member(name); err != nil {
 		return outcome, err
 	}
+	if err := o.checkMember(ctx); err != nil {
+		return outcome, err
+	}
 	if err := o.boot.Down(ctx, name); err != nil {
 		return outcome, err
 	}

@@ -22,6 +22,7 @@ func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.Status, erro
 	for i, c := range containers {
 		asking.Go(func() { status.Containers[i] = o.describe(ctx, c, "") })
 	}
+	disowners := o.members.Disowners(ctx)
 	asking.Wait()
 	// A representative has just been asked, which beats gossip's older guess.
 	answered := map[string]bool{}
@@ -37,6 +38,7 @@ func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.Status, erro
 		if !asked || m.Name == status.Self {
 			up = o.members.Up(m.Name)
 		}
+		up = up || slices.Contains(disowners, m.Name)
 		trouble, via := o.members.Incompatible(m.Name), o.members.Via(m.Name)
 		status.Nodes = append(status.Nodes, admin.Node{Name: m.Name, Address: m.Address, Segment: m.Segment, Role: string(m.Role), Up: up, Trouble: trouble, Via: via})
 		root := &status.Containers[0]
@@ -48,7 +50,28 @@ func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.Status, erro
 				status.Self, m.Name, strings.Join(via, ", "), m.Address))
 		}
 	}
+	if status.Removed = len(disowners) > 0; status.Removed {
+		for i := range status.Containers {
+			status.Containers[i].Advice = []string{}
+		}
+		status.Containers[0].Advice = []string{errRemoved(disowners).Error() + "."}
+		return status, nil
+	}
+	status.Containers[0].Advice = append(status.Containers[0].Advice, report.AdviseOnNodes(status)...)
 	return status, nil
+}
+
+func errRemoved(disowners []string) error {
+	return fmt.Errorf("this node has been removed or replaced, as it hears from %s, and its copies are out of date. "+
+		"Stop it and delete its data directory; it can then join again with a token", report.List(disowners, "and"))
+}
+
+// checkMember keeps a removed node from going on alone with an old copy.
+func (o *Operator) checkMember(ctx context.Context) error {
+	if disowners := o.members.Disowners(ctx); len(disowners) > 0 {
+		return errRemoved(disowners)
+	}
+	return nil
 }
 
 func (o *Operator) describe(ctx context.Context, c membership.Container, key string) admin.Container {

@@ -7,8 +7,10 @@ import (
 	"unicode"
 
 	"votefs/cmd/votefs/admin"
+	"votefs/membership"
 	"votefs/replica"
 	"votefs/replica/quorum"
+	"votefs/store/record"
 )
 
 // Advice says, a line each, what needs attention and what would mend it.
@@ -23,11 +25,50 @@ func Advice(s admin.Status) []string {
 		for _, line := range c.Advice {
 			lines = append(lines, c.Path+": "+line)
 		}
-		if c.W == 0 && !c.Unfinished && len(down) > 0 {
+		if c.W == 0 && !c.Unfinished && len(down) > 0 && !s.Removed {
 			lines = append(lines, fmt.Sprintf("%s: look for them among the nodes that are down: %s.", c.Path, commas(down)))
 		}
 	}
 	return lines
+}
+
+// AdviseOnNodes says what needs attention among the nodes themselves.
+func AdviseOnNodes(s admin.Status) (lines []string) {
+	root, alone := s.Containers[0], len(s.Nodes) > 1
+	for _, n := range s.Nodes {
+		alone = alone && (n.Name == s.Self || !n.Up)
+		seated := slices.ContainsFunc(s.Containers, func(c admin.Container) bool {
+			return slices.Contains(names(c, func(admin.Representative) bool { return true }), n.Name)
+		})
+		if seated || !n.Up || n.Role == string(membership.Client) || !root.Writable {
+			continue
+		}
+		lines = append(lines, fmt.Sprintf("%s joined as a %s and holds nothing, since these rules were set by hand. To seat it, run `%s`.", n.Name, n.Role, seating(root, n)))
+	}
+	if alone && !root.Writable {
+		lines = append(lines, "this node reaches no other. If they run at new addresses, restart it with --join and a token from one of them.")
+	}
+	return lines
+}
+
+// seating returns the command that gives a node the part in a container that its role asks for.
+func seating(c admin.Container, n admin.Node) string {
+	var votes []string
+	for _, r := range c.Representatives {
+		if !r.Joining {
+			votes = append(votes, fmt.Sprintf("%s=%d", r.Node, r.Votes))
+		}
+	}
+	command := fmt.Sprintf("votefs container set %s --votes %s,%s=", shellWord(c.Path), strings.Join(votes, ","), n.Name)
+	switch membership.Role(n.Role) {
+	case membership.Weak:
+		return command + "0"
+	case membership.Witness:
+		witnesses := names(c, func(r admin.Representative) bool { return r.Kind == "witness" || r.Upgraded })
+		return command + "1 --witness " + strings.Join(append(witnesses, n.Name), ",")
+	default:
+		return command + "1"
+	}
 }
 
 func adviseOnService(c admin.Container, o outlook) (lines []string) {
@@ -70,7 +111,27 @@ func adviseOnOutage(c admin.Container, o outlook) (lines []string) {
 		return append(lines, fmt.Sprintf("if you are sure that %s is switched off, and not just cut off, %s restores %s.",
 			List(proofs[0], "and"), List(commands, "and"), service))
 	}
+	if len(names(c, func(r admin.Representative) bool { return r.Kind != "witness" && !r.Joining && answers(r) })) == 0 {
+		if c.ID == replica.Root {
+			return append(lines, "no copy answers. If all are gone for good, start a new cluster and restore a backup.")
+		}
+		return append(lines, adviseGivingUp(c))
+	}
 	return append(lines, fmt.Sprintf("if what is missing is gone for good, see `votefs container recover %s`.", shellWord(c.Path)))
+}
+
+func adviseGivingUp(c admin.Container) string {
+	return fmt.Sprintf("if all its copies are gone for good, so are its files: `votefs container remove %s --accept-data-loss` takes it out of the tree.", shellWord(c.Path))
+}
+
+// Inseparable says that either of two voters stops a container even by a clean stop, and what mends that, or else "".
+func Inseparable(path string, rules *record.Rules) string {
+	voters := slices.DeleteFunc(slices.Clone(rules.GetMembers()), func(m *record.Member) bool { return m.Votes == 0 })
+	if len(voters) != 2 || rules.Protocol != record.Protocol_WEIGHTED || voters[0].Witness || voters[1].Witness || rules.W <= max(voters[0].Votes, voters[1].Votes) {
+		return ""
+	}
+	return fmt.Sprintf("under weighted, even a clean stop of %s or %s stops writes. `votefs container set %s --protocol dynamic-ghosts` lets either go on alone.",
+		voters[0].Node, voters[1].Node, shellWord(path))
 }
 
 func whyAwaited(c admin.Container, o outlook, awaited []string) string {
@@ -101,6 +162,9 @@ func adviseOnMargin(c admin.Container, o outlook) (lines []string) {
 	if len(forGood) > 0 {
 		lines = append(lines, fmt.Sprintf("losing %s would stop writes.%s", List(forGood, "or"), remedy))
 		remedy = ""
+	}
+	if line := Inseparable(c.Path, o.rules); line != "" {
+		lines = append(lines, line)
 	}
 	if len(untilProven) > 0 {
 		lines = append(lines, fmt.Sprintf("a crash of %s would stop writes until it is proven dead (see `votefs segments`).%s", List(untilProven, "or"), remedy))

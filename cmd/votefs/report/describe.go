@@ -4,6 +4,7 @@ package report
 
 import (
 	"fmt"
+	"time"
 
 	"votefs/cmd/votefs/admin"
 	"votefs/membership"
@@ -18,7 +19,7 @@ func Describe(entry membership.Container, s replica.Status) admin.Container {
 	c := admin.Container{
 		Path: path, ID: entry.ID, Protocol: quorum.Name(s.Rules.GetProtocol()), R: int(r), W: int(w), MinCopies: quorum.MinCopies(s.Rules),
 		Coordinator: s.Coordinator, Readable: s.Readable, Writable: s.Writable, Healthy: s.Healthy() && ready, Version: s.Version,
-		Unfinished: !ready, VotesTotal: int(quorum.Total(s.Rules)),
+		UpgradeAfter: time.Duration(s.Rules.GetUpgradeAfterNs()).Seconds(), Unfinished: !ready, VotesTotal: int(quorum.Total(s.Rules)),
 		Block: []string{}, Representatives: []admin.Representative{}, Advice: []string{},
 	}
 	for _, r := range s.Representatives {
@@ -43,6 +44,9 @@ func Describe(entry membership.Container, s replica.Status) admin.Container {
 		c.Advice = []string{fmt.Sprintf("its creation has not finished. Run `votefs container create %s` again, or `votefs container remove %[1]s`.", shellWord(path))}
 	case s.Rules == nil:
 		c.Advice = []string{"no representative answers with its rules. Start or reconnect the nodes that hold its copies."}
+		if entry.ID != replica.Root {
+			c.Advice = append(c.Advice, adviseGivingUp(c))
+		}
 		for _, r := range c.Representatives {
 			if r.Trouble != "" {
 				c.Advice = append(c.Advice, r.Node+" "+adviseOn(c, r))

@@ -65,8 +65,8 @@ func plural(n uint64, noun string) string {
 // lag words how far a representative is behind.
 func lag(c admin.Container, r admin.Representative) string {
 	var parts []string
-	if r.Version < c.Version {
-		parts = append(parts, plural(c.Version-r.Version, "version")+" behind")
+	if behind := c.Behind(r); behind > 0 {
+		parts = append(parts, plural(behind, "version")+" behind")
 	}
 	if r.Wanted > 0 {
 		parts = append(parts, plural(r.Wanted, "payload")+" to fetch")

@@ -16,6 +16,9 @@ func checkHealth(cluster *watcher, query url.Values) (code int, line string) {
 	if err != nil {
 		return http.StatusServiceUnavailable, "unknown: " + err.Error()
 	}
+	if len(v.deadMounts) > 0 {
+		return http.StatusServiceUnavailable, "unavailable: the mount at " + legible(v.deadMounts[0]) + " has ended"
+	}
 	containers := v.Containers
 	if paths, ok := query["container"]; ok {
 		containers = nil

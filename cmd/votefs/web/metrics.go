@@ -73,7 +73,7 @@ func collectRepresentative(s series, c container, r admin.Representative) {
 	if !answers(r) {
 		return
 	}
-	s.gauge("representative_lag_versions", "How many versions it is behind the newest.", float64(c.Version-min(c.Version, r.Version)))
+	s.gauge("representative_lag_versions", "How many versions it is behind the newest.", float64(c.Behind(r)))
 	s.gauge("representative_wanted_payloads", "Payloads that it has yet to fetch.", float64(r.Wanted))
 	if done, ok := c.Repairs[r.Node]; ok {
 		s.gauge("representative_repair_ratio", "How far its repair has come, from 0 to 1.", done)

@@ -18,6 +18,8 @@ type view struct {
 	Nodes      []admin.Node `json:"nodes"`
 	Segments   []segment    `json:"segments"`
 	Containers []container  `json:"containers"`
+
+	deadMounts []string
 }
 
 // A segment leaves out the fence command, which may hold a password.
@@ -39,14 +41,14 @@ type container struct {
 }
 
 func newView(s admin.Status, all admin.Segments, repairs repairs) *view {
-	v := &view{Self: s.Self, Health: s.Health(), Nodes: s.Nodes}
+	v := &view{Self: s.Self, Health: s.Health(), Nodes: s.Nodes, deadMounts: s.DeadMounts}
 	for _, g := range all.Segments {
 		v.Segments = append(v.Segments, segment{Name: g.Name, Proof: g.Proof, Ghosts: g.Ghosts, Grantors: g.Grantors, Unready: g.Unready})
 	}
 	for _, c := range s.Containers {
 		shown := container{Container: c, Repairs: map[string]float64{}, truePath: c.Path}
 		shown.Path, shown.Advice = legible(c.Path), nil
-		for _, line := range report.Advice(admin.Status{Self: s.Self, Nodes: s.Nodes, Containers: []admin.Container{c}}) {
+		for _, line := range report.Advice(admin.Status{Self: s.Self, Removed: s.Removed, Nodes: s.Nodes, Containers: []admin.Container{c}}) {
 			shown.Advice = append(shown.Advice, strings.ReplaceAll(strings.TrimPrefix(line, c.Path+": "), c.Path, shown.Path))
 		}
 		for _, r := range c.Representatives {

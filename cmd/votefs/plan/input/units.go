@@ -3,12 +3,12 @@ package input
 import (
 	"fmt"
 	"math"
-	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
 
 	"votefs/boot"
+	"votefs/cmd/votefs/value"
 	"votefs/replica/plan"
 )
 
@@ -18,46 +18,14 @@ const (
 	longest  = 1e6 * plan.Year
 )
 
-var (
-	term  = regexp.MustCompile(`^(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)[\s\p{Zs}]*(\pL*)[\s\p{Zs}]*`)
-	units = func() map[string]plan.Hours {
-		units := map[string]plan.Hours{}
-		for names, length := range map[string]plan.Hours{
-			"us µs": shortest, "ms": 1e3 * shortest, "s sec second seconds": 1.0 / 3600, "m min minute minutes": 1.0 / 60,
-			"h hour hours": 1, "d day days": 24, "w week weeks": 7 * 24, "y year years": plan.Year,
-		} {
-			for name := range strings.FieldsSeq(names) {
-				units[name] = length
-			}
-		}
-		return units
-	}()
-)
-
-// parseTime reads a length of time. Unlike time.ParseDuration it knows days and years.
-func parseTime(text string) (total plan.Hours, err error) {
-	rest := strings.ToLower(strings.TrimSpace(text))
-	for rest != "0" {
-		match := term.FindStringSubmatch(rest)
-		if match == nil {
-			return 0, fmt.Errorf("%q is not a length of time: write one like 20m, 1.5h or 90d", text)
-		}
-		rest = rest[len(match[0]):]
-		unit, known := units[match[2]]
-		switch {
-		case match[2] == "" && rest != "":
-			return 0, fmt.Errorf("%q is not a length of time: write one like 20m, 1.5h or 90d", text)
-		case match[2] == "":
-			return 0, fmt.Errorf("%q has no unit: add ms, s, m, h, d, w or y", text)
-		case !known:
-			return 0, fmt.Errorf("%q has the unknown unit %q: use ms, s, m, h, d, w or y", text, match[2])
-		}
-		number, _ := strconv.ParseFloat(match[1], 64) // too large a number is infinite, and refused below
-		if total += plan.Hours(number) * unit; rest == "" {
-			break
-		}
+// parseTime reads a length of time, which needs its unit here: the times of a plan range from latencies to lifetimes.
+func parseTime(text string) (plan.Hours, error) {
+	seconds, err := value.Seconds(text)
+	if err != nil {
+		return 0, err
 	}
-	if total > longest || total > 0 && total < shortest {
+	total := plan.Hours(seconds / 3600)
+	if total > longest || total > 0 && total < shortest*(1-1e-9) {
 		return 0, fmt.Errorf("%q is out of range: use a time from 1us to 1000000y", text)
 	}
 	return total, nil
