@@ -34,12 +34,17 @@ func TestSimultaneousJoinsThroughTwoNodes(t *testing.T) {
 		n, token := c.open(Config{Name: name}), c.token(nodes[i%2])
 		nodes = append(nodes, n)
 		joins.Go(func() {
-			if err := errors.Join(n.Join(t.Context(), token), n.Serve(c.commit)); err != nil {
+			if err := n.Join(t.Context(), token); err != nil {
+				t.Error(err)
+			} else if err := n.Serve(c.commit); err != nil {
 				t.Error(err)
 			}
 		})
 	}
 	joins.Wait()
+	if t.Failed() {
+		return
+	}
 	for _, n := range nodes {
 		eventually(t, "all six nodes are known", func() bool { return len(n.Names()) == 6 })
 	}
