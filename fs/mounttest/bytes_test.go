@@ -57,7 +57,7 @@ func followerReadsNoZeros(t *testing.T, p pair) {
 		}
 		return nil
 	})
-	for range 1000 {
+	for range repeats(1000) {
 		_, err := log.WriteString("a line\n")
 		must(t, err)
 	}
@@ -119,7 +119,7 @@ func asynchronousWriteIsRead(t *testing.T, p pair) {
 		_, err := reader.ReadAt(scratch, 0)
 		return err
 	})
-	for i := range 150 {
+	for i := range repeats(150) {
 		copy(buffer, bytes.Repeat([]byte{byte(i + 1)}, len(buffer)))
 		submit(t, writer, buffer)
 		wantTextAt(t, reader, 0, string(buffer))
@@ -131,7 +131,7 @@ func asynchronousAppendIsInOrder(t *testing.T, p pair) {
 	for i := range buffer {
 		buffer[i] = byte(i >> 18)
 	}
-	for range 12 {
+	for range repeats(12) {
 		f := open(t, p.join("file").a, os.O_CREATE|os.O_TRUNC|os.O_WRONLY|os.O_APPEND|unix.O_DIRECT)
 		submit(t, f, buffer)
 		wantText(t, p.join("file").a, string(buffer))
@@ -140,7 +140,7 @@ func asynchronousAppendIsInOrder(t *testing.T, p pair) {
 
 // The kernel sends such a record in four requests.
 func appendsOfManyBuffersAreWhole(t *testing.T, p pair) {
-	const records, buffers = 150, 1000
+	records, buffers := repeats(150), 1000
 	write(t, p.join("log").a, "")
 	files := []*os.File{open(t, p.join("log").a, os.O_WRONLY|os.O_APPEND), open(t, p.join("log").b, os.O_WRONLY|os.O_APPEND)}
 	p.both(t, func(host int, _ string) (err error) {

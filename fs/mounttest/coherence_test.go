@@ -32,7 +32,7 @@ func TestCoherence(t *testing.T) {
 
 func testMissingName(t *testing.T, p pair) {
 	// Each round has its own directory: the kernel caches nothing in one where names have just been recalled.
-	for round := range 30 {
+	for round := range repeats(30) {
 		dir := p.join(fmt.Sprint(round))
 		must(t, os.Mkdir(dir.a, 0o755))
 		name := dir.join("name")
@@ -82,7 +82,7 @@ func testSameSizeAndMtime(t *testing.T, p pair) {
 
 // testReadsNeverGoBack races a reader with a writer: it must see whatever was finished before it began.
 func testReadsNeverGoBack(t *testing.T, p pair) {
-	const rounds = 400
+	rounds := int64(repeats(400))
 	write(t, p.join("replaced").a, "0")
 	write(t, p.join("grown").a, "")
 	grown := [2]*os.File{open(t, p.join("grown").a, os.O_WRONLY), open(t, p.join("grown").b, os.O_RDONLY)}

@@ -176,7 +176,7 @@ func inTurns(t *testing.T, p pair, rounds int, midway func(), step func(host int
 }
 
 func testCounter(t *testing.T, p pair, midway func()) {
-	const rounds = 300
+	rounds := repeats(300)
 	p = p.join("counter")
 	write(t, p.a, "0")
 	increment := func(f *os.File) error {
@@ -208,7 +208,7 @@ func testCounter(t *testing.T, p pair, midway func()) {
 }
 
 func testSQLite(t *testing.T, p pair, midway func()) {
-	const rounds, batch = 20, 5
+	rounds, batch := repeats(20), 5
 	clustertest.RequirePrograms(t, "sqlite3")
 	sh(t, p.a, "sqlite3 db 'create table t(host, filler); create index i on t(filler)'")
 	inTurns(t, p, rounds, midway, func(host int, dir string) error {

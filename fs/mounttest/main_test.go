@@ -18,6 +18,14 @@ import (
 
 func TestMain(m *testing.M) { clustertest.MainParallel(m, 4) }
 
+// repeats is how often a race is run: a tenth as often with -short, which is for emulated machines.
+func repeats(n int) int {
+	if testing.Short() {
+		return (n + 9) / 10
+	}
+	return n
+}
+
 // A pair is one fresh directory, as the mounts of two hosts see it.
 type pair struct{ a, b string }
 

@@ -55,7 +55,7 @@ func testModel(t *testing.T, p pair, seed uint64) {
 	models := [2]*side{newSide(t, local), newSide(t, local)}
 	random := rand.New(rand.NewPCG(seed, 0))
 	var history []string
-	for step := range *modelSteps {
+	for step := range repeats(*modelSteps) {
 		host, o := step%2, randomOperation(random)
 		got, want := o.outcome(mounts[host]), o.outcome(models[host])
 		history = append(history, fmt.Sprintf("%d on %c: %+v = %s", step, 'A'+host, o, got))

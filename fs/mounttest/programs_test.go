@@ -12,7 +12,16 @@ func TestPrograms(t *testing.T) {
 	runScenarios(t, scenario{"Git", testGit}, scenario{"Vim", testVim}, scenario{"GoBuild", testGoBuild})
 }
 
+// requireGo is for tests that use Go's compiler or its sources.
+func requireGo(t *testing.T) {
+	if testing.Short() {
+		t.Skip("too much work for -short")
+	}
+	clustertest.RequirePrograms(t, "go")
+}
+
 func testGit(t *testing.T, p pair) {
+	requireGo(t)
 	clustertest.RequirePrograms(t, "git")
 	git := func(dir, script string) string {
 		t.Helper()
@@ -51,6 +60,7 @@ func testVim(t *testing.T, p pair) {
 }
 
 func testGoBuild(t *testing.T, p pair) {
+	requireGo(t)
 	write(t, p.join("go.mod").a, "module hello\n")
 	for _, greeting := range []string{"hello", "howdy"} {
 		write(t, p.join("main.go").b, fmt.Sprintf("package main\n\nfunc main() { println(%q) }\n", greeting))

@@ -23,7 +23,7 @@ func TestRaces(t *testing.T) {
 }
 
 func testAppend(t *testing.T, p pair, reopen bool) {
-	const lines = 1000
+	lines := repeats(1000)
 	line := func(host, i int) string { return fmt.Sprintf("%d %d %s\n", host, i, strings.Repeat("x", i%300)) }
 	p = p.join("log")
 	p.both(t, func(host int, path string) error {
@@ -54,7 +54,7 @@ func testAppend(t *testing.T, p pair, reopen bool) {
 }
 
 func testOneWinner(t *testing.T, p pair) {
-	for round := range 300 {
+	for round := range repeats(300) {
 		var winners atomic.Int32
 		p.join(fmt.Sprint(round)).both(t, func(host int, path string) (err error) {
 			// The rounds are mkdir against mkdir, against a create, and create against create.
@@ -78,7 +78,7 @@ func testOneWinner(t *testing.T, p pair) {
 }
 
 func testCrossingRenames(t *testing.T, p pair) {
-	for round := range 100 {
+	for round := range repeats(100) {
 		dir := p.join(fmt.Sprint(round))
 		for _, path := range []string{"0/top/deep", "1/top/deep"} {
 			must(t, os.MkdirAll(dir.join(path).a, 0o755))

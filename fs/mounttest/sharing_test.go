@@ -34,7 +34,7 @@ func TestWhatProgramsCountOn(t *testing.T) {
 }
 
 func aRenameHasOneWinner(t *testing.T, p pair) {
-	const jobs = 300
+	jobs := repeats(300)
 	sh(t, p.a, fmt.Sprintf("mkdir queue taken; cd queue; touch $(seq %d)", jobs))
 	var won atomic.Int32
 	p.both(t, func(_ int, dir string) error {
@@ -47,7 +47,7 @@ func aRenameHasOneWinner(t *testing.T, p pair) {
 		}
 		return nil
 	})
-	if won.Load() != jobs {
+	if int(won.Load()) != jobs {
 		t.Errorf("%d jobs had %d winners", jobs, won.Load())
 	}
 }

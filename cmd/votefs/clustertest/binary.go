@@ -45,9 +45,12 @@ func MainParallel(m *testing.M, n int) {
 }
 
 // Binary returns the path of the votefs binary, which any user may run. It is
-// built once for each test process.
+// built once for each test process, unless VOTEFS_TEST_BINARY names one.
 func Binary(t testing.TB) string {
 	t.Helper()
+	if path := os.Getenv("VOTEFS_TEST_BINARY"); path != "" {
+		return path
+	}
 	path, err := buildOnce()
 	if err != nil {
 		t.Fatal(err)
