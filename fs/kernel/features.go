@@ -5,7 +5,7 @@ import "fmt"
 // The minor versions of the FUSE protocol at which behaviour differs. Nothing else in votefs asks which kernel runs.
 const (
 	oldestMinor     = 37 // Linux 6.1
-	expireOnlyMinor = 38 // Linux 6.2
+	expireOnlyMinor = 38 // Linux 6.2, and later updates of 6.1
 )
 
 // Features are what the running kernel can do.
