@@ -22,7 +22,7 @@ func fewerCopies(path string, before, after []string) string {
 	if len(after) >= len(before) || len(after) == 0 {
 		return ""
 	}
-	return fmt.Sprintf("this leaves %s with %d of its %d copies, on %s; the others are deleted", path, len(after), len(before), report.List(after, "and"))
+	return fmt.Sprintf("this would leave %s with %d of its %d copies, on %s, and delete the others", path, len(after), len(before), report.List(after, "and"))
 }
 
 // confirm prints the warnings that are not empty and, if there are any and somebody is there to answer, asks.

@@ -72,9 +72,12 @@ func wantSame(t *testing.T, where string, got, want map[string]string) {
 	}
 }
 
-// wantOneLine requires a failure that says all the phrases, in a single line.
+// wantOneLine requires a failure that says all the phrases, in a single line. Warnings may come before it.
 func wantOneLine(t *testing.T, r clustertest.Result, phrases ...string) {
 	t.Helper()
+	for strings.HasPrefix(r.Stderr, "votefs: warning: ") {
+		_, r.Stderr, _ = strings.Cut(r.Stderr, "\n")
+	}
 	if r.Code == 0 || r.Stdout != "" || !strings.HasPrefix(r.Stderr, "votefs: ") || strings.Count(r.Stderr, "\n") != 1 {
 		t.Errorf("want a failure with one line of error, got %+v", r)
 	}
