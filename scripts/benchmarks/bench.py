@@ -44,7 +44,7 @@ class Bench:
     def cluster(self, data: Path | None = None) -> Iterator[Cluster]:
         """Yields a healthy cluster, and records its nodes' peak memory. It is new, unless `data` holds one."""
         def report(mib: float) -> None:
-            self.record("peak anonymous memory of a node", mib, "MiB", "< 400", "max")
+            self.record("peak memory of a node", mib, "MiB", "< 400", "max")
 
         with lab.three_hosts(self.scratch) as directory:
             cluster = Cluster(self.binary, directory, data or directory)

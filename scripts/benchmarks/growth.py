@@ -1,7 +1,7 @@
 """How the cost of an operation grows with the size of what it works on."""
 import time
 
-from . import lab
+from . import lab, usage
 from .bench import FILES_PER_DIRECTORY, MILLION, Bench
 
 
@@ -79,7 +79,13 @@ def bigfile(bench: Bench) -> None:
                 for host in lab.HOSTS:
                     cluster.await_complete(host)
                 lab.drop_caches()
+                reader = cluster.nodes[cluster.roles()[1]].pid
+                page_tables = usage.page_tables_mib(reader)
                 costs.measure("cold read of a MiB on another host", step, "read", second, mib)
+                read = f"after reading {costs.sizes[step]}"
+                bench.record(f"page tables added {read}", usage.page_tables_mib(reader) - page_tables, "MiB", "< 2")
+                bench.record(f"addresses {read}", usage.addresses_mib(reader), "MiB")
+                bench.record(f"descriptors {read}", usage.descriptors(reader))
                 lab.drop_caches()
                 costs.measure("cold random 4 KiB read on another host", step, "read_pages", third, mib, pages)
                 costs.measure("random 4 KiB write", step, "write_pages", here, mib, pages)

@@ -24,7 +24,7 @@ def _watch(bench: Bench, cluster: Cluster, state: str) -> None:
         written = max(usage.bytes_written(pid) - written for pid, _, written in before)
         bench.record(f"CPU, {state}", 100 * busiest / window, "% of a core", "< 1")
         bench.record(f"written to disk in {window} s, {state}", written, "bytes", "<= 0", "max")
-        bench.record(f"anonymous memory, {state}", max(map(usage.anonymous_mib, pids)), "MiB", "< 80")
+        bench.record(f"memory, {state}", max(map(usage.memory_mib, pids)), "MiB", "< 80")
 
 
 def idle(bench: Bench) -> None:

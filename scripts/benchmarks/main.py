@@ -36,7 +36,7 @@ def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="scripts/bench", description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter,
         epilog=f"parts:\n{listing}  {'million':16}the five that share the million files\n  {'all':16}every part\n\n"
-               "Every part also reports the peak anonymous memory of its nodes.")
+               "Every part also reports the peak memory of its nodes: anonymous memory and page tables.")
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help="what to measure (default: workload)")
     add("--runs", type=int, help="runs of each part (default: 3, but 1 of saturate and refill-million)")

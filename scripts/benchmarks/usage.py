@@ -13,8 +13,21 @@ def _field(pid: int, file: str, name: str) -> int:
     return int(words[words.index(f"{name}:") + 1])
 
 
-def anonymous_mib(pid: int) -> float:
-    return _field(pid, "status", "RssAnon") / 1024
+def page_tables_mib(pid: int) -> float:
+    return _field(pid, "status", "VmPTE") / 1024
+
+
+def memory_mib(pid: int) -> float:
+    """What the kernel cannot take back without swap: anonymous memory and page tables."""
+    return _field(pid, "status", "RssAnon") / 1024 + page_tables_mib(pid)
+
+
+def addresses_mib(pid: int) -> float:
+    return _field(pid, "status", "VmSize") / 1024
+
+
+def descriptors(pid: int) -> int:
+    return len(os.listdir(f"/proc/{pid}/fd"))
 
 
 def bytes_written(pid: int) -> int:
@@ -28,7 +41,7 @@ def cpu_seconds(pid: int) -> float:
 
 @contextlib.contextmanager
 def peak_memory(pids: Callable[[], list[int]], report: Callable[[float], None]) -> Iterator[None]:
-    """Reports the most anonymous memory that any one of the processes had. The kernel keeps no such mark."""
+    """Reports the most memory that any one of the processes had. The kernel keeps no such mark."""
     done, peak = threading.Event(), 0.0
 
     def watch() -> None:
@@ -36,7 +49,7 @@ def peak_memory(pids: Callable[[], list[int]], report: Callable[[float], None]) 
         while not done.wait(SAMPLE_SECONDS):
             for pid in pids():
                 with contextlib.suppress(OSError, ValueError):  # it has just ended
-                    peak = max(peak, anonymous_mib(pid))
+                    peak = max(peak, memory_mib(pid))
 
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
