@@ -73,13 +73,14 @@ func TestLostRecords(t *testing.T) {
 		t.Fatalf("the damage does not show: %v", err)
 	}
 
-	// The name may yet be on c, so the file is not moved.
-	cl.scrub(b, "/", 3, "unmended unreachable", "mended lost-record /holed b", "mended lost-record /holed b", "unchecked c")
-	cl.verify(b, "/holed", "/holed")
+	// One copy against one cannot tell a lost record from a deleted one, and the other name may yet be on c. So nothing changes.
+	cl.scrub(b, "/", 3, "unmended lost-blocks", "unmended unreachable", "unmended unreachable",
+		"unmended disputed-record a", "unmended disputed-record /holed a", "unchecked c")
 	cl.Restart(c)
 	cl.WaitHealthy()
 	found := fmt.Sprint("/lost+found/inode-", nameless)
-	cl.scrub(b, "/", 0, "mended unreachable "+found)
+	cl.scrub(b, "/", 0, "mended lost-record /holed b", "mended lost-record /holed b", "mended unreachable "+found)
+	cl.verify(b, "/holed", "/holed")
 	cl.verify(c, found, "/nameless")
 	cl.scrub(c, "/", 0)
 }
