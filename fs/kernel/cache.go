@@ -44,7 +44,10 @@ type Deadline time.Duration
 
 var origin = time.Now()
 
-func now() Deadline { return Deadline(time.Since(origin)) }
+// century keeps the zero Deadline in the past on a simulated clock, which begins before origin.
+const century = 100 * 365 * 24 * time.Hour
+
+func now() Deadline { return Deadline(century + time.Since(origin)) }
 
 func (d Deadline) add(more time.Duration) Deadline { return d + Deadline(more) }
 
