@@ -22,6 +22,7 @@ import (
 // A flakyDisk is a filesystem on which reads of chosen blocks fail or hang.
 type flakyDisk struct {
 	backing string
+	mount   string
 	hangs   bool
 	mended  chan struct{}
 	written atomic.Int64 // bytes, to the value log
@@ -43,6 +44,12 @@ type flakyNode struct {
 
 func (n flakyNode) WrapChild(_ context.Context, child fs.InodeEmbedder) fs.InodeEmbedder {
 	return &flakyNode{child.(*fs.LoopbackNode), n.disk}
+}
+
+// Open keeps the page cache, as a disk's filesystem does. Dropping it would wait for any read that hangs.
+func (n flakyNode) Open(ctx context.Context, flags uint32) (fs.FileHandle, uint32, syscall.Errno) {
+	f, _, errno := n.LoopbackNode.Open(ctx, flags)
+	return f, fuse.FOPEN_KEEP_CACHE, errno
 }
 
 func (n flakyNode) Read(ctx context.Context, f fs.FileHandle, buffer []byte, offset int64) (fuse.ReadResult, syscall.Errno) {
@@ -71,11 +78,12 @@ func startOnAFlakyDisk(t *testing.T, hangs bool) (*clustertest.Cluster, *flakyDi
 	c := clustertest.Start(t, 3, clustertest.Options{})
 	c.Stop(0)
 	stores := filepath.Join(c.Data(0), "containers")
+	d.mount = stores
 	run(t, "mv", filepath.Join(stores, "root"), d.backing)
 	root, err := fs.NewLoopbackRoot(d.backing)
 	must(t, err)
 	_, err = fs.Mount(stores, &flakyNode{root.(*fs.LoopbackNode), d}, &fs.Options{MountOptions: fuse.MountOptions{
-		DirectMountStrict: true, MaxBackground: 1024, DisabledCapabilities: fuse.CAP_PASSTHROUGH,
+		DirectMountStrict: true, MaxBackground: 1024, ExplicitDataCacheControl: true, DisabledCapabilities: fuse.CAP_PASSTHROUGH,
 	}})
 	must(t, err)
 	t.Cleanup(func() {
@@ -94,6 +102,7 @@ func (d *flakyDisk) spoil(t *testing.T, content string) {
 	logs, _ := filepath.Glob(filepath.Join(d.backing, "root/blobs/*.vlog"))
 	found := false
 	for _, path := range logs {
+		run(t, "dd", "if="+filepath.Join(d.mount, "root/blobs", filepath.Base(path)), "iflag=nocache", "count=0")
 		data, err := os.ReadFile(path)
 		must(t, err)
 		for at := 0; ; at++ {
