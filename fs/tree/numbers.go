@@ -50,6 +50,7 @@ func (t *Tree) reserveNumbers() {
 
 func (t *Tree) reserveRange() (r numbers, err error) {
 	err = t.run(t.ctx, func(tx txn) error {
+		tx.Expendable()
 		tx.Lock(span.Key(suite.CounterKey))
 		count, err := tx.count(suite.CounterKey)
 		if count = max(count, suite.GroupInodes, int64(min(tx.Era(), lastEra))<<eraShift); count+2*numbersPerRange > suite.MaxInodes {

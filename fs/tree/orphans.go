@@ -35,6 +35,7 @@ func (t *Tree) reap(ctx context.Context, key string) (err error) {
 	for again := true; again && err == nil; {
 		err = t.run(ctx, func(tx txn) error {
 			again = false
+			tx.Expendable()
 			tx.Lock(span.Key(key))
 			if _, ok := tx.Get(key); !ok || !tx.Claim(suite.OpenKey(ino)) {
 				return nil

@@ -130,7 +130,7 @@ func newIdle(open Sessions, o Options) (_ *Tree, err error) {
 // Close commits every change and closes the session.
 func (t *Tree) Close(ctx context.Context) error {
 	// What is pending may yet be diverted, and saving that needs the background work. Session.Close reports errors.
-	_ = t.session.Sync(ctx)
+	_ = t.session.SyncNeeded(ctx)
 	t.options.Holders.debtOf(t).await(ctx) // closing the session gives up its locks
 	for t.hasUnsaved() && ctx.Err() == nil {
 		time.Sleep(10 * time.Millisecond)

@@ -24,6 +24,8 @@ type pending struct {
 	bytes int // what it may take in a batch
 	locks []lock
 	note  any
+	// expendable is set if nobody would miss it.
+	expendable bool
 	terms
 }
 
@@ -109,8 +111,28 @@ func (s *Session) committed(seq uint64) {
 // ErrDiverted if one that was still pending has been diverted instead.
 func (s *Session) Sync(ctx context.Context) error {
 	s.mu.Lock()
+	seq := s.queue.seq
+	s.mu.Unlock()
+	return s.syncTo(ctx, seq)
+}
+
+// SyncNeeded is Sync, but does not wait for expendable transactions that no other follows.
+func (s *Session) SyncNeeded(ctx context.Context) error {
+	var seq uint64
+	s.mu.Lock()
+	for _, p := range slices.Concat(s.queue.pending, s.replay) {
+		if !p.expendable {
+			seq = max(seq, p.txn.Seq)
+		}
+	}
+	s.mu.Unlock()
+	return s.syncTo(ctx, seq)
+}
+
+func (s *Session) syncTo(ctx context.Context, seq uint64) error {
+	s.mu.Lock()
 	q := &s.queue
-	call := &syncer{seq: q.seq}
+	call := &syncer{seq: seq}
 	q.syncs = append(q.syncs, call)
 	s.ship()
 	err := s.wait(ctx, func() bool {

@@ -137,7 +137,7 @@ func (s *Session) Space() (totalBytes, freeBytes uint64) {
 
 // Close commits what is pending and gives up all locks. If ctx ends first, what is pending is lost.
 func (s *Session) Close(ctx context.Context) error {
-	err := s.Sync(ctx)
+	err := s.SyncNeeded(ctx)
 	if err == nil || errors.Is(err, ErrDiverted) {
 		s.leave(ctx)
 	}
@@ -149,6 +149,9 @@ func (s *Session) Close(ctx context.Context) error {
 func (s *Session) leave(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, wire.LeaseTime)
 	defer cancel()
+	if err := s.Sync(ctx); err != nil && !errors.Is(err, ErrDiverted) {
+		return // only expendable transactions are lost
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if l := s.link; l != nil {

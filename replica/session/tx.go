@@ -45,12 +45,13 @@ type Tx struct {
 	miss     *miss
 
 	terms
-	clears   []span.Range
-	puts     []*record.Entry // in key order
-	payloads []*Payload
-	holds    []string
-	then     []func(lease time.Duration)
-	note     any
+	clears     []span.Range
+	puts       []*record.Entry // in key order
+	payloads   []*Payload
+	holds      []string
+	then       []func(lease time.Duration)
+	note       any
+	expendable bool
 }
 
 // need records that the transaction needs a lock on keys, and reports whether it may use it.
@@ -263,6 +264,9 @@ func (tx *Tx) Retract() { tx.then = nil }
 
 // Era counts the times that the container has been recovered from a lost quorum.
 func (tx *Tx) Era() uint64 { return tx.s.point.GetRules().GetEra() }
+
+// Expendable marks housekeeping that the next session would do again, so Close need not wait for a quorum to commit it.
+func (tx *Tx) Expendable() { tx.expendable = true }
 
 // Note sets what Change.Note will be if the transaction is diverted.
 func (tx *Tx) Note(note any) { tx.note = note }

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"votefs/cmd/votefs/clustertest"
 )
@@ -171,4 +172,22 @@ func TestAStoreWithoutItsCatalogIsNotWiped(t *testing.T) {
 	check(t, os.Rename(aside, catalog))
 	c.Restart(0)
 	wantContent(t, filepath.Join(c.Mount(0), "f"), "precious")
+}
+
+// Removed files are destroyed in the background, which is no change of the user's.
+func TestStoppingWithNoQuorumAndNothingUnsynced(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, 3, clustertest.Options{})
+	last := c.Coordinator()
+	file := filepath.Join(c.Mount(last), "file")
+	for range 20 {
+		writeSynced(t, file, "text")
+		check(t, os.Remove(file))
+		time.Sleep(200 * time.Millisecond)
+	}
+	must(t, c, last, "sync "+c.Mount(last))
+	c.Stop((last + 1) % 3)
+	c.Stop((last + 2) % 3)
+	time.Sleep(2 * time.Second)
+	c.Stop(last)
 }

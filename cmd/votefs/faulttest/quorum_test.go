@@ -180,12 +180,14 @@ func TestACutOffCoordinatorReplaysOrSavesItsChanges(t *testing.T) {
 	for _, name := range []string{"alone/file", "contested/file"} {
 		clustertest.WriteSynced(t, filepath.Join(here, name), "")
 		replace(here, name, "old")
+		// Taking a file's last name needs a lock that the other mounts keep asking for, and so a quorum.
+		must(t, os.Link(filepath.Join(here, name), filepath.Join(here, name+".old")))
 	}
 	run(t, "sync", here)
 
 	c.Cut(writer)
-	replace(here, "contested/file", "ours")
 	replace(here, "alone/file", "ours")
+	replace(here, "contested/file", "ours") // last, since nothing that follows a conflict is replayed
 	clustertest.WantContent(t, filepath.Join(there, "alone/file"), "old")
 	replace(there, "contested/file", "theirs")
 	c.Heal(writer)
