@@ -47,7 +47,7 @@ func (s *Store) readPatiently(fd int, at place, data []byte, offset int64) error
 			if answered {
 				s.hung.Store(at, nil)
 				go func() {
-					_ = <-done // whatever it brings is too late
+					<-done //nolint:errcheck // whatever it brings is too late
 					s.hung.Delete(at)
 				}()
 				return errHung
