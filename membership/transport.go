@@ -82,12 +82,17 @@ func (t *transport) DialAddressTimeout(to memberlist.Address, timeout time.Durat
 		cancel()
 		return nil, err
 	}
+	return asConn(stream, cancel), nil
+}
+
+// asConn returns a socket that carries a stream's bytes. It calls cancel when either has ended.
+func asConn(stream grpc.ClientStream, cancel context.CancelFunc) net.Conn {
 	ours, theirs := net.Pipe()
 	go func() {
 		defer cancel()
 		splice(stream, ours)
 	}()
-	return theirs, nil
+	return theirs
 }
 
 func (t *transport) receiveStream(stream grpc.ServerStream) error {

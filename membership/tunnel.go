@@ -33,12 +33,7 @@ func openTunnel(ctx context.Context, carrier *grpc.ClientConn, target string) (n
 		cancel()
 		return nil, err
 	}
-	ours, theirs := net.Pipe()
-	go func() {
-		defer cancel()
-		splice(stream, ours)
-	}()
-	return theirs, nil
+	return asConn(stream, cancel), nil
 }
 
 // relay serves one tunnel. It dials only addresses from its own catalog, and
