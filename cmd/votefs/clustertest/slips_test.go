@@ -238,3 +238,26 @@ func TestLocksAreListed(t *testing.T) {
 		t.Errorf("under another path, with b dead: %+v", elsewhere)
 	}
 }
+
+// Each case spoils /dev/fuse in a mount namespace of its own, as a container that was not given the device has it.
+func TestAnUnusableFuseDeviceGetsAWayOut(t *testing.T) {
+	t.Parallel()
+	clustertest.Require(t)
+	clustertest.RequirePrograms(t, "unshare", "mount", "mknod")
+	const emptyDev = "mount -t tmpfs dev /dev && mknod /dev/null c 1 3"
+	for name, c := range map[string]struct{ spoil, advice string }{
+		"missing":        {emptyDev, "modprobe fuse"},
+		"another device": {"mount --bind /dev/null /dev/fuse", "mknod -m 666 /dev/fuse c 10 229"},
+		"forbidden":      {emptyDev + " && mknod /dev/fuse c 10 229 && mount -o remount,nodev /dev", "--device /dev/fuse"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			dir := clustertest.TempDir(t)
+			got := clustertest.Exec(t, "unshare", "--mount", "sh", "-c", c.spoil+` && exec "$@"`, "sh", clustertest.Binary(t),
+				"serve", "--init", "--name", "a", "--listen", "127.0.0.1:0", "--data", dir+"/data", "--mount", dir+"/mnt")
+			if got.Code != 1 {
+				t.Errorf("serve exited with %d, want 1", got.Code)
+			}
+			wantSays(t, got.Stderr, c.advice, "--mount ''")
+		})
+	}
+}
