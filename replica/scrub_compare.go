@@ -9,8 +9,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"votefs/replica/wire"
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // A comparison is what the listings of one page show. They were taken at different moments, but a

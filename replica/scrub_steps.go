@@ -6,10 +6,10 @@ import (
 	"slices"
 	"time"
 
-	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/base/span"
+	"votefs/store/base/wake"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // Everything holds every key of a container.

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"votefs/replica/representative"
-	"votefs/replica/wake"
 	"votefs/replica/wire"
 	"votefs/store"
+	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 

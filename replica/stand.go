@@ -9,8 +9,8 @@ import (
 
 	"votefs/replica/coordinator"
 	"votefs/replica/quorum"
-	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 

@@ -8,8 +8,8 @@ import (
 
 	"votefs/replica/quorum"
 	"votefs/replica/wire"
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // statusTimeout is how long a representative has to answer before it is shown as down.

@@ -3,8 +3,8 @@ package store
 import (
 	"fmt"
 
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // maxPageEntries bounds the work that one call to Changes does.

@@ -9,8 +9,8 @@ import (
 	"path/filepath"
 	"strings"
 
-	"votefs/store/durable"
-	"votefs/store/pages"
+	"votefs/store/base/durable"
+	"votefs/store/engine/pages"
 )
 
 // removedSuffix marks a store that is being deleted, so that a crash cannot leave half of one in use.

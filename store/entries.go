@@ -3,8 +3,8 @@ package store
 import (
 	"fmt"
 
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // The map is the window where that knows the keys, and the disk elsewhere. Every unwritten change

@@ -12,11 +12,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"votefs/store/blobs"
-	"votefs/store/codec"
-	"votefs/store/durable"
-	"votefs/store/journal"
-	"votefs/store/pages"
+	"votefs/store/base/codec"
+	"votefs/store/base/durable"
+	"votefs/store/engine/blobs"
+	"votefs/store/engine/journal"
+	"votefs/store/engine/pages"
 	"votefs/store/record"
 )
 

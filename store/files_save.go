@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"votefs/store/blobs"
+	"votefs/store/engine/blobs"
 )
 
 const (

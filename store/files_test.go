@@ -12,9 +12,9 @@ import (
 	"strings"
 	"testing"
 
-	"votefs/store/blobs"
-	"votefs/store/pages"
-	"votefs/store/span"
+	"votefs/store/base/span"
+	"votefs/store/engine/blobs"
+	"votefs/store/engine/pages"
 )
 
 func openForTest(t *testing.T, dir string) *fileDisk {

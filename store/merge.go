@@ -1,8 +1,8 @@
 package store
 
 import (
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // Merge adds committed facts to the map. For each key, the higher version wins.

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"iter"
 
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // A payload stays for as long as its owner names it or an intent brings it. One that is named and

@@ -3,8 +3,8 @@ package store
 import (
 	"fmt"
 
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // maxPageBytes bounds one answer, whatever the size of its entries.

@@ -8,9 +8,9 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"votefs/store"
+	"votefs/store/base/span"
 	"votefs/store/memdisk"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // FuzzRecords plants one record in a store, with a right checksum or a wrong one. Nothing may panic, and

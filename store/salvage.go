@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 	"sync"
 
-	"votefs/store/blobs"
-	"votefs/store/pages"
+	"votefs/store/engine/blobs"
+	"votefs/store/engine/pages"
 )
 
 // Salvage empties a damaged store that is closed of all but the payloads that its pages still lead to. Opened again it

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // A scrub reads the disk itself, and not the window, which would hide damage until the next restart.

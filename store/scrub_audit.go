@@ -5,8 +5,8 @@ import (
 	"hash/maphash"
 	"strings"
 
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 const (

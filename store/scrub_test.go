@@ -7,9 +7,9 @@ import (
 	"testing"
 
 	"votefs/store"
+	"votefs/store/base/span"
 	"votefs/store/memdisk"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 var allKeys = span.Range{Lo: record.Low, Hi: span.After(record.High)}

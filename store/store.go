@@ -14,9 +14,9 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"votefs/store/journal"
+	"votefs/store/base/span"
+	"votefs/store/engine/journal"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // Format is the version of the layout on disk.

@@ -10,9 +10,9 @@ import (
 	"testing"
 
 	"votefs/store"
+	"votefs/store/base/span"
 	"votefs/store/memdisk"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 func must[T any](v T, err error) T {

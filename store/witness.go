@@ -1,8 +1,8 @@
 package store
 
 import (
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // A witness is a store that wants every payload and fetches none. To become a copy it need only

@@ -6,10 +6,10 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/base/span"
+	"votefs/store/base/wake"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // reclaimTime is how long a new coordinator gives live sessions to reclaim their locks.

@@ -15,8 +15,8 @@ import (
 
 	"votefs/replica/quorum"
 	"votefs/replica/suite"
-	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 

@@ -15,9 +15,9 @@ import (
 	"votefs/replica/suite"
 	"votefs/replica/wire"
 	"votefs/store"
+	"votefs/store/base/span"
 	"votefs/store/memdisk"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // directory is a suite as in the directory paper, built from the product's stores, reader and

@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 

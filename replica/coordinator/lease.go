@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"votefs/replica/quorum"
-	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"votefs/replica/wire"
-	"votefs/store/span"
+	"votefs/store/base/span"
 )
 
 // request waits for all of its locks at once, behind every earlier request that conflicts with it.

@@ -7,8 +7,8 @@ import (
 
 	"votefs/replica/suite"
 	"votefs/replica/wire"
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // overlay is the map as it will be when every ordered batch has committed. It knows all the keys that

@@ -3,8 +3,8 @@ package coordinator
 import (
 	"time"
 
-	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 

@@ -7,8 +7,8 @@ import (
 	"slices"
 
 	"votefs/replica/wire"
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 var (

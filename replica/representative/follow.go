@@ -4,9 +4,9 @@ import (
 	"context"
 	"slices"
 
-	"votefs/replica/wake"
 	"votefs/replica/wire"
 	"votefs/store"
+	"votefs/store/base/wake"
 )
 
 // stream is the latest stream that a coordinator has opened.

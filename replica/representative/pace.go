@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"votefs/replica/wake"
+	"votefs/store/base/wake"
 )
 
 // maxRest bounds the rest after a step that was slow because it waited, and not because it worked.

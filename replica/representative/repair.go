@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"votefs/replica/suite"
-	"votefs/replica/wake"
 	"votefs/store"
+	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 

@@ -6,11 +6,11 @@ import (
 	"slices"
 
 	"votefs/replica/suite"
-	"votefs/replica/wake"
 	"votefs/replica/wire"
 	"votefs/store"
+	"votefs/store/base/span"
+	"votefs/store/base/wake"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // Scrub takes one step of a scrub.

@@ -3,8 +3,8 @@ package representative
 import (
 	"votefs/replica/wire"
 	"votefs/store"
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // maxTailBytes bounds the intents in one reply. Replies to polls and surveys share a connection with leases.

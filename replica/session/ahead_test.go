@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"testing"
 
-	"votefs/store/span"
+	"votefs/store/base/span"
 )
 
 func TestReadingAheadFollowsItsUse(t *testing.T) {

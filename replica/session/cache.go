@@ -4,10 +4,10 @@ import (
 	"context"
 	"slices"
 
-	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/base/span"
+	"votefs/store/base/wake"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 const (

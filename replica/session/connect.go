@@ -7,10 +7,10 @@ import (
 	"sync"
 	"time"
 
-	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/base/span"
+	"votefs/store/base/wake"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 const (

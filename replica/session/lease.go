@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/base/wake"
 )
 
 const (

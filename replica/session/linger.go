@@ -3,7 +3,7 @@ package session
 import (
 	"slices"
 
-	"votefs/store/span"
+	"votefs/store/base/span"
 )
 
 // A Linger keeps a lock between transactions, for work that is not finished. Another session's request waits until

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"votefs/replica/wire"
-	"votefs/store/span"
+	"votefs/store/base/span"
 )
 
 // lock is what a transaction needs, and what is worth having around that.

@@ -4,7 +4,7 @@ import (
 	"strconv"
 	"testing"
 
-	"votefs/store/span"
+	"votefs/store/base/span"
 )
 
 func TestLocksNarrowWhileNewKeysNeedRequests(t *testing.T) {

@@ -6,8 +6,8 @@ import (
 	"strconv"
 	"strings"
 
-	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/base/wake"
 )
 
 // Owner returns the name under which this session holds what outlives its cache locks, such as

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"sync"
 
-	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 

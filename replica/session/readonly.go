@@ -8,8 +8,8 @@ import (
 
 	"votefs/replica/suite"
 	"votefs/replica/wire"
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 const (

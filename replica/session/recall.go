@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"votefs/replica/wire"
-	"votefs/store/span"
+	"votefs/store/base/span"
 )
 
 // departure is a lock that is being given up. No transaction starts to use it.

@@ -2,7 +2,7 @@ package session
 
 import (
 	"votefs/replica/wire"
-	"votefs/store/span"
+	"votefs/store/base/span"
 )
 
 // Change is a transaction that was diverted.

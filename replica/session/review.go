@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // terms say when a pending transaction may still commit after its session has been broken.

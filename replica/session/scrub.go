@@ -4,8 +4,8 @@ import (
 	"context"
 	"slices"
 
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // Committed waits for a coordinator, and returns a version that every later Glance has reached.

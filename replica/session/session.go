@@ -13,10 +13,10 @@ import (
 	"time"
 
 	"votefs/replica/suite"
-	"votefs/replica/wake"
 	"votefs/replica/wire"
+	"votefs/store/base/span"
+	"votefs/store/base/wake"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 var (

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"votefs/replica/wire"
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // Ref names a payload.

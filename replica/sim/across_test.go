@@ -6,21 +6,21 @@ import (
 	"testing"
 	"time"
 
-	"votefs/fs/kernel"
-	"votefs/fs/suite"
-	"votefs/fs/tree"
+	"votefs/fs/kernelcache"
+	"votefs/fs/posix"
+	"votefs/fs/schema"
 	"votefs/replica/session"
 )
 
 // Two trees stand for two containers of one mount. Their sessions run on different nodes, so that one can be cut off alone.
 func TestALockIsNotGivenUpBeforeChangesInOtherContainersCommit(t *testing.T) {
 	scenario(t, 3, layoutOf("c", 1, 1), func(s *stage) {
-		ours := &tree.Holders{}
-		mount := func(on rune, holders *tree.Holders) *program {
+		ours := &posix.Holders{}
+		mount := func(on rune, holders *posix.Holders) *program {
 			n := s.node(on)
-			tr, err := tree.New(func(_ uint16, o session.Options) (*session.Session, error) {
+			tr, err := posix.New(func(_ uint16, o session.Options) (*session.Session, error) {
 				return n.container.NewSession("volume", o), nil
-			}, tree.Options{Node: n.name, Kernel: kernel.NewCache(forgetful{}), Log: n.log, Holders: holders})
+			}, posix.Options{Node: n.name, Kernel: kernelcache.NewCache(forgetful{}), Log: n.log, Holders: holders})
 			s.must(err)
 			n.volume = &volume{n: n, tree: tr, cancel: func() {}}
 			return n.volume.newProgram(s.t.Context())
@@ -29,7 +29,7 @@ func TestALockIsNotGivenUpBeforeChangesInOtherContainersCommit(t *testing.T) {
 		lock := func(p *program) *descriptor {
 			d, err := p.open(rootDir, "lock", syscall.O_CREAT)
 			s.must(err)
-			s.must(d.lock(d.request(suite.Exclusive, true), true))
+			s.must(d.lock(d.request(schema.Exclusive, true), true))
 			return d
 		}
 		held := lock(locker)
@@ -38,7 +38,7 @@ func TestALockIsNotGivenUpBeforeChangesInOtherContainersCommit(t *testing.T) {
 		s.cut(s.node('c'), true, true, 1)
 		time.AfterFunc(3*time.Second, func() { s.net.set(func() { clear(s.net.cuts) }) })
 		s.must(writer.writeFile(rootDir, "data", 0, "new", false))
-		go held.file.Unlock(locker, suite.Lock{Owner: held.handle, End: math.MaxInt64, Flock: true})
+		go held.file.Unlock(locker, schema.Lock{Owner: held.handle, End: math.MaxInt64, Flock: true})
 
 		lock(next)
 		first, err := next.readFile(rootDir, "data")

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"votefs/replica/session"
-	"votefs/store/span"
+	"votefs/store/base/span"
 )
 
 // A deletion's gap carries both neighbours, so small transactions make a batch, and a promise, of any size.

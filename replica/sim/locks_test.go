@@ -6,7 +6,7 @@ import (
 	"syscall"
 	"time"
 
-	"votefs/fs/suite"
+	"votefs/fs/schema"
 )
 
 const (
@@ -31,9 +31,9 @@ func (a advisory) acquire(p *program, dir uint64, reads bool) (func(), error) {
 	if err != nil {
 		return nil, err
 	}
-	kind, block := suite.Exclusive, p.dice.chance(0.5)
+	kind, block := schema.Exclusive, p.dice.chance(0.5)
 	if reads {
-		kind = suite.Shared
+		kind = schema.Shared
 	}
 	err = d.lock(d.request(kind, a.flock), block)
 	for errors.Is(err, syscall.EAGAIN) && p.pause(time.Second) {
@@ -41,7 +41,7 @@ func (a advisory) acquire(p *program, dir uint64, reads bool) (func(), error) {
 	}
 	release := func() {
 		if p.dice.chance(0.5) {
-			d.file.Unlock(p, d.request(suite.Unlocked, a.flock))
+			d.file.Unlock(p, d.request(schema.Unlocked, a.flock))
 		}
 		_ = d.close() // nothing was written through it
 	}

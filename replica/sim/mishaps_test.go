@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"votefs/replica/session"
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // These scripts reach corners that random faults seldom do.

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"votefs/replica/session"
-	"votefs/store/span"
+	"votefs/store/base/span"
 )
 
 func TestWhatABrokenSessionReplays(t *testing.T) {

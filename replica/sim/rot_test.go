@@ -7,8 +7,8 @@ import (
 
 	"votefs/replica/session"
 	"votefs/store"
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // rot damages the payload with these bytes on the disk of a node that is off.

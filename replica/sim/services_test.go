@@ -12,7 +12,7 @@ import (
 
 	"votefs/boot"
 	"votefs/replica"
-	"votefs/replica/wake"
+	"votefs/store/base/wake"
 )
 
 const (

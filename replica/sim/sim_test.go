@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"votefs/replica/session"
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 var (

@@ -10,20 +10,20 @@ import (
 	"syscall"
 	"time"
 
-	"votefs/fs/kernel"
-	"votefs/fs/suite"
-	"votefs/fs/tree"
+	"votefs/fs/kernelcache"
+	"votefs/fs/posix"
+	"votefs/fs/schema"
 	"votefs/replica/session"
-	"votefs/replica/wake"
+	"votefs/store/base/wake"
 )
 
-var rootDir = suite.Root(0)
+var rootDir = schema.Root(0)
 
 // volume is a node's mount of the filesystem: all of it but the kernel, whose part is played by
 // program and descriptor.
 type volume struct {
 	n        *node
-	tree     *tree.Tree
+	tree     *posix.Tree
 	ctx      context.Context // ends when its programs are killed
 	cancel   context.CancelFunc
 	programs sync.WaitGroup
@@ -32,22 +32,22 @@ type volume struct {
 // forgetful is a kernel that caches nothing.
 type forgetful struct{}
 
-func (forgetful) ForgetAttrs(uint64) bool    { return true }
-func (forgetful) ForgetName(uint64, string)  {}
-func (forgetful) ForgetPages(_, _, _ uint64) {}
-func (forgetful) Knows(uint64) bool          { return false }
-func (forgetful) ExpireName(uint64, string)  {}
-func (forgetful) Features() kernel.Features  { return kernel.Features{ExpireOnly: true} }
+func (forgetful) ForgetAttrs(uint64) bool        { return true }
+func (forgetful) ForgetName(uint64, string)      {}
+func (forgetful) ForgetPages(_, _, _ uint64)     {}
+func (forgetful) Knows(uint64) bool              { return false }
+func (forgetful) ExpireName(uint64, string)      {}
+func (forgetful) Features() kernelcache.Features { return kernelcache.Features{ExpireOnly: true} }
 
 func mountVolume(n *node) *volume {
 	v := &volume{n: n}
 	v.ctx, v.cancel = context.WithCancel(n.alive)
 	var err error
-	v.tree, err = tree.New(func(_ uint16, options session.Options) (*session.Session, error) {
+	v.tree, err = posix.New(func(_ uint16, options session.Options) (*session.Session, error) {
 		s := n.container.NewSession("volume", options)
 		context.AfterFunc(n.alive, s.Abandon)
 		return s, nil
-	}, tree.Options{Node: n.name, Kernel: kernel.NewCache(forgetful{}), Log: n.log})
+	}, posix.Options{Node: n.name, Kernel: kernelcache.NewCache(forgetful{}), Log: n.log})
 	if err != nil {
 		n.c.t.Fatal(err)
 	}
@@ -72,7 +72,7 @@ type program struct {
 	context.Context
 	node *node
 	life context.Context // of its node
-	tree *tree.Tree
+	tree *posix.Tree
 	pid  uint32
 	dice *dice
 }
@@ -104,29 +104,29 @@ func (p *program) lookup(dir uint64, name string) (uint64, error) {
 }
 
 func (p *program) mkdir(dir uint64, name string) (uint64, error) {
-	e, err := p.tree.Make(p, dir, name, tree.Spec{Mode: syscall.S_IFDIR | 0o755})
+	e, err := p.tree.Make(p, dir, name, posix.Spec{Mode: syscall.S_IFDIR | 0o755})
 	return e.Ino, err
 }
 
 // descriptor is an open file or directory.
 type descriptor struct {
 	p       *program
-	file    *tree.File
+	file    *posix.File
 	ino     uint64
 	handle  uint64
 	appends bool
 }
 
-func (p *program) describe(f *tree.File, ino uint64) *descriptor {
+func (p *program) describe(f *posix.File, ino uint64) *descriptor {
 	return &descriptor{p: p, file: f, ino: ino, handle: uint64(p.node.c.history.ids.Add(1))}
 }
 
 // open takes O_CREAT, O_EXCL, O_TRUNC and O_APPEND. Like the kernel, it looks the name up first, and
 // starts again if the file has gone by the time that it is opened.
 func (p *program) open(dir uint64, name string, flags int) (*descriptor, error) {
-	how := tree.How{Exclusive: flags&syscall.O_EXCL != 0, Truncate: flags&syscall.O_TRUNC != 0}
+	how := posix.How{Exclusive: flags&syscall.O_EXCL != 0, Truncate: flags&syscall.O_TRUNC != 0}
 	for {
-		var f *tree.File
+		var f *posix.File
 		ino, err := p.lookup(dir, name)
 		switch {
 		case err == nil && how.Exclusive:
@@ -134,8 +134,8 @@ func (p *program) open(dir uint64, name string, flags int) (*descriptor, error) 
 		case err == nil:
 			f, err = p.tree.Open(p, ino, how)
 		case errors.Is(err, syscall.ENOENT) && flags&syscall.O_CREAT != 0:
-			var e tree.Entry
-			e, f, err = p.tree.Create(p, dir, name, tree.Spec{Mode: syscall.S_IFREG | 0o644}, how)
+			var e posix.Entry
+			e, f, err = p.tree.Create(p, dir, name, posix.Spec{Mode: syscall.S_IFREG | 0o644}, how)
 			ino = e.Ino
 		}
 		if err == nil {
@@ -150,7 +150,7 @@ func (p *program) open(dir uint64, name string, flags int) (*descriptor, error) 
 }
 
 func (d *descriptor) write(text string) error {
-	return d.file.Write(d.p, []byte(text), 0, tree.Writing{Append: d.appends})
+	return d.file.Write(d.p, []byte(text), 0, posix.Writing{Append: d.appends})
 }
 
 func (d *descriptor) sync() error { return d.file.Sync(d.p) }
@@ -166,8 +166,8 @@ func (d *descriptor) close() error {
 
 // request describes a lock on the whole file. An flock belongs to the open file, and any other to the
 // process.
-func (d *descriptor) request(kind suite.LockKind, flock bool) suite.Lock {
-	l := suite.Lock{Owner: uint64(d.p.pid), Handle: d.handle, End: math.MaxInt64, Pid: d.p.pid, Kind: kind, Flock: flock}
+func (d *descriptor) request(kind schema.LockKind, flock bool) schema.Lock {
+	l := schema.Lock{Owner: uint64(d.p.pid), Handle: d.handle, End: math.MaxInt64, Pid: d.p.pid, Kind: kind, Flock: flock}
 	if flock {
 		l.Owner = d.handle
 	}
@@ -175,15 +175,15 @@ func (d *descriptor) request(kind suite.LockKind, flock bool) suite.Lock {
 }
 
 // lock returns EAGAIN only if it is not to block.
-func (d *descriptor) lock(l suite.Lock, block bool) error {
-	r := &tree.Request{Lock: l, Blocking: block}
+func (d *descriptor) lock(l schema.Lock, block bool) error {
+	r := &posix.Request{Lock: l, Blocking: block}
 	for {
 		if err := d.file.Lock(d.p, r); !block || !errors.Is(err, syscall.EAGAIN) {
 			return err
 		}
 		select {
 		case <-r.Changed:
-		case <-time.After(tree.AskEvery):
+		case <-time.After(posix.AskEvery):
 		case <-d.p.Done():
 			return d.p.Err()
 		}

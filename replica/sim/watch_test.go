@@ -7,7 +7,7 @@ import (
 	"syscall"
 	"time"
 
-	"votefs/replica/wake"
+	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 

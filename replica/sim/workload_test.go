@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"votefs/replica/session"
-	"votefs/replica/wake"
-	"votefs/store/span"
+	"votefs/store/base/span"
+	"votefs/store/base/wake"
 )
 
 // The map holds a few groups of keys, and each transaction works within one group. Each transaction

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"votefs/replica/wire"
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 // Page is the entries of a range of keys that lie below Next.

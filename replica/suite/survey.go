@@ -7,8 +7,8 @@ import (
 
 	"votefs/replica/quorum"
 	"votefs/replica/wire"
+	"votefs/store/base/span"
 	"votefs/store/record"
-	"votefs/store/span"
 )
 
 const surveyTimeout = 2 * time.Second

@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"votefs/replica/wake"
-	"votefs/store/span"
+	"votefs/store/base/span"
+	"votefs/store/base/wake"
 )
 
 // ErrUnexpected answers a message that the receiver has no part in, or that is out of turn.

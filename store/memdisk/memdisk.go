@@ -9,7 +9,7 @@ import (
 	"github.com/tidwall/btree"
 
 	"votefs/store"
-	"votefs/store/span"
+	"votefs/store/base/span"
 )
 
 var errPowerCut = errors.New("the disk has lost power")

@@ -1,0 +1,25 @@
+package commands
+
+import (
+	"github.com/urfave/cli/v2"
+
+	"votefs/cmd/internal/admin"
+	"votefs/cmd/internal/report"
+)
+
+func locksCommand() *cli.Command {
+	return &cli.Command{
+		Name:        "locks",
+		Usage:       "list the advisory locks on every node, or those at PATH and below, and who waits for them",
+		ArgsUsage:   "[PATH]",
+		Description: "Example: votefs locks /mnt/votefs/app.db",
+		Flags:       adminFlags(),
+		Action: func(c *cli.Context) error {
+			locks, err := admin.GetLocks.Call(c.Context, client(c), optionalPath(c))
+			if err != nil {
+				return err
+			}
+			return show(c, locks, report.Locks(locks))
+		},
+	}
+}

@@ -1,0 +1,62 @@
+package commands
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+)
+
+// mergeRepeats takes a command line from flagsFirst. It joins the values of a repeated flag that takes a list. Of any
+// other's it keeps the last, as scripts that override a default expect, and warns.
+func mergeRepeats(commands []*cli.Command, argv []string) []string {
+	words := depth(commands, argv[1:])
+	if words == 0 {
+		return argv
+	}
+	command := find(commands, argv[1])
+	for _, word := range argv[2 : 1+words] {
+		command = find(command.Subcommands, word)
+	}
+	merged, rest := slices.Clone(argv[:1+words]), argv[1+words:]
+	places := map[string]int{} // in merged, as NAME=VALUE
+	for len(rest) > 0 && rest[0] != "--" {
+		name, text, attached := strings.Cut(strings.TrimLeft(rest[0], "-"), "=")
+		i := slices.IndexFunc(command.Flags, func(f cli.Flag) bool { return slices.Contains(f.Names(), name) })
+		if i < 0 {
+			break // the parser has the words for that
+		}
+		flag, _ := command.Flags[i].(cli.DocGenerationFlag)
+		switch {
+		case attached:
+		case !flag.TakesValue():
+			text = "true"
+		case len(rest) == 1:
+			return append(merged, rest...)
+		default:
+			text, rest = rest[1], rest[1:]
+		}
+		rest = rest[1:]
+		given := dashed(name) + "=" + text
+		_, collects := command.Flags[i].(*cli.StringSliceFlag)
+		switch at, repeated := places[name]; {
+		case !repeated || collects:
+			places[name], merged = len(merged), append(merged, given)
+		case merged[at] == given:
+		case takesList(flag):
+			merged[at] += "," + text
+		default:
+			// Not quoted: they could be tokens.
+			fmt.Fprintf(os.Stderr, "votefs: warning: %s is given twice and takes one value, so only the last counts\n", dashed(name))
+			merged[at] = given
+		}
+	}
+	return append(merged, rest...)
+}
+
+// takesList goes by the flag's help, which is what tells users so.
+func takesList(flag cli.DocGenerationFlag) bool {
+	return strings.Contains(flag.GetUsage(), ",...`") || strings.Contains(flag.GetUsage(), "`NODES`")
+}

@@ -1,0 +1,58 @@
+package commands
+
+import (
+	"fmt"
+	"runtime"
+	"runtime/debug"
+
+	"github.com/urfave/cli/v2"
+
+	"votefs/membership"
+	"votefs/store"
+)
+
+const release = "0.1.0"
+
+type version struct {
+	Release    string `json:"release"`
+	Commit     string `json:"commit"`
+	Go         string `json:"go"`
+	Platform   string `json:"platform"`
+	DiskFormat int    `json:"disk_format"`
+	Protocol   int    `json:"protocol"`
+}
+
+// ownVersion has the commit if the go command recorded it, as it does in a git
+// clone unless told -buildvcs=false.
+func ownVersion() version {
+	v := version{
+		Release: release, Commit: "unknown", Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH,
+		DiskFormat: store.Format, Protocol: membership.ProtocolVersion,
+	}
+	info, ok := debug.ReadBuildInfo()
+	if !ok {
+		return v
+	}
+	for _, setting := range info.Settings {
+		if setting.Key == "vcs.revision" {
+			v.Commit = setting.Value
+		} else if setting.Key == "vcs.modified" && setting.Value == "true" {
+			v.Commit += "-modified"
+		}
+	}
+	return v
+}
+
+func versionCommand() *cli.Command {
+	return &cli.Command{
+		Name:        "version",
+		Usage:       "print this program's release, disk format and protocol version",
+		Description: "Example: votefs version --json",
+		Flags:       []cli.Flag{jsonFlag()},
+		Action: func(c *cli.Context) error {
+			v := ownVersion()
+			return show(c, v, fmt.Sprintf("votefs %s\ncommit       %s\nbuilt with   %s for %s\ndisk format  %d\nprotocol     %d\n",
+				v.Release, v.Commit, v.Go, v.Platform, v.DiskFormat, v.Protocol))
+		},
+	}
+}

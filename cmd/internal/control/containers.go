@@ -1,0 +1,155 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+	"syscall"
+
+	"votefs/cmd/internal/admin"
+	"votefs/cmd/internal/layout"
+	"votefs/fs/fusefs"
+	"votefs/membership"
+	"votefs/replica"
+	"votefs/replica/quorum"
+	"votefs/replica/session"
+	"votefs/store/record"
+)
+
+// CreateContainer records a container in the catalog, starts it on its nodes,
+// and only then gives it its place in the tree.
+func (o *Operator) CreateContainer(ctx context.Context, want admin.Layout) (outcome admin.Outcome, err error) {
+	if err := o.vetCreation(ctx, want); err != nil {
+		return outcome, err
+	}
+	founder := want.Rules.Members[slices.IndexFunc(want.Rules.Members, quorum.MayCoordinate)].Node
+	c, err := o.members.AddContainer(ctx, want.Path, founder)
+	if err != nil {
+		return outcome, err
+	} else if c.Ready {
+		return outcome, errExists(c.Path)
+	}
+	if err := o.start(ctx, c, founder, want.Rules); err != nil {
+		return outcome, errUnfinished(c, err)
+	}
+	err = o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open fusefs.Sessions) error {
+		return fusefs.Graft(ctx, open, c.Path, c.Number)
+	})
+	if refusal := explainGraft(c.Path, err); refusal != nil {
+		return outcome, errors.Join(refusal, o.members.RemoveContainer(ctx, c.ID))
+	}
+	if err == nil {
+		err = o.members.FinishContainer(ctx, c.ID)
+	}
+	if err != nil {
+		return outcome, errUnfinished(c, err)
+	}
+	outcome.Did("%s is now a container, with %s", c.Path, layout.Format(want.Rules))
+	o.settle(ctx, &outcome)
+	return outcome, nil
+}
+
+func (o *Operator) vetCreation(ctx context.Context, want admin.Layout) error {
+	if c, err := o.ContainerAt(want.Path); err == nil && c.Ready {
+		return errExists(c.Path)
+	}
+	if err := o.locate(want.Rules); err != nil {
+		return err
+	}
+	if err := o.awaitNodes(ctx, want.Path, replica.Status{}, want.Rules); err != nil {
+		return err
+	}
+	_, err := o.resolve(ctx, takeoverTimeout, path.Dir(want.Path))
+	if refusal := explainGraft(want.Path, err); refusal != nil {
+		return refusal
+	} else if err != nil {
+		return fmt.Errorf("cannot look up %s: %w", path.Dir(want.Path), err)
+	}
+	return nil
+}
+
+// start founds the container, or goes on from an attempt that may have had
+// other rules. Two founders would be two histories.
+func (o *Operator) start(ctx context.Context, c membership.Container, founder string, rules *record.Rules) error {
+	container := o.host.Container(c.ID)
+	if founder != c.Founder && container.Status(ctx, "").Rules == nil {
+		return fmt.Errorf("an earlier attempt began on node %s, which these rules do not rank first among the copies", c.Founder)
+	}
+	c.Ready = true // so that a refusal speaks of its votes
+	return o.whileHopeful(ctx, c, rules, func(ctx context.Context) error { return container.Create(ctx, rules) })
+}
+
+func errExists(path string) error {
+	return fmt.Errorf("%s is a container already; change its rules with `votefs container set`", path)
+}
+
+func errUnfinished(c membership.Container, cause error) error {
+	return fmt.Errorf("%s is only half made (%w); run this again to finish it, or undo it with `votefs container remove`", c.Path, cause)
+}
+
+// explainGraft words the errors which say that at cannot become a container's root.
+func explainGraft(at string, err error) error {
+	switch {
+	case errors.Is(err, syscall.ENOTEMPTY):
+		return fmt.Errorf("%s is not empty; rename it, create the container, and move its contents in with mv", at)
+	case errors.Is(err, syscall.ENOENT):
+		return fmt.Errorf("there is no directory %s; make it first", path.Dir(at))
+	case errors.Is(err, syscall.ENOTDIR), errors.Is(err, syscall.EEXIST), errors.Is(err, syscall.ELOOP),
+		errors.Is(err, syscall.EBUSY), errors.Is(err, syscall.ENAMETOOLONG), errors.Is(err, syscall.EINVAL):
+		return fmt.Errorf("%s cannot be a container (%w); name an empty or missing directory, with no symbolic link on the way", at, err)
+	}
+	return nil
+}
+
+// RemoveContainer takes a container out of the tree, and then out of the
+// catalog. It must be empty, half made, or given up for lost.
+func (o *Operator) RemoveContainer(ctx context.Context, request admin.Sacrifice) (outcome admin.Outcome, err error) {
+	c, err := o.ContainerAt(request.Path)
+	if err != nil {
+		return outcome, err
+	} else if c.ID == replica.Root {
+		return outcome, errors.New("the root container holds the cluster's catalog, and cannot be removed; move it with `votefs container set /`")
+	}
+	p, err := o.resolve(ctx, takeoverTimeout, c.Path)
+	switch {
+	case errors.Is(err, syscall.ENOENT), errors.Is(err, syscall.ENOTDIR):
+		err = nil // never grafted, or pruned by an earlier attempt
+	case err == nil && p.container == c.Number:
+		err = o.prune(ctx, c, request.AcceptDataLoss)
+	}
+	if err != nil {
+		return outcome, fmt.Errorf("cannot remove %s: %w", c.Path, err)
+	}
+	if err := o.members.RemoveContainer(ctx, c.ID); err != nil {
+		return outcome, fmt.Errorf("%w; run this again to finish", err)
+	}
+	outcome.Did("%s is removed, and its nodes delete their stores.", c.Path)
+	return outcome, nil
+}
+
+func (o *Operator) prune(ctx context.Context, c membership.Container, acceptLoss bool) error {
+	for _, other := range o.Containers() {
+		if strings.HasPrefix(other.Path, c.Path+"/") {
+			return fmt.Errorf("the container %s is inside it; remove that first", other.Path)
+		}
+	}
+	lost := !o.awaitWritable(ctx, c.ID).Writable
+	if lost && !acceptLoss {
+		return errors.New("it has no write quorum, so it cannot be shown to be empty; start its nodes or, to give up all that is in it, add --accept-data-loss")
+	}
+	err := o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open fusefs.Sessions) error {
+		return fusefs.Prune(ctx, func(number uint16, options session.Options) (*session.Session, error) {
+			if lost && number == c.Number {
+				return nil, errors.New("the container is given up") // upon which Prune does not look inside
+			}
+			return open(number, options)
+		}, c.Path, c.Number)
+	})
+	if errors.Is(err, syscall.ENOTEMPTY) {
+		return errors.New("it is not empty; move or delete what is in it first")
+	}
+	return err
+}

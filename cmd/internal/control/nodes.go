@@ -1,0 +1,110 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"votefs/cmd/internal/admin"
+	"votefs/cmd/internal/layout"
+	"votefs/membership"
+	"votefs/replica"
+	"votefs/store/record"
+)
+
+// RemoveNode takes a node out of every container's rules, and then out of the cluster.
+func (o *Operator) RemoveNode(ctx context.Context, name string) (outcome admin.Outcome, err error) {
+	if _, err := o.members.Member(name); err != nil {
+		return outcome, err
+	}
+	if name == o.members.Self().Name {
+		return outcome, fmt.Errorf("node %s cannot remove itself; run this on another node", name)
+	}
+	err = o.unseat(ctx, name, &outcome, func(status replica.Status) (*record.Rules, error) {
+		if onlyCurrentCopy(status, name) {
+			return nil, errors.New("it has the only current copy; wait for another to fill, or hand its seat on with `votefs node replace`")
+		}
+		next, err := layout.Without(status.Rules, name)
+		if err != nil {
+			return nil, fmt.Errorf("without it, %w, with `votefs container set`", err)
+		}
+		return next, nil
+	})
+	if err != nil {
+		return outcome, err
+	}
+	if err := o.members.Remove(ctx, name); err != nil {
+		return outcome, err
+	}
+	outcome.Did("Node %s is removed, and its key is refused. If it still runs, stop it and delete its data directory.", name)
+	return outcome, nil
+}
+
+func onlyCurrentCopy(status replica.Status, node string) bool {
+	current := slices.DeleteFunc(slices.Clone(status.Representatives), func(r replica.Representative) bool {
+		return r.State != replica.Current || r.Kind == "witness" || r.Joining
+	})
+	return len(current) == 1 && current[0].Node == node
+}
+
+// ReplaceNode gives one node each seat that another has.
+func (o *Operator) ReplaceNode(ctx context.Context, r admin.Replacement) (outcome admin.Outcome, err error) {
+	for _, name := range []string{r.Old, r.New} {
+		if _, err := o.members.Member(name); err != nil {
+			return outcome, err
+		}
+	}
+	if r.Old == r.New {
+		return outcome, fmt.Errorf("node %s cannot replace itself; if its data directory is gone, use `votefs serve --join TOKEN --replace` there", r.Old)
+	}
+	err = o.unseat(ctx, r.Old, &outcome, func(status replica.Status) (*record.Rules, error) {
+		return layout.Replacing(status.Rules, r.Old, r.New)
+	})
+	if err != nil {
+		return outcome, err
+	}
+	outcome.Did("Node %s represents no container now. To take it out of the cluster, run `votefs node remove %[1]s`.", r.Old)
+	o.settle(ctx, &outcome)
+	return outcome, nil
+}
+
+// unseat gives each container that node represents the rules that successor
+// returns. It changes none unless all can change.
+func (o *Operator) unseat(ctx context.Context, node string, outcome *admin.Outcome, successor func(replica.Status) (*record.Rules, error)) error {
+	type step struct {
+		container membership.Container
+		next      *record.Rules
+	}
+	var steps []step
+	for _, c := range o.Containers() {
+		status := o.awaitWritable(ctx, c.ID)
+		var next *record.Rules
+		var err error
+		switch {
+		case status.Rules == nil || c.ID == replica.Root && !status.Writable:
+			err = errNoQuorum(c, status)
+		case status.Rules.Member(node) == nil:
+			continue
+		default:
+			if next, err = successor(status); err == nil {
+				err = o.locate(next)
+			}
+			if err == nil {
+				err = o.vet(ctx, c, status, next)
+			}
+		}
+		if err != nil {
+			return fmt.Errorf("nothing has changed, because %s cannot spare node %s: %w", c.Path, node, err)
+		}
+		if steps = append(steps, step{c, next}); !status.Rules.Pinned {
+			outcome.Warnings = append(outcome.Warnings, "nodes that join from now on get no vote by themselves; give them one with `votefs container set /`")
+		}
+	}
+	for _, s := range steps {
+		if err := o.impose(ctx, s.container, s.next, outcome); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,229 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"strings"
+	"sync"
+	"time"
+
+	"votefs/cmd/internal/admin"
+	"votefs/fs/fusefs"
+	"votefs/membership"
+	"votefs/replica"
+	"votefs/store/base/span"
+	"votefs/store/base/wake"
+)
+
+const (
+	// scrubTurnWait lets a scrub that has just been interrupted end.
+	scrubTurnWait = 5 * time.Second
+	// backgroundRest keeps a background scrub to a tenth of the time.
+	backgroundRest = 9
+)
+
+// Scrubs runs a node's scrubs: one for a command, and one in the background.
+type Scrubs struct {
+	operator *Operator
+	log      *slog.Logger
+	turn     chan struct{}
+
+	mu       sync.Mutex
+	progress admin.ScrubProgress
+}
+
+// NewScrubs returns a Scrubs that logs what it finds.
+func NewScrubs(o *Operator, log *slog.Logger) *Scrubs {
+	return &Scrubs{operator: o, log: log, turn: make(chan struct{}, 1)}
+}
+
+// Progress says how far Run has come.
+func (s *Scrubs) Progress(context.Context, admin.None) (admin.ScrubProgress, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.progress, nil
+}
+
+func (s *Scrubs) show(progress admin.ScrubProgress) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.progress = progress
+}
+
+// Run scrubs every copy of all that is at or below path.
+func (s *Scrubs) Run(ctx context.Context, path string) (result admin.Scrub, err error) {
+	select {
+	case s.turn <- struct{}{}:
+		defer func() { <-s.turn }()
+	case <-time.After(scrubTurnWait):
+		return result, errors.New("this node is running another `votefs scrub`; wait for that one, or interrupt it")
+	}
+	defer s.show(admin.ScrubProgress{})
+	var jobs []*scrubJob
+	if _, err := s.operator.ContainerAt(path); err != nil {
+		p, err := s.operator.resolve(ctx, takeoverTimeout, path)
+		if errors.Is(err, errTreeUnavailable) {
+			return result, fmt.Errorf("cannot look up %s: %w", path, err)
+		} else if err != nil {
+			return result, fmt.Errorf("cannot look up %s (%w); give a path in a mount, or from the filesystem's root", path, err)
+		}
+		c, err := s.operator.Numbered(p.container)
+		if err != nil {
+			return result, err
+		}
+		j := s.newJob(ctx, c, false)
+		j.result.Path = path
+		j.top, _ = fusefs.Concerns(p.key)
+		jobs = append(jobs, j)
+	}
+	for _, c := range s.operator.Containers() {
+		if c.Ready && strings.HasPrefix(c.Path+"/", strings.TrimSuffix(path, "/")+"/") {
+			jobs = append(jobs, s.newJob(ctx, c, false))
+		}
+	}
+	for _, j := range jobs {
+		if j.run(ctx, &ScrubPlace{}, func() {}); ctx.Err() != nil {
+			return result, ctx.Err()
+		}
+		result.Containers = append(result.Containers, j.result)
+	}
+	return result, nil
+}
+
+// ScrubPlace is where a scrub of a container has got to.
+type ScrubPlace struct {
+	Key      []byte `json:"key,omitempty"`
+	Doubtful bool   `json:"doubtful,omitempty"`
+}
+
+// Background slowly scrubs this node's store of a container, from place on, and calls moved whenever it has
+// updated that. The first representative that answers also checks the structure.
+func (s *Scrubs) Background(ctx context.Context, c membership.Container, place *ScrubPlace, moved func()) {
+	if c.Ready && s.operator.host.Container(c.ID).Represented() {
+		s.newJob(ctx, c, true).run(ctx, place, moved)
+	}
+}
+
+// A scrubJob is the scrub of one container, or of what lies below one of its inodes.
+type scrubJob struct {
+	*Scrubs
+	findings
+	container  membership.Container
+	top        uint64 // 0 for the whole
+	background bool
+	pause      func() error
+	stage      string
+	staged     uint64 // records read in this stage
+
+	copies    *replica.Scrub
+	structure *fusefs.Scrubber
+	restored  []string // keys that mounts may have cached as they were
+}
+
+func (s *Scrubs) newJob(ctx context.Context, c membership.Container, background bool) *scrubJob {
+	j := &scrubJob{Scrubs: s, findings: newFindings(c.Path), container: c, background: background, pause: wake.Pace(ctx, 0)}
+	name := "scrub"
+	if background {
+		name, j.pause = "background-scrub", wake.Pace(ctx, backgroundRest)
+	}
+	j.structure = fusefs.NewScrubber(s.operator.Sessions(name), fusefs.ScrubOptions{
+		Node: j.self(), Container: c.Number, Pause: j.pause, Found: j.addFault,
+		Safe: func() bool { return !j.copies.Doubtful },
+		Checked: func(records uint64) {
+			if j.top == 0 {
+				j.advance(records)
+			}
+		},
+	})
+	return j
+}
+
+func (j *scrubJob) self() string { return j.operator.members.Self().Name }
+
+func (j *scrubJob) enter(stage string) {
+	j.stage, j.staged = stage, 0
+	j.advance(0)
+}
+
+func (j *scrubJob) advance(records uint64) {
+	if j.staged += records; !j.background {
+		r := &j.result
+		j.show(admin.ScrubProgress{Path: r.Path, Stage: j.stage, Records: j.staged, Bytes: r.Bytes, Found: r.Mended + r.Lost + r.Unmended})
+	}
+}
+
+func (j *scrubJob) run(ctx context.Context, place *ScrubPlace, moved func()) {
+	var err error
+	j.copies, err = j.operator.host.Container(j.container.ID).NewScrub(ctx, replica.ScrubOptions{
+		Background: j.background, Pause: j.pause,
+		Found: func(d replica.Damage) {
+			if j.addDamage(d); d.Kind == replica.LostRecord && len(j.restored) < maxFindings {
+				j.restored = append(j.restored, d.Key)
+			}
+		},
+		Checked: func(records, bytes uint64) {
+			j.result.Records, j.result.Bytes = j.result.Records+records, j.result.Bytes+bytes
+			j.advance(records)
+		},
+	})
+	if err != nil {
+		j.result.Unchecked = append(j.result.Unchecked, admin.Unchecked{Reason: err.Error()})
+		return
+	}
+	if j.top != 0 {
+		err = j.part(ctx)
+	} else {
+		err = j.whole(ctx, place, moved)
+	}
+	if err != nil {
+		j.result.Unchecked = append(j.result.Unchecked, admin.Unchecked{Reason: "the tree could not be checked to its end: " + err.Error()})
+	}
+	j.addUnchecked(j.copies)
+	if len(j.restored) > 0 {
+		_ = j.structure.Refresh(ctx, j.restored) // without a quorum, mounts lose their caches anyway
+	}
+	j.enter("naming files")
+	j.name(ctx, j.structure, j.container.Path)
+	j.tell(j.log.With("container", j.container.Path))
+}
+
+func (j *scrubJob) whole(ctx context.Context, place *ScrubPlace, moved func()) error {
+	keys := replica.Everything
+	if j.copies.Doubtful = place.Doubtful; len(place.Key) > 0 {
+		keys.Lo = string(place.Key)
+	}
+	j.enter("verifying the stores' files")
+	if err := j.copies.Tables(ctx); err != nil {
+		return err
+	}
+	j.enter("verifying copies")
+	for !keys.Empty() {
+		next, err := j.copies.Page(ctx, keys)
+		if err != nil {
+			return err
+		}
+		keys.Lo, *place = next, ScrubPlace{[]byte(next), j.copies.Doubtful}
+		moved()
+	}
+	j.enter("accounting for payloads")
+	if err := j.copies.Audit(ctx); err != nil {
+		return err
+	}
+	if nodes := j.copies.Nodes(); len(nodes) == 0 || j.background && nodes[0] != j.self() {
+		return nil
+	}
+	j.enter("checking the tree")
+	return j.structure.Whole(ctx)
+}
+
+func (j *scrubJob) part(ctx context.Context) error {
+	j.enter("verifying copies")
+	return j.structure.Below(ctx, j.top, func(keys span.Range) (err error) {
+		for !keys.Empty() && err == nil {
+			keys.Lo, err = j.copies.Page(ctx, keys)
+		}
+		return err
+	})
+}

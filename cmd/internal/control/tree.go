@@ -1,0 +1,94 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"votefs/cmd/internal/admin"
+	"votefs/fs/fusefs"
+	"votefs/membership"
+	"votefs/replica/session"
+)
+
+// briefTimeout is for a look-up that there is a way to do without.
+const briefTimeout = 2 * time.Second
+
+var errTreeUnavailable = errors.New("a container on the way has no quorum, and `votefs status` says which votes are missing")
+
+// Sessions opens sessions called name. Each supersedes this node's last one of
+// that name in its container.
+func (o *Operator) Sessions(name string) fusefs.Sessions {
+	return func(number uint16, options session.Options) (*session.Session, error) {
+		c, err := o.Numbered(number)
+		if err != nil {
+			return nil, err
+		}
+		return o.host.Container(c.ID).NewSession(name, options), nil
+	}
+}
+
+// Numbered finds a container by its number.
+func (o *Operator) Numbered(number uint16) (membership.Container, error) {
+	for _, c := range o.Containers() {
+		if c.Number == number {
+			return c, nil
+		}
+	}
+	return membership.Container{}, fmt.Errorf("this node knows no container number %d", number)
+}
+
+// inTree runs a step on the directory tree, and says so if it met no quorum.
+func (o *Operator) inTree(ctx context.Context, timeout time.Duration, step func(context.Context, fusefs.Sessions) error) error {
+	o.treeMu.Lock()
+	defer o.treeMu.Unlock()
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	err := step(ctx, o.Sessions("admin"))
+	if err != nil && ctx.Err() != nil {
+		return errTreeUnavailable
+	}
+	return err
+}
+
+// place is where a path leads.
+type place struct {
+	container uint16
+	key       string
+	isRoot    bool
+}
+
+func (o *Operator) resolve(ctx context.Context, timeout time.Duration, path string) (p place, err error) {
+	err = o.inTree(ctx, timeout, func(ctx context.Context, open fusefs.Sessions) (err error) {
+		p.container, p.key, p.isRoot, err = fusefs.Locate(ctx, open, path)
+		return err
+	})
+	return p, err
+}
+
+// Votes describes one file's container, with each representative's version of
+// that file. Of a container's own path it can speak without any quorum.
+func (o *Operator) Votes(ctx context.Context, path string) (admin.Container, error) {
+	if c, err := o.ContainerAt(path); err == nil {
+		whole := o.describe(ctx, c, "")
+		if !whole.Writable {
+			return whole, nil
+		}
+		if p, err := o.resolve(ctx, briefTimeout, path); err == nil && p.container == c.Number {
+			return o.describe(ctx, c, p.key), nil
+		}
+		return whole, nil
+	}
+	p, err := o.resolve(ctx, takeoverTimeout, path)
+	if errors.Is(err, errTreeUnavailable) {
+		return admin.Container{}, fmt.Errorf("cannot look up %s: %w", path, err)
+	} else if err != nil {
+		return admin.Container{}, fmt.Errorf("cannot look up %s (%w); give a path in a mount, or from the filesystem's root", path, err)
+	}
+	c, err := o.Numbered(p.container)
+	if err != nil {
+		return admin.Container{}, err
+	}
+	return o.describe(ctx, c, p.key), nil
+}

@@ -1,0 +1,81 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"maps"
+	"math"
+	"path"
+	"slices"
+	"sync"
+	"time"
+
+	"votefs/cmd/internal/admin"
+)
+
+const (
+	locksQuestion = "Locks"
+	locksTimeout  = 2 * time.Second
+)
+
+// ownLocks lists the locks on this node's mounts.
+func (n *Node) ownLocks(context.Context, []byte) ([]byte, error) {
+	var locks []admin.Lock
+	for _, m := range n.liveMounts() {
+		top, _ := n.operator.Numbered(m.Container) // its mount ends if it has been removed
+		for _, l := range m.mounted.Locks() {
+			lock := admin.Lock{
+				Inode: l.Ino, Type: "fcntl", Exclusive: l.Exclusive, Start: l.Start,
+				Node: n.members.Self().Name, Pid: l.Pid, Command: l.Command, Waiting: l.Waiting,
+			}
+			if l.Path != "" {
+				lock.Path = path.Join(top.Path, l.Path)
+			}
+			if l.Flock {
+				lock.Type = "flock"
+			}
+			if l.End < math.MaxInt64 {
+				lock.End = &l.End
+			}
+			locks = append(locks, lock)
+		}
+	}
+	return json.Marshal(locks)
+}
+
+func (n *Node) liveMounts() []mountSettings {
+	n.mounts.mu.Lock()
+	defer n.mounts.mu.Unlock()
+	return slices.Collect(maps.Values(n.mounts.live))
+}
+
+// locks asks every node for its locks at a path and below. It needs no quorum.
+func (n *Node) locks(ctx context.Context, under string) (admin.Locks, error) {
+	ctx, cancel := context.WithTimeout(ctx, locksTimeout)
+	defer cancel()
+	names := n.members.Names()
+	lists, errs := make([][]admin.Lock, len(names)), make([]error, len(names))
+	var asking sync.WaitGroup
+	for i, name := range names {
+		asking.Go(func() {
+			var answer []byte
+			if answer, errs[i] = n.members.Ask(ctx, name, locksQuestion, nil); errs[i] == nil {
+				errs[i] = json.Unmarshal(answer, &lists[i])
+			}
+		})
+	}
+	asking.Wait()
+	all := admin.Locks{Locks: []admin.Lock{}, Unanswered: []string{}}
+	for i, name := range names {
+		if errs[i] != nil {
+			all.Unanswered = append(all.Unanswered, name)
+		}
+		all.Locks = append(all.Locks, slices.DeleteFunc(lists[i], func(l admin.Lock) bool { return !within(under, l.Path) })...)
+	}
+	rank := map[bool]int{true: 1}
+	slices.SortStableFunc(all.Locks, func(a, b admin.Lock) int {
+		return cmp.Or(cmp.Compare(a.Path, b.Path), cmp.Compare(rank[a.Waiting], rank[b.Waiting]), cmp.Compare(a.Start, b.Start))
+	})
+	return all, nil
+}

@@ -1,0 +1,75 @@
+package report
+
+import (
+	"cmp"
+	"fmt"
+	"regexp"
+	"strings"
+	"unicode/utf8"
+
+	"votefs/cmd/internal/admin"
+)
+
+// Colours, as a terminal's codes.
+const (
+	red    = "31"
+	green  = "32"
+	yellow = "33"
+)
+
+var colourCode = regexp.MustCompile("\x1b\\[[0-9]*m")
+
+func paint(colour, text string) string { return "\x1b[" + colour + "m" + text + "\x1b[0m" }
+
+// Plain takes the colours out of a report.
+func Plain(text string) string { return colourCode.ReplaceAllString(text, "") }
+
+// table aligns columns. text/tabwriter would count the colours' codes as text.
+func table(rows [][]string) string {
+	width := func(cell string) int { return utf8.RuneCountInString(Plain(cell)) }
+	widths := make([]int, len(rows[0]))
+	for _, row := range rows {
+		for i, cell := range row {
+			widths[i] = max(widths[i], width(cell))
+		}
+	}
+	var text strings.Builder
+	for _, row := range rows {
+		last := len(row) - 1
+		for i, cell := range row[:last] {
+			text.WriteString(cell + strings.Repeat(" ", widths[i]-width(cell)+2))
+		}
+		text.WriteString(row[last] + "\n")
+	}
+	return text.String()
+}
+
+// List words names as "a, b and c".
+func List(names []string, conjunction string) string {
+	last := len(names) - 1
+	if last < 1 {
+		return strings.Join(names, "")
+	}
+	return strings.Join(names[:last], ", ") + " " + conjunction + " " + names[last]
+}
+
+func commas(names []string) string { return cmp.Or(strings.Join(names, ", "), "-") }
+
+func plural(n uint64, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return fmt.Sprintf("%d %s", n, noun)
+}
+
+// lag words how far a representative is behind.
+func lag(c admin.Container, r admin.Representative) string {
+	var parts []string
+	if behind := c.Behind(r); behind > 0 {
+		parts = append(parts, plural(behind, "version")+" behind")
+	}
+	if r.Wanted > 0 {
+		parts = append(parts, plural(r.Wanted, "payload")+" to fetch")
+	}
+	return cmp.Or(strings.Join(parts, ", "), "nearly done")
+}

@@ -1,0 +1,43 @@
+package web
+
+import (
+	"votefs/cmd/internal/admin"
+	"votefs/cmd/internal/report"
+	"votefs/replica"
+)
+
+type seat struct{ container, node string }
+
+// repairs are those under way. One that ends is forgotten, so that the next is measured by its own size.
+type repairs map[seat]*repair
+
+type repair struct {
+	from     uint64 // the version that it was first seen at
+	progress report.Progress
+	done     float64
+}
+
+func (before repairs) follow(s admin.Status) repairs {
+	now := repairs{}
+	for _, c := range s.Containers {
+		for _, r := range c.Representatives {
+			if !answers(r) || r.Forked || r.State == replica.Current || r.Version >= c.Version && r.Wanted == 0 {
+				continue
+			}
+			key := seat{c.ID, r.Node}
+			if now[key] = before[key]; now[key] == nil || r.Version < now[key].from {
+				now[key] = &repair{from: r.Version}
+			}
+			now[key].advance(c.Version, r)
+		}
+	}
+	return now
+}
+
+// advance counts only the versions that were missed, which may be a tiny part of all.
+func (p *repair) advance(newest uint64, r admin.Representative) {
+	missed := admin.Container{Version: max(newest, r.Version) - p.from, Representatives: []admin.Representative{
+		{State: replica.Obsolete, Version: r.Version - p.from, Wanted: r.Wanted},
+	}}
+	p.done, _ = p.progress.Update(admin.Status{Containers: []admin.Container{missed}}, "")
+}

@@ -1,0 +1,75 @@
+package web
+
+import (
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"votefs/boot"
+	"votefs/cmd/internal/admin"
+	"votefs/cmd/internal/report"
+	"votefs/replica"
+)
+
+// A view is all that any route may tell of the cluster.
+type view struct {
+	Self       string       `json:"self"`
+	Health     admin.Health `json:"health"`
+	Nodes      []admin.Node `json:"nodes"`
+	Segments   []segment    `json:"segments"`
+	Containers []container  `json:"containers"`
+
+	deadMounts []string
+}
+
+// A segment leaves out the fence command, which may hold a password.
+type segment struct {
+	Name     string       `json:"name"`
+	Proof    boot.Proof   `json:"proof"`
+	Ghosts   []boot.Ghost `json:"ghosts"`
+	Grantors []string     `json:"grantors"`
+	Unready  []string     `json:"unready"`
+}
+
+// A container has its path, there and in its advice, in legible form.
+type container struct {
+	admin.Container
+	// Repairs says how far, from 0 to 1, each node that is being filled has come.
+	Repairs map[string]float64 `json:"repairs"`
+
+	truePath string
+}
+
+func newView(s admin.Status, all admin.Segments, repairs repairs) *view {
+	v := &view{Self: s.Self, Health: s.Health(), Nodes: s.Nodes, deadMounts: s.DeadMounts}
+	for _, g := range all.Segments {
+		v.Segments = append(v.Segments, segment{Name: g.Name, Proof: g.Proof, Ghosts: g.Ghosts, Grantors: g.Grantors, Unready: g.Unready})
+	}
+	for _, c := range s.Containers {
+		shown := container{Container: c, Repairs: map[string]float64{}, truePath: c.Path}
+		shown.Path, shown.Advice = legible(c.Path), nil
+		for _, line := range report.Advice(admin.Status{Self: s.Self, Removed: s.Removed, Nodes: s.Nodes, Containers: []admin.Container{c}}) {
+			shown.Advice = append(shown.Advice, strings.ReplaceAll(strings.TrimPrefix(line, c.Path+": "), c.Path, shown.Path))
+		}
+		for _, r := range c.Representatives {
+			if repair := repairs[seat{c.ID, r.Node}]; repair != nil {
+				shown.Repairs[r.Node] = repair.done
+			}
+		}
+		v.Containers = append(v.Containers, shown)
+	}
+	return v
+}
+
+// legible quotes a path that is not all visible text. Paths begin with a slash, so no two come out alike.
+func legible(path string) string {
+	if utf8.ValidString(path) && !strings.ContainsFunc(path, func(r rune) bool { return !strconv.IsPrint(r) }) {
+		return path
+	}
+	return strconv.Quote(path)
+}
+
+// answers reports whether a representative's figures are known.
+func answers(r admin.Representative) bool {
+	return r.State != replica.Down && r.State != replica.Ghost
+}

@@ -1,0 +1,96 @@
+package fusefs
+
+import (
+	"sync/atomic"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"votefs/fs/posix"
+)
+
+const (
+	// minEntryBytes and minPlusEntryBytes are the least room that a name takes in a reply.
+	minEntryBytes     = 32
+	minPlusEntryBytes = 160
+	// maxPlus is how many names of a listing come with their attributes. Programs list a directory before they stat
+	// its files, and by the end of a longer one the kernel would have dropped them again.
+	maxPlus = 1 << 14
+)
+
+// A directory is an open one.
+type directory struct {
+	*posix.File
+	*listing
+
+	given atomic.Uint64 // how many entries have been asked for since it was last at the start
+}
+
+// OpenDir is opendir.
+func (h *handler) OpenDir(interrupt <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	c := h.begin(interrupt, &in.InHeader)
+	err := c.tree.SettleTimes(c, c.ino)
+	if err == nil {
+		out.Fh = h.dirs.add(&directory{File: c.tree.Handle(c.ino), listing: h.listings.open(c.ino)})
+	}
+	return c.status(err)
+}
+
+// ReadDir is getdents.
+func (h *handler) ReadDir(interrupt <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	c := h.begin(interrupt, &in.InHeader)
+	add := func(entry fuse.DirEntry) (bool, error) {
+		h.noteListed(c, entry.Ino)
+		return out.AddDirEntry(entry), nil
+	}
+	return c.status(h.dirs.get(in.Fh).list(c, c.tree, in.Offset, int(in.Size/minEntryBytes)+1, add))
+}
+
+// ReadDirPlus is getdents with a lookup of each name.
+func (h *handler) ReadDirPlus(interrupt <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	c := h.begin(interrupt, &in.InHeader)
+	type found struct {
+		out   *fuse.EntryOut
+		entry posix.Entry
+	}
+	limit := int(in.Size/minPlusEntryBytes) + 1
+	lookups := make([]found, 0, limit)
+	d := h.dirs.get(in.Fh)
+	if in.Offset == 0 {
+		d.given.Store(0)
+	}
+	err := d.list(c, c.tree, in.Offset, limit, func(entry fuse.DirEntry) (bool, error) {
+		h.noteListed(c, entry.Ino)
+		entryOut := out.AddDirLookupEntry(entry)
+		if entryOut == nil || entry.Name == "." || entry.Name == ".." || d.given.Add(1) > maxPlus {
+			return entryOut != nil, nil
+		}
+		// A name that has gone since it was listed gets inode 0, which the kernel takes for no lookup at all.
+		e, err := c.tree.Lookup(c, c.ino, entry.Name)
+		// So does another container's root, since that container may not answer.
+		if err == nil && e.Ino != 0 && !c.leaves(e.Ino) {
+			lookups = append(lookups, found{entryOut, e})
+		}
+		return err == nil, err
+	})
+	// Timeouts run from the reply, so they are worked out last.
+	for i := range lookups {
+		fillEntry(lookups[i].out, &lookups[i].entry)
+		if err != nil {
+			c.tree.Kernel().Forget(lookups[i].entry.Ino, 1)
+		}
+	}
+	return c.status(err)
+}
+
+// FsyncDir is fsync of a directory.
+func (h *handler) FsyncDir(interrupt <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	c := h.begin(interrupt, &in.InHeader)
+	return c.status(h.dirs.get(in.Fh).Sync(c))
+}
+
+// ReleaseDir is closedir.
+func (h *handler) ReleaseDir(in *fuse.ReleaseIn) {
+	d := h.dirs.remove(in.Fh)
+	h.listings.close(d.listing)
+	d.Close()
+}

@@ -1,0 +1,152 @@
+// Package fusefs mounts the filesystem through FUSE. Its handlers only translate: package tree does the work.
+package fusefs
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"votefs/fs/fusefs/pump"
+	"votefs/fs/kernelcache"
+	"votefs/fs/posix"
+	"votefs/fs/schema"
+	"votefs/replica/session"
+)
+
+// A handler answers one mount's FUSE requests.
+type handler struct {
+	fuse.RawFileSystem // ENOSYS for what the kernel can do without: ioctl, poll
+
+	options  Options
+	owner    posix.Owner
+	root     uint64 // the inode that is mounted
+	forest   *forest
+	pump     *pump.Pump
+	features kernelcache.Features
+	ctx      context.Context // ends when calls should stop waiting, because the mount is going
+
+	files    handles[*file]
+	dirs     handles[*directory]
+	listings listings
+	waiting  sync.Map // the blocked lock requests, each with its schema.Wait
+	retries  recent   // threads that have just got ESTALE, for which the kernel is walking the path again
+	listers  recent   // processes that have just listed the name of another container
+}
+
+func (h *handler) String() string { return "votefs" }
+
+// inode returns the inode that the kernel means. It knows each by its number, but for the one that is mounted.
+func (h *handler) inode(nodeID uint64) uint64 {
+	// Requests that are about no inode have 0.
+	if nodeID <= fuse.FUSE_ROOT_ID {
+		return h.root
+	}
+	return nodeID
+}
+
+// nodeID is the inverse of inode.
+func (h *handler) nodeID(ino uint64) uint64 {
+	if ino == h.root {
+		return fuse.FUSE_ROOT_ID
+	}
+	return ino
+}
+
+// ForgetAttrs implements kernelcache.Notifier.
+func (h *handler) ForgetAttrs(ino uint64) bool { return h.pump.ForgetInode(h.nodeID(ino), -1, 0) }
+
+// Knows implements kernelcache.Notifier.
+func (h *handler) Knows(ino uint64) bool { return h.ForgetAttrs(ino) }
+
+// ForgetPages implements kernelcache.Notifier.
+func (h *handler) ForgetPages(ino, offset, length uint64) {
+	h.pump.ForgetInode(h.nodeID(ino), int64(offset), int64(length))
+}
+
+// ForgetName implements kernelcache.Notifier.
+func (h *handler) ForgetName(dir uint64, name string) { h.pump.ForgetName(h.nodeID(dir), name, false) }
+
+// ExpireName implements kernelcache.Notifier.
+func (h *handler) ExpireName(dir uint64, name string) { h.pump.ForgetName(h.nodeID(dir), name, true) }
+
+// Features implements kernelcache.Notifier.
+func (h *handler) Features() kernelcache.Features { return h.features }
+
+// Forget is the kernel dropping references to an inode.
+func (h *handler) Forget(nodeID, references uint64) {
+	ino := h.inode(nodeID)
+	h.forest.tree(ino).Kernel().Forget(ino, references)
+}
+
+// StatFs never waits, so df and umount work without a quorum.
+func (h *handler) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	total, free := h.forest.tree(h.inode(in.NodeId)).Space()
+	*out = fuse.StatfsOut{
+		Bsize: schema.PageSize, Frsize: schema.PageSize, NameLen: schema.MaxNameBytes,
+		Blocks: total / schema.PageSize, Bfree: free / schema.PageSize, Bavail: free / schema.PageSize,
+	}
+	return fuse.OK
+}
+
+// status ends a call, and gives the kernel its errno.
+func (c *call) status(err error) fuse.Status {
+	interrupted := c.end()
+	var errno syscall.Errno
+	switch {
+	case err == nil:
+		return fuse.OK
+	case errors.Is(err, session.ErrNoSpace):
+		return fuse.Status(syscall.ENOSPC)
+	case errors.Is(err, session.ErrReadOnly):
+		return fuse.EROFS
+	case errors.Is(err, context.Canceled) && interrupted:
+		return fuse.EINTR
+	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded), errors.Is(err, session.ErrClosed):
+		return fuse.EIO
+	}
+	// Only a bare errno is the tree's answer. A wrapped one comes from a disk or a socket.
+	if errno, _ = err.(syscall.Errno); errno == 0 { //nolint:errorlint
+		c.handler.options.Log.Error("a filesystem call failed", "error", err)
+		return fuse.EIO
+	}
+	if errno == syscall.ESTALE {
+		c.handler.retries.add(c.pid, time.Second)
+	}
+	return fuse.Status(errno)
+}
+
+// handles numbers open files or directories for the kernel.
+type handles[T any] struct {
+	mu   sync.Mutex
+	last uint64
+	open map[uint64]T
+}
+
+func (hs *handles[T]) add(handle T) uint64 {
+	hs.mu.Lock()
+	defer hs.mu.Unlock()
+	if hs.open == nil {
+		hs.open = map[uint64]T{}
+	}
+	hs.last++
+	hs.open[hs.last] = handle
+	return hs.last
+}
+
+func (hs *handles[T]) get(number uint64) T {
+	hs.mu.Lock()
+	defer hs.mu.Unlock()
+	return hs.open[number]
+}
+
+func (hs *handles[T]) remove(number uint64) T {
+	hs.mu.Lock()
+	defer hs.mu.Unlock()
+	handle := hs.open[number]
+	delete(hs.open, number)
+	return handle
+}

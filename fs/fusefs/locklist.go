@@ -1,0 +1,81 @@
+package fusefs
+
+import (
+	"fmt"
+	"os"
+	"strings"
+
+	"votefs/fs/posix"
+	"votefs/fs/schema"
+)
+
+// maxDepth ends a walk up names that other mounts' renames have made circular.
+const maxDepth = 2048
+
+// Lock is an advisory lock on a mount, or a request that waits for one.
+type Lock struct {
+	Ino                       uint64
+	Path                      string // from the mount's root, as this kernel last saw it; empty if that is not known
+	Start, End                uint64
+	Flock, Exclusive, Waiting bool
+	Pid                       uint32
+	Command                   string
+}
+
+// Locks lists the mount's locks. It never waits for the cluster.
+func (m *Mounted) Locks() (locks []Lock) {
+	h := m.handler
+	add := func(w schema.Wait, waiting bool) {
+		command, _ := os.ReadFile(fmt.Sprintf("/proc/%d/comm", w.Pid)) // it may have exited
+		locks = append(locks, Lock{
+			Ino: w.Ino, Path: h.pathOf(w.Ino), Start: w.Start, End: w.End, Flock: w.Flock, Exclusive: w.Kind == schema.Exclusive,
+			Waiting: waiting, Pid: w.Pid, Command: strings.TrimSuffix(string(command), "\n"),
+		})
+	}
+	for _, t := range h.forest.all() {
+		for _, held := range t.Held() {
+			add(held, false)
+		}
+	}
+	h.waiting.Range(func(_, value any) bool {
+		w, _ := value.(schema.Wait)
+		add(w, true)
+		return true
+	})
+	return locks
+}
+
+func (h *handler) pathOf(ino uint64) (path string) {
+	for range maxDepth {
+		if ino == h.root {
+			return path
+		}
+		key := h.forest.nameOf(ino)
+		if key == "" {
+			break
+		}
+		path, ino = "/"+schema.Name(key)+path, schema.Inode(key)
+	}
+	return ""
+}
+
+// nameOf returns the key of the name under which the kernel was last shown an inode, or "".
+func (f *forest) nameOf(ino uint64) string {
+	f.mu.Lock()
+	at := f.grafts[ContainerOf(ino)]
+	f.mu.Unlock()
+	if ino == schema.Root(ContainerOf(ino)) && at != (graft{}) {
+		return schema.NameKey(at.dir, at.name)
+	}
+	key, _ := f.tree(ino).Kernel().LastName(ino)
+	return key
+}
+
+func (f *forest) all() (trees []*posix.Tree) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, t := range f.live {
+		trees = append(trees, t)
+	}
+	return trees
+}

@@ -1,0 +1,81 @@
+package fusefs
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"votefs/fs/posix"
+	"votefs/fs/schema"
+	"votefs/replica/session"
+)
+
+const (
+	// newsWait is how long a container that this node does not know is waited for. Its name can arrive first.
+	newsWait = 3 * time.Second
+	newsPoll = 20 * time.Millisecond
+)
+
+// Sessions opens a session with a container, of which the root container is number 0. It fails if this node knows of
+// none by that number.
+type Sessions func(container uint16, o session.Options) (*session.Session, error)
+
+// ContainerOf returns the container of an inode, given its st_ino in any mount.
+func ContainerOf(inode uint64) uint16 { return schema.Container(inode) }
+
+// Locate returns the container of the inode at a path from the filesystem's root, and the key of its prefix. It
+// follows no symbolic link. A container's root is found even if that container is down.
+func Locate(ctx context.Context, open Sessions, path string) (container uint16, key string, isContainerRoot bool, err error) {
+	var ino uint64
+	err = withPaths(ctx, open, path, func(p *posix.Paths) (err error) {
+		ino, err = p.Resolve(ctx, path)
+		return err
+	})
+	if err != nil {
+		return 0, "", false, err
+	}
+	container = ContainerOf(ino)
+	return container, schema.PrefixKey(ino), ino == schema.Root(container), nil
+}
+
+// Graft makes path the root of a container. It must be missing from a directory that exists, or be an empty directory,
+// whose owner, mode and extended attributes are kept. Otherwise the error wraps ENOENT, ENOTDIR, ENOTEMPTY, or EEXIST
+// for another container's root. It can be repeated, and undoes a Prune that was cut short.
+func Graft(ctx context.Context, open Sessions, path string, container uint16) error {
+	return withPaths(ctx, open, path, func(p *posix.Paths) error { return p.Graft(ctx, path, container) })
+}
+
+// Prune removes the name that Graft made, and keeps every mount from adding to the container. The error wraps ENOTEMPTY
+// if the container has anything in it. If open does not know the container, as when its nodes are gone for good, the
+// name is removed without a look inside. It can be repeated.
+func Prune(ctx context.Context, open Sessions, path string, container uint16) error {
+	return withPaths(ctx, open, path, func(p *posix.Paths) error { return p.Prune(ctx, path, container) })
+}
+
+func withPaths(ctx context.Context, open Sessions, path string, job func(*posix.Paths) error) error {
+	p := posix.NewPaths(func(container uint16, o session.Options) (*session.Session, error) {
+		return onceKnown(ctx, func() (*session.Session, error) { return open(container, o) })
+	}, processOwner())
+	err := job(p)
+	// A job that succeeds has waited for its commits, so at worst a directory's times are lost here.
+	_ = p.Close(ctx)
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	return nil
+}
+
+// onceKnown repeats an attempt to open a container, until this node should have heard of it.
+func onceKnown[T any](ctx context.Context, open func() (T, error)) (T, error) {
+	for began := time.Now(); ; {
+		opened, err := open()
+		if err == nil || time.Since(began) > newsWait {
+			return opened, err
+		}
+		select {
+		case <-time.After(newsPoll):
+		case <-ctx.Done():
+			return opened, err
+		}
+	}
+}

@@ -1,0 +1,36 @@
+package fusefs
+
+import (
+	"sync"
+	"time"
+)
+
+const maxRecent = 1024
+
+// recent is a set of threads or processes, each of which leaves it after a while.
+type recent struct {
+	mu    sync.Mutex
+	until map[uint32]time.Time
+}
+
+func (r *recent) add(pid uint32, stay time.Duration) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.until == nil || len(r.until) >= maxRecent {
+		r.until = map[uint32]time.Time{}
+	}
+	r.until[pid] = time.Now().Add(stay)
+}
+
+func (r *recent) remove(pid uint32) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.until, pid)
+}
+
+func (r *recent) has(pid uint32) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	until, ok := r.until[pid]
+	return ok && time.Now().Before(until)
+}

@@ -1,0 +1,165 @@
+package kernelcache
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"votefs/fs/schema"
+)
+
+// movedWithin is the longest that the kernel is taken to spend between the two lookups of a rename.
+const movedWithin = 10 * time.Second
+
+type nameGrant struct {
+	until Deadline
+	// readBy is set if the reply may be one that the kernel takes in without the directory's lock, and so after a
+	// notification that was sent later. It is when that should have happened.
+	readBy Deadline
+}
+
+// Name returns until when the kernel may cache that the name at key stands for ino, or is absent if that is 0. lease
+// is what is left of the session's lease.
+func (c *Cache) Name(key string, ino uint64, lease time.Duration) Deadline {
+	timeout := min(maxTimeout, lease-slack)
+	if ino != 0 && !c.notifier.Features().ExpireOnly {
+		timeout = min(timeout, outwaitedTimeout)
+	}
+	dir := schema.Inode(key)
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	at := now()
+	g := c.current(at)
+	c.bind(key, ino, at)
+	if timeout <= 0 || g.contended[dir] || c.generations[1].contended[dir] || g.names.Len() >= maxGrants {
+		return 0
+	}
+	grant := nameGrant{until: at.add(timeout)}
+	if n := c.inodes[ino]; n != nil && n.references > 1 {
+		grant.readBy = at.add(slack)
+	}
+	g.grantName(key, grant)
+	return grant.until
+}
+
+// bind records which inode the kernel has under a name.
+func (c *Cache) bind(key string, ino uint64, at Deadline) {
+	old, n := c.named[key], c.inodes[ino]
+	if n != nil {
+		n.lastName, n.namedAt = key, at
+	}
+	if old == ino {
+		return
+	}
+	if before := c.inodes[old]; before != nil {
+		before.names = slices.DeleteFunc(before.names, func(name string) bool { return name == key })
+	}
+	if delete(c.named, key); ino != 0 {
+		c.named[key] = ino
+	}
+	if n != nil {
+		n.names = append(n.names, key)
+	}
+}
+
+func (g *generation) grantName(key string, grant nameGrant) {
+	if old, ok := g.names.Set(key, grant); ok && old.until > grant.until {
+		g.names.Set(key, nameGrant{old.until, grant.readBy})
+	}
+}
+
+// Renamed records that the kernel will move its entry for ino from one name to another, timeout and all.
+func (c *Cache) Renamed(fromKey, toKey string, ino uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	at := now()
+	current := c.current(at)
+	for _, g := range c.generations {
+		if grant, ok := g.names.Get(fromKey); ok {
+			current.grantName(toKey, grant)
+		}
+	}
+	if c.named[fromKey] == ino {
+		c.bind(fromKey, 0, at)
+	}
+	c.bind(toKey, ino, at)
+}
+
+// LastName returns the key of the name under which the kernel was last shown an inode, and whether a rename that
+// began with that name may still be under way.
+func (c *Cache) LastName(ino uint64) (key string, recent bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if n := c.inodes[ino]; n != nil && n.lastName != "" {
+		return n.lastName, now() < n.namedAt.add(movedWithin)
+	}
+	return "", false
+}
+
+// InUse drops the kernel's entries for an inode that has no name any more, and reports whether the kernel still
+// has it: for a bind mount, say, or an O_PATH descriptor.
+func (c *Cache) InUse(ino uint64) bool {
+	c.mu.Lock()
+	var names []string
+	n := c.inodes[ino]
+	open := n != nil && n.handles > 0
+	if n != nil {
+		names = slices.Clone(n.names)
+	}
+	for _, key := range names {
+		c.bind(key, 0, now())
+	}
+	c.mu.Unlock()
+	if !open && !c.notifier.Knows(ino) {
+		return false
+	}
+	if len(names) > 0 {
+		within(now().add(maxTimeout), func(context.Context) {
+			for _, key := range names {
+				c.notifier.ForgetName(schema.Inode(key), schema.Name(key))
+			}
+		})
+	}
+	return open || c.notifier.Knows(ino)
+}
+
+// recallNames never drops a name that stands for something, since the other mount may well leave it as it is.
+func (c *Cache) recallNames(names []recalledName) {
+	var until, readBy, outwait Deadline
+	expires := c.notifier.Features().ExpireOnly
+	for _, n := range names {
+		if until, readBy = max(until, n.until), max(readBy, n.readBy); n.present && !expires {
+			outwait = max(outwait, n.until.add(slack))
+		}
+	}
+	notify := func(names []recalledName) {
+		within(until, func(ctx context.Context) {
+			for _, n := range names {
+				switch dir := schema.Inode(n.key); {
+				case ctx.Err() != nil:
+				case expires:
+					c.notifier.ExpireName(dir, schema.Name(n.key))
+				case n.present:
+					c.notifier.ForgetName(dir, noName)
+				default:
+					c.notifier.ForgetName(dir, schema.Name(n.key))
+				}
+			}
+		})
+	}
+	unread := readBy.Left() > 0
+	notify(names)
+	if time.Sleep(outwait.Left()); !expires || readBy == 0 {
+		return
+	}
+	racing := slices.DeleteFunc(slices.Clone(names), func(n recalledName) bool { return n.readBy == 0 })
+	if unread {
+		time.Sleep(readBy.Left())
+		notify(racing)
+	}
+	// A caller that is kept off its core for longer still would bring the name back.
+	if late := readBy.add(4 * slack).Left(); late > 0 {
+		time.AfterFunc(late, func() { notify(racing) })
+	}
+}

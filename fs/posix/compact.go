@@ -1,0 +1,61 @@
+package posix
+
+import (
+	"context"
+	"errors"
+
+	"votefs/fs/schema"
+)
+
+var errOvertaken = errors.New("the block has been rewritten meanwhile")
+
+// compact rewrites the scraps in some blocks. The write has succeeded whatever happens here, and the next write to
+// a block that stays untidy tries again.
+func (f *File) compact(ctx context.Context, indexes []uint64) {
+	for _, index := range indexes {
+		if err := f.compactBlock(ctx, index); err != nil {
+			f.tree.options.Log.Debug("cannot compact a block", "inode", f.opened.ino, "error", err)
+			return
+		}
+	}
+}
+
+func (f *File) compactBlock(ctx context.Context, index uint64) error {
+	t := f.tree
+	var scraps schema.Block
+	err := t.run(ctx, func(tx txn) error {
+		n, err := f.inode(tx)
+		if err != nil {
+			return err
+		}
+		block, err := tx.block(&n, index)
+		scraps = block.Untidy()
+		return err
+	})
+	if err != nil || len(scraps) == 0 {
+		return err
+	}
+	data, err := t.session.ReadPayloads(ctx, scraps.Payloads())
+	if err != nil {
+		return err
+	}
+	gathered, extents := scraps.Gather(data)
+	payload := t.session.NewPayload(gathered)
+	return t.run(ctx, func(tx txn) error {
+		n, err := f.edit(tx)
+		if err != nil {
+			return err
+		}
+		old, err := tx.block(&n, index)
+		if err != nil {
+			return err
+		}
+		block, ok := old.Swap(scraps, extents, tx.Add(payload))
+		if !ok {
+			return errOvertaken
+		}
+		tx.setBlock(&n, index, old, block)
+		tx.save(&n)
+		return nil
+	})
+}

@@ -1,0 +1,255 @@
+package posix
+
+import (
+	"context"
+	"errors"
+	"syscall"
+
+	"votefs/fs/schema"
+	"votefs/replica/session"
+	"votefs/store/base/span"
+)
+
+// A graft is a name in one container that stands for the root of another. No transaction spans the two, so the root is
+// made ready before the name appears and sealed before it goes. Either job can be cut short and done again.
+
+var errChanged = errors.New("the directory has changed meanwhile")
+
+// A site is where a graft is or will be.
+type site struct {
+	tree *Tree
+	dirs []string // from that tree's root
+	name string
+}
+
+// A spot is what one transaction finds at a site.
+type spot struct {
+	above []schema.Child // the directories from the container's root down
+	dir   uint64         // the last of them
+	key   string
+	child schema.Child
+}
+
+func (p *Paths) site(ctx context.Context, path string) (site, error) {
+	names := split(path)
+	if len(names) == 0 {
+		return site{}, syscall.EBUSY
+	}
+	last := len(names) - 1
+	dir, dirs, err := p.walk(ctx, names[:last])
+	if err != nil {
+		return site{}, err
+	}
+	t, err := p.tree(schema.Container(dir))
+	return site{t, dirs, names[last]}, err
+}
+
+// commit runs a transaction at the site, and waits for it to commit.
+func (s site) commit(ctx context.Context, fn func(txn, spot) error) error {
+	return s.tree.commit(ctx, func(tx txn) error {
+		if err := tx.ensureRoot(); err != nil { // the container may never have been mounted
+			return err
+		}
+		above, err := tx.descend(s.dirs)
+		if err != nil {
+			return err
+		}
+		at := spot{above: above, dir: above[len(above)-1].Ino}
+		if s.tree.isForeign(at.dir) {
+			return errChanged
+		}
+		if _, err := tx.directory(at.dir); err != nil {
+			return err
+		}
+		if at.key, err = nameKey(at.dir, s.name); err != nil {
+			return err
+		}
+		if at.child, err = tx.child(at.key); err != nil {
+			return err
+		}
+		return fn(tx, at)
+	})
+}
+
+func (t *Tree) commit(ctx context.Context, fn func(txn) error) error {
+	if err := t.run(ctx, fn); err != nil {
+		return err
+	}
+	return t.sync(ctx)
+}
+
+// repeat does a job again for as long as others get in its way.
+func repeat(ctx context.Context, job func() error) error {
+	for {
+		if err := job(); ctx.Err() != nil || !errors.Is(err, errChanged) && !errors.Is(err, session.ErrDiverted) {
+			return err
+		}
+	}
+}
+
+// A model is what a container's root takes over from the directory that it replaces.
+type model struct {
+	inode  // Ino is 0 if there is no such directory
+	xattrs []session.Entry
+}
+
+func (tx txn) model(at spot) (m model, err error) {
+	switch {
+	case at.child.Ino == 0:
+		return model{inode: inode{Prefix: schema.Prefix{Parent: at.dir}}}, nil
+	case !at.child.IsDir():
+		return m, syscall.ENOTDIR
+	case tx.tree.isForeign(at.child.Ino):
+		return m, syscall.EEXIST
+	case len(tx.Scan(schema.Names(at.child.Ino), 1)) > 0:
+		return m, syscall.ENOTEMPTY
+	}
+	m.inode, err = tx.inode(at.child.Ino)
+	m.xattrs = tx.Scan(schema.Xattrs(m.Ino), schema.MaxXattrsBytes)
+	return m, err
+}
+
+// Graft makes path the root of a container. It must be missing, an empty directory, or that root already.
+func (p *Paths) Graft(ctx context.Context, path string, container uint16) error {
+	return repeat(ctx, func() error { return p.graft(ctx, path, container) })
+}
+
+func (p *Paths) graft(ctx context.Context, path string, container uint16) error {
+	s, err := p.site(ctx, path)
+	if err != nil {
+		return err
+	}
+	if container == 0 || container == s.tree.options.Container {
+		return syscall.EINVAL
+	}
+	t, err := p.tree(container)
+	if err != nil {
+		return err
+	}
+	var m model
+	var grafted bool
+	err = s.commit(ctx, func(tx txn, at spot) (err error) {
+		if grafted = at.child.Ino == t.root; grafted {
+			at.child = schema.Child{}
+		}
+		m, err = tx.model(at)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if err := t.commit(ctx, func(tx txn) error { return tx.prepareRoot(&m) }); err != nil || grafted {
+		return err
+	}
+	return s.commit(ctx, func(tx txn, at spot) error { return tx.attach(at, &m, t.root) })
+}
+
+// prepareRoot creates the root if need be, unseals it, and makes it like m.
+func (tx txn) prepareRoot(m *model) error {
+	if err := tx.ensureRoot(); err != nil {
+		return err
+	}
+	root, err := tx.edit(tx.tree.root)
+	if err != nil {
+		return err
+	}
+	root.Parent, root.Flags = m.Parent, root.Flags&^schema.Sealed
+	// A root with names in it has lost its graft to a recovery, and must stay as private as it was.
+	if m.Ino != 0 && len(tx.Scan(schema.Names(root.Ino), 1)) == 0 {
+		root.Mode, root.Uid, root.Gid, root.Flags, root.XattrsBytes = m.Mode, m.Uid, m.Gid, m.Flags, m.XattrsBytes
+		root.ACLChanges++
+		tx.Clear(schema.Xattrs(root.Ino))
+		for _, entry := range m.xattrs {
+			tx.Put(schema.XattrKey(root.Ino, schema.Name(entry.Key)), session.Entry{Value: entry.Value})
+		}
+	}
+	tx.save(&root)
+	return nil
+}
+
+// attach puts root in the place of m, provided that m is as it was.
+func (tx txn) attach(at spot, m *model, root uint64) error {
+	if at.child.Ino == root {
+		return nil
+	}
+	now, err := tx.model(at)
+	switch {
+	case err != nil:
+		return err
+	case now.inode != m.inode:
+		return errChanged
+	case m.Ino != 0:
+		err = tx.destroyDirectory(at.dir, m.Ino)
+	}
+	if err != nil {
+		return err
+	}
+	tx.setChild(at.key, schema.Child{Ino: root, Type: syscall.S_IFDIR})
+	return tx.countGraft(at, 1)
+}
+
+// countGraft accounts for a graft coming or going. The directories above one cannot be renamed.
+func (tx txn) countGraft(at spot, delta int64) error {
+	for _, dir := range at.above[1:] {
+		n, err := tx.edit(dir.Ino)
+		if err != nil {
+			return err
+		}
+		n.Grafts = uint32(int64(n.Grafts) + delta)
+		tx.save(&n)
+	}
+	if err := tx.addSubdirs(at.dir, delta); err != nil {
+		return err
+	}
+	return tx.touch(at.dir)
+}
+
+// Prune removes the name of a container's root, if path is that. The container must be empty, and stays so,
+// unless it cannot even be opened.
+func (p *Paths) Prune(ctx context.Context, path string, container uint16) error {
+	return repeat(ctx, func() error { return p.prune(ctx, path, container) })
+}
+
+func (p *Paths) prune(ctx context.Context, path string, container uint16) error {
+	if container == 0 {
+		return syscall.EBUSY
+	}
+	s, err := p.site(ctx, path)
+	if err == nil {
+		// A write, so that the root is not sealed while its name is known to be beyond removal.
+		err = s.commit(ctx, func(tx txn, at spot) error { return tx.addSubdirs(at.dir, 0) })
+	}
+	nowhere := errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ENOTDIR)
+	if err != nil && !nowhere {
+		return err
+	}
+	if t, unknown := p.tree(container); unknown == nil {
+		if err := t.commit(ctx, txn.sealRoot); err != nil {
+			return err
+		}
+	}
+	if nowhere {
+		return nil
+	}
+	return s.commit(ctx, func(tx txn, at spot) error {
+		if at.child.Ino != schema.Root(container) {
+			return nil
+		}
+		tx.Clear(span.Key(at.key))
+		return tx.countGraft(at, -1)
+	})
+}
+
+// sealRoot keeps every mount from adding to an empty container.
+func (tx txn) sealRoot() error {
+	if len(tx.Scan(schema.Names(tx.tree.root), 1)) > 0 {
+		return syscall.ENOTEMPTY
+	}
+	if err := tx.ensureRoot(); err != nil {
+		return err
+	}
+	root, err := tx.edit(tx.tree.root)
+	root.Flags |= schema.Sealed
+	tx.save(&root)
+	return err
+}

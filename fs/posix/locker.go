@@ -1,0 +1,239 @@
+package posix
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"votefs/fs/schema"
+	"votefs/replica/session"
+	"votefs/store/base/span"
+)
+
+// reservationIdle is how long a reservation outlasts its use.
+const reservationIdle = 500 * time.Millisecond
+
+// A locker is this mount's side of one file's advisory locks.
+//
+// A lock is granted only once the stored table, as committed, either lists it or has a reservation for this session.
+// So a mount that is cut off still keeps others out until it is known to be dead. The list costs a commit for each
+// lock. A reservation costs one in all, and is exchanged for the list when another mount asks.
+type locker struct {
+	turn     chan struct{} // full while a call works on the locks
+	recalled chan struct{} // another mount has asked for the table
+
+	// The turn guards these.
+	reserved bool // a reservation has committed, and has not been withdrawn
+	granted  bool // some lock has been granted before
+	used     bool // since the keeper last looked
+	keeping  bool // the keeper is running
+
+	// Tree.mu guards these.
+	held     schema.Locks
+	debt     *debt         // to be settled before the stored table changes
+	sharedAt time.Time     // when another mount last showed interest
+	changed  chan struct{} // closed and replaced when a lock may have become free
+}
+
+// lockerOf needs t.mu.
+func (t *Tree) lockerOf(o *opened) *locker {
+	if o.locker == nil {
+		o.locker = &locker{turn: make(chan struct{}, 1), recalled: make(chan struct{}, 1), changed: make(chan struct{})}
+		t.lockers.Set(o.ino, o.locker)
+	}
+	return o.locker
+}
+
+func (l *locker) takeTurn(ctx context.Context) error {
+	select {
+	case l.turn <- struct{}{}:
+		return nil
+	default:
+	}
+	select {
+	case l.turn <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (l *locker) endTurn() { <-l.turn }
+
+// wake needs Tree.mu.
+func (l *locker) wake() {
+	close(l.changed)
+	l.changed = make(chan struct{})
+}
+
+// setHeld needs t.mu.
+func (t *Tree) setHeld(l *locker, held schema.Locks) {
+	if delta := min(len(held), 1) - min(len(l.held), 1); delta != 0 {
+		t.options.Holders.count(t, delta)
+	}
+	if len(l.held) > 0 {
+		l.debt = t.options.Holders.debtOf(t)
+	}
+	l.held = held
+	l.wake()
+}
+
+// loseLocks takes every advisory lock from its holder, to whom the loss is then like a crash: the file's handles
+// fail, and the holder is barred. It runs under a session's mutex.
+func (t *Tree) loseLocks() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.losses++
+	if _, own := t.options.Holders.besides(t); !own {
+		return
+	}
+	t.lockers.Scan(func(ino uint64, l *locker) bool {
+		if len(l.held) > 0 {
+			t.opened[ino].era++
+			t.options.Holders.bars.loseLocks(ino, l.held, t.options.Processes)
+			t.setHeld(l, nil)
+			t.spawn(func() { t.republish(ino) })
+			t.options.Log.Warn("an advisory lock was lost while this node was cut off; its holder gets EIO until it lets go", "inode", ino)
+		}
+		return true
+	})
+}
+
+func (t *Tree) recallLocks(r span.Range) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	last := schema.Inode(r.Hi)
+	t.lockers.Ascend(schema.Inode(r.Lo), func(ino uint64, l *locker) bool {
+		if r.Has(schema.LocksKey(ino)) {
+			l.sharedAt = time.Now()
+			l.wake()
+			signal(l.recalled)
+		}
+		return ino < last
+	})
+}
+
+// held returns the locks that processes on this mount hold, as entries of the table.
+func (tx txn) held(o *opened) schema.Locks {
+	tx.tree.mu.Lock()
+	defer tx.tree.mu.Unlock()
+	return o.locker.held
+}
+
+func (tx txn) lockTable(ino uint64) (schema.Locks, error) {
+	key := schema.LocksKey(ino)
+	entry, ok := tx.Get(key)
+	if !ok {
+		return nil, nil
+	}
+	table, err := schema.DecodeLocks(entry.Value)
+	return table, damaged(key, err)
+}
+
+func (tx txn) setLockTable(ino uint64, old, table schema.Locks) {
+	key := schema.LocksKey(ino)
+	switch {
+	case slices.Equal(old, table):
+		return
+	case len(table) == 0:
+		tx.Clear(span.Key(key))
+	default:
+		tx.Put(key, session.Entry{Value: table.Encode()})
+	}
+	tx.Note(locksChange{ino})
+}
+
+// others returns the entries of table that belong to other sessions.
+func (tx txn) others(table schema.Locks) schema.Locks {
+	self := tx.Owner()
+	return table.Without(func(l schema.Lock) bool { return l.Session == self })
+}
+
+// publish makes the stored table list exactly what is held here. It needs the turn. It need not wait for the commit,
+// since until then the table only claims too much.
+func (t *Tree) publish(ctx context.Context, o *opened) error {
+	o.locker.reserved = false
+	return t.run(ctx, func(tx txn) error {
+		tx.Lock(span.Key(schema.LocksKey(o.ino)))
+		table, err := tx.lockTable(o.ino)
+		tx.setLockTable(o.ino, table, append(tx.others(table), tx.held(o)...))
+		return err
+	})
+}
+
+// keep starts the keeper, which publishes the locks when another mount asks or they are left alone. It needs the turn.
+func (t *Tree) keep(o *opened) {
+	l := o.locker
+	if l.keeping {
+		return
+	}
+	l.keeping = true
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.use(o.ino)
+	t.spawn(func() {
+		t.insist("store advisory locks", func() error { return t.publishWhenDue(o) })
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.unuse(o)
+	})
+}
+
+func (t *Tree) publishWhenDue(o *opened) error {
+	l := o.locker
+	for {
+		asked := false
+		select {
+		case <-l.recalled:
+			asked = true
+		case <-time.After(reservationIdle):
+		case <-t.ctx.Done():
+			return t.ctx.Err()
+		}
+		if err := l.takeTurn(t.ctx); err != nil {
+			return err
+		}
+		if asked || !l.reserved || !l.used {
+			break
+		}
+		l.used = false
+		l.endTurn()
+	}
+	defer l.endTurn()
+	err := t.publish(t.ctx, o)
+	l.keeping = err != nil
+	return err
+}
+
+// republish repairs the stored table after a change to it was lost or could not be made.
+func (t *Tree) republish(ino uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	o := t.use(ino)
+	l := t.lockerOf(o)
+	t.spawn(func() {
+		t.insist("store advisory locks", func() error {
+			if err := l.takeTurn(t.ctx); err != nil {
+				return err
+			}
+			defer l.endTurn()
+			return t.publish(t.ctx, o)
+		})
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.unuse(o)
+	})
+}
+
+// Held returns the locks that processes on this mount hold.
+func (t *Tree) Held() (held []schema.Wait) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.lockers.Scan(func(ino uint64, l *locker) bool {
+		for _, lock := range l.held {
+			held = append(held, schema.Wait{Ino: ino, Lock: lock})
+		}
+		return true
+	})
+	return held
+}

@@ -1,0 +1,142 @@
+package posix
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"votefs/fs/schema"
+	"votefs/store/base/span"
+)
+
+const (
+	lostFound  = "lost+found"
+	reportName = "changes.txt"
+)
+
+// saveWreck saves diverted changes in a new directory under lost+found, and returns its path.
+func (t *Tree) saveWreck(ctx context.Context, w *wreck) (string, error) {
+	// A try that ran out of space would leave a part behind, and so would each later one.
+	text := w.report()
+	bytes := len(text)
+	for _, data := range w.payloads {
+		bytes += len(data)
+	}
+	if err := t.checkRoom(bytes); err != nil {
+		return "", err
+	}
+	// Its contents have left the directories that protected them, so it is private.
+	private := Spec{Owner: t.options.Owner, Mode: syscall.S_IFDIR | 0o700}
+	top, topName, err := t.openLostFound(ctx, private)
+	if err != nil {
+		return "", err
+	}
+	name := time.Now().UTC().Format("20060102T150405.000Z") + "-" + strings.ReplaceAll(t.options.Node, "/", "_")
+	dir, err := t.plant(ctx, top, name, private)
+	if err != nil {
+		return "", err
+	}
+	report := &salvage{writes: []salvagedWrite{{0, text}}, inode: inode{Prefix: schema.Prefix{
+		Mode: syscall.S_IFREG | 0o600, Uid: private.Owner.Uid, Gid: private.Owner.Gid, Size: uint64(len(text)),
+	}}}
+	if _, err := t.restore(ctx, dir, reportName, report); err != nil {
+		return "", err
+	}
+	files := w.salvages()
+	restored := map[uint64]uint64{}
+	for _, ino := range slices.Sorted(maps.Keys(files)) {
+		if err := t.restoreBelow(ctx, dir, files, ino, restored); err != nil {
+			return "", err
+		}
+	}
+	if err := t.session.Sync(ctx); err != nil {
+		return "", err
+	}
+	return "/" + topName + "/" + name, nil
+}
+
+// openLostFound finds or makes lost+found, under another name if something else has that one.
+func (t *Tree) openLostFound(ctx context.Context, spec Spec) (ino uint64, name string, err error) {
+	for i := 0; ; i++ {
+		if name = lostFound; i > 0 {
+			name = fmt.Sprint(lostFound, ".", i)
+		}
+		if ino, err = t.plant(ctx, t.root, name, spec); !errors.Is(err, syscall.EEXIST) {
+			return ino, name, err
+		}
+		var child schema.Child
+		err = t.run(ctx, func(tx txn) (err error) {
+			child, err = tx.child(schema.NameKey(t.root, name))
+			return err
+		})
+		if err != nil || child.IsDir() && !t.isForeign(child.Ino) {
+			return child.Ino, name, err
+		}
+	}
+}
+
+// restoreBelow restores a file inside the restored copy of its directory or, if there is none, in top.
+func (t *Tree) restoreBelow(ctx context.Context, top uint64, files map[uint64]*salvage, ino uint64, restored map[uint64]uint64) (err error) {
+	s := files[ino]
+	if _, done := restored[ino]; done {
+		return nil
+	}
+	dir, name := top, fmt.Sprint(ino)
+	if files[s.dir] != nil {
+		if err := t.restoreBelow(ctx, top, files, s.dir, restored); err != nil {
+			return err
+		}
+		dir, name = restored[s.dir], s.name
+	} else if s.name != "" {
+		name += "-" + s.name
+	}
+	restored[ino], err = t.restore(ctx, dir, name[:min(len(name), schema.MaxNameBytes)], s)
+	return err
+}
+
+func (t *Tree) restore(ctx context.Context, dir uint64, name string, s *salvage) (uint64, error) {
+	spec := Spec{Owner: Owner{s.Uid, s.Gid}, Mode: s.Mode &^ (syscall.S_ISUID | syscall.S_ISGID), Rdev: s.Rdev, Target: s.Target}
+	ino, err := t.plant(ctx, dir, name, spec)
+	if err != nil || !s.IsRegular() {
+		return ino, err
+	}
+	f := t.Handle(ino)
+	defer f.Close()
+	for _, w := range s.writes {
+		for at := 0; at < len(w.data); at += MaxWriteBytes {
+			part := w.data[at:min(len(w.data), at+MaxWriteBytes)]
+			if err := f.Write(ctx, part, w.offset+uint64(at), Writing{}); err != nil {
+				return 0, err
+			}
+		}
+	}
+	err = t.run(ctx, func(tx txn) error {
+		n, err := tx.edit(ino)
+		n.Size = max(n.Size, s.Size)
+		tx.save(&n)
+		return err
+	})
+	t.kernel.Spoil(ino)
+	t.kernel.Recall(schema.Body(ino))
+	return ino, err
+}
+
+// plant creates an inode behind the kernel's back, and then tells it.
+func (t *Tree) plant(ctx context.Context, dir uint64, name string, spec Spec) (uint64, error) {
+	key, err := nameKey(dir, name)
+	if err != nil {
+		return 0, err
+	}
+	ino, err := t.runNew(ctx, func(tx txn, ino uint64) error {
+		_, err := tx.make(key, ino, spec, maker{})
+		return err
+	})
+	t.kernel.Recall(schema.Body(dir))
+	t.kernel.Recall(span.Key(key))
+	return ino, err
+}

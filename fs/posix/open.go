@@ -1,0 +1,200 @@
+package posix
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"votefs/fs/schema"
+	"votefs/replica/session"
+)
+
+// closeTimeout bounds the work of closing a file. What is left undone is finished in the background.
+const closeTimeout = 2 * time.Second
+
+// opened is what the handles of one inode share. Tree.mu guards it.
+type opened struct {
+	ino       uint64
+	users     int        // handles, and background work on its locks
+	holds     int        // handles that keep the inode from being destroyed
+	era       int        // handles from an earlier era have lost changes or locks, and give EIO
+	appending *appending // nil unless an append may be unfinished
+	locker    *locker    // nil until it is first locked
+}
+
+// File is an open file or directory.
+type File struct {
+	// KeepPages says that the pages the kernel has of the file are current.
+	KeepPages bool
+
+	tree   *Tree
+	opened *opened
+	era    int
+	bare   bool        // made by Handle
+	unused atomic.Bool // the kernel may not have read the reply that created it
+}
+
+// How says how a file is opened.
+type How struct {
+	Exclusive, Truncate bool
+	DropSetID           bool // if it is truncated
+}
+
+// use needs t.mu.
+func (t *Tree) use(ino uint64) *opened {
+	o := t.opened[ino]
+	if o == nil {
+		o = &opened{ino: ino}
+		t.opened[ino] = o
+	}
+	o.users++
+	return o
+}
+
+// unuse needs t.mu.
+func (t *Tree) unuse(o *opened) {
+	if o.users--; o.users == 0 {
+		if o.locker != nil {
+			t.setHeld(o.locker, nil)
+		}
+		delete(t.opened, o.ino)
+		t.lockers.Delete(o.ino)
+	}
+}
+
+// open makes f a handle of n. The transaction must not fail afterwards.
+func (tx txn) open(n *inode, f *File) {
+	t, ino, version := tx.tree, n.Ino, n.DataVersion(tx.tree.id)
+	tx.Hold(schema.OpenKey(ino))
+	tx.Then(func(time.Duration) {
+		f.KeepPages = t.kernel.Open(ino, version)
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		f.opened = t.use(ino)
+		f.opened.holds++
+		f.era = f.opened.era
+	})
+}
+
+// Open opens a regular file. It cannot be destroyed, from any mount, until Close.
+func (t *Tree) Open(ctx context.Context, ino uint64, how How) (*File, error) {
+	f := &File{tree: t}
+	var n inode
+	err := t.run(ctx, func(tx txn) (err error) {
+		if how.Truncate {
+			n, err = tx.truncateOnOpen(ino, how)
+		} else {
+			n, err = tx.inode(ino)
+		}
+		if err == nil {
+			tx.open(&n, f)
+		}
+		return err
+	})
+	if err == nil && how.Truncate && n.Flags&schema.Trimming != 0 {
+		t.trimSoon(ino)
+	}
+	return f, err
+}
+
+func (tx txn) truncateOnOpen(ino uint64, how How) (inode, error) {
+	n, err := tx.edit(ino)
+	if err != nil {
+		return n, err
+	}
+	mode := n.Mode
+	if err := tx.apply(&n, Settings{Size: new(uint64), DropSetID: how.DropSetID}); err != nil {
+		return n, err
+	}
+	tx.saveData(&n, mode, "truncate")
+	return n, nil
+}
+
+// Handle returns a bare handle, which involves neither the cluster nor the kernel's caches. It suits a directory.
+func (t *Tree) Handle(ino uint64) *File {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	o := t.use(ino)
+	return &File{tree: t, opened: o, era: o.era, bare: true}
+}
+
+// Err returns EIO once changes or locks made through the inode's handles have been lost.
+func (f *File) Err() error {
+	f.tree.mu.Lock()
+	defer f.tree.mu.Unlock()
+	if f.era != f.opened.era {
+		return syscall.EIO
+	}
+	return nil
+}
+
+// check is Err for a transaction.
+func (f *File) check() error {
+	f.markUsed()
+	return f.Err()
+}
+
+func (f *File) markUsed() {
+	if f.unused.CompareAndSwap(true, false) {
+		f.tree.kernel.Created(f.opened.ino)
+	}
+}
+
+// inode returns the file's inode. It can be gone only if this mount was cut off meanwhile.
+func (f *File) inode(tx txn) (inode, error) {
+	if err := f.check(); err != nil {
+		return inode{}, err
+	}
+	n, err := tx.inode(f.opened.ino)
+	if errors.Is(err, syscall.ESTALE) {
+		err = syscall.EIO
+	}
+	return n, err
+}
+
+func (f *File) edit(tx txn) (inode, error) {
+	tx.Lock(schema.Body(f.opened.ino))
+	n, err := f.inode(tx)
+	n.Changes++
+	return n, err
+}
+
+// Sync returns once every earlier change by this mount has committed or, for other files, been diverted.
+func (f *File) Sync(ctx context.Context) error {
+	if f.bare {
+		if err := f.tree.flushTimes(ctx, f.opened.ino); err != nil {
+			return err
+		}
+	}
+	if err := f.tree.sync(ctx); err != nil && !errors.Is(err, session.ErrDiverted) {
+		return err
+	}
+	if err := f.tree.checkCaller(ctx); err != nil {
+		return err
+	}
+	return f.Err()
+}
+
+// Close lets go of the handle.
+func (f *File) Close() {
+	t, o := f.tree, f.opened
+	if !f.bare {
+		t.kernel.Close(o.ino)
+		t.session.Unhold(schema.OpenKey(o.ino))
+	}
+	t.mu.Lock()
+	if !f.bare {
+		o.holds--
+	}
+	unfinished := o.appending
+	if o.holds > 0 {
+		unfinished = nil
+	}
+	t.unuse(o)
+	t.mu.Unlock()
+	if unfinished != nil {
+		t.endAppend(o, unfinished)
+	}
+}

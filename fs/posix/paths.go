@@ -1,0 +1,105 @@
+package posix
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"path"
+	"strings"
+	"syscall"
+
+	"votefs/fs/kernelcache"
+	"votefs/fs/schema"
+)
+
+// Paths works on paths from the filesystem's root, outside any mount. It follows no symbolic link, and is not safe for
+// concurrent use.
+type Paths struct {
+	open  Sessions
+	owner Owner
+	trees map[uint16]*Tree
+}
+
+// NewPaths returns a Paths that opens one session for each container that it meets. owner gets what it creates.
+func NewPaths(open Sessions, owner Owner) *Paths { return &Paths{open, owner, map[uint16]*Tree{}} }
+
+// Close closes the sessions.
+func (p *Paths) Close(ctx context.Context) (err error) {
+	for _, t := range p.trees {
+		err = errors.Join(err, t.Close(ctx))
+	}
+	return err
+}
+
+func (p *Paths) tree(container uint16) (*Tree, error) {
+	if t := p.trees[container]; t != nil {
+		return t, nil
+	}
+	// No kernel is shown anything, so none is ever notified.
+	t, err := newIdle(p.open, Options{
+		Container: container, Owner: p.owner, Kernel: kernelcache.NewCache(nil), Log: slog.New(slog.DiscardHandler),
+	})
+	if err != nil {
+		return nil, err
+	}
+	// These transactions see to a missing root themselves.
+	t.isRooted.Store(true)
+	p.trees[container] = t
+	return t, nil
+}
+
+func split(name string) []string {
+	return strings.FieldsFunc(path.Clean("/"+name), func(r rune) bool { return r == '/' })
+}
+
+// descend follows names from the container's root until they end or lead out of it. It returns every inode on the way,
+// the root first.
+func (tx txn) descend(names []string) (way []schema.Child, err error) {
+	at := schema.Child{Ino: tx.tree.root, Type: syscall.S_IFDIR}
+	for way = append(way, at); len(names) > 0 && !tx.tree.isForeign(at.Ino); way, names = append(way, at), names[1:] {
+		if !at.IsDir() {
+			return nil, syscall.ENOTDIR
+		}
+		key, err := nameKey(at.Ino, names[0])
+		if err != nil {
+			return nil, err
+		}
+		if at, err = tx.child(key); err != nil {
+			return nil, err
+		}
+		if at.Ino == 0 {
+			return nil, syscall.ENOENT
+		}
+	}
+	return way, nil
+}
+
+// walk returns the inode that names lead to, and those of them that lie below its container's root. It does not ask a
+// container about its own root.
+func (p *Paths) walk(ctx context.Context, names []string) (ino uint64, inside []string, err error) {
+	for ino = schema.Root(0); len(names) > 0; {
+		t, err := p.tree(schema.Container(ino))
+		if err != nil {
+			return 0, nil, err
+		}
+		var way []schema.Child
+		err = t.run(ctx, func(tx txn) (err error) {
+			way, err = tx.descend(names)
+			return err
+		})
+		if err != nil {
+			return 0, nil, err
+		}
+		if ino = way[len(way)-1].Ino; !t.isForeign(ino) {
+			break
+		}
+		names = names[len(way)-1:]
+	}
+	return ino, names, nil
+}
+
+// Resolve returns the inode at a path.
+func (p *Paths) Resolve(ctx context.Context, path string) (uint64, error) {
+	ino, _, err := p.walk(ctx, split(path))
+	return ino, err
+}

@@ -1,0 +1,139 @@
+package posix
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"votefs/fs/schema"
+	"votefs/replica/session"
+	"votefs/store/base/span"
+)
+
+var errAllNamed = errors.New("every inode has been named")
+
+// Below checks an inode and all that lies below it in the container, as far as that can be done without
+// reading the rest: links are not counted. It passes the keys of each inode to first, before it reads them.
+func (s *Scrubber) Below(ctx context.Context, ino uint64, first func(span.Range) error) error {
+	s.rounds = 0
+	return s.inRound(ctx, func() error { return s.visit(ctx, []naming{{Child: schema.Child{Ino: ino}}}, nil, first) })
+}
+
+// visit checks what names stand for, and descends. The first call has no key for its name.
+func (s *Scrubber) visit(ctx context.Context, names []naming, above []uint64, first func(span.Range) error) error {
+	slices.SortFunc(names, func(a, b naming) int { return cmp.Compare(a.Ino, b.Ino) })
+	isDir := map[uint64]bool{}
+	for rest := names; len(rest) > 0; {
+		// The files of a directory are often neighbours, which can be read together.
+		n := 1
+		for n < len(rest) && rest[n].Ino <= rest[n-1].Ino+1 {
+			n++
+		}
+		keys := schema.Inodes(rest[0].Ino, rest[n-1].Ino+1)
+		if err := first(keys); err != nil {
+			return err
+		}
+		if err := s.eachSuite(ctx, keys, func(naming) {}, func(d *digest) error {
+			isDir[d.Ino] = d.names > 0
+			return s.checkSuite(ctx, d)
+		}); err != nil {
+			return err
+		}
+		rest = rest[n:]
+	}
+	for _, name := range names {
+		var err error
+		if descend, found := isDir[name.Ino]; !found && name.key != "" {
+			err = s.settle(ctx, dangling(name))
+		} else if descend && !slices.Contains(above, name.Ino) {
+			err = s.visitChildren(ctx, name.Ino, append(above, name.Ino), first)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Scrubber) visitChildren(ctx context.Context, dir uint64, above []uint64, first func(span.Range) error) error {
+	for keys := schema.Names(dir); !keys.Empty(); {
+		entries, next, err := s.glance(ctx, keys)
+		if err != nil {
+			return err
+		}
+		var names []naming
+		for _, entry := range entries {
+			if child, err := schema.DecodeChild(entry.Value); err == nil && !s.tree.isForeign(child.Ino) {
+				names = append(names, naming{entry.Key, child})
+			}
+		}
+		if err := s.visit(ctx, names, above, first); err != nil {
+			return err
+		}
+		keys.Lo = next
+	}
+	return nil
+}
+
+// Paths returns a path from the container's root for each of the inodes that has one.
+func (s *Scrubber) Paths(ctx context.Context, inodes []uint64) (paths map[uint64]string, err error) {
+	paths = map[uint64]string{}
+	return paths, s.inRound(ctx, func() error {
+		names := map[uint64]string{}
+		if err := s.findNames(ctx, schema.Everything, inodes, names); err != nil {
+			return err
+		}
+		for _, ino := range inodes {
+			path, at, way := "", ino, map[uint64]bool{}
+			for ; at != s.tree.root && names[at] != "" && !way[at]; at = schema.Inode(names[at]) {
+				path, way[at] = "/"+schema.Name(names[at])+path, true
+				if err := s.nameDirectory(ctx, schema.Inode(names[at]), names); err != nil {
+					return err
+				}
+			}
+			if at == s.tree.root {
+				paths[ino] = cmp.Or(path, "/")
+			}
+		}
+		return nil
+	})
+}
+
+func (s *Scrubber) nameDirectory(ctx context.Context, dir uint64, names map[uint64]string) error {
+	if names[dir] != "" {
+		return nil
+	}
+	n, err := s.glanceAt(ctx, dir)
+	if err != nil {
+		return err
+	}
+	return s.findNames(ctx, schema.Names(n.Parent), []uint64{dir}, names)
+}
+
+// findNames adds to names the first key among keys that stands for each of the inodes.
+func (s *Scrubber) findNames(ctx context.Context, keys span.Range, inodes []uint64, names map[uint64]string) error {
+	sought := map[uint64]bool{}
+	for _, ino := range inodes {
+		sought[ino] = true
+	}
+	if delete(sought, s.tree.root); len(sought) == 0 {
+		return nil
+	}
+	err := s.each(ctx, keys, func(entry session.Entry) error {
+		if !schema.IsName(entry.Key) {
+			return nil
+		}
+		if child, err := schema.DecodeChild(entry.Value); err == nil && sought[child.Ino] {
+			names[child.Ino] = entry.Key
+			if delete(sought, child.Ino); len(sought) == 0 {
+				return errAllNamed
+			}
+		}
+		return nil
+	})
+	if errors.Is(err, errAllNamed) {
+		return nil
+	}
+	return err
+}

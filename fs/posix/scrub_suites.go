@@ -1,0 +1,178 @@
+package posix
+
+import (
+	"context"
+	"fmt"
+	"syscall"
+
+	"votefs/fs/schema"
+	"votefs/replica/session"
+	"votefs/store/base/span"
+)
+
+// A digest is what a read without locks has found in one suite.
+type digest struct {
+	inode
+	present       bool // it has a prefix, readable or not
+	unreadable    bool
+	directory     bool // it has entries that only a directory has
+	names         uint64
+	subdirs       int64
+	blocks, pages uint64
+	end           uint64 // of its data
+	xattrsBytes   uint32
+	xattrFlags    schema.Flags
+}
+
+// A naming is one name, and what it stands for.
+type naming struct {
+	key string
+	schema.Child
+}
+
+// eachSuite reads the suites of keys, and visits every name and then its suite.
+func (s *Scrubber) eachSuite(ctx context.Context, keys span.Range, name func(naming), done func(*digest) error) error {
+	var d *digest
+	var records uint64
+	err := s.each(ctx, keys, func(entry session.Entry) error {
+		ino := schema.Inode(entry.Key)
+		if entry.Key == schema.LocksKey(ino) {
+			return nil // advisory locks say nothing of the structure
+		}
+		if d != nil && d.Ino != ino {
+			if err := done(d); err != nil {
+				return err
+			}
+			d = nil
+		}
+		if d == nil {
+			d = &digest{inode: inode{Ino: ino}}
+		}
+		if d.add(entry, name) != nil {
+			d.unreadable = true
+		}
+		if records++; records == scrubPage {
+			s.options.Checked(records)
+			records = 0
+		}
+		return nil
+	})
+	if s.options.Checked(records); err != nil || d == nil {
+		return err
+	}
+	return done(d)
+}
+
+func (d *digest) add(entry session.Entry, name func(naming)) (err error) {
+	switch key := entry.Key; {
+	case schema.IsPrefix(key):
+		d.present = true
+		d.Prefix, err = schema.DecodePrefix(entry.Value)
+	case schema.IsBlock(key):
+		var b schema.Block
+		if b, err = schema.DecodeBlock(entry); err == nil {
+			d.blocks, d.pages = d.blocks+1, d.pages+b.Pages()
+			d.end = schema.Number(key)*schema.BlockSize + uint64(b[len(b)-1].End())
+		}
+	case schema.IsName(key):
+		var child schema.Child
+		if child, err = schema.DecodeChild(entry.Value); err == nil {
+			d.directory, d.names = true, d.names+1
+			name(naming{key, child})
+		}
+	case schema.Subdirs(d.Ino).Has(key):
+		var count int64
+		count, err = schema.DecodeCount(entry.Value)
+		d.directory, d.subdirs = true, d.subdirs+count
+	case key == schema.TimesKey(d.Ino):
+		d.directory = true
+		_, err = schema.DecodeTimes(entry.Value)
+	case schema.Xattrs(d.Ino).Has(key):
+		var value []byte
+		value, err = schema.DecodeBytes(entry.Value)
+		d.xattrsBytes += xattrBytes(schema.Name(key), value)
+		d.xattrFlags |= xattrFlags[schema.Name(key)]
+	default:
+		err = schema.ErrFormat
+	}
+	return err
+}
+
+// checkSuite settles what can be told from one suite alone.
+func (s *Scrubber) checkSuite(ctx context.Context, d *digest) error {
+	x := suspicion{Fault: Fault{Ino: d.Ino}, holds: s.unchanged(d.Ino)}
+	switch {
+	case d.unreadable:
+		s.unreadable = true
+		s.leave(Fault{Kind: UnreadableRecord, Ino: d.Ino, Detail: schema.ErrFormat.Error()})
+		return nil
+	case !d.present:
+		return s.settle(ctx, s.headless(d))
+	case d.blocks > 0 && !d.IsRegular(), d.names > 0 && !d.IsDir():
+		x.Kind, x.Detail = UnreadableRecord, "it has contents that do not suit its type"
+		return s.settle(ctx, x)
+	case d.blocks < d.Blocks:
+		x.Kind, x.Lost = LostBlocks, true
+		x.Detail, x.remedy = fmt.Sprintf("%d of its %d blocks are gone", d.Blocks-d.blocks, d.Blocks), "they read as zeros"
+	case d.blocks != d.Blocks || d.pages != d.Pages:
+		x.Kind, x.Detail, x.remedy = BlockCount, "its count of blocks was wrong", "it has been corrected"
+	default:
+		return nil
+	}
+	x.mend = amend(d.Ino, func(tx txn, n *inode) error {
+		n.Blocks, n.Pages = d.blocks, d.pages
+		return nil
+	})
+	return s.settle(ctx, x)
+}
+
+// headless gives a new prefix to contents that have none. A later round finds it a name, if it has lost that too.
+func (s *Scrubber) headless(d *digest) suspicion {
+	return suspicion{
+		Fault:  Fault{Kind: LostAttributes, Ino: d.Ino, Lost: true, Detail: "it had contents and no attributes"},
+		remedy: "it has been given new ones, and is private to the node's owner",
+		holds: func(tx txn) bool {
+			_, present := tx.Get(schema.PrefixKey(d.Ino))
+			return !present && tx.hasContents(d.Ino)
+		},
+		mend: func(tx txn) error {
+			mode := uint32(syscall.S_IFREG | 0o600)
+			if d.directory && d.blocks == 0 {
+				mode = syscall.S_IFDIR | 0o700
+			}
+			n := tx.newInode(d.Ino, mode, s.options.Owner)
+			n.Size, n.Blocks, n.Pages, n.XattrsBytes, n.Flags = d.end, d.blocks, d.pages, d.xattrsBytes, d.xattrFlags
+			if d.Ino == tx.tree.root {
+				n.Parent = d.Ino
+			}
+			tx.save(&n)
+			return nil
+		},
+	}
+}
+
+func (tx txn) hasContents(ino uint64) bool {
+	return len(tx.Scan(schema.Body(ino), 1)) > 0 || len(tx.Scan(schema.Names(ino), 1)) > 0
+}
+
+// dangling removes a name of which nothing else is left.
+func dangling(name naming) suspicion {
+	dir := schema.Inode(name.key)
+	return suspicion{
+		Fault:  Fault{Kind: DanglingName, Ino: dir, Name: schema.Name(name.key), Lost: true, Detail: "nothing was left of it but the name"},
+		remedy: "that has been removed",
+		holds: func(tx txn) bool {
+			child, err := tx.child(name.key)
+			return err == nil && child == name.Child && !tx.hasContents(name.Ino)
+		},
+		mend: func(tx txn) error {
+			tx.Clear(span.Key(name.key))
+			if name.IsDir() {
+				if err := tx.addSubdirs(dir, -1); err != nil {
+					return err
+				}
+			}
+			return tx.touch(dir)
+		},
+	}
+}

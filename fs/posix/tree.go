@@ -1,0 +1,223 @@
+// Package posix carries out POSIX operations as transactions on suites. It leaves permission checks to the kernel,
+// and reports what POSIX defines as a syscall.Errno.
+package posix
+
+import (
+	"context"
+	"errors"
+	"hash/crc32"
+	"log/slog"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tidwall/btree"
+
+	"votefs/fs/kernelcache"
+	"votefs/fs/schema"
+	"votefs/replica/session"
+	"votefs/replica/wire"
+	"votefs/store/base/span"
+)
+
+// Patience is a wait that outlasts a takeover, and the start of read-only service.
+const Patience = 2*wire.LeaseTime + time.Second
+
+// Owner is a user and a group.
+type Owner struct{ Uid, Gid uint32 }
+
+// Sessions opens a session with a container. It fails if this node knows of none by that number.
+type Sessions func(container uint16, o session.Options) (*session.Session, error)
+
+// Options configure a Tree.
+type Options struct {
+	Node      string
+	Container uint16
+	Owner     Owner // of the root directory if there is none yet, and of lost+found
+	Kernel    *kernelcache.Cache
+	Log       *slog.Logger
+	Processes Processes // if nil, no caller is related to another
+	Holders   *Holders  // if nil, the mount has no other tree
+	// ReadOnly leaves out the background work that only a writer needs. Stale implies it, and takes no locks.
+	ReadOnly, Stale bool
+}
+
+// Tree is one mount's view of one container.
+type Tree struct {
+	options Options
+	session *session.Session
+	kernel  *kernelcache.Cache
+	root    uint64
+	id      uint64 // random, so that no other mount has it, before or after
+	slot    byte   // the same for every mount of this node, and probably not for another's
+
+	ctx        context.Context // ends at Close
+	stop       context.CancelFunc
+	background sync.WaitGroup
+	rooted     chan struct{}              // closed once the root directory is known to exist
+	madeLocks  atomic.Pointer[[]lockFile] // replaced under mu
+	isRooted   atomic.Bool
+	numbers    chan numbers // the next range of inode numbers
+	timesDue   chan struct{}
+
+	// mu may be taken inside a transaction, so nothing that holds it may call the session.
+	mu        sync.Mutex
+	unused    numbers
+	unsaved   int // diverted changes that are not under lost+found yet
+	opened    map[uint64]*opened
+	lockers   btree.Map[uint64, *locker]
+	losses    int // how many times all advisory locks have been lost
+	waits     map[*Request]schema.Wait
+	lateTimes map[uint64]lateTime // directories whose names changed at a time not stored yet
+	sharing   map[uint64]sharing
+	forgotAt  time.Time // when sharing was last emptied
+}
+
+// New opens a session and returns at once. Calls wait until the root directory exists.
+func New(open Sessions, o Options) (*Tree, error) {
+	t, err := newIdle(open, o)
+	if err != nil {
+		return nil, err
+	}
+	t.background.Go(t.findRoot)
+	if !t.options.Stale {
+		t.background.Go(t.holdOrphans)
+	}
+	if !t.options.ReadOnly {
+		t.background.Go(t.reserveNumbers)
+		t.background.Go(t.reapOrphans)
+		t.background.Go(t.storeLateTimes)
+	}
+	return t, nil
+}
+
+// newIdle returns a tree that does no background work.
+func newIdle(open Sessions, o Options) (_ *Tree, err error) {
+	o.ReadOnly = o.ReadOnly || o.Stale
+	if o.Holders == nil {
+		o.Holders = &Holders{}
+	}
+	if o.Processes == nil {
+		o.Processes = unrelated{}
+	}
+	t := &Tree{
+		options:   o,
+		kernel:    o.Kernel,
+		root:      schema.Root(o.Container),
+		id:        rand.Uint64() &^ schema.SharedBit,
+		slot:      byte(crc32.ChecksumIEEE([]byte(o.Node))),
+		rooted:    make(chan struct{}),
+		numbers:   make(chan numbers),
+		timesDue:  make(chan struct{}, 1),
+		opened:    map[uint64]*opened{},
+		lateTimes: map[uint64]lateTime{},
+		waits:     map[*Request]schema.Wait{},
+		sharing:   map[uint64]sharing{},
+	}
+	t.ctx, t.stop = context.WithCancel(context.Background())
+	t.session, err = open(o.Container, session.Options{
+		Stale: o.Stale, Grain: schema.Grain, Region: schema.Region, Recall: t.recall,
+		Expiring: t.loseLocks, Diverting: t.failHandles, Divert: t.divert,
+	})
+	if err != nil {
+		t.stop()
+		return nil, err
+	}
+	return t, nil
+}
+
+// Close commits every change and closes the session.
+func (t *Tree) Close(ctx context.Context) error {
+	// What is pending may yet be diverted, and saving that needs the background work. Session.Close reports errors.
+	_ = t.session.SyncNeeded(ctx)
+	t.options.Holders.debtOf(t).await(ctx) // closing the session gives up its locks
+	for t.hasUnsaved() && ctx.Err() == nil {
+		time.Sleep(10 * time.Millisecond)
+	}
+	t.mu.Lock()
+	t.stop()
+	t.mu.Unlock()
+	t.background.Wait()
+	// Times are not worth a long wait for a write quorum.
+	brief, cancel := context.WithTimeout(ctx, Patience)
+	defer cancel()
+	return errors.Join(t.flushAllTimes(brief), t.session.Close(ctx))
+}
+
+// Sync returns once every change so far has committed.
+func (t *Tree) Sync(ctx context.Context) error {
+	if err := t.flushAllTimes(ctx); err != nil {
+		return err
+	}
+	return t.sync(ctx)
+}
+
+// Container returns the container's number.
+func (t *Tree) Container() uint16 { return t.options.Container }
+
+// Reached reports whether the cluster has answered since New.
+func (t *Tree) Reached() bool { return t.isRooted.Load() }
+
+// Kernel returns the record of what the kernel has cached from this container.
+func (t *Tree) Kernel() *kernelcache.Cache { return t.kernel }
+
+// Space returns the container's size and what is free.
+func (t *Tree) Space() (totalBytes, freeBytes uint64) { return t.session.Space() }
+
+// checkRoom refuses what would add to a container that has no room for it. The session does that for payloads alone,
+// since it cannot tell a new name from a rename. A size of 0 means that none has been heard of yet.
+func (t *Tree) checkRoom(bytes int) error {
+	if total, free := t.Space(); total > 0 && free <= uint64(bytes) {
+		return session.ErrNoSpace
+	}
+	return nil
+}
+
+func (t *Tree) recall(r span.Range) {
+	t.recallLocks(r)
+	t.kernel.Recall(r)
+}
+
+// pause waits for d, and reports false if the tree was closed first.
+func (t *Tree) pause(d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-t.ctx.Done():
+		return false
+	}
+}
+
+// insist repeats background work until it succeeds, and reports false if the tree was closed first.
+func (t *Tree) insist(what string, work func() error) bool {
+	for {
+		err := work()
+		switch {
+		case err == nil:
+			return true
+		case t.ctx.Err() != nil:
+			return false
+		case errors.Is(err, session.ErrDiverted):
+			continue
+		}
+		t.options.Log.Warn("cannot "+what+"; will try again", "error", err)
+		if !t.pause(5 * time.Second) {
+			return false
+		}
+	}
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// spawn starts background work, unless the tree is closed. It needs t.mu.
+func (t *Tree) spawn(work func()) {
+	if t.ctx.Err() == nil {
+		t.background.Go(work)
+	}
+}

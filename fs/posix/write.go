@@ -1,0 +1,178 @@
+package posix
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"slices"
+	"syscall"
+	"time"
+
+	"votefs/fs/schema"
+	"votefs/replica/session"
+	"votefs/store/base/span"
+)
+
+// MaxWriteBytes is the most that one Write takes.
+const MaxWriteBytes = 1 << 20
+
+// errMoved says that the end of the file is not where the payloads were cut for.
+var errMoved = errors.New("the end of the file has moved")
+
+// Writing says how bytes are written.
+type Writing struct {
+	Append    bool // at the true end of the file; the offset is only a guess
+	FromCache bool // pages of a shared mapping, which never extend the file
+	DropSetID bool
+}
+
+// A chunk is the part of a write that falls in one block.
+type chunk struct {
+	payload *session.Payload
+	size    uint32
+}
+
+func (t *Tree) cut(data []byte, offset uint64) []chunk {
+	chunks := make([]chunk, 0, len(data)/schema.BlockSize+2)
+	for room := schema.BlockSize - int(offset%schema.BlockSize); len(data) > 0; room = schema.BlockSize {
+		n := min(room, len(data))
+		chunks = append(chunks, chunk{t.session.NewPayload(bytes.Clone(data[:n])), uint32(n)})
+		data = data[n:]
+	}
+	return chunks
+}
+
+// Write writes all of data in one transaction. It does not keep data.
+func (f *File) Write(ctx context.Context, data []byte, offset uint64, how Writing) error {
+	t := f.tree
+	var begun *appending
+	for len(data) > 0 {
+		chunks := t.cut(data, offset)
+		var untidy []uint64
+		var size uint64
+		err := t.runResizing(ctx, f.opened.ino, func(tx txn) error {
+			n, err := f.edit(tx)
+			if err != nil {
+				return err
+			}
+			at := offset
+			size = n.Size
+			if how.Append {
+				at = size
+			}
+			end := at + uint64(len(data))
+			fits := len(chunks) == 1 && at/schema.BlockSize == (end-1)/schema.BlockSize
+			switch {
+			case at != offset && !fits, how.FromCache && end > size:
+				return errMoved
+			case end > schema.MaxFileBytes:
+				return syscall.EFBIG
+			case end > size && n.Flags&schema.Trimming != 0:
+				return errTrimming
+			}
+			if how.Append {
+				if err := f.admitPiece(tx, len(data), begun); err != nil {
+					return err
+				}
+			}
+			mode := n.Mode
+			if untidy, err = tx.write(&n, chunks, at); err != nil {
+				return err
+			}
+			if !how.FromCache {
+				err = tx.dropPrivileges(&n, how.DropSetID)
+			}
+			tx.saveData(&n, mode, "write")
+			return err
+		})
+		switch {
+		case errors.Is(err, errUndecided):
+			begun = f.awaitVerdict()
+		case !errors.Is(err, errMoved):
+			if err == nil {
+				f.compact(ctx, untidy)
+			}
+			return err
+		case how.Append:
+			offset = size
+		default:
+			data = data[:max(size, offset)-offset]
+		}
+	}
+	return nil
+}
+
+// write lays chunks over the file, and returns the blocks that now need compacting.
+func (tx txn) write(n *inode, chunks []chunk, offset uint64) (untidy []uint64, err error) {
+	for _, c := range chunks {
+		index := offset / schema.BlockSize
+		old, err := tx.block(n, index)
+		if err != nil {
+			return nil, err
+		}
+		block := old.Write(schema.Extent{At: uint32(offset % schema.BlockSize), Len: c.size, Payload: tx.Add(c.payload)})
+		tx.setBlock(n, index, old, block)
+		if block.Untidy() != nil {
+			untidy = append(untidy, index)
+		}
+		offset += uint64(c.size)
+	}
+	n.Size = max(n.Size, offset)
+	n.Wrote(tx.tree.id, tx.now)
+	return untidy, nil
+}
+
+// saveData saves an inode whose data has changed. The kernel does not expect that to change the mode.
+func (tx txn) saveData(n *inode, oldMode uint32, op string) {
+	tx.save(n)
+	tx.Note(change{op: op, ino: n.Ino})
+	if ino := n.Ino; n.Mode != oldMode {
+		tx.Then(func(time.Duration) { tx.tree.kernel.Doubt(ino) })
+	}
+}
+
+// block returns nil for a hole. The prefix guards it.
+func (tx txn) block(n *inode, index uint64) (schema.Block, error) {
+	if n.Blocks == 0 || index >= blocksUpTo(n.Size) {
+		return nil, nil
+	}
+	key := schema.BlockKey(n.Ino, index)
+	entry, ok := tx.Peek(key)
+	if !ok {
+		return nil, nil
+	}
+	block, err := schema.DecodeBlock(entry)
+	return block, damaged(key, err)
+}
+
+func (tx txn) setBlock(n *inode, index uint64, old, block schema.Block) {
+	key := schema.BlockKey(n.Ino, index)
+	n.Pages += block.Pages() - old.Pages()
+	switch {
+	case len(block) > 0:
+		tx.Put(key, block.Encode())
+		if len(old) == 0 {
+			n.Blocks++
+		}
+	case len(old) > 0:
+		tx.Clear(span.Key(key))
+		n.Blocks--
+	}
+}
+
+// CopyTo copies up to size bytes into dst, and returns how many. It stops early only at the end of the file or
+// with an error.
+func (f *File) CopyTo(ctx context.Context, dst *File, from, to uint64, size int, how Writing) (copied int, err error) {
+	for copied < size {
+		parts, err := f.Read(ctx, from+uint64(copied), min(size-copied, MaxWriteBytes))
+		if err != nil || len(parts) == 0 {
+			return copied, err
+		}
+		data := slices.Concat(parts...)
+		if err := dst.Write(ctx, data, to+uint64(copied), how); err != nil {
+			return copied, err
+		}
+		copied += len(data)
+	}
+	return copied, nil
+}

@@ -1,0 +1,112 @@
+package schema
+
+import (
+	"encoding/binary"
+	"errors"
+	"math"
+)
+
+// format is the first byte of every value. The rest is varints and counted strings.
+const format = 1
+
+// ErrFormat reports a value that is damaged or was written by a newer version.
+var ErrFormat = errors.New("a filesystem record is damaged or in a newer format")
+
+type encoder []byte
+
+func newEncoder(capacity int) encoder { return append(make(encoder, 0, capacity), format) }
+
+func (e encoder) uints(values ...uint64) encoder {
+	for _, v := range values {
+		e = binary.AppendUvarint(e, v)
+	}
+	return e
+}
+
+func (e encoder) int(v int64) encoder { return binary.AppendVarint(e, v) }
+
+func (e encoder) time(t Time) encoder { return e.int(t.Sec).uints(uint64(t.Nsec)) }
+
+func (e encoder) string(s string) encoder { return append(e.uints(uint64(len(s))), s...) }
+
+// A decoder yields zeros after its first failure, which finish then reports.
+type decoder struct {
+	rest []byte
+	bad  bool
+}
+
+func newDecoder(value []byte) decoder {
+	if len(value) == 0 || value[0] != format {
+		return decoder{bad: true}
+	}
+	return decoder{rest: value[1:]}
+}
+
+func (d *decoder) require(ok bool) {
+	if !ok {
+		d.rest, d.bad = nil, true
+	}
+}
+
+func (d *decoder) upTo(limit uint64) uint64 {
+	v, n := binary.Uvarint(d.rest)
+	if d.require(n > 0 && v <= limit); d.bad {
+		return 0
+	}
+	d.rest = d.rest[n:]
+	return v
+}
+
+func (d *decoder) uint64() uint64 { return d.upTo(math.MaxUint64) }
+
+func (d *decoder) uint32() uint32 { return uint32(d.upTo(math.MaxUint32)) }
+
+func (d *decoder) byte() byte { return byte(d.upTo(math.MaxUint8)) }
+
+func (d *decoder) int() int64 {
+	v := d.uint64()
+	return int64(v>>1) ^ -int64(v&1)
+}
+
+func (d *decoder) time() Time { return Time{Sec: d.int(), Nsec: uint32(d.upTo(nanosPerSecond - 1))} }
+
+func (d *decoder) string() string {
+	n := d.uint64()
+	if d.require(n <= uint64(len(d.rest))); d.bad {
+		return ""
+	}
+	s := string(d.rest[:n])
+	d.rest = d.rest[n:]
+	return s
+}
+
+func (d *decoder) more() bool { return len(d.rest) > 0 }
+
+func (d *decoder) finish() error {
+	if d.bad || d.more() {
+		return ErrFormat
+	}
+	return nil
+}
+
+// EncodeCount returns the value of a counter.
+func EncodeCount(n int64) []byte { return newEncoder(8).int(n) }
+
+// DecodeCount is the inverse of EncodeCount.
+func DecodeCount(value []byte) (int64, error) {
+	d := newDecoder(value)
+	n := d.int()
+	return n, d.finish()
+}
+
+// EncodeBytes returns the value of an extended attribute or an orphan record.
+func EncodeBytes(b []byte) []byte { return append(newEncoder(1+len(b)), b...) }
+
+// DecodeBytes is the inverse of EncodeBytes. The result shares value's memory.
+func DecodeBytes(value []byte) ([]byte, error) {
+	d := newDecoder(value)
+	if d.bad {
+		return nil, ErrFormat
+	}
+	return d.rest, nil
+}
