@@ -16,6 +16,7 @@ import (
 	"votefs/replica/quorum"
 	"votefs/replica/wire"
 	"votefs/store"
+	"votefs/store/base/clock"
 	"votefs/store/record"
 )
 
@@ -68,7 +69,7 @@ type Config struct {
 	CacheBytes int                    // for each session; may be 0
 	HoldRepair bool                   // leave holes unfilled, for tests
 	Log        *slog.Logger
-	Clock      wire.Clock // nil for the real one
+	Clock      clock.Clock // nil for the real one
 }
 
 // Host is safe for concurrent use. The caller is to pass it what other nodes send.
@@ -105,7 +106,7 @@ func Found(st *store.Store, node, segment string) error {
 // has any more use for them.
 func Start(config Config) (*Host, error) {
 	if config.Clock == nil {
-		config.Clock = wire.BootClock
+		config.Clock = clock.Boot
 	}
 	if config.Path == nil {
 		config.Path = func(id string) string { return id }

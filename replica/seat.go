@@ -160,6 +160,6 @@ func (c *Container) found(ctx context.Context) error {
 	if s.store.State().Promised > 0 && s.store.State().Point.GetRules() == nil {
 		return errors.New("the container exists already")
 	}
-	defer s.representative.Vacated.Ring()
+	defer s.representative.Vacated.Notify()
 	return Found(s.store, c.node.Name, "")
 }

@@ -44,7 +44,7 @@ func (c *Coordinator) order(s *slot) {
 		c.proposal = s.batch
 	}
 	for _, f := range c.followers {
-		f.bell.Ring()
+		f.bell.Notify()
 	}
 }
 
@@ -65,12 +65,12 @@ func (c *Coordinator) advance() {
 			}
 			s.done = nil
 		}
-		c.work.Ring()
+		c.work.Notify()
 		committed = true
 	}
 	for _, f := range c.followers {
 		if committed || f.witness {
-			f.bell.Ring()
+			f.bell.Notify()
 		}
 	}
 	c.trim()

@@ -16,6 +16,7 @@ import (
 	"votefs/replica/quorum"
 	"votefs/replica/suite"
 	"votefs/replica/wire"
+	"votefs/store/base/clock"
 	"votefs/store/base/wake"
 	"votefs/store/record"
 )
@@ -48,7 +49,7 @@ type Coordinator struct {
 	opening   uint64        // the version of this epoch's first batch
 	proposal  *record.Batch // an uncommitted change of the rules
 	jobs      []*job        // waiting for their place in the order
-	work      wake.Bell
+	work      wake.Notifier
 
 	// The representatives.
 	followers         map[string]*follower
@@ -83,7 +84,7 @@ func (candidate Candidate) start(m mandate, tail []*slot) *Coordinator {
 	node := candidate.Node
 	c := &Coordinator{
 		node: node, reader: candidate.Reader, seats: candidate.Seats, epoch: m.epoch, highest: candidate.Highest, dead: m.dead, seen: m.seen,
-		point: m.point, table: m.point.Epochs, last: m.point.Version, work: wake.NewBell(), nextBeat: time.NewTimer(0),
+		point: m.point, table: m.point.Epochs, last: m.point.Version, work: wake.NewNotifier(), nextBeat: time.NewTimer(0),
 		followers: map[string]*follower{}, ghosts: map[string]time.Duration{}, clients: map[string]*client{},
 	}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
@@ -96,7 +97,7 @@ func (candidate Candidate) start(m mandate, tail []*slot) *Coordinator {
 	c.opening = c.last + 1
 	c.order(&slot{batch: &record.Batch{Epoch: c.epoch, Version: c.opening}})
 	c.muster([]*record.Rules{c.point.Rules, c.proposal.GetRules()})
-	leasesEnd := node.Now() + m.holdOff + (m.holdOff - wire.Discount(m.holdOff))
+	leasesEnd := node.Now() + m.holdOff + (m.holdOff - clock.Discount(m.holdOff))
 	c.workers.Go(c.keepLease)
 	c.workers.Go(c.seekBetterPlace)
 	c.workers.Go(func() {

@@ -15,6 +15,7 @@ import (
 	"votefs/replica/suite"
 	"votefs/replica/wire"
 	"votefs/store"
+	"votefs/store/base/clock"
 	"votefs/store/base/span"
 	"votefs/store/memdisk"
 	"votefs/store/record"
@@ -37,7 +38,7 @@ func newDirectory(t *testing.T, n, r, w int) *directory {
 		name := string(rune('A' + i))
 		st, err := store.New(memdisk.New(nil))
 		d.must(err)
-		d.stores[name], d.reps[name] = st, representative.New(wire.Node{Now: wire.BootClock, Life: func() uint64 { return 1 }, Log: slog.Default()}, st)
+		d.stores[name], d.reps[name] = st, representative.New(wire.Node{Now: clock.Boot, Life: func() uint64 { return 1 }, Log: slog.Default()}, st)
 		d.rules.Members = append(d.rules.Members, &record.Member{Node: name, Disk: st.State().Disk, Votes: 1})
 	}
 	return d

@@ -28,7 +28,7 @@ var errFellBehind = errors.New("the representative has fallen too far behind")
 // follower is what the coordinator knows of one representative.
 type follower struct {
 	node string
-	bell wake.Bell
+	bell wake.Notifier
 	quit context.CancelFunc
 
 	disk                  uint64
@@ -74,7 +74,7 @@ func (f *follower) hear(now time.Duration, life uint64) {
 // enlist starts streaming to a node.
 func (c *Coordinator) enlist(node string, witness bool) {
 	ctx, quit := context.WithCancel(c.ctx)
-	f := &follower{node: node, bell: wake.NewBell(), quit: quit, reset: func() {}, witness: witness, heard: c.node.Now(), patience: streamDeadline}
+	f := &follower{node: node, bell: wake.NewNotifier(), quit: quit, reset: func() {}, witness: witness, heard: c.node.Now(), patience: streamDeadline}
 	c.followers[node] = f
 	c.workers.Go(func() {
 		for again := true; again; again = wake.Sleep(ctx, c.retryDelay(f)) {
@@ -168,7 +168,7 @@ func (c *Coordinator) receiveAck(ctx context.Context, f *follower, stream wire.S
 	f.totalBytes, f.freeBytes = ack.TotalBytes, ack.FreeBytes
 	if f.stored.value < c.last {
 		f.owing = c.node.Now()
-		f.bell.Ring()
+		f.bell.Notify()
 	}
 	if c.wish != nil || f.leaving {
 		c.steer()

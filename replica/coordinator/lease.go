@@ -6,6 +6,7 @@ import (
 
 	"votefs/replica/quorum"
 	"votefs/replica/wire"
+	"votefs/store/base/clock"
 	"votefs/store/base/wake"
 	"votefs/store/record"
 )
@@ -85,7 +86,7 @@ func (c *Coordinator) beat(f *follower, req *wire.Request, sent time.Duration) {
 
 func (c *Coordinator) extendLease() {
 	granted := c.granted()
-	if until := granted + wire.Discount(wire.LeaseTime); granted > 0 && until > c.leaseUntil {
+	if until := granted + clock.Discount(wire.LeaseTime); granted > 0 && until > c.leaseUntil {
 		c.leaseUntil, c.latency = until, c.node.Now()-granted
 	}
 }

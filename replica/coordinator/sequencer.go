@@ -32,7 +32,7 @@ type job struct {
 
 func (c *Coordinator) submit(j *job) {
 	c.jobs = append(c.jobs, j)
-	c.work.Ring()
+	c.work.Notify()
 }
 
 // sequence turns jobs into batches until the epoch ends.

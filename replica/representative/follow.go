@@ -12,19 +12,19 @@ import (
 // stream is the latest stream that a coordinator has opened.
 type stream struct {
 	epoch, attempt uint64
-	news           wake.Bell // has it acknowledge again
-	life           uint64    // the incarnation in its last acknowledgement
+	news           wake.Notifier // has it acknowledge again
+	life           uint64        // the incarnation in its last acknowledgement
 }
 
 // report has the coordinator told what is on the disk now.
 func (r *Representative) report() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.stream.news.Ring()
+	r.stream.news.Notify()
 }
 
 // open makes a stream the latest. An earlier one that arrives late must not turn a copy back into a witness.
-func (r *Representative) open(open *wire.Follow, news wake.Bell) error {
+func (r *Representative) open(open *wire.Follow, news wake.Notifier) error {
 	if r.forks(open.Point, open.Epoch, open.Table) {
 		return store.ErrForked
 	}
@@ -52,14 +52,14 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 	if r.compare(open.Seen); !r.awaitVetting(ctx) {
 		return ctx.Err()
 	}
-	unsynced := wake.NewBell()
+	unsynced := wake.NewNotifier()
 	if err := r.open(open, unsynced); err != nil {
 		return r.check(err)
 	}
-	r.behind.Ring()
+	r.behind.Notify()
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	unsynced.Ring()
+	unsynced.Notify()
 	go func() { cancel(r.receive(open.Epoch, stream, unsynced)) }()
 	for seen := slices.Clip(r.store.Seen()); unsynced.Wait(ctx); seen = nil {
 		state, err := r.store.Sync()
@@ -93,7 +93,7 @@ func (r *Representative) admit(epoch uint64) bool {
 	return r.grant(epoch)
 }
 
-func (r *Representative) receive(epoch uint64, stream wire.Stream, unsynced wake.Bell) error {
+func (r *Representative) receive(epoch uint64, stream wire.Stream, unsynced wake.Notifier) error {
 	for {
 		frame, err := stream.Recv()
 		if err != nil {
@@ -113,9 +113,9 @@ func (r *Representative) receive(epoch uint64, stream wire.Stream, unsynced wake
 		if err := r.store.Append(epoch, a.Committed, a.Batch, a.Payloads); err != nil {
 			return r.check(err)
 		}
-		r.merged.Ring()
+		r.merged.Notify()
 		if a.Batch != nil {
-			unsynced.Ring()
+			unsynced.Notify()
 			r.mu.Lock()
 			r.appended.Broadcast()
 			r.mu.Unlock()

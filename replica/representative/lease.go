@@ -59,10 +59,10 @@ func (r *Representative) beat(beat *wire.Beat, reply *wire.Reply) {
 		reply.Ok = r.grant(beat.Epoch)
 	} else if beat.Epoch == r.lease.epoch {
 		r.lease.resigned, r.lease.heir = true, beat.Heir
-		r.Vacated.Ring()
+		r.Vacated.Notify()
 	}
 	if reply.Promised = r.promised; r.stream.life != r.node.Life() {
-		r.stream.news.Ring()
+		r.stream.news.Notify()
 	}
 }
 

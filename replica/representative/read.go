@@ -61,7 +61,7 @@ func (r *Representative) catchUp(ctx context.Context, point *record.Point) error
 		_ = r.appended.Until(ctx, &r.mu, func() bool { return r.store.State().Last >= point.Version }) // or answer as incomplete
 		r.mu.Unlock()
 	}
-	defer r.merged.Ring()
+	defer r.merged.Notify()
 	return r.store.Learn(point)
 }
 
@@ -74,7 +74,7 @@ func (r *Representative) fetch(fetch *wire.Fetch, reply *wire.Reply) error {
 		}
 		if err != nil {
 			r.node.Log.Error("cannot read a payload here, so another copy will serve it", "error", err)
-			r.behind.Ring()
+			r.behind.Notify()
 			r.report()
 		} else if data != nil {
 			reply.Payloads = append(reply.Payloads, &wire.Payload{Id: ref.Id, Data: data})

@@ -39,7 +39,7 @@ waiting:
 				if repaired {
 					r.node.Log.Info("this representative is complete", "version", state.Point.GetVersion())
 					r.report()
-					r.merged.Ring() // it can now tell which void payloads are in use
+					r.merged.Notify() // it can now tell which void payloads are in use
 				}
 				continue waiting
 			}
@@ -114,7 +114,7 @@ func (r *Representative) pullPayloads(ctx context.Context, reader *suite.Reader,
 		if err == nil && len(refs) == 0 && after != "" && result != nil {
 			r.mu.Lock()
 			r.search = search{state.Wants, lacking}
-			r.stream.news.Ring()
+			r.stream.news.Notify()
 			r.mu.Unlock()
 		}
 		if err != nil || len(refs) == 0 || r.store.State().Witness {

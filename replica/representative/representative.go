@@ -21,11 +21,11 @@ const flushDelay = 20 * time.Millisecond
 type Representative struct {
 	node   wire.Node
 	store  *store.Store
-	merged wake.Bell
-	behind wake.Bell
+	merged wake.Notifier
+	behind wake.Notifier
 	failed sync.Once
 	// Vacated rings when the coordinator resigns.
-	Vacated wake.Bell
+	Vacated wake.Notifier
 	vetted  chan struct{} // closed once the other nodes have had their chance to say that the store has gone back
 
 	opening     sync.Mutex // held while a stream is opened
@@ -40,7 +40,7 @@ type Representative struct {
 
 // New returns the representative of st. Run must be called as well.
 func New(node wire.Node, st *store.Store) *Representative {
-	r := &Representative{node: node, store: st, merged: wake.NewBell(), behind: wake.NewBell(), Vacated: wake.NewBell(), promised: st.State().Promised, vetted: make(chan struct{})}
+	r := &Representative{node: node, store: st, merged: wake.NewNotifier(), behind: wake.NewNotifier(), Vacated: wake.NewNotifier(), promised: st.State().Promised, vetted: make(chan struct{})}
 	if st.Pristine() {
 		close(r.vetted)
 	} else {
@@ -60,7 +60,7 @@ func (r *Representative) Run(ctx context.Context) {
 				_ = r.check(errors.Join(err, r.store.SweepVoided())) // logged, and nobody is waiting
 				r.report()
 				if r.store.State().Wanted > 0 {
-					r.behind.Ring()
+					r.behind.Notify()
 				}
 				break
 			}

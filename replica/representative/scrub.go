@@ -66,7 +66,7 @@ func (r *Representative) scrub(ctx context.Context, req *wire.Scrub, reader *sui
 
 // mended leaves what is still wanted to repair, and tells the coordinator.
 func (r *Representative) mended() {
-	r.behind.Ring()
+	r.behind.Notify()
 	r.report()
 }
 

@@ -40,7 +40,7 @@ func (r *Representative) awaitVetting(ctx context.Context) bool {
 func (r *Representative) compare(seen []*record.Sighting) {
 	if r.store.Compare(seen) {
 		r.node.Log.Warn("this node's store is older than other nodes have seen it, as after a restore; it has no vote until it has been repaired")
-		r.merged.Ring()
+		r.merged.Notify()
 		r.report()
 	}
 }

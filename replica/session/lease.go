@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"votefs/replica/wire"
+	"votefs/store/base/clock"
 	"votefs/store/base/wake"
 )
 
@@ -68,7 +69,7 @@ func (s *Session) renew(ctx context.Context, l *link, next *time.Timer) {
 			s.outages++
 		}
 		l.renewed = max(l.renewed, sent)
-		s.leaseUntil = max(s.leaseUntil, sent+wire.Discount(time.Duration(a.Reply.LeaseNs)))
+		s.leaseUntil = max(s.leaseUntil, sent+clock.Discount(time.Duration(a.Reply.LeaseNs)))
 		s.totalBytes, s.freeBytes = a.Reply.TotalBytes, a.Reply.FreeBytes
 		if due, now := sent+time.Duration(a.Reply.RestNs), s.node.Now(); due > now && now-sent < wire.RenewEvery/2 {
 			next.Reset(due - now)

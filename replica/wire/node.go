@@ -4,6 +4,7 @@ import (
 	"log/slog"
 
 	"votefs/replica/quorum"
+	"votefs/store/base/clock"
 	"votefs/store/record"
 )
 
@@ -14,7 +15,7 @@ type Node struct {
 	Peers     func() []string      // the names of all nodes, this one among them
 	Life      func() uint64        // its incarnation, or 0 while it may have been proven dead
 	Local     func() *record.Point // the commit point of its own representative, or nil
-	Now       Clock
+	Now       clock.Clock
 	Log       *slog.Logger
 }
 

@@ -69,20 +69,20 @@ func Ask(ctx context.Context, t Transport, node string, timeout time.Duration, r
 // Outbox sends frames in the order in which they were put, without making the caller wait. The
 // protocols that use it bound what they have outstanding.
 type Outbox struct {
-	bell   wake.Bell
+	bell   wake.Notifier
 	mu     sync.Mutex
 	frames []*Frame
 }
 
 // NewOutbox returns an empty Outbox.
-func NewOutbox() *Outbox { return &Outbox{bell: wake.NewBell()} }
+func NewOutbox() *Outbox { return &Outbox{bell: wake.NewNotifier()} }
 
 // Put queues a frame.
 func (o *Outbox) Put(f *Frame) {
 	o.mu.Lock()
 	o.frames = append(o.frames, f)
 	o.mu.Unlock()
-	o.bell.Ring()
+	o.bell.Notify()
 }
 
 // Drain sends the frames until the stream breaks or ctx ends.

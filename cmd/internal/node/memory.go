@@ -64,8 +64,8 @@ func manageMemory(ctx context.Context, cacheBytes int, dropCache func()) {
 func awaitWork(ctx context.Context) {
 	const forcedEvery = 2 * time.Minute
 	for {
-		began, collected := time.Now(), wake.NewBell()
-		runtime.AddCleanup(new([2]*int), wake.Bell.Ring, collected)
+		began, collected := time.Now(), wake.NewNotifier()
+		runtime.AddCleanup(new([2]*int), wake.Notifier.Notify, collected)
 		if !collected.Wait(ctx) || time.Since(began) < forcedEvery-restCheck {
 			return
 		}

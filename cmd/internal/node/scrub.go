@@ -10,7 +10,7 @@ import (
 
 	"votefs/cmd/internal/admin"
 	"votefs/cmd/internal/control"
-	"votefs/replica/wire"
+	"votefs/store/base/clock"
 	"votefs/store/base/wake"
 )
 
@@ -31,7 +31,7 @@ type moment struct {
 
 func thisMoment() moment {
 	boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // without it, the wall clock has to do
-	return moment{strings.TrimSpace(string(boot)), wire.BootClock(), time.Now().Round(0)}
+	return moment{strings.TrimSpace(string(boot)), clock.Boot(), time.Now().Round(0)}
 }
 
 // scrubState is written as a pass goes on, and never between two.

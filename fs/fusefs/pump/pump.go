@@ -44,7 +44,7 @@ type Pump struct {
 	answering atomic.Uint64 // the number of the request that the reader is on, or 0
 	count     atomic.Uint64
 	asleep    atomic.Bool // the supervisor is
-	woken     wake.Bell
+	woken     wake.Notifier
 	ended     chan struct{}
 	busy      sync.WaitGroup
 }
@@ -53,7 +53,7 @@ type Pump struct {
 func New(fd int, fs fuse.RawFileSystem, options *fuse.MountOptions) (*Pump, error) {
 	p := &Pump{
 		file: os.NewFile(uintptr(fd), "/dev/fuse"), fd: fd, server: fuse.NewProtocolServer(fs, options),
-		lingers: runtime.GOMAXPROCS(0) > 1, woken: wake.NewBell(), ended: make(chan struct{}),
+		lingers: runtime.GOMAXPROCS(0) > 1, woken: wake.NewNotifier(), ended: make(chan struct{}),
 	}
 	p.requests.New = func() any { return &request{} }
 	p.inboxes.New = func() any { return new(make(inbox, options.MaxWrite+smallBytes)) }
@@ -129,7 +129,7 @@ func (p *Pump) read() {
 		}
 		number := p.count.Add(1)
 		if p.answering.Store(number); p.asleep.Load() {
-			p.woken.Ring()
+			p.woken.Notify()
 		}
 		if !r.borrowed { // so a reader that is replaced holds no more than its request
 			p.inboxes.Put(in)

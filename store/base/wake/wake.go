@@ -43,24 +43,24 @@ func (s *Signal) Until(ctx context.Context, mu *sync.Mutex, ready func() bool) e
 	return nil
 }
 
-// Bell wakes one goroutine, and remembers a ring that nobody was waiting for.
-type Bell chan struct{}
+// Notifier wakes one goroutine, and remembers a notification that nobody was waiting for. Several count as one.
+type Notifier chan struct{}
 
-// NewBell returns a silent Bell.
-func NewBell() Bell { return make(Bell, 1) }
+// NewNotifier returns a Notifier with nothing pending.
+func NewNotifier() Notifier { return make(Notifier, 1) }
 
-// Ring never blocks.
-func (b Bell) Ring() {
+// Notify never blocks.
+func (n Notifier) Notify() {
 	select {
-	case b <- struct{}{}:
+	case n <- struct{}{}:
 	default:
 	}
 }
 
-// Wait reports whether the bell rang before ctx ended.
-func (b Bell) Wait(ctx context.Context) bool {
+// Wait reports whether a notification came before ctx ended.
+func (n Notifier) Wait(ctx context.Context) bool {
 	select {
-	case <-b:
+	case <-n:
 		return true
 	case <-ctx.Done():
 		return false
