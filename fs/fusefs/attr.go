@@ -31,7 +31,7 @@ func fillAttrOut(out *fuse.AttrOut, a *posix.Attr) {
 	out.SetTimeout(a.AttrUntil.Left())
 }
 
-func fillEntry(out *fuse.EntryOut, e *posix.Entry) {
+func fillEntry(out *fuse.EntryOut, e *posix.NameEntry) {
 	out.NodeId = e.Ino
 	fillAttr(&out.Attr, &e.Attr)
 	out.SetAttrTimeout(e.AttrUntil.Left())
@@ -68,7 +68,7 @@ func (h *handler) stat(c *call, flags uint32, handle uint64) (posix.Attr, error)
 		return statRoot(c)
 	}
 	if c.ino != h.root && c.ino == schema.Root(ContainerOf(c.ino)) {
-		return statGraft(c)
+		return statJunction(c)
 	}
 	a, err := c.tree.Stat(c, c.ino)
 	if err == nil && flags&fuse.FUSE_GETATTR_FH != 0 && a.IsRegular() {
@@ -82,7 +82,7 @@ func (h *handler) stat(c *call, flags uint32, handle uint64) (posix.Attr, error)
 // SetAttr is chmod, chown, truncate and utimens.
 func (h *handler) SetAttr(interrupt <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
-	s := posix.Settings{
+	s := posix.AttrChanges{
 		Mode:  given(in, fuse.FATTR_MODE, &in.Mode),
 		Uid:   given(in, fuse.FATTR_UID, &in.Uid),
 		Gid:   given(in, fuse.FATTR_GID, &in.Gid),

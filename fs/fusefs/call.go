@@ -23,9 +23,9 @@ const (
 	dyingCheck = 100 * time.Millisecond
 	// quietCheck is how often any other waiting call's is. The kernel reports no signal during direct I/O.
 	quietCheck = time.Second
-	// blindPatience is how long an interrupted call goes on if its caller cannot be seen, as from inside a container.
+	// blindTimeout is how long an interrupted call goes on if its caller cannot be seen, as from inside a container.
 	// It outlasts a takeover.
-	blindPatience = 5 * time.Second
+	blindTimeout = 5 * time.Second
 )
 
 var ended = func() context.Context {
@@ -53,7 +53,7 @@ type call struct {
 
 func (h *handler) begin(interrupt <-chan struct{}, in *fuse.InHeader) *call {
 	ino := h.inode(in.NodeId)
-	return &call{handler: h, interrupt: interrupt, pid: in.Pid, actor: in.Pid, owner: posix.Owner{Uid: in.Uid, Gid: in.Gid}, ino: ino, tree: h.forest.tree(ino)}
+	return &call{handler: h, interrupt: interrupt, pid: in.Pid, actor: in.Pid, owner: posix.Owner{Uid: in.Uid, Gid: in.Gid}, ino: ino, tree: h.router.Tree(ino)}
 }
 
 // leaves reports whether a name that the call has found leads into another container.
@@ -131,7 +131,7 @@ func (c *call) watch() {
 			return
 		}
 		fatal, err := dying(c.pid)
-		if fatal || err != nil && !interruptedAt.IsZero() && time.Since(interruptedAt) > blindPatience {
+		if fatal || err != nil && !interruptedAt.IsZero() && time.Since(interruptedAt) > blindTimeout {
 			c.killed.Store(true)
 			c.cancel()
 		}

@@ -28,7 +28,7 @@ type directory struct {
 // OpenDir is opendir.
 func (h *handler) OpenDir(interrupt <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
-	err := c.tree.SettleTimes(c, c.ino)
+	err := c.tree.CollectTimes(c, c.ino)
 	if err == nil {
 		out.Fh = h.dirs.add(&directory{File: c.tree.Handle(c.ino), listing: h.listings.open(c.ino)})
 	}
@@ -50,7 +50,7 @@ func (h *handler) ReadDirPlus(interrupt <-chan struct{}, in *fuse.ReadIn, out *f
 	c := h.begin(interrupt, &in.InHeader)
 	type found struct {
 		out   *fuse.EntryOut
-		entry posix.Entry
+		entry posix.NameEntry
 	}
 	limit := int(in.Size/minPlusEntryBytes) + 1
 	lookups := make([]found, 0, limit)

@@ -22,8 +22,8 @@ type file struct {
 	opener uint32 // the thread
 }
 
-func how(flags, openFlags uint32) posix.How {
-	return posix.How{
+func openFlags(flags, openFlags uint32) posix.OpenFlags {
+	return posix.OpenFlags{
 		Exclusive: flags&syscall.O_EXCL != 0,
 		Truncate:  flags&syscall.O_TRUNC != 0,
 		DropSetID: openFlags&fuse.OPEN_KILL_SUIDGID != 0,
@@ -45,7 +45,7 @@ func (h *handler) opened(f *posix.File, opener, flags uint32, out *fuse.OpenOut)
 // Open opens a regular file.
 func (h *handler) Open(interrupt <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
-	f, err := c.tree.Open(c, c.ino, how(in.Flags, in.Mode))
+	f, err := c.tree.Open(c, c.ino, openFlags(in.Flags, in.Mode))
 	if err == nil {
 		h.opened(f, in.Pid, in.Flags, out)
 	}
@@ -56,7 +56,7 @@ func (h *handler) Open(interrupt <-chan struct{}, in *fuse.OpenIn, out *fuse.Ope
 func (h *handler) Create(interrupt <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
 	s := spec(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask)
-	e, f, err := c.tree.Create(c, c.ino, name, s, how(in.Flags, in.OpenFlags))
+	e, f, err := c.tree.Create(c, c.ino, name, s, openFlags(in.Flags, in.OpenFlags))
 	if err == nil {
 		fillEntry(&out.EntryOut, &e)
 		h.opened(f, in.Pid, in.Flags, &out.OpenOut)
@@ -69,7 +69,7 @@ func (h *handler) Tmpfile(interrupt <-chan struct{}, in *fuse.CreateIn, out *fus
 	c := h.begin(interrupt, &in.InHeader)
 	a, f, err := c.tree.Tmpfile(c, c.ino, spec(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
 	if err == nil {
-		fillEntry(&out.EntryOut, &posix.Entry{Attr: a})
+		fillEntry(&out.EntryOut, &posix.NameEntry{Attr: a})
 		h.opened(f, in.Pid, in.Flags, &out.OpenOut)
 	}
 	return c.status(err)
@@ -100,7 +100,7 @@ func (h *handler) Write(interrupt <-chan struct{}, in *fuse.WriteIn, data []byte
 	if !direct {
 		c.tree.Kernel().Paging(c.ino)
 	}
-	err := f.Write(c, data, in.Offset, posix.Writing{
+	err := f.Write(c, data, in.Offset, posix.WriteFlags{
 		Append:    in.Flags&syscall.O_APPEND != 0 && !fromCache,
 		FromCache: fromCache,
 		DropSetID: in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0,
@@ -122,7 +122,7 @@ func (h *handler) Write(interrupt <-chan struct{}, in *fuse.WriteIn, data []byte
 // CopyFileRange copies without passing the bytes through the kernel.
 func (h *handler) CopyFileRange(interrupt <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
 	c := h.begin(interrupt, &in.InHeader)
-	writing := posix.Writing{DropSetID: in.Uid != 0}
+	writing := posix.WriteFlags{DropSetID: in.Uid != 0}
 	n, err := h.files.get(in.FhIn).CopyTo(c, h.files.get(in.FhOut).File, in.OffIn, in.OffOut, int(min(in.Len, maxCopyBytes)), writing)
 	if n > 0 {
 		err = nil

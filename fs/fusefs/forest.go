@@ -13,17 +13,17 @@ import (
 	"votefs/replica/session"
 )
 
-// graftCheck is how often a mount looks whether a container still has its name. Its cache answers.
-const graftCheck = 2 * time.Second
+// junctionCheck is how often a mount looks whether a container still has its name. Its cache answers.
+const junctionCheck = 2 * time.Second
 
-// A graft is the name of a container's root. It is zero for the one that is mounted.
-type graft struct {
-	dir  uint64
-	name string
+// A Junction is the name of a container's root. It is zero for the one that is mounted.
+type Junction struct {
+	Dir  uint64
+	Name string
 }
 
-// A forest is one mount's trees, one for each container that it has used.
-type forest struct {
+// A Router is one mount's trees, one for each container that it has used.
+type Router struct {
 	sessions Sessions
 	notifier kernelcache.Notifier
 	options  posix.Options
@@ -37,26 +37,26 @@ type forest struct {
 	// that the kernel still has.
 	trees sync.Map
 
-	mu     sync.Mutex
-	live   map[uint16]*posix.Tree
-	grafts map[uint16]graft
+	mu        sync.Mutex
+	live      map[uint16]*posix.Tree
+	junctions map[uint16]Junction
 }
 
-func newForest(sessions Sessions, notifier kernelcache.Notifier, o posix.Options, path func(uint16) string) *forest {
-	f := &forest{sessions: sessions, notifier: notifier, options: o, path: path, live: map[uint16]*posix.Tree{}, grafts: map[uint16]graft{}}
+func NewRouter(sessions Sessions, notifier kernelcache.Notifier, o posix.Options, path func(uint16) string) *Router {
+	f := &Router{sessions: sessions, notifier: notifier, options: o, path: path, live: map[uint16]*posix.Tree{}, junctions: map[uint16]Junction{}}
 	f.ctx, f.stop = context.WithCancel(context.Background())
 	return f
 }
 
-// tree returns the tree of an inode that the kernel has been told of.
-func (f *forest) tree(ino uint64) *posix.Tree {
+// Tree returns the tree of an inode that the kernel has been told of.
+func (f *Router) Tree(ino uint64) *posix.Tree {
 	found, _ := f.trees.Load(ContainerOf(ino))
 	t, _ := found.(*posix.Tree)
 	return t
 }
 
-// open returns a container's tree, which lasts as long as the name that it was found by.
-func (f *forest) open(ctx context.Context, container uint16, at graft) (*posix.Tree, error) {
+// Open returns a container's tree, which lasts as long as the name that it was found by.
+func (f *Router) Open(ctx context.Context, container uint16, at Junction) (*posix.Tree, error) {
 	return onceKnown(ctx, func() (*posix.Tree, error) {
 		f.mu.Lock()
 		defer f.mu.Unlock()
@@ -67,14 +67,14 @@ func (f *forest) open(ctx context.Context, container uint16, at graft) (*posix.T
 			return nil, session.ErrClosed
 		}
 		o := f.options
-		o.Container, o.Kernel, o.Log = container, kernelcache.NewCache(f.notifier), o.Log.With("container", f.path(container))
+		o.Container, o.Kernel, o.Log = container, kernelcache.NewTracker(f.notifier), o.Log.With("container", f.path(container))
 		t, err := posix.New(posix.Sessions(f.sessions), o)
 		if err != nil {
 			return nil, fmt.Errorf("opening container %d: %w", container, err)
 		}
-		f.live[container], f.grafts[container] = t, at
+		f.live[container], f.junctions[container] = t, at
 		f.trees.Store(container, t)
-		if at != (graft{}) {
+		if at != (Junction{}) {
 			f.watchers.Go(func() { f.watch(container, at) })
 		}
 		return t, nil
@@ -82,14 +82,14 @@ func (f *forest) open(ctx context.Context, container uint16, at graft) (*posix.T
 }
 
 // watch closes a container's tree once its name has gone.
-func (f *forest) watch(container uint16, at graft) {
+func (f *Router) watch(container uint16, at Junction) {
 	for root := schema.Root(container); ; {
 		select {
-		case <-time.After(graftCheck):
+		case <-time.After(junctionCheck):
 		case <-f.ctx.Done():
 			return
 		}
-		ino, err := f.tree(at.dir).Child(f.ctx, at.dir, at.name)
+		ino, err := f.Tree(at.Dir).Child(f.ctx, at.Dir, at.Name)
 		if err == nil && ino != root || errors.Is(err, session.ErrClosed) {
 			break
 		}
@@ -100,15 +100,15 @@ func (f *forest) watch(container uint16, at graft) {
 	f.mu.Unlock()
 
 	t.Kernel().Recall(schema.Everything)
-	ctx, cancel := context.WithTimeout(f.ctx, posix.Patience)
+	ctx, cancel := context.WithTimeout(f.ctx, posix.TakeoverWait)
 	defer cancel()
 	if err := t.Close(ctx); err != nil {
 		f.options.Log.Debug("changes to a removed container were dropped", "container", container, "error", err)
 	}
 }
 
-// each works on every live tree at once, so that a container that is down delays no other.
-func (f *forest) each(work func(*posix.Tree) error) error {
+// Each works on every live tree at once, so that a container that is down delays no other.
+func (f *Router) Each(work func(*posix.Tree) error) error {
 	var workers sync.WaitGroup
 	f.mu.Lock()
 	errs := make([]error, len(f.live))
@@ -123,19 +123,19 @@ func (f *forest) each(work func(*posix.Tree) error) error {
 	return errors.Join(errs...)
 }
 
-// recall returns once the kernel trusts nothing that it has cached.
-func (f *forest) recall() {
-	_ = f.each(func(t *posix.Tree) error {
+// Recall returns once the kernel trusts nothing that it has cached.
+func (f *Router) Recall() {
+	_ = f.Each(func(t *posix.Tree) error {
 		t.Kernel().Recall(schema.Everything)
 		return nil
 	})
 }
 
-// close commits every change and closes every session.
-func (f *forest) close(ctx context.Context) error {
+// Close commits every change and closes every session.
+func (f *Router) Close(ctx context.Context) error {
 	f.mu.Lock()
 	f.stop()
 	f.mu.Unlock()
 	f.watchers.Wait()
-	return f.each(func(t *posix.Tree) error { return t.Close(ctx) })
+	return f.Each(func(t *posix.Tree) error { return t.Close(ctx) })
 }

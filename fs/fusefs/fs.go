@@ -1,4 +1,4 @@
-// Package fusefs mounts the filesystem through FUSE. Its handlers only translate: package tree does the work.
+// Package fusefs mounts the filesystem through FUSE. Its handlers only translate: package posix does the work.
 package fusefs
 
 import (
@@ -24,7 +24,7 @@ type handler struct {
 	options  Options
 	owner    posix.Owner
 	root     uint64 // the inode that is mounted
-	forest   *forest
+	router   *Router
 	pump     *pump.Pump
 	features kernelcache.Features
 	ctx      context.Context // ends when calls should stop waiting, because the mount is going
@@ -33,8 +33,8 @@ type handler struct {
 	dirs     handles[*directory]
 	listings listings
 	waiting  sync.Map // the blocked lock requests, each with its schema.Wait
-	retries  recent   // threads that have just got ESTALE, for which the kernel is walking the path again
-	listers  recent   // processes that have just listed the name of another container
+	retries  pidSet   // threads that have just got ESTALE, for which the kernel is walking the path again
+	listers  pidSet   // processes that have just listed the name of another container
 }
 
 func (h *handler) String() string { return "votefs" }
@@ -79,12 +79,12 @@ func (h *handler) Features() kernelcache.Features { return h.features }
 // Forget is the kernel dropping references to an inode.
 func (h *handler) Forget(nodeID, references uint64) {
 	ino := h.inode(nodeID)
-	h.forest.tree(ino).Kernel().Forget(ino, references)
+	h.router.Tree(ino).Kernel().Forget(ino, references)
 }
 
 // StatFs never waits, so df and umount work without a quorum.
 func (h *handler) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
-	total, free := h.forest.tree(h.inode(in.NodeId)).Space()
+	total, free := h.router.Tree(h.inode(in.NodeId)).Space()
 	*out = fuse.StatfsOut{
 		Bsize: schema.PageSize, Frsize: schema.PageSize, NameLen: schema.MaxNameBytes,
 		Blocks: total / schema.PageSize, Bfree: free / schema.PageSize, Bavail: free / schema.PageSize,

@@ -41,13 +41,13 @@ func (h *handler) GetLk(interrupt <-chan struct{}, in *fuse.LkIn, out *fuse.LkOu
 
 // SetLk is F_SETLK, and flock with LOCK_NB.
 func (h *handler) SetLk(interrupt <-chan struct{}, in *fuse.LkIn) fuse.Status {
-	return h.tryLock(interrupt, in, &posix.Request{Lock: requested(in)})
+	return h.tryLock(interrupt, in, &posix.LockRequest{Lock: requested(in)})
 }
 
 // SetLkw is F_SETLKW and flock. Any signal interrupts the wait, as on a local disk, and the mount's timeout applies
 // only to reaching the cluster.
 func (h *handler) SetLkw(interrupt <-chan struct{}, in *fuse.LkIn) fuse.Status {
-	r := &posix.Request{Lock: requested(in), Blocking: true}
+	r := &posix.LockRequest{Lock: requested(in), Blocking: true}
 	defer h.files.get(in.Fh).StopWaiting(r)
 	defer h.waiting.Delete(r)
 	for {
@@ -67,7 +67,7 @@ func (h *handler) SetLkw(interrupt <-chan struct{}, in *fuse.LkIn) fuse.Status {
 	}
 }
 
-func (h *handler) tryLock(interrupt <-chan struct{}, in *fuse.LkIn, r *posix.Request) fuse.Status {
+func (h *handler) tryLock(interrupt <-chan struct{}, in *fuse.LkIn, r *posix.LockRequest) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
 	f := h.files.get(in.Fh)
 	if r.Kind == schema.Unlocked {

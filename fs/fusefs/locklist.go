@@ -12,8 +12,8 @@ import (
 // maxDepth ends a walk up names that other mounts' renames have made circular.
 const maxDepth = 2048
 
-// Lock is an advisory lock on a mount, or a request that waits for one.
-type Lock struct {
+// ListedLock is an advisory lock on a mount, or a request that waits for one.
+type ListedLock struct {
 	Ino                       uint64
 	Path                      string // from the mount's root, as this kernel last saw it; empty if that is not known
 	Start, End                uint64
@@ -23,16 +23,16 @@ type Lock struct {
 }
 
 // Locks lists the mount's locks. It never waits for the cluster.
-func (m *Mounted) Locks() (locks []Lock) {
+func (m *Mounted) Locks() (locks []ListedLock) {
 	h := m.handler
 	add := func(w schema.Wait, waiting bool) {
 		command, _ := os.ReadFile(fmt.Sprintf("/proc/%d/comm", w.Pid)) // it may have exited
-		locks = append(locks, Lock{
+		locks = append(locks, ListedLock{
 			Ino: w.Ino, Path: h.pathOf(w.Ino), Start: w.Start, End: w.End, Flock: w.Flock, Exclusive: w.Kind == schema.Exclusive,
 			Waiting: waiting, Pid: w.Pid, Command: strings.TrimSuffix(string(command), "\n"),
 		})
 	}
-	for _, t := range h.forest.all() {
+	for _, t := range h.router.Trees() {
 		for _, held := range t.Held() {
 			add(held, false)
 		}
@@ -50,7 +50,7 @@ func (h *handler) pathOf(ino uint64) (path string) {
 		if ino == h.root {
 			return path
 		}
-		key := h.forest.nameOf(ino)
+		key := h.router.NameOf(ino)
 		if key == "" {
 			break
 		}
@@ -59,19 +59,19 @@ func (h *handler) pathOf(ino uint64) (path string) {
 	return ""
 }
 
-// nameOf returns the key of the name under which the kernel was last shown an inode, or "".
-func (f *forest) nameOf(ino uint64) string {
+// NameOf returns the key of the name under which the kernel was last shown an inode, or "".
+func (f *Router) NameOf(ino uint64) string {
 	f.mu.Lock()
-	at := f.grafts[ContainerOf(ino)]
+	at := f.junctions[ContainerOf(ino)]
 	f.mu.Unlock()
-	if ino == schema.Root(ContainerOf(ino)) && at != (graft{}) {
-		return schema.NameKey(at.dir, at.name)
+	if ino == schema.Root(ContainerOf(ino)) && at != (Junction{}) {
+		return schema.NameKey(at.Dir, at.Name)
 	}
-	key, _ := f.tree(ino).Kernel().LastName(ino)
+	key, _ := f.Tree(ino).Kernel().LastName(ino)
 	return key
 }
 
-func (f *forest) all() (trees []*posix.Tree) {
+func (f *Router) Trees() (trees []*posix.Tree) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, t := range f.live {

@@ -79,15 +79,15 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 	h := &handler{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
 		options:       o,
-		owner:         processOwner(),
+		owner:         ProcessOwner(),
 		root:          schema.Root(o.Container),
 	}
-	h.forest = newForest(open, h, posix.Options{
+	h.router = NewRouter(open, h, posix.Options{
 		Node: o.Node, Owner: h.owner, Log: o.Log, ReadOnly: o.ReadOnly, Stale: o.Stale,
 		Processes: &processes{device: dev.Minor()}, Holders: &posix.Holders{},
 	}, o.Path)
 	giveUp := func(err error) (*Mounted, error) {
-		_ = h.forest.close(ended) // nothing has been written through it
+		_ = h.router.Close(ended) // nothing has been written through it
 		err = errors.Join(fmt.Errorf("mounting %s: %w", dir, err), dev.Detach())
 		dev.Abort()
 		return nil, err
@@ -110,7 +110,7 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 	if h.features = kernelcache.FeaturesOf(h.pump.Minor()); h.features.Untested != "" {
 		o.Log.Warn(h.features.Untested)
 	}
-	if _, err := h.forest.open(context.Background(), o.Container, graft{}); err != nil {
+	if _, err := h.router.Open(context.Background(), o.Container, Junction{}); err != nil {
 		h.pump.Close()
 		return giveUp(err)
 	}
@@ -122,12 +122,12 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 	m := &Mounted{handler: h, device: dev, done: make(chan struct{})}
 	h.ctx, m.stopCalls = context.WithCancel(context.Background())
 	closing, stopClosing := context.WithCancel(context.Background())
-	m.stopClosing, m.closeTrees = stopClosing, sync.OnceValue(func() error { return h.forest.close(closing) })
+	m.stopClosing, m.closeTrees = stopClosing, sync.OnceValue(func() error { return h.router.Close(closing) })
 	go m.serve()
 	return m, nil
 }
 
-func processOwner() posix.Owner {
+func ProcessOwner() posix.Owner {
 	return posix.Owner{Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())}
 }
 
@@ -155,7 +155,7 @@ func (m *Mounted) Sync(ctx context.Context, in func(container uint16) bool) erro
 		ctx, cancel = context.WithTimeout(ctx, timeout)
 		defer cancel()
 	}
-	return m.handler.forest.each(func(t *posix.Tree) error {
+	return m.handler.router.Each(func(t *posix.Tree) error {
 		if !in(t.Container()) {
 			return nil
 		}
@@ -180,6 +180,6 @@ func (m *Mounted) Unmount(ctx context.Context) (err error) {
 	// The kernel must have dropped its caches, or be unable to use them, before other mounts get the locks.
 	m.stopCalls()
 	m.device.Abort()
-	m.handler.forest.recall()
+	m.handler.router.Recall()
 	return errors.Join(err, m.closeTrees())
 }

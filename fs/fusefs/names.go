@@ -37,14 +37,14 @@ func (h *handler) Lookup(interrupt <-chan struct{}, in *fuse.InHeader, name stri
 }
 
 // lookupDots is how the kernel finds the inode of a file handle, and the way from there to the root.
-func (h *handler) lookupDots(c *call, name string) (e posix.Entry, err error) {
+func (h *handler) lookupDots(c *call, name string) (e posix.NameEntry, err error) {
 	ino := c.ino
 	if name == ".." && ino != h.root {
 		if ino, err = c.tree.Parent(c, ino); err != nil {
 			return e, err
 		}
 	}
-	t, err := h.forest.open(c, ContainerOf(ino), graft{})
+	t, err := h.router.Open(c, ContainerOf(ino), Junction{})
 	if err != nil && c.Err() == nil {
 		err = syscall.ESTALE
 	}

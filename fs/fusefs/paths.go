@@ -38,24 +38,24 @@ func Locate(ctx context.Context, open Sessions, path string) (container uint16, 
 	return container, schema.PrefixKey(ino), ino == schema.Root(container), nil
 }
 
-// Graft makes path the root of a container. It must be missing from a directory that exists, or be an empty directory,
+// Attach makes path the root of a container. It must be missing from a directory that exists, or be an empty directory,
 // whose owner, mode and extended attributes are kept. Otherwise the error wraps ENOENT, ENOTDIR, ENOTEMPTY, or EEXIST
-// for another container's root. It can be repeated, and undoes a Prune that was cut short.
-func Graft(ctx context.Context, open Sessions, path string, container uint16) error {
-	return withPaths(ctx, open, path, func(p *posix.Paths) error { return p.Graft(ctx, path, container) })
+// for another container's root. It can be repeated, and undoes a Detach that was cut short.
+func Attach(ctx context.Context, open Sessions, path string, container uint16) error {
+	return withPaths(ctx, open, path, func(p *posix.Paths) error { return p.Attach(ctx, path, container) })
 }
 
-// Prune removes the name that Graft made, and keeps every mount from adding to the container. The error wraps ENOTEMPTY
+// Detach removes the name that Attach made, and keeps every mount from adding to the container. The error wraps ENOTEMPTY
 // if the container has anything in it. If open does not know the container, as when its nodes are gone for good, the
 // name is removed without a look inside. It can be repeated.
-func Prune(ctx context.Context, open Sessions, path string, container uint16) error {
-	return withPaths(ctx, open, path, func(p *posix.Paths) error { return p.Prune(ctx, path, container) })
+func Detach(ctx context.Context, open Sessions, path string, container uint16) error {
+	return withPaths(ctx, open, path, func(p *posix.Paths) error { return p.Detach(ctx, path, container) })
 }
 
 func withPaths(ctx context.Context, open Sessions, path string, job func(*posix.Paths) error) error {
 	p := posix.NewPaths(func(container uint16, o session.Options) (*session.Session, error) {
 		return onceKnown(ctx, func() (*session.Session, error) { return open(container, o) })
-	}, processOwner())
+	}, ProcessOwner())
 	err := job(p)
 	// A job that succeeds has waited for its commits, so at worst a directory's times are lost here.
 	_ = p.Close(ctx)

@@ -14,20 +14,20 @@ import (
 )
 
 const (
-	// makerTime is how long an answer of Maker is reused. Programs make thousands of files a second.
-	makerTime = time.Second
+	// creatorTime is how long an answer of Creator is reused. Programs make thousands of files a second.
+	creatorTime = time.Second
 	// maxLineage ends a walk that reused numbers have made circular.
 	maxLineage = 256
 )
 
 var shells = []string{"sh", "bash", "dash", "ash", "ksh", "mksh", "zsh", "fish", "csh", "tcsh", "busybox"}
 
-// processes implements tree.Processes from /proc.
+// processes implements posix.Processes from /proc.
 type processes struct {
 	device uint32 // the mount's minor number
 
 	mu       sync.Mutex
-	makers   map[uint32][2]uint32
+	creators map[uint32][2]uint32
 	forgotAt time.Time
 }
 
@@ -50,7 +50,7 @@ func parentage(thread uint32) (process, parent uint32, alive bool) {
 	return thread, 0, false
 }
 
-// Lineage implements tree.Processes.
+// Lineage implements posix.Processes.
 func (*processes) Lineage(thread uint32) (lineage []uint32) {
 	for len(lineage) < maxLineage {
 		process, parent, alive := parentage(thread)
@@ -62,7 +62,7 @@ func (*processes) Lineage(thread uint32) (lineage []uint32) {
 	return lineage
 }
 
-// Using implements tree.Processes.
+// Using implements posix.Processes.
 func (p *processes) Using(ino uint64) (users []uint32) {
 	descriptors, _ := filepath.Glob("/proc/[0-9]*/fd/*") // the pattern is well formed
 	for _, path := range descriptors {
@@ -78,13 +78,13 @@ func (p *processes) Using(ino uint64) (users []uint32) {
 	return users
 }
 
-// Maker implements tree.Processes.
-func (p *processes) Maker(thread uint32) (process, shell uint32) {
+// Creator implements posix.Processes.
+func (p *processes) Creator(thread uint32) (process, shell uint32) {
 	p.mu.Lock()
-	if time.Since(p.forgotAt) > makerTime {
-		p.makers, p.forgotAt = map[uint32][2]uint32{}, time.Now()
+	if time.Since(p.forgotAt) > creatorTime {
+		p.creators, p.forgotAt = map[uint32][2]uint32{}, time.Now()
 	}
-	known, ok := p.makers[thread]
+	known, ok := p.creators[thread]
 	p.mu.Unlock()
 	if ok {
 		return known[0], known[1]
@@ -95,7 +95,7 @@ func (p *processes) Maker(thread uint32) (process, shell uint32) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.makers[thread] = [2]uint32{process, shell}
+	p.creators[thread] = [2]uint32{process, shell}
 	return process, shell
 }
 

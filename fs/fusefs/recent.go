@@ -5,30 +5,30 @@ import (
 	"time"
 )
 
-const maxRecent = 1024
+const maxPids = 1024
 
-// recent is a set of threads or processes, each of which leaves it after a while.
-type recent struct {
+// pidSet is a set of threads or processes, each of which leaves it after a while.
+type pidSet struct {
 	mu    sync.Mutex
 	until map[uint32]time.Time
 }
 
-func (r *recent) add(pid uint32, stay time.Duration) {
+func (r *pidSet) add(pid uint32, stay time.Duration) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.until == nil || len(r.until) >= maxRecent {
+	if r.until == nil || len(r.until) >= maxPids {
 		r.until = map[uint32]time.Time{}
 	}
 	r.until[pid] = time.Now().Add(stay)
 }
 
-func (r *recent) remove(pid uint32) {
+func (r *pidSet) remove(pid uint32) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	delete(r.until, pid)
 }
 
-func (r *recent) has(pid uint32) bool {
+func (r *pidSet) has(pid uint32) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	until, ok := r.until[pid]

@@ -37,10 +37,10 @@ func (h *handler) noteListed(c *call, ino uint64) {
 	}
 }
 
-// statGraft is stat of another container's root. The kernel sends the same request on its way to any path below, so it
+// statJunction is stat of another container's root. The kernel sends the same request on its way to any path below, so it
 // waits like any call, unless the caller has just listed the directory above and so has other names to go on with.
-func statGraft(c *call) (posix.Attr, error) {
-	ctx, cancel := context.WithTimeout(c, posix.Patience)
+func statJunction(c *call) (posix.Attr, error) {
+	ctx, cancel := context.WithTimeout(c, posix.TakeoverWait)
 	defer cancel()
 	a, err := c.tree.Stat(ctx, c.ino)
 	if err == nil || ctx.Err() == nil {
@@ -55,7 +55,7 @@ func statGraft(c *call) (posix.Attr, error) {
 // enter returns the attributes for the lookup of a name that stands for another container's root. The kernel has the
 // name's directory locked meanwhile, so this must not wait for that container.
 func (h *handler) enter(c *call, name string, root uint64) (posix.Attr, error) {
-	t, err := h.forest.open(c, ContainerOf(root), graft{c.ino, name})
+	t, err := h.router.Open(c, ContainerOf(root), Junction{c.ino, name})
 	if err != nil {
 		return posix.Attr{}, err
 	}

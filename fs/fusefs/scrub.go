@@ -5,8 +5,8 @@ import (
 	"votefs/fs/schema"
 )
 
-// Scrubber checks and mends the structure of one container.
-type Scrubber = posix.Scrubber
+// Scrubber checks and repairs the structure of one container.
+type Scrubber = posix.Checker
 
 // ScrubOptions configure a Scrubber, and need no Owner.
 type ScrubOptions = posix.ScrubOptions
@@ -16,8 +16,8 @@ type Fault = posix.Fault
 
 // NewScrubber returns a Scrubber that gives what it creates to the owner of this process.
 func NewScrubber(open Sessions, o ScrubOptions) *Scrubber {
-	o.Owner = processOwner()
-	return posix.NewScrubber(posix.Sessions(open), o)
+	o.Owner = ProcessOwner()
+	return posix.New2(posix.Sessions(open), o)
 }
 
 // Concerns returns the inode that a key belongs to, or 0, and the name in it if the key is that of a name.

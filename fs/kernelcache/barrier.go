@@ -24,7 +24,7 @@ type Barrier struct {
 }
 
 // NewBarrier starts one.
-func (c *Cache) NewBarrier(ino uint64) *Barrier {
+func (c *Tracker) NewBarrier(ino uint64) *Barrier {
 	passed, started := make(chan struct{}), make(chan struct{})
 	var thread int
 	go func() {

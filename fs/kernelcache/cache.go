@@ -62,29 +62,29 @@ type generation struct {
 	contended map[uint64]bool // directories from which names were recalled
 }
 
-// Cache mirrors one mount's kernel caches.
-type Cache struct {
+// Tracker mirrors one mount's kernel caches.
+type Tracker struct {
 	notifier Notifier
 
 	mu          sync.Mutex
 	generations [2]*generation // the current one first
-	inodes      map[uint64]*inode
+	inodes      map[uint64]*inodeState
 	named       map[string]uint64 // the inode that the kernel has under each name
 	creating    map[uint64]uint64 // new files whose reply the kernel may not have read yet, and their directories
 }
 
-// NewCache returns the Cache of a kernel that knows nothing yet.
-func NewCache(n Notifier) *Cache {
-	return &Cache{
+// NewTracker returns the Cache of a kernel that knows nothing yet.
+func NewTracker(n Notifier) *Tracker {
+	return &Tracker{
 		notifier:    n,
 		generations: [2]*generation{{start: now()}, {}},
-		inodes:      map[uint64]*inode{},
+		inodes:      map[uint64]*inodeState{},
 		named:       map[string]uint64{},
 		creating:    map[uint64]uint64{},
 	}
 }
 
-func (c *Cache) current(at Deadline) *generation {
+func (c *Tracker) current(at Deadline) *generation {
 	if age := time.Duration(at - c.generations[0].start); age > 2*generationSpan {
 		c.generations = [2]*generation{{start: at}, {}}
 	} else if age > generationSpan {

@@ -67,11 +67,11 @@ func (k *fakeKernel) expect(t *testing.T, want ...string) {
 	k.heard = nil
 }
 
-func withCache(t *testing.T, test func(*testing.T, *Cache, *fakeKernel)) {
+func withCache(t *testing.T, test func(*testing.T, *Tracker, *fakeKernel)) {
 	synctest.Test(t, func(t *testing.T) {
 		origin = time.Now()
 		k := &fakeKernel{}
-		test(t, NewCache(k), k)
+		test(t, NewTracker(k), k)
 	})
 }
 
@@ -82,7 +82,7 @@ func timed(work func()) time.Duration {
 }
 
 func TestTimeoutsEndBeforeTheLease(t *testing.T) {
-	withCache(t, func(t *testing.T, c *Cache, _ *fakeKernel) {
+	withCache(t, func(t *testing.T, c *Tracker, _ *fakeKernel) {
 		for _, lease := range []time.Duration{0, 300 * time.Millisecond, time.Hour} {
 			want := max(0, min(time.Second, lease-slack))
 			name, attrs := c.Name(schema.NameKey(dir, "a"), file, lease), c.Attrs(file, attrs, Lookup, lease)
@@ -94,7 +94,7 @@ func TestTimeoutsEndBeforeTheLease(t *testing.T) {
 }
 
 func TestRecallNotifiesOnlyWhatWasGranted(t *testing.T) {
-	withCache(t, func(t *testing.T, c *Cache, k *fakeKernel) {
+	withCache(t, func(t *testing.T, c *Tracker, k *fakeKernel) {
 		c.Name(schema.NameKey(dir, "a"), file, lease)
 		c.Name(schema.NameKey(dir, "b"), file, lease)
 		c.Attrs(dir, attrs, Lookup, lease)
@@ -111,7 +111,7 @@ func TestRecallNotifiesOnlyWhatWasGranted(t *testing.T) {
 }
 
 func TestWhatWasRecalledGoesUncachedForAWhile(t *testing.T) {
-	withCache(t, func(t *testing.T, c *Cache, _ *fakeKernel) {
+	withCache(t, func(t *testing.T, c *Tracker, _ *fakeKernel) {
 		cached := func() (name, attributes bool) {
 			return c.Name(schema.NameKey(dir, "b"), file, lease) != 0, c.Attrs(file, attrs, Getattr, lease) != 0
 		}
@@ -129,7 +129,7 @@ func TestWhatWasRecalledGoesUncachedForAWhile(t *testing.T) {
 }
 
 func TestABlockedNotificationIsWaitedOut(t *testing.T) {
-	withCache(t, func(t *testing.T, c *Cache, k *fakeKernel) {
+	withCache(t, func(t *testing.T, c *Tracker, k *fakeKernel) {
 		k.dirLocked = make(chan struct{})
 		defer close(k.dirLocked)
 		c.Name(schema.NameKey(dir, "a"), file, lease)
@@ -142,7 +142,7 @@ func TestABlockedNotificationIsWaitedOut(t *testing.T) {
 }
 
 func TestAKernelThatCannotExpireANameIsWaitedOut(t *testing.T) {
-	withCache(t, func(t *testing.T, c *Cache, k *fakeKernel) {
+	withCache(t, func(t *testing.T, c *Tracker, k *fakeKernel) {
 		k.old = true
 		c.Name(schema.NameKey(dir, "absent"), 0, lease)
 		c.Name(schema.NameKey(dir, "present"), file, lease)
@@ -154,7 +154,7 @@ func TestAKernelThatCannotExpireANameIsWaitedOut(t *testing.T) {
 }
 
 func TestARevalidatedNameIsExpiredAgainOnceTheReplyHasBeenRead(t *testing.T) {
-	withCache(t, func(t *testing.T, c *Cache, k *fakeKernel) {
+	withCache(t, func(t *testing.T, c *Tracker, k *fakeKernel) {
 		for range 2 {
 			c.Attrs(file, attrs, Lookup, lease)
 			c.Name(schema.NameKey(dir, "a"), file, lease)
@@ -177,7 +177,7 @@ func TestOnlyKernelsBefore61AreUntested(t *testing.T) {
 }
 
 func TestARenamedNameIsRecalledWhereItWent(t *testing.T) {
-	withCache(t, func(t *testing.T, c *Cache, k *fakeKernel) {
+	withCache(t, func(t *testing.T, c *Tracker, k *fakeKernel) {
 		from, to := schema.NameKey(dir, "from"), schema.NameKey(dir+9, "to")
 		c.Name(from, file, lease)
 		c.Renamed(from, to, file)
@@ -187,7 +187,7 @@ func TestARenamedNameIsRecalledWhereItWent(t *testing.T) {
 }
 
 func TestRecallOutwaitsRepliesOnTheirWay(t *testing.T) {
-	withCache(t, func(t *testing.T, c *Cache, k *fakeKernel) {
+	withCache(t, func(t *testing.T, c *Tracker, k *fakeKernel) {
 		c.Attrs(file, attrs, Lookup, lease)
 		k.unknown = 3
 		c.Recall(schema.Body(file))
@@ -211,7 +211,7 @@ func TestRecallOutwaitsRepliesOnTheirWay(t *testing.T) {
 }
 
 func TestPagesAreDroppedWhenTheKernelCannotTell(t *testing.T) {
-	withCache(t, func(t *testing.T, c *Cache, k *fakeKernel) {
+	withCache(t, func(t *testing.T, c *Tracker, k *fakeKernel) {
 		a := attrs
 		read := func(want ...string) {
 			t.Helper()
@@ -247,7 +247,7 @@ func TestPagesAreDroppedWhenTheKernelCannotTell(t *testing.T) {
 }
 
 func TestANewACLForcesAGetattr(t *testing.T) {
-	withCache(t, func(t *testing.T, c *Cache, _ *fakeKernel) {
+	withCache(t, func(t *testing.T, c *Tracker, _ *fakeKernel) {
 		a := attrs
 		c.Attrs(file, a, Lookup, lease)
 		a.ACLChanges++

@@ -10,10 +10,10 @@ import (
 const (
 	// maxInodes bounds what is remembered of inodes that are not open. To forget one costs its cached pages.
 	maxInodes = 1 << 18
-	// calmAfter is how long an inode's attributes go uncached after another mount has changed or recalled them.
+	// uncachedFor is how long an inode's attributes go uncached after another mount has changed or recalled them.
 	// A notification makes the kernel discard any reply still on its way, and carry on with the size, mode and
 	// pages it had. What is not cached needs no notification, so replies that bring news always arrive.
-	calmAfter = 250 * time.Millisecond
+	uncachedFor = 250 * time.Millisecond
 )
 
 // Reply is a kind of reply that carries attributes. The kernel treats each differently.
@@ -42,41 +42,41 @@ type Attrs struct {
 	ACLChanges     uint32
 }
 
-type inode struct {
-	told       Attrs
-	calmAt     Deadline
-	references int64
-	handles    int32
-	oldPages   bool // the kernel may have pages from before another mount's write
-	signalled  bool // it has since been shown a new size or mtime, which makes it drop them
-	oldACL     bool // it may have an ACL that has changed
-	paged      bool // it has read or written through its page cache
+type inodeState struct {
+	shown         Attrs
+	uncachedUntil Deadline
+	references    int64
+	handles       int32
+	oldPages      bool // the kernel may have pages from before another mount's write
+	signalled     bool // it has since been shown a new size or mtime, which makes it drop them
+	oldACL        bool // it may have an ACL that has changed
+	paged         bool // it has read or written through its page cache
 
 	names    []string // the keys under which it has the inode
 	lastName string
 	namedAt  Deadline
 }
 
-func (c *Cache) drop(ino uint64) {
+func (c *Tracker) drop(ino uint64) {
 	for _, key := range c.inodes[ino].names {
 		delete(c.named, key)
 	}
 	delete(c.inodes, ino)
 }
 
-func (n *inode) mustPurge() bool { return n.oldPages && !n.signalled && n.handles > 0 }
+func (n *inodeState) mustPurge() bool { return n.oldPages && !n.signalled && n.handles > 0 }
 
-func (n *inode) seeData(version uint64) {
-	if version != n.told.DataVersion {
-		n.told.DataVersion, n.oldPages, n.signalled = version, true, false
+func (n *inodeState) seeData(version uint64) {
+	if version != n.shown.DataVersion {
+		n.shown.DataVersion, n.oldPages, n.signalled = version, true, false
 	}
 }
 
-func (n *inode) see(a Attrs, reply Reply, at Deadline) {
-	old := n.told
+func (n *inodeState) see(a Attrs, reply Reply, at Deadline) {
+	old := n.shown
 	news := a.DataVersion != old.DataVersion || a.Mode != old.Mode || a.Uid != old.Uid || a.Gid != old.Gid
 	if news && old.Mode != 0 && reply != Setattr {
-		n.calmAt = at.add(calmAfter)
+		n.uncachedUntil = at.add(uncachedFor)
 	}
 	n.seeData(a.DataVersion)
 	n.signalled = reply != Setattr && (n.signalled || a.Size != old.Size || a.Mtime != old.Mtime)
@@ -84,23 +84,23 @@ func (n *inode) see(a Attrs, reply Reply, at Deadline) {
 	if reply != Getattr && reply != Setattr {
 		n.references++
 	}
-	n.told = a
+	n.shown = a
 }
 
-func (c *Cache) inode(ino uint64) *inode {
+func (c *Tracker) inode(ino uint64) *inodeState {
 	n := c.inodes[ino]
 	if n == nil {
 		if len(c.inodes) >= maxInodes {
 			c.evict()
 		}
-		n = &inode{}
+		n = &inodeState{}
 		c.inodes[ino] = n
 	}
 	return n
 }
 
 // evict forgets a random inode that is neither open nor granted, if it finds one quickly.
-func (c *Cache) evict() {
+func (c *Tracker) evict() {
 	tries := 0
 	for ino, n := range c.inodes {
 		_, young := c.generations[0].attrs.Get(ino)
@@ -116,7 +116,7 @@ func (c *Cache) evict() {
 }
 
 // Attrs records that a reply will show a to the kernel, and returns until when it may cache them.
-func (c *Cache) Attrs(ino uint64, a Attrs, reply Reply, lease time.Duration) Deadline {
+func (c *Tracker) Attrs(ino uint64, a Attrs, reply Reply, lease time.Duration) Deadline {
 	timeout := min(maxTimeout, lease-slack)
 
 	c.mu.Lock()
@@ -125,7 +125,7 @@ func (c *Cache) Attrs(ino uint64, a Attrs, reply Reply, lease time.Duration) Dea
 	g := c.current(at)
 	n := c.inode(ino)
 	n.see(a, reply, at)
-	if timeout <= 0 || reply == Link || reply == Setattr || at < n.calmAt || n.mustPurge() || n.oldACL ||
+	if timeout <= 0 || reply == Link || reply == Setattr || at < n.uncachedUntil || n.mustPurge() || n.oldACL ||
 		g.attrs.Len() >= maxGrants {
 		return 0
 	}
@@ -137,17 +137,17 @@ func (c *Cache) Attrs(ino uint64, a Attrs, reply Reply, lease time.Duration) Dea
 }
 
 // Last returns the attributes that the kernel was last shown.
-func (c *Cache) Last(ino uint64) (Attrs, bool) {
+func (c *Tracker) Last(ino uint64) (Attrs, bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if n := c.inodes[ino]; n != nil && n.told.Mode != 0 {
-		return n.told, true
+	if n := c.inodes[ino]; n != nil && n.shown.Mode != 0 {
+		return n.shown, true
 	}
 	return Attrs{}, false
 }
 
 // Forget records that the kernel has dropped references to an inode.
-func (c *Cache) Forget(ino, references uint64) {
+func (c *Tracker) Forget(ino, references uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if n := c.inodes[ino]; n != nil {
@@ -158,26 +158,26 @@ func (c *Cache) Forget(ino, references uint64) {
 }
 
 // Creating records that the reply that creates and opens a file in dir is on its way.
-func (c *Cache) Creating(ino, dir uint64) {
+func (c *Tracker) Creating(ino, dir uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.creating[ino] = dir
 }
 
 // Created records that the kernel has used the new file, and so has read that reply.
-func (c *Cache) Created(ino uint64) {
+func (c *Tracker) Created(ino uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.creating, ino)
 }
 
 // Open records a new handle, and reports whether the kernel may keep the pages it has.
-func (c *Cache) Open(ino, dataVersion uint64) (keepPages bool) {
+func (c *Tracker) Open(ino, dataVersion uint64) (keepPages bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	n := c.inode(ino)
-	if dataVersion != n.told.DataVersion {
-		n.calmAt = now().add(calmAfter)
+	if dataVersion != n.shown.DataVersion {
+		n.uncachedUntil = now().add(uncachedFor)
 	}
 	n.seeData(dataVersion)
 	keepPages, n.oldPages = !n.oldPages, false
@@ -186,7 +186,7 @@ func (c *Cache) Open(ino, dataVersion uint64) (keepPages bool) {
 }
 
 // Close undoes Open.
-func (c *Cache) Close(ino uint64) {
+func (c *Tracker) Close(ino uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.creating, ino)
@@ -196,8 +196,8 @@ func (c *Cache) Close(ino uint64) {
 	}
 }
 
-// Spoil records that the kernel's pages hold writes that never took effect.
-func (c *Cache) Spoil(ino uint64) {
+// MarkPagesStale records that the kernel's pages hold writes that never took effect.
+func (c *Tracker) MarkPagesStale(ino uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if n := c.inodes[ino]; n != nil {
@@ -205,31 +205,31 @@ func (c *Cache) Spoil(ino uint64) {
 	}
 }
 
-// Doubt makes the kernel ask for an inode's attributes again, after a change that it did not expect.
-func (c *Cache) Doubt(ino uint64) { c.notifier.ForgetAttrs(ino) }
+// InvalidateAttrs makes the kernel ask for an inode's attributes again, after a change that it did not expect.
+func (c *Tracker) InvalidateAttrs(ino uint64) { c.notifier.ForgetAttrs(ino) }
 
 // BeforeRead drops an open file's pages if they are out of date and the kernel cannot tell, because the size and
 // mtime look as they did. Call it before the reply to the getattr with which the kernel starts a read.
-func (c *Cache) BeforeRead(ctx context.Context, ino uint64, timeout time.Duration) error {
+func (c *Tracker) BeforeRead(ctx context.Context, ino uint64, timeout time.Duration) error {
 	c.mu.Lock()
 	n := c.inodes[ino]
 	if n == nil || !n.mustPurge() {
 		c.mu.Unlock()
 		return nil
 	}
-	version := n.told.DataVersion
+	version := n.shown.DataVersion
 	c.mu.Unlock()
 
 	return await(ctx, timeout, func() {
 		c.notifier.ForgetPages(ino, 0, 0)
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		n.oldPages = n.oldPages && n.told.DataVersion != version
+		n.oldPages = n.oldPages && n.shown.DataVersion != version
 	})
 }
 
 // Paging records that the kernel is about to have pages of an open file.
-func (c *Cache) Paging(ino uint64) {
+func (c *Tracker) Paging(ino uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if n := c.inodes[ino]; n != nil {
@@ -239,14 +239,14 @@ func (c *Cache) Paging(ino uint64) {
 
 // AfterDirectWrite drops the pages that a write has bypassed, as ForgetPages counts them. Call it before the reply.
 // The kernel drops none, or drops them too early for a read that runs alongside.
-func (c *Cache) AfterDirectWrite(ctx context.Context, ino, offset, length uint64) {
+func (c *Tracker) AfterDirectWrite(ctx context.Context, ino, offset, length uint64) {
 	c.mu.Lock()
 	n := c.inodes[ino]
 	paged := n != nil && n.paged
 	c.mu.Unlock()
 	// The read that holds a page can be queued behind this very write.
 	if paged && await(ctx, maxTimeout, func() { c.notifier.ForgetPages(ino, offset, length) }) != nil {
-		c.Spoil(ino)
+		c.MarkPagesStale(ino)
 	}
 }
 

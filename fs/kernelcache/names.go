@@ -20,7 +20,7 @@ type nameGrant struct {
 
 // Name returns until when the kernel may cache that the name at key stands for ino, or is absent if that is 0. lease
 // is what is left of the session's lease.
-func (c *Cache) Name(key string, ino uint64, lease time.Duration) Deadline {
+func (c *Tracker) Name(key string, ino uint64, lease time.Duration) Deadline {
 	timeout := min(maxTimeout, lease-slack)
 	if ino != 0 && !c.notifier.Features().ExpireOnly {
 		timeout = min(timeout, outwaitedTimeout)
@@ -44,7 +44,7 @@ func (c *Cache) Name(key string, ino uint64, lease time.Duration) Deadline {
 }
 
 // bind records which inode the kernel has under a name.
-func (c *Cache) bind(key string, ino uint64, at Deadline) {
+func (c *Tracker) bind(key string, ino uint64, at Deadline) {
 	old, n := c.named[key], c.inodes[ino]
 	if n != nil {
 		n.lastName, n.namedAt = key, at
@@ -70,7 +70,7 @@ func (g *generation) grantName(key string, grant nameGrant) {
 }
 
 // Renamed records that the kernel will move its entry for ino from one name to another, timeout and all.
-func (c *Cache) Renamed(fromKey, toKey string, ino uint64) {
+func (c *Tracker) Renamed(fromKey, toKey string, ino uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	at := now()
@@ -88,7 +88,7 @@ func (c *Cache) Renamed(fromKey, toKey string, ino uint64) {
 
 // LastName returns the key of the name under which the kernel was last shown an inode, and whether a rename that
 // began with that name may still be under way.
-func (c *Cache) LastName(ino uint64) (key string, recent bool) {
+func (c *Tracker) LastName(ino uint64) (key string, recent bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if n := c.inodes[ino]; n != nil && n.lastName != "" {
@@ -99,7 +99,7 @@ func (c *Cache) LastName(ino uint64) (key string, recent bool) {
 
 // InUse drops the kernel's entries for an inode that has no name any more, and reports whether the kernel still
 // has it: for a bind mount, say, or an O_PATH descriptor.
-func (c *Cache) InUse(ino uint64) bool {
+func (c *Tracker) InUse(ino uint64) bool {
 	c.mu.Lock()
 	var names []string
 	n := c.inodes[ino]
@@ -125,7 +125,7 @@ func (c *Cache) InUse(ino uint64) bool {
 }
 
 // recallNames never drops a name that stands for something, since the other mount may well leave it as it is.
-func (c *Cache) recallNames(names []recalledName) {
+func (c *Tracker) recallNames(names []recalledName) {
 	var until, readBy, outwait Deadline
 	expires := c.notifier.Features().ExpireOnly
 	for _, n := range names {

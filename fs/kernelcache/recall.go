@@ -24,7 +24,7 @@ type recalledAttrs struct {
 }
 
 // Recall returns once the kernel no longer trusts any name or attributes that it has from r.
-func (c *Cache) Recall(r span.Range) {
+func (c *Tracker) Recall(r span.Range) {
 	names, attrs := c.granted(r)
 	for _, a := range attrs {
 		c.recallAttrs(a)
@@ -51,7 +51,7 @@ func (c *Cache) Recall(r span.Range) {
 }
 
 // granted lists the grants in r, and marks what they belong to as contended.
-func (c *Cache) granted(r span.Range) (names []recalledName, attrs []recalledAttrs) {
+func (c *Tracker) granted(r span.Range) (names []recalledName, attrs []recalledAttrs) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	at := now()
@@ -75,7 +75,7 @@ func (c *Cache) granted(r span.Range) (names []recalledName, attrs []recalledAtt
 			if schema.Body(ino).Overlaps(r) {
 				attrs = append(attrs, recalledAttrs{ino, until, c.creating[ino]})
 				if n := c.inodes[ino]; n != nil {
-					n.calmAt = at.add(calmAfter)
+					n.uncachedUntil = at.add(uncachedFor)
 				}
 			}
 			return ino < last
@@ -93,7 +93,7 @@ func (g *generation) contend(dir uint64) {
 	}
 }
 
-func (c *Cache) recallAttrs(a recalledAttrs) {
+func (c *Tracker) recallAttrs(a recalledAttrs) {
 	if a.creatingIn != 0 {
 		// The kernel holds the directory's lock until it has read the reply.
 		within(a.until, func(context.Context) { c.notifier.ForgetName(a.creatingIn, noName) })

@@ -30,7 +30,7 @@ type appending struct {
 }
 
 // admitPiece is called by each run of an append. begun is what awaitVerdict has returned, if anything.
-func (f *File) admitPiece(tx txn, size int, begun *appending) error {
+func (f *File) admitPiece(tx Txn, size int, begun *appending) error {
 	t, o := f.tree, f.opened
 	t.mu.Lock()
 	a := o.appending
@@ -80,8 +80,8 @@ func (t *Tree) endAppend(o *opened, a *appending) {
 	}
 }
 
-// awaitVerdict returns the unfinished append that the caller's request may be part of, or nil if it begins a new call.
-func (f *File) awaitVerdict() *appending {
+// awaitBarrier returns the unfinished append that the caller's request may be part of, or nil if it begins a new call.
+func (f *File) awaitBarrier() *appending {
 	t, o := f.tree, f.opened
 	t.mu.Lock()
 	a := o.appending

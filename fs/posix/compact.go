@@ -9,8 +9,8 @@ import (
 
 var errOvertaken = errors.New("the block has been rewritten meanwhile")
 
-// compact rewrites the scraps in some blocks. The write has succeeded whatever happens here, and the next write to
-// a block that stays untidy tries again.
+// compact rewrites the fragments in some blocks. The write has succeeded whatever happens here, and the next write to
+// a block that stays fragmented tries again.
 func (f *File) compact(ctx context.Context, indexes []uint64) {
 	for _, index := range indexes {
 		if err := f.compactBlock(ctx, index); err != nil {
@@ -22,26 +22,26 @@ func (f *File) compact(ctx context.Context, indexes []uint64) {
 
 func (f *File) compactBlock(ctx context.Context, index uint64) error {
 	t := f.tree
-	var scraps schema.Block
-	err := t.run(ctx, func(tx txn) error {
+	var fragments schema.Block
+	err := t.run(ctx, func(tx Txn) error {
 		n, err := f.inode(tx)
 		if err != nil {
 			return err
 		}
 		block, err := tx.block(&n, index)
-		scraps = block.Untidy()
+		fragments = block.Fragments()
 		return err
 	})
-	if err != nil || len(scraps) == 0 {
+	if err != nil || len(fragments) == 0 {
 		return err
 	}
-	data, err := t.session.ReadPayloads(ctx, scraps.Payloads())
+	data, err := t.session.ReadPayloads(ctx, fragments.Payloads())
 	if err != nil {
 		return err
 	}
-	gathered, extents := scraps.Gather(data)
+	gathered, extents := fragments.Gather(data)
 	payload := t.session.NewPayload(gathered)
-	return t.run(ctx, func(tx txn) error {
+	return t.run(ctx, func(tx Txn) error {
 		n, err := f.edit(tx)
 		if err != nil {
 			return err
@@ -50,12 +50,12 @@ func (f *File) compactBlock(ctx context.Context, index uint64) error {
 		if err != nil {
 			return err
 		}
-		block, ok := old.Swap(scraps, extents, tx.Add(payload))
+		block, ok := old.Swap(fragments, extents, tx.Add(payload))
 		if !ok {
 			return errOvertaken
 		}
 		tx.setBlock(&n, index, old, block)
-		tx.save(&n)
+		tx.Save(&n)
 		return nil
 	})
 }

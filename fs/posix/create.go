@@ -19,16 +19,16 @@ type Spec struct {
 	Target      string
 }
 
-func (tx txn) newInode(ino uint64, mode uint32, owner Owner) inode {
-	n := inode{Ino: ino, Prefix: schema.Prefix{Mode: mode, Uid: owner.Uid, Gid: owner.Gid, Links: 1, Atime: tx.now}}
+func (tx Txn) NewInode(ino uint64, mode uint32, owner Owner) Inode {
+	n := Inode{Ino: ino, Prefix: schema.Prefix{Mode: mode, Uid: owner.Uid, Gid: owner.Gid, Links: 1, Atime: tx.now}}
 	n.Born = time.Unix(tx.now.Sec, int64(tx.now.Nsec)).UnixNano()
 	n.Wrote(tx.tree.id, tx.now)
 	return n
 }
 
 // inherit returns a new inode, not saved yet, with the group and ACLs that it gets from dir.
-func (tx txn) inherit(dir *inode, ino uint64, spec Spec) (inode, error) {
-	n := tx.newInode(ino, spec.Mode, spec.Owner)
+func (tx Txn) inherit(dir *Inode, ino uint64, spec Spec) (Inode, error) {
+	n := tx.NewInode(ino, spec.Mode, spec.Owner)
 	n.Rdev, n.Target, n.Size = spec.Rdev, spec.Target, uint64(len(spec.Target))
 	if n.IsDir() {
 		n.Parent = dir.Ino
@@ -58,32 +58,32 @@ func (tx txn) inherit(dir *inode, ino uint64, spec Spec) (inode, error) {
 }
 
 // make creates inode ino under the name at key.
-func (tx txn) make(key string, ino uint64, spec Spec, by maker) (inode, error) {
-	dir, err := tx.vacancy(key)
+func (tx Txn) make(key string, ino uint64, spec Spec, by creator) (Inode, error) {
+	dir, err := tx.ReserveName(key)
 	if err != nil {
-		return inode{}, err
+		return Inode{}, err
 	}
 	n, err := tx.inherit(&dir, ino, spec)
 	if err == nil && n.IsDir() {
-		err = tx.addSubdirs(dir.Ino, 1)
+		err = tx.AddSubdirs(dir.Ino, 1)
 	}
 	if err != nil {
 		return n, err
 	}
-	tx.save(&n)
-	tx.setChild(key, schema.Child{Ino: ino, Type: n.Mode & syscall.S_IFMT})
-	tx.Note(change{op: "create", ino: ino, from: key, maker: by})
-	return n, tx.touch(dir.Ino)
+	tx.Save(&n)
+	tx.SetChild(key, schema.Child{Ino: ino, Type: n.Mode & syscall.S_IFMT})
+	tx.Note(change{op: "create", ino: ino, from: key, creator: by})
+	return n, tx.Touch(dir.Ino)
 }
 
 // Make creates a directory, a symbolic link, a special file, or a regular file that it does not open.
-func (t *Tree) Make(ctx context.Context, dir uint64, name string, spec Spec) (e Entry, err error) {
+func (t *Tree) Make(ctx context.Context, dir uint64, name string, spec Spec) (e NameEntry, err error) {
 	key, err := nameKey(dir, name)
 	if err != nil {
 		return e, err
 	}
-	by := t.makerOf(ctx)
-	_, err = t.runNew(ctx, func(tx txn, ino uint64) error {
+	by := t.creatorOf(ctx)
+	_, err = t.runNew(ctx, func(tx Txn, ino uint64) error {
 		n, err := tx.make(key, ino, spec, by)
 		if err != nil {
 			return err
@@ -95,17 +95,17 @@ func (t *Tree) Make(ctx context.Context, dir uint64, name string, spec Spec) (e 
 
 // Create creates and opens a regular file. Unless how.Exclusive is set, it opens one that another mount has created
 // since the kernel looked.
-func (t *Tree) Create(ctx context.Context, dir uint64, name string, spec Spec, how How) (e Entry, f *File, err error) {
+func (t *Tree) Create(ctx context.Context, dir uint64, name string, spec Spec, how OpenFlags) (e NameEntry, f *File, err error) {
 	key, err := nameKey(dir, name)
 	if err != nil {
 		return e, nil, err
 	}
 	f = &File{tree: t}
-	var by maker
+	var by creator
 	if how.Exclusive {
-		by = t.makerOf(ctx)
+		by = t.creatorOf(ctx)
 	}
-	_, err = t.runNew(ctx, func(tx txn, ino uint64) error {
+	_, err = t.runNew(ctx, func(tx Txn, ino uint64) error {
 		n, err := tx.make(key, ino, spec, by)
 		reply := kernelcache.Create
 		if errors.Is(err, syscall.EEXIST) && !how.Exclusive {
@@ -132,12 +132,12 @@ func (t *Tree) Create(ctx context.Context, dir uint64, name string, spec Spec, h
 
 // existing returns the file at key for a Create that came second. The kernel checks no permissions on a file that
 // it believes new, so anything but the plainest case gets ESTALE, which makes it start again with a lookup.
-func (tx txn) existing(key string, caller Owner, how How) (inode, error) {
-	child, err := tx.child(key)
+func (tx Txn) existing(key string, caller Owner, how OpenFlags) (Inode, error) {
+	child, err := tx.Child(key)
 	if err != nil {
-		return inode{}, err
+		return Inode{}, err
 	}
-	n, err := tx.inode(child.Ino)
+	n, err := tx.Inode(child.Ino)
 	if err != nil {
 		return n, err
 	}
@@ -153,7 +153,7 @@ func (tx txn) existing(key string, caller Owner, how How) (inode, error) {
 // Tmpfile creates and opens a regular file that has no name.
 func (t *Tree) Tmpfile(ctx context.Context, dir uint64, spec Spec) (a Attr, f *File, err error) {
 	f = &File{tree: t}
-	_, err = t.runNew(ctx, func(tx txn, ino uint64) error {
+	_, err = t.runNew(ctx, func(tx Txn, ino uint64) error {
 		parent, err := tx.directory(dir)
 		if err != nil {
 			return err
@@ -175,7 +175,7 @@ func (t *Tree) Tmpfile(ctx context.Context, dir uint64, spec Spec) (a Attr, f *F
 }
 
 // Link gives an inode one more name.
-func (t *Tree) Link(ctx context.Context, ino, dir uint64, name string) (e Entry, err error) {
+func (t *Tree) Link(ctx context.Context, ino, dir uint64, name string) (e NameEntry, err error) {
 	if t.isForeign(ino) {
 		return e, syscall.EXDEV
 	}
@@ -186,13 +186,13 @@ func (t *Tree) Link(ctx context.Context, ino, dir uint64, name string) (e Entry,
 	if err != nil {
 		return e, err
 	}
-	by := t.makerOf(ctx)
-	err = t.run(ctx, func(tx txn) error {
+	by := t.creatorOf(ctx)
+	err = t.run(ctx, func(tx Txn) error {
 		tx.Lock(schema.Body(ino))
-		if _, err := tx.vacancy(key); err != nil {
+		if _, err := tx.ReserveName(key); err != nil {
 			return err
 		}
-		n, err := tx.edit(ino)
+		n, err := tx.Edit(ino)
 		switch {
 		case err != nil:
 			return err
@@ -206,10 +206,10 @@ func (t *Tree) Link(ctx context.Context, ino, dir uint64, name string) (e Entry,
 		}
 		n.Links++
 		n.Ctime = tx.now
-		tx.save(&n)
-		tx.setChild(key, schema.Child{Ino: ino, Type: n.Mode & syscall.S_IFMT})
-		tx.Note(change{op: "link", ino: ino, from: key, maker: by})
-		if err := tx.touch(dir); err != nil {
+		tx.Save(&n)
+		tx.SetChild(key, schema.Child{Ino: ino, Type: n.Mode & syscall.S_IFMT})
+		tx.Note(change{op: "link", ino: ino, from: key, creator: by})
+		if err := tx.Touch(dir); err != nil {
 			return err
 		}
 		return tx.showName(key, &n, kernelcache.Link, &e)

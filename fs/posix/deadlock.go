@@ -21,14 +21,14 @@ type waiter struct {
 }
 
 // wait records that a blocking fcntl request has met an obstacle, and returns EDEADLK if that closes a cycle.
-func (f *File) wait(ctx context.Context, r *Request) error {
+func (f *File) wait(ctx context.Context, r *LockRequest) error {
 	t := f.tree
 	if !t.holdsAny(r.Owner) {
 		return nil
 	}
 	w := schema.Wait{Ino: f.opened.ino, Lock: r.Lock}
 	publish := time.Since(r.began) > publishAfter
-	return t.run(ctx, func(tx txn) error {
+	return t.run(ctx, func(tx Txn) error {
 		if publish {
 			tx.Lock(span.Key(schema.WaitsKey(session.NameOf(tx.Owner()))))
 		}
@@ -55,7 +55,7 @@ func (f *File) wait(ctx context.Context, r *Request) error {
 }
 
 // StopWaiting is to be called when a blocking request has ended, however it did.
-func (f *File) StopWaiting(r *Request) {
+func (f *File) StopWaiting(r *LockRequest) {
 	t := f.tree
 	t.mu.Lock()
 	w, published := t.waits[r], r.published
@@ -65,7 +65,7 @@ func (f *File) StopWaiting(r *Request) {
 		return
 	}
 	withdraw := func(ctx context.Context) error {
-		return t.run(ctx, func(tx txn) error {
+		return t.run(ctx, func(tx Txn) error {
 			return tx.editWaits(func(waits []schema.Wait) []schema.Wait {
 				return slices.DeleteFunc(waits, func(o schema.Wait) bool { return o == w })
 			})
@@ -76,7 +76,7 @@ func (f *File) StopWaiting(r *Request) {
 	if withdraw(ctx) != nil {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		t.spawn(func() { t.insist("withdraw a wait for a lock", func() error { return withdraw(t.ctx) }) })
+		t.spawn(func() { t.retry("withdraw a wait for a lock", func() error { return withdraw(t.ctx) }) })
 	}
 }
 
@@ -91,7 +91,7 @@ func (t *Tree) holdsAny(owner uint64) (found bool) {
 }
 
 // leadsTo reports whether w waits for a lock of target's, or of one who in turn does.
-func (tx txn) leadsTo(target waiter, w schema.Wait, seen map[waiter]bool) (bool, error) {
+func (tx Txn) leadsTo(target waiter, w schema.Wait, seen map[waiter]bool) (bool, error) {
 	table, err := tx.lockTable(w.Ino)
 	if err != nil {
 		return false, err
@@ -129,7 +129,7 @@ func (t *Tree) heldOn(ino uint64) schema.Locks {
 	return nil
 }
 
-func (tx txn) waitsOf(owner string) (waits []schema.Wait, err error) {
+func (tx Txn) waitsOf(owner string) (waits []schema.Wait, err error) {
 	if owner != tx.Owner() {
 		return tx.storedWaits(owner)
 	}
@@ -142,7 +142,7 @@ func (tx txn) waitsOf(owner string) (waits []schema.Wait, err error) {
 }
 
 // storedWaits leaves out what an earlier session of the same name has left behind.
-func (tx txn) storedWaits(owner string) ([]schema.Wait, error) {
+func (tx Txn) storedWaits(owner string) ([]schema.Wait, error) {
 	key := schema.WaitsKey(session.NameOf(owner))
 	entry, ok := tx.Get(key)
 	if !ok {
@@ -152,7 +152,7 @@ func (tx txn) storedWaits(owner string) ([]schema.Wait, error) {
 	return slices.DeleteFunc(waits, func(w schema.Wait) bool { return w.Session != owner }), damaged(key, err)
 }
 
-func (tx txn) editWaits(edit func([]schema.Wait) []schema.Wait) error {
+func (tx Txn) editWaits(edit func([]schema.Wait) []schema.Wait) error {
 	key := schema.WaitsKey(session.NameOf(tx.Owner()))
 	old, err := tx.storedWaits(tx.Owner())
 	switch waits := edit(slices.Clone(old)); {

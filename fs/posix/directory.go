@@ -25,7 +25,7 @@ const (
 type sharing struct{ storedAt, sharedAt, foreignAt time.Time }
 
 // times does not guard the transaction: a change made while cut off should not be diverted because they moved.
-func (tx txn) times(dir uint64) (schema.Times, error) {
+func (tx Txn) times(dir uint64) (schema.Times, error) {
 	key := schema.TimesKey(dir)
 	entry, ok := tx.Peek(key)
 	if !ok {
@@ -37,7 +37,7 @@ func (tx txn) times(dir uint64) (schema.Times, error) {
 
 func (t *Tree) isAnother(writer uint64) bool { return writer != 0 && writer&^schema.SharedBit != t.id }
 
-func (tx txn) setTimes(dir uint64, times schema.Times) {
+func (tx Txn) setTimes(dir uint64, times schema.Times) {
 	t := tx.tree
 	foreign := t.isAnother(times.Writer)
 	t.mu.Lock()
@@ -71,9 +71,9 @@ func (t *Tree) noteStored(dir uint64, afterAnother bool) {
 	t.sharing[dir] = s
 }
 
-// namesWitness returns a key that another mount writes with its first change to a directory's names, or "" if
+// namesGuardKey returns a key that another mount writes with its first change to a directory's names, or "" if
 // that mount may take the directory for shared, and so store its times late.
-func (tx txn) namesWitness(dir uint64) string {
+func (tx Txn) namesGuardKey(dir uint64) string {
 	t := tx.tree
 	if times, err := tx.times(dir); err != nil || t.isAnother(times.Writer) {
 		return ""
@@ -86,9 +86,9 @@ func (tx txn) namesWitness(dir uint64) string {
 	return schema.TimesKey(dir)
 }
 
-// touch records that a directory's names change in this transaction. While other mounts write there too it is
+// Touch records that a directory's names change in this transaction. While other mounts write there too it is
 // stored later, or each change would have to take the directory's lock from them.
-func (tx txn) touch(dir uint64) error {
+func (tx Txn) Touch(dir uint64) error {
 	times, err := tx.times(dir)
 	if err != nil {
 		return err
@@ -103,8 +103,8 @@ func (tx txn) touch(dir uint64) error {
 	return nil
 }
 
-// addSubdirs changes a directory's count of subdirectories, and so its link count.
-func (tx txn) addSubdirs(dir uint64, delta int64) error {
+// AddSubdirs changes a directory's count of subdirectories, and so its link count.
+func (tx Txn) AddSubdirs(dir uint64, delta int64) error {
 	key := schema.SubdirsKey(dir, tx.tree.slot)
 	tx.Lock(span.Key(key))
 	count, err := tx.count(key)
@@ -113,7 +113,7 @@ func (tx txn) addSubdirs(dir uint64, delta int64) error {
 }
 
 // describeDirectory adds what is kept outside a directory's prefix.
-func (tx txn) describeDirectory(a *Attr) error {
+func (tx Txn) describeDirectory(a *Attr) error {
 	times, err := tx.currentTimes(a.Ino)
 	if err != nil {
 		return err

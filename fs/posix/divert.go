@@ -15,7 +15,7 @@ type change struct {
 	op       string
 	ino      uint64
 	from, to string
-	maker    maker // if the name was made exclusively
+	creator  creator // if the name was made exclusively
 }
 
 func (c change) removesName() bool { return c.op == "remove" || c.op == "rename" }
@@ -33,16 +33,16 @@ func (c change) String() string {
 // A locksChange is the note on a transaction that stores advisory locks.
 type locksChange struct{ ino uint64 }
 
-// A wreck is what diverted transactions would have left in the map.
-type wreck struct {
+// A diversion is what diverted transactions would have left in the map.
+type diversion struct {
 	changes  []change
 	entries  map[string]session.Entry
 	payloads map[string][]byte
 	created  map[uint64]bool
 }
 
-func newWreck(diverted []session.Change) *wreck {
-	w := &wreck{entries: map[string]session.Entry{}, payloads: map[string][]byte{}, created: map[uint64]bool{}}
+func newDiversion(diverted []session.Change) *diversion {
+	w := &diversion{entries: map[string]session.Entry{}, payloads: map[string][]byte{}, created: map[uint64]bool{}}
 	for _, d := range diverted {
 		if c, ok := d.Note.(change); ok {
 			w.changes = append(w.changes, c)
@@ -59,34 +59,34 @@ func newWreck(diverted []session.Change) *wreck {
 	return w
 }
 
-// A salvage is a file that diverted transactions created or wrote.
-type salvage struct {
-	inode
+// A divertedFile is a file that diverted transactions created or wrote.
+type divertedFile struct {
+	Inode
 	dir    uint64 // where it got its name, if the diverted transactions say
 	name   string
-	writes []salvagedWrite
+	writes []divertedWrite
 }
 
-type salvagedWrite struct {
+type divertedWrite struct {
 	offset uint64
 	data   []byte
 }
 
-// salvages returns the files that are worth saving. Records that do not decode cannot be: this mount made them.
-func (w *wreck) salvages() map[uint64]*salvage {
-	files := map[uint64]*salvage{}
+// files returns the files that are worth saving. Records that do not decode cannot be: this mount made them.
+func (w *diversion) files() map[uint64]*divertedFile {
+	files := map[uint64]*divertedFile{}
 	keys := slices.Sorted(maps.Keys(w.entries))
 	for _, key := range keys {
 		ino, entry := schema.Inode(key), w.entries[key]
 		if schema.IsPrefix(key) {
 			if p, err := schema.DecodePrefix(entry.Value); err == nil {
-				files[ino] = &salvage{inode: inode{p, ino}}
+				files[ino] = &divertedFile{Inode: Inode{p, ino}}
 			}
 		} else if schema.IsBlock(key) && files[ino] != nil {
 			files[ino].writes = append(files[ino].writes, w.writes(entry)...)
 		}
 	}
-	maps.DeleteFunc(files, func(ino uint64, s *salvage) bool { return !w.created[ino] && len(s.writes) == 0 })
+	maps.DeleteFunc(files, func(ino uint64, s *divertedFile) bool { return !w.created[ino] && len(s.writes) == 0 })
 	for _, key := range keys {
 		if !schema.IsName(key) {
 			continue
@@ -99,18 +99,18 @@ func (w *wreck) salvages() map[uint64]*salvage {
 }
 
 // writes returns the parts of a block that never reached the cluster.
-func (w *wreck) writes(entry session.Entry) (writes []salvagedWrite) {
+func (w *diversion) writes(entry session.Entry) (writes []divertedWrite) {
 	block, _ := schema.DecodeBlock(entry)
 	for _, e := range block {
 		if data, ok := w.payloads[e.Payload.Id]; ok {
 			offset := schema.Number(entry.Key)*schema.BlockSize + uint64(e.At)
-			writes = append(writes, salvagedWrite{offset, data[e.Skip : e.Skip+e.Len]})
+			writes = append(writes, divertedWrite{offset, data[e.Skip : e.Skip+e.Len]})
 		}
 	}
 	return writes
 }
 
-func (w *wreck) report() []byte {
+func (w *diversion) report() []byte {
 	var text strings.Builder
 	text.WriteString("These changes were made while this node was cut off, and were not applied: the first of them\n" +
 		"conflicted with a change made elsewhere, or was made under a lock that was lost.\n")
@@ -127,7 +127,7 @@ func (t *Tree) divert(diverted []session.Change) {
 			t.republish(c.ino)
 		}
 	}
-	w := newWreck(diverted)
+	w := newDiversion(diverted)
 	if len(w.changes) == 0 {
 		return
 	}
@@ -140,10 +140,10 @@ func (t *Tree) divert(diverted []session.Change) {
 
 	var where string
 	save := func() (err error) {
-		where, err = t.saveWreck(t.ctx, w)
+		where, err = t.saveDiversion(t.ctx, w)
 		return err
 	}
-	if t.insist("save conflicting changes under lost+found", save) {
+	if t.retry("save conflicting changes under lost+found", save) {
 		t.options.Log.Warn("changes made while cut off conflict with others' and were saved under lost+found",
 			"changes", len(w.changes), "path", where)
 	} else {
@@ -161,18 +161,18 @@ func (t *Tree) failHandles(diverted session.Change) {
 	}
 	t.loseAllLocks()
 	t.loseLockFiles()
-	if c.maker.known {
-		t.options.Holders.bars.loseName(c.from, c.maker, t.options.Processes)
+	if c.creator.known {
+		t.options.Holders.lost.addName(c.from, c.creator, t.options.Processes)
 	} else if c.removesName() {
-		t.options.Holders.bars.forgetName(c.from, func(b *bar) bool { return b.refusedAt.IsZero() })
+		t.options.Holders.lost.forgetName(c.from, func(b *lostLock) bool { return b.refusedAt.IsZero() })
 	}
-	t.kernel.Spoil(c.ino)
+	t.kernel.MarkPagesStale(c.ino)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.unsaved++
 	for _, ino := range [...]uint64{c.ino, schema.Inode(c.from), schema.Inode(c.to)} {
 		if o := t.opened[ino]; o != nil {
-			o.era++
+			o.generation++
 		}
 	}
 }

@@ -13,13 +13,13 @@ import (
 	"votefs/replica/wire"
 )
 
-// vouchTime is how long a change may take to run after other containers' locks were seen to stand.
-const vouchTime = 500 * time.Millisecond
+// verifiedFor is how long a change may take to run after other containers' locks were seen to stand.
+const verifiedFor = 500 * time.Millisecond
 
 // Holders is what the trees of one mount know together of who holds locks and who has lost them, since a
 // lock in one container may guard a file in another. The zero Holders is ready for use.
 type Holders struct {
-	bars bars
+	lost lostLocks
 
 	mu     sync.Mutex    // may be taken under any other
 	locked map[*Tree]int // how many of each tree's files have locks held
@@ -27,22 +27,22 @@ type Holders struct {
 	guarded map[*Tree]time.Time
 }
 
-// A debt is the changes in other containers that a lock may have guarded. Containers commit in no common order, so the
-// lock must not be seen to go before they have committed or perished.
-type debt struct {
+// A dependency is the changes in other containers that a lock may have guarded. Containers commit in no common order, so the
+// lock must not be seen to go before they have committed or expired.
+type dependency struct {
 	trees []*Tree
 	until time.Time
 }
 
-// await does nothing to a nil debt.
-func (d *debt) await(ctx context.Context) {
+// await does nothing to a nil dependency.
+func (d *dependency) await(ctx context.Context) {
 	if d == nil {
 		return
 	}
 	ctx, cancel := context.WithDeadline(ctx, d.until)
 	defer cancel()
 	for _, t := range d.trees {
-		_ = t.session.Sync(ctx) // what is still pending has perished
+		_ = t.session.Sync(ctx) // what is still pending has expired
 	}
 }
 
@@ -55,8 +55,8 @@ func (h *Holders) guard(t *Tree) {
 	h.guarded[t] = time.Now()
 }
 
-// debtOf returns what a lock in t that goes now has to wait for, or nil.
-func (h *Holders) debtOf(t *Tree) (d *debt) {
+// dependencyOf returns what a lock in t that goes now has to wait for, or nil.
+func (h *Holders) dependencyOf(t *Tree) (d *dependency) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for other, at := range h.guarded {
@@ -64,7 +64,7 @@ func (h *Holders) debtOf(t *Tree) (d *debt) {
 		case time.Now().After(until):
 			delete(h.guarded, other)
 		case other != t:
-			if d = cmp.Or(d, &debt{}); until.After(d.until) {
+			if d = cmp.Or(d, &dependency{}); until.After(d.until) {
 				d.until = until
 			}
 			d.trees = append(d.trees, other)
@@ -73,28 +73,28 @@ func (h *Holders) debtOf(t *Tree) (d *debt) {
 	return d
 }
 
-// indebted returns a file's locker if it has a debt.
-func (t *Tree) indebted(ino uint64) *locker {
+// dependentLocker returns a file's locker if it has a dependency.
+func (t *Tree) dependentLocker(ino uint64) *locker {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if l, ok := t.lockers.Get(ino); ok && l.debt != nil {
+	if l, ok := t.lockers.Get(ino); ok && l.dependency != nil {
 		return l
 	}
 	return nil
 }
 
-// repay waits out a locker's debt.
-func (t *Tree) repay(ctx context.Context, l *locker) error {
+// awaitDependency waits out a locker's dependency.
+func (t *Tree) awaitDependency(ctx context.Context, l *locker) error {
 	t.mu.Lock()
-	d := l.debt
+	d := l.dependency
 	t.mu.Unlock()
 	if d.await(ctx); ctx.Err() != nil {
 		return ctx.Err()
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if l.debt == d {
-		l.debt = nil
+	if l.dependency == d {
+		l.dependency = nil
 	}
 	return nil
 }
@@ -120,46 +120,46 @@ func (h *Holders) besides(t *Tree) (others []*Tree, own bool) {
 	return slices.DeleteFunc(slices.Collect(maps.Keys(h.locked)), func(o *Tree) bool { return o == t }), own
 }
 
-// A clearance is what has been found out, with no mutex held, about the caller of a change.
-type clearance struct {
-	thread    uint32
-	known     bool // the change is a process's, and not the mount's own
-	against   []*bar
-	checked   uint64    // the count of bars that against takes in
-	vouchedAt time.Time // when the locks held in other containers were seen to stand
-	debtor    *locker   // whose debt holds up a change of its table
+// A callerCheck is what has been found out, with no mutex held, about the caller of a change.
+type callerCheck struct {
+	thread     uint32
+	known      bool // the change is a process's, and not the mount's own
+	lost       []*lostLock
+	checked    uint64    // the count of lost locks at which lost was looked up
+	verifiedAt time.Time // when the locks held in other containers were seen to stand
+	dependent  *locker   // whose dependency holds up a change of its table
 }
 
-// errUncleared says that a transaction's clearance is out of date.
-var errUncleared = errors.New("the caller's locks have yet to be checked")
+// errUnchecked says that a transaction's callerCheck is out of date.
+var errUnchecked = errors.New("the caller's locks have yet to be checked")
 
 // admit ends a successful run. It ties a change to the locks that may guard it, and refuses one whose caller has
 // lost a lock. Housekeeping is tied to nothing.
-func (tx txn) admit(cl *clearance) error {
+func (tx Txn) admit(check *callerCheck) error {
 	if c, ok := tx.Noted().(locksChange); ok {
-		if cl.debtor = tx.tree.indebted(c.ino); cl.debtor != nil {
+		if check.dependent = tx.tree.dependentLocker(c.ino); check.dependent != nil {
 			tx.Retract()
-			return errUncleared
+			return errUnchecked
 		}
 	}
 	c, asked := tx.Noted().(change)
 	if !asked {
 		tx.Optional()
 	}
-	if !asked || !cl.known {
+	if !asked || !check.known {
 		return nil
 	}
 	holders := tx.tree.options.Holders
-	// Locks are barred before they cease to count as held, so in this order a loss cannot pass unseen.
+	// Locks are blocked before they cease to count as held, so in this order a loss cannot pass unseen.
 	others, own := holders.besides(tx.tree)
-	some, added := holders.bars.state()
-	switch against := cl.against; {
-	case some && added != cl.checked, len(others) > 0 && time.Since(cl.vouchedAt) > vouchTime:
+	some, added := holders.lost.state()
+	switch lost := check.lost; {
+	case some && added != check.checked, len(others) > 0 && time.Since(check.verifiedAt) > verifiedFor:
 		tx.Retract()
-		return errUncleared
-	case len(against) > 0:
+		return errUnchecked
+	case len(lost) > 0:
 		tx.Retract()
-		tx.Then(func(time.Duration) { holders.bars.refuse(against, c) })
+		tx.Then(func(time.Duration) { holders.lost.refuse(lost, c) })
 		return syscall.EIO
 	}
 	tx.followLockFiles(c)
@@ -173,19 +173,19 @@ func (tx txn) admit(cl *clearance) error {
 	return nil
 }
 
-// clear brings a clearance up to date.
-func (t *Tree) clear(ctx context.Context, cl *clearance) error {
-	if cl.debtor != nil {
-		return t.repay(ctx, cl.debtor)
+// updateCheck brings a callerCheck up to date.
+func (t *Tree) updateCheck(ctx context.Context, check *callerCheck) error {
+	if check.dependent != nil {
+		return t.awaitDependency(ctx, check.dependent)
 	}
-	cl.vouchedAt = time.Now()
+	check.verifiedAt = time.Now()
 	others, _ := t.options.Holders.besides(t)
 	for _, other := range others {
 		if err := other.session.AwaitLease(ctx); err != nil && other.ctx.Err() == nil {
 			return err
 		}
 	}
-	cl.against, cl.checked = t.options.Holders.bars.against(cl.thread, t.options.Processes)
+	check.lost, check.checked = t.options.Holders.lost.heldBy(check.thread, t.options.Processes)
 	return nil
 }
 
@@ -195,12 +195,12 @@ func (t *Tree) checkCaller(ctx context.Context) error {
 	if !known {
 		return nil
 	}
-	bars := &t.options.Holders.bars
-	against, _ := bars.against(thread, t.options.Processes)
-	if len(against) == 0 {
+	locks := &t.options.Holders.lost
+	lost, _ := locks.heldBy(thread, t.options.Processes)
+	if len(lost) == 0 {
 		return nil
 	}
-	bars.refuse(against, change{})
+	locks.refuse(lost, change{})
 	return syscall.EIO
 }
 

@@ -23,7 +23,7 @@ type lateTime struct {
 	linger *session.Linger // nil once another mount has waited for it in vain
 }
 
-func (tx txn) storeLate(dir uint64) {
+func (tx Txn) storeLate(dir uint64) {
 	t, key := tx.tree, span.Key(schema.OpenKey(dir))
 	tx.Need(key)
 	tx.Then(func(time.Duration) {
@@ -50,13 +50,13 @@ func (t *Tree) storeAtOnce(dir uint64, linger *session.Linger) {
 	linger.End()
 }
 
-// SettleTimes has every mount store its time for a directory that is being opened. Programs such as tar compare the
+// CollectTimes has every mount store its time for a directory that is being opened. Programs such as tar compare the
 // times before and after a listing, and take any difference for a change.
-func (t *Tree) SettleTimes(ctx context.Context, dir uint64) error {
+func (t *Tree) CollectTimes(ctx context.Context, dir uint64) error {
 	if err := t.flushTimes(ctx, dir); err != nil {
 		return err
 	}
-	return t.run(ctx, func(tx txn) error {
+	return t.run(ctx, func(tx Txn) error {
 		times, err := tx.times(dir)
 		if times.Writer&schema.SharedBit != 0 && time.Since(time.Unix(times.Ctime.Sec, 0)) < settledAfter {
 			tx.Claim(schema.OpenKey(dir))
@@ -87,7 +87,7 @@ func (t *Tree) unstoredTime(dir uint64) (schema.Time, bool) {
 }
 
 // currentTimes returns a directory's times with this mount's unstored change applied.
-func (tx txn) currentTimes(dir uint64) (schema.Times, error) {
+func (tx Txn) currentTimes(dir uint64) (schema.Times, error) {
 	times, err := tx.times(dir)
 	if at, ok := tx.tree.unstoredTime(dir); ok {
 		times = times.Touched(at)
@@ -99,7 +99,7 @@ func (t *Tree) flushTimes(ctx context.Context, dir uint64) error {
 	if _, ok := t.unstoredTime(dir); !ok {
 		return nil
 	}
-	return t.run(ctx, func(tx txn) error {
+	return t.run(ctx, func(tx Txn) error {
 		tx.Lock(schema.Body(dir))
 		tx.Then(func(time.Duration) {
 			t.mu.Lock()
@@ -109,7 +109,7 @@ func (t *Tree) flushTimes(ctx context.Context, dir uint64) error {
 			}
 			delete(t.lateTimes, dir)
 		})
-		if _, err := tx.inode(dir); errors.Is(err, syscall.ESTALE) {
+		if _, err := tx.Inode(dir); errors.Is(err, syscall.ESTALE) {
 			return nil
 		}
 		times, err := tx.currentTimes(dir)
@@ -137,7 +137,7 @@ func (t *Tree) storeLateTimes() {
 		case <-t.ctx.Done():
 			return
 		}
-		if !t.pause(timesDelay) || !t.insist("store a directory's times", func() error { return t.flushAllTimes(t.ctx) }) {
+		if !t.pause(timesDelay) || !t.retry("store a directory's times", func() error { return t.flushAllTimes(t.ctx) }) {
 			return
 		}
 	}

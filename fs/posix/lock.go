@@ -24,8 +24,8 @@ const (
 	reserveAfter = 2 * time.Second
 )
 
-// Request is one call's attempts to get a lock.
-type Request struct {
+// LockRequest is one call's attempts to get a lock.
+type LockRequest struct {
 	schema.Lock
 	Blocking bool
 
@@ -38,10 +38,10 @@ type Request struct {
 	dead      []string  // sessions whose entries no longer count
 }
 
-func (r *Request) inGrace() bool { return time.Since(r.began) < grace }
+func (r *LockRequest) inGrace() bool { return time.Since(r.began) < grace }
 
 // obstacle returns what keeps the request from being granted. own is held on this mount, and others elsewhere.
-func (r *Request) obstacle(own, others schema.Locks) (schema.Lock, bool) {
+func (r *LockRequest) obstacle(own, others schema.Locks) (schema.Lock, bool) {
 	if l, ok := own.Find(r.Excludes); ok {
 		return l, true
 	}
@@ -57,14 +57,14 @@ func (r *Request) obstacle(own, others schema.Locks) (schema.Lock, bool) {
 }
 
 // Lock makes one attempt to take a lock, and returns EAGAIN if somebody holds one that excludes it.
-func (f *File) Lock(ctx context.Context, r *Request) error {
+func (f *File) Lock(ctx context.Context, r *LockRequest) error {
 	if r.Flock && r.began.IsZero() && f.Err() == nil {
 		// To convert a flock is to drop it and then ask afresh, so that two upgrades cannot deadlock.
 		f.release(ctx, func(held schema.Locks) schema.Locks {
 			return held.Without(func(l schema.Lock) bool { return l.Flock && l.Owner == r.Owner && l.Kind != r.Kind })
 		})
 	}
-	obstacle, err := f.settle(ctx, r, f.acquire)
+	obstacle, err := f.tryUntilDecided(ctx, r, f.acquire)
 	if err != nil || obstacle.Kind == schema.Unlocked {
 		return err
 	}
@@ -76,9 +76,9 @@ func (f *File) Lock(ctx context.Context, r *Request) error {
 
 // TestLock returns a lock that excludes want, or one of kind Unlocked. Its Pid is 0 if it is held on another mount.
 func (f *File) TestLock(ctx context.Context, want schema.Lock) (schema.Lock, error) {
-	r := &Request{Lock: want}
-	obstacle, err := f.settle(ctx, r, func(ctx context.Context, r *Request, _ bool) (obstacle schema.Lock, err error) {
-		err = f.tree.run(ctx, func(tx txn) error {
+	r := &LockRequest{Lock: want}
+	obstacle, err := f.tryUntilDecided(ctx, r, func(ctx context.Context, r *LockRequest, _ bool) (obstacle schema.Lock, err error) {
+		err = f.tree.run(ctx, func(tx Txn) error {
 			_, _, obstacle, err = f.examine(tx, r)
 			return err
 		})
@@ -90,11 +90,11 @@ func (f *File) TestLock(ctx context.Context, want schema.Lock) (schema.Lock, err
 	return obstacle, err
 }
 
-// An attempt returns an obstacle of kind Unlocked if there is none. first says that the request has made none yet.
-type attempt func(ctx context.Context, r *Request, first bool) (obstacle schema.Lock, err error)
+// An lockAttempt returns an obstacle of kind Unlocked if there is none. first says that the request has made none yet.
+type lockAttempt func(ctx context.Context, r *LockRequest, first bool) (obstacle schema.Lock, err error)
 
-// settle repeats an attempt until it meets no obstacle, or a lock that is really held by a live session.
-func (f *File) settle(ctx context.Context, r *Request, try attempt) (schema.Lock, error) {
+// tryUntilDecided repeats an attempt until it meets no obstacle, or a lock that is really held by a live session.
+func (f *File) tryUntilDecided(ctx context.Context, r *LockRequest, try lockAttempt) (schema.Lock, error) {
 	t := f.tree
 	for {
 		t.mu.Lock()
@@ -135,7 +135,7 @@ func (f *File) settle(ctx context.Context, r *Request, try attempt) (schema.Lock
 }
 
 // examine returns the stored table, the entries in it of other live sessions, and the request's obstacle if any.
-func (f *File) examine(tx txn, r *Request) (table, others schema.Locks, obstacle schema.Lock, err error) {
+func (f *File) examine(tx Txn, r *LockRequest) (table, others schema.Locks, obstacle schema.Lock, err error) {
 	if err := f.check(); err != nil {
 		return nil, nil, obstacle, err
 	}
@@ -158,7 +158,7 @@ const walIndexByte = 128
 
 // walIndexUser returns another mount's lock on a WAL index, as an exclusive one. The index is shared memory, which two
 // kernels cannot share. SQLite takes this for a database that is busy, and rebuilds the index once it is alone.
-func (f *File) walIndexUser(r *Request, others schema.Locks) schema.Lock {
+func (f *File) walIndexUser(r *LockRequest, others schema.Locks) schema.Lock {
 	if r.Flock || r.Start != walIndexByte || r.End != walIndexByte {
 		return schema.Lock{}
 	}
@@ -172,15 +172,15 @@ func (f *File) walIndexUser(r *Request, others schema.Locks) schema.Lock {
 	return user
 }
 
-func (f *File) acquire(ctx context.Context, r *Request, first bool) (schema.Lock, error) {
+func (f *File) acquire(ctx context.Context, r *LockRequest, first bool) (schema.Lock, error) {
 	t, o, l := f.tree, f.opened, f.opened.locker
-	if err := l.takeTurn(ctx); err != nil {
+	if err := l.enter(ctx); err != nil {
 		return schema.Lock{}, err
 	}
-	defer l.endTurn()
+	defer l.leave()
 	for {
-		var p plan
-		err := t.run(ctx, func(tx txn) (err error) {
+		var p lockPlan
+		err := t.run(ctx, func(tx Txn) (err error) {
 			p, err = f.plan(tx, r, first)
 			return err
 		})
@@ -197,7 +197,7 @@ func (f *File) acquire(ctx context.Context, r *Request, first bool) (schema.Lock
 				return schema.Lock{}, err
 			}
 			if l.reserved = p.reserving; l.reserved {
-				t.keep(o)
+				t.startPublisher(o)
 			}
 		}
 		if f.grant(r, p) {
@@ -209,7 +209,7 @@ func (f *File) acquire(ctx context.Context, r *Request, first bool) (schema.Lock
 }
 
 // grant gives the lock to its requester, unless the mount has lost its locks since the plan was made.
-func (f *File) grant(r *Request, p plan) bool {
+func (f *File) grant(r *LockRequest, p lockPlan) bool {
 	t, l := f.tree, f.opened.locker
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -221,15 +221,15 @@ func (f *File) grant(r *Request, p plan) bool {
 	return true
 }
 
-// A plan is what a transaction did about a request.
-type plan struct {
+// A lockPlan is what a transaction did about a request.
+type lockPlan struct {
 	obstacle  schema.Lock
 	covered   bool // by a reservation that has committed; otherwise the table has been changed
 	reserving bool
 	losses    int // as Tree had them
 }
 
-func (f *File) plan(tx txn, r *Request, first bool) (p plan, err error) {
+func (f *File) plan(tx Txn, r *LockRequest, first bool) (p lockPlan, err error) {
 	ino, l := f.opened.ino, f.opened.locker
 	f.tree.mu.Lock()
 	p.losses = f.tree.losses

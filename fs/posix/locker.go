@@ -19,46 +19,46 @@ const reservationIdle = 500 * time.Millisecond
 // So a mount that is cut off still keeps others out until it is known to be dead. The list costs a commit for each
 // lock. A reservation costs one in all, and is exchanged for the list when another mount asks.
 type locker struct {
-	turn     chan struct{} // full while a call works on the locks
+	busy     chan struct{} // full while a call works on the locks
 	recalled chan struct{} // another mount has asked for the table
 
-	// The turn guards these.
-	reserved bool // a reservation has committed, and has not been withdrawn
-	granted  bool // some lock has been granted before
-	used     bool // since the keeper last looked
-	keeping  bool // the keeper is running
+	// Whoever has filled busy owns these.
+	reserved   bool // a reservation has committed, and has not been withdrawn
+	granted    bool // some lock has been granted before
+	used       bool // since the publisher last looked
+	publishing bool // the publisher is running
 
 	// Tree.mu guards these.
-	held     schema.Locks
-	debt     *debt         // to be settled before the stored table changes
-	sharedAt time.Time     // when another mount last showed interest
-	changed  chan struct{} // closed and replaced when a lock may have become free
+	held       schema.Locks
+	dependency *dependency   // to be settled before the stored table changes
+	sharedAt   time.Time     // when another mount last showed interest
+	changed    chan struct{} // closed and replaced when a lock may have become free
 }
 
 // lockerOf needs t.mu.
 func (t *Tree) lockerOf(o *opened) *locker {
 	if o.locker == nil {
-		o.locker = &locker{turn: make(chan struct{}, 1), recalled: make(chan struct{}, 1), changed: make(chan struct{})}
+		o.locker = &locker{busy: make(chan struct{}, 1), recalled: make(chan struct{}, 1), changed: make(chan struct{})}
 		t.lockers.Set(o.ino, o.locker)
 	}
 	return o.locker
 }
 
-func (l *locker) takeTurn(ctx context.Context) error {
+func (l *locker) enter(ctx context.Context) error {
 	select {
-	case l.turn <- struct{}{}:
+	case l.busy <- struct{}{}:
 		return nil
 	default:
 	}
 	select {
-	case l.turn <- struct{}{}:
+	case l.busy <- struct{}{}:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-func (l *locker) endTurn() { <-l.turn }
+func (l *locker) leave() { <-l.busy }
 
 // wake needs Tree.mu.
 func (l *locker) wake() {
@@ -72,14 +72,14 @@ func (t *Tree) setHeld(l *locker, held schema.Locks) {
 		t.options.Holders.count(t, delta)
 	}
 	if len(l.held) > 0 {
-		l.debt = t.options.Holders.debtOf(t)
+		l.dependency = t.options.Holders.dependencyOf(t)
 	}
 	l.held = held
 	l.wake()
 }
 
 // loseLocks takes every advisory lock from its holder, to whom the loss is then like a crash: the file's handles
-// fail, and the holder is barred. It runs under a session's mutex.
+// fail, and the holder is blocked. It runs under a session's mutex.
 func (t *Tree) loseLocks() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -89,8 +89,8 @@ func (t *Tree) loseLocks() {
 	}
 	t.lockers.Scan(func(ino uint64, l *locker) bool {
 		if len(l.held) > 0 {
-			t.opened[ino].era++
-			t.options.Holders.bars.loseLocks(ino, l.held, t.options.Processes)
+			t.opened[ino].generation++
+			t.options.Holders.lost.addLocks(ino, l.held, t.options.Processes)
 			t.setHeld(l, nil)
 			t.spawn(func() { t.republish(ino) })
 			t.options.Log.Warn("an advisory lock was lost while this node was cut off; its holder gets EIO until it lets go", "inode", ino)
@@ -114,13 +114,13 @@ func (t *Tree) recallLocks(r span.Range) {
 }
 
 // held returns the locks that processes on this mount hold, as entries of the table.
-func (tx txn) held(o *opened) schema.Locks {
+func (tx Txn) held(o *opened) schema.Locks {
 	tx.tree.mu.Lock()
 	defer tx.tree.mu.Unlock()
 	return o.locker.held
 }
 
-func (tx txn) lockTable(ino uint64) (schema.Locks, error) {
+func (tx Txn) lockTable(ino uint64) (schema.Locks, error) {
 	key := schema.LocksKey(ino)
 	entry, ok := tx.Get(key)
 	if !ok {
@@ -130,7 +130,7 @@ func (tx txn) lockTable(ino uint64) (schema.Locks, error) {
 	return table, damaged(key, err)
 }
 
-func (tx txn) setLockTable(ino uint64, old, table schema.Locks) {
+func (tx Txn) setLockTable(ino uint64, old, table schema.Locks) {
 	key := schema.LocksKey(ino)
 	switch {
 	case slices.Equal(old, table):
@@ -144,16 +144,16 @@ func (tx txn) setLockTable(ino uint64, old, table schema.Locks) {
 }
 
 // others returns the entries of table that belong to other sessions.
-func (tx txn) others(table schema.Locks) schema.Locks {
+func (tx Txn) others(table schema.Locks) schema.Locks {
 	self := tx.Owner()
 	return table.Without(func(l schema.Lock) bool { return l.Session == self })
 }
 
-// publish makes the stored table list exactly what is held here. It needs the turn. It need not wait for the commit,
+// publish makes the stored table list exactly what is held here. It needs the locker entered. It need not wait for the commit,
 // since until then the table only claims too much.
 func (t *Tree) publish(ctx context.Context, o *opened) error {
 	o.locker.reserved = false
-	return t.run(ctx, func(tx txn) error {
+	return t.run(ctx, func(tx Txn) error {
 		tx.Lock(span.Key(schema.LocksKey(o.ino)))
 		table, err := tx.lockTable(o.ino)
 		tx.setLockTable(o.ino, table, append(tx.others(table), tx.held(o)...))
@@ -161,18 +161,18 @@ func (t *Tree) publish(ctx context.Context, o *opened) error {
 	})
 }
 
-// keep starts the keeper, which publishes the locks when another mount asks or they are left alone. It needs the turn.
-func (t *Tree) keep(o *opened) {
+// startPublisher starts the publisher, which publishes the locks when another mount asks or they are left alone. It needs the locker entered.
+func (t *Tree) startPublisher(o *opened) {
 	l := o.locker
-	if l.keeping {
+	if l.publishing {
 		return
 	}
-	l.keeping = true
+	l.publishing = true
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.use(o.ino)
 	t.spawn(func() {
-		t.insist("store advisory locks", func() error { return t.publishWhenDue(o) })
+		t.retry("store advisory locks", func() error { return t.publishWhenDue(o) })
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		t.unuse(o)
@@ -190,18 +190,18 @@ func (t *Tree) publishWhenDue(o *opened) error {
 		case <-t.ctx.Done():
 			return t.ctx.Err()
 		}
-		if err := l.takeTurn(t.ctx); err != nil {
+		if err := l.enter(t.ctx); err != nil {
 			return err
 		}
 		if asked || !l.reserved || !l.used {
 			break
 		}
 		l.used = false
-		l.endTurn()
+		l.leave()
 	}
-	defer l.endTurn()
+	defer l.leave()
 	err := t.publish(t.ctx, o)
-	l.keeping = err != nil
+	l.publishing = err != nil
 	return err
 }
 
@@ -212,11 +212,11 @@ func (t *Tree) republish(ino uint64) {
 	o := t.use(ino)
 	l := t.lockerOf(o)
 	t.spawn(func() {
-		t.insist("store advisory locks", func() error {
-			if err := l.takeTurn(t.ctx); err != nil {
+		t.retry("store advisory locks", func() error {
+			if err := l.enter(t.ctx); err != nil {
 				return err
 			}
-			defer l.endTurn()
+			defer l.leave()
 			return t.publish(t.ctx, o)
 		})
 		t.mu.Lock()

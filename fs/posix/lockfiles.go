@@ -22,7 +22,7 @@ var lockLike = regexp.MustCompile(`(?i)lock|lck|\.pid$`)
 type lockFile struct {
 	key     string
 	child   schema.Child
-	maker   maker
+	creator creator
 	madeAt  time.Time
 	outages uint64 // the session's count when the name was last seen to stand
 }
@@ -47,7 +47,7 @@ func without(files []lockFile, keys ...string) []lockFile {
 }
 
 // followLockFiles has a change diverted if a lock file that may guard it is lost first, and notes what it does to them.
-func (tx txn) followLockFiles(c change) {
+func (tx Txn) followLockFiles(c change) {
 	t, removes := tx.tree, false
 	for _, f := range t.lockFiles() {
 		if time.Since(f.madeAt) < lockFileMaxAge && (f.key != c.from && f.key != c.to || c.removesName()) {
@@ -60,15 +60,15 @@ func (tx txn) followLockFiles(c change) {
 			t.editLockFiles(func(files []lockFile) []lockFile { return without(files, c.from, c.to) })
 		})
 	}
-	if c.maker.known && lockLike.MatchString(schema.Name(c.from)) {
-		child, _ := tx.child(c.from) // the transaction's own
-		made := lockFile{c.from, child, c.maker, time.Now(), tx.Outages()}
+	if c.creator.known && lockLike.MatchString(schema.Name(c.from)) {
+		child, _ := tx.Child(c.from) // the transaction's own
+		made := lockFile{c.from, child, c.creator, time.Now(), tx.Outages()}
 		tx.Then(func(time.Duration) { t.editLockFiles(func(files []lockFile) []lockFile { return append(files, made) }) })
 	}
 }
 
-// checkLockFiles bars the makers of those that have gone during an outage. It returns errUncleared if it has looked at any.
-func (tx txn) checkLockFiles() error {
+// checkLockFiles blocks the creators of those that have gone during an outage. It returns errUnchecked if it has looked at any.
+func (tx Txn) checkLockFiles() error {
 	t, outages := tx.tree, tx.Outages()
 	files := t.lockFiles()
 	i := slices.IndexFunc(files, func(f lockFile) bool { return f.outages != outages })
@@ -76,13 +76,13 @@ func (tx txn) checkLockFiles() error {
 		return nil
 	}
 	f := files[i]
-	child, err := tx.child(f.key)
+	child, err := tx.Child(f.key)
 	if err != nil {
 		return err
 	}
 	tx.Then(func(time.Duration) {
 		if child != f.child && time.Since(f.madeAt) < lockFileMaxAge {
-			t.options.Holders.bars.loseName(f.key, f.maker, t.options.Processes)
+			t.options.Holders.lost.addName(f.key, f.creator, t.options.Processes)
 		}
 		t.editLockFiles(func(files []lockFile) []lockFile {
 			if f.outages = outages; child != f.child {
@@ -91,14 +91,14 @@ func (tx txn) checkLockFiles() error {
 			return append(without(files, f.key), f)
 		})
 	})
-	return errUncleared
+	return errUnchecked
 }
 
-// loseLockFiles bars the makers of all, after a change has been diverted that any may have guarded.
+// loseLockFiles blocks the creators of all, after a change has been diverted that any may have guarded.
 func (t *Tree) loseLockFiles() {
 	t.editLockFiles(func(files []lockFile) []lockFile {
 		for _, f := range files {
-			t.options.Holders.bars.loseName(f.key, f.maker, t.options.Processes)
+			t.options.Holders.lost.addName(f.key, f.creator, t.options.Processes)
 		}
 		return nil
 	})

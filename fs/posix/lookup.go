@@ -21,14 +21,14 @@ type Attr struct {
 	AttrUntil kernelcache.Deadline
 }
 
-// Entry is what a name stands for, and how long the kernel may cache that. Ino is 0 if the name does not exist.
-type Entry struct {
+// NameEntry is what a name stands for, and how long the kernel may cache that. Ino is 0 if the name does not exist.
+type NameEntry struct {
 	Attr
 	NameUntil kernelcache.Deadline
 }
 
 // show fills in out for a reply to the kernel. It must be the last step of a transaction that can fail.
-func (tx txn) show(n *inode, reply kernelcache.Reply, out *Attr) error {
+func (tx Txn) show(n *Inode, reply kernelcache.Reply, out *Attr) error {
 	*out = Attr{Prefix: n.Prefix, Ino: n.Ino}
 	if n.IsDir() {
 		if err := tx.describeDirectory(out); err != nil {
@@ -45,8 +45,8 @@ func (tx txn) show(n *inode, reply kernelcache.Reply, out *Attr) error {
 }
 
 // showName is show for a reply that also says what the name at key stands for. n is nil if it does not exist.
-func (tx txn) showName(key string, n *inode, reply kernelcache.Reply, out *Entry) error {
-	*out = Entry{}
+func (tx Txn) showName(key string, n *Inode, reply kernelcache.Reply, out *NameEntry) error {
+	*out = NameEntry{}
 	if n != nil {
 		if err := tx.show(n, reply, &out.Attr); err != nil {
 			return err
@@ -57,27 +57,27 @@ func (tx txn) showName(key string, n *inode, reply kernelcache.Reply, out *Entry
 }
 
 // Lookup finds a name in a directory. Of another container's root it gives only the number and type: see Enter.
-func (t *Tree) Lookup(ctx context.Context, dir uint64, name string) (Entry, error) {
+func (t *Tree) Lookup(ctx context.Context, dir uint64, name string) (NameEntry, error) {
 	return t.lookup(ctx, dir, name, false)
 }
 
 // LookupUnlessMoved is Lookup, but gives ESTALE for what another mount has just moved here from a name that the kernel
 // knew. The kernel looks up the two names of a rename one after the other, and if it finds one inode under both it
 // reports success by itself. ESTALE makes it start again, which it does only once.
-func (t *Tree) LookupUnlessMoved(ctx context.Context, dir uint64, name string) (Entry, error) {
+func (t *Tree) LookupUnlessMoved(ctx context.Context, dir uint64, name string) (NameEntry, error) {
 	return t.lookup(ctx, dir, name, true)
 }
 
-func (t *Tree) lookup(ctx context.Context, dir uint64, name string, refuseMoved bool) (e Entry, err error) {
+func (t *Tree) lookup(ctx context.Context, dir uint64, name string, refuseMoved bool) (e NameEntry, err error) {
 	key, err := nameKey(dir, name)
 	if err != nil {
 		return e, err
 	}
-	err = t.run(ctx, func(tx txn) error {
+	err = t.run(ctx, func(tx Txn) error {
 		if t.isChanging(dir) {
 			tx.Expect(span.Key(key)) // the kernel looks a name up before it creates or removes it
 		}
-		child, err := tx.child(key)
+		child, err := tx.Child(key)
 		if err != nil {
 			return err
 		}
@@ -85,16 +85,16 @@ func (t *Tree) lookup(ctx context.Context, dir uint64, name string, refuseMoved 
 			return tx.showName(key, nil, kernelcache.Lookup, &e)
 		}
 		if t.isForeign(child.Ino) {
-			e = Entry{Attr: Attr{Ino: child.Ino, Prefix: schema.Prefix{Mode: child.Type}}}
+			e = NameEntry{Attr: Attr{Ino: child.Ino, Prefix: schema.Prefix{Mode: child.Type}}}
 			tx.Then(func(lease time.Duration) { e.NameUntil = t.kernel.Name(key, child.Ino, lease) })
 			return nil
 		}
 		if old, recent := t.kernel.LastName(child.Ino); refuseMoved && recent && old != key {
-			if was, err := tx.child(old); err == nil && was != child {
+			if was, err := tx.Child(old); err == nil && was != child {
 				return syscall.ESTALE
 			}
 		}
-		n, err := tx.inode(child.Ino)
+		n, err := tx.Inode(child.Ino)
 		if err != nil {
 			return err
 		}
@@ -104,9 +104,9 @@ func (t *Tree) lookup(ctx context.Context, dir uint64, name string, refuseMoved 
 }
 
 // LookupInode finds an inode that has a name, by its number: for a file handle, or an NFS client.
-func (t *Tree) LookupInode(ctx context.Context, ino uint64) (e Entry, err error) {
-	err = t.run(ctx, func(tx txn) error {
-		n, err := tx.inode(ino)
+func (t *Tree) LookupInode(ctx context.Context, ino uint64) (e NameEntry, err error) {
+	err = t.run(ctx, func(tx Txn) error {
+		n, err := tx.Inode(ino)
 		if err == nil && n.Links == 0 {
 			err = syscall.ESTALE
 		}
@@ -120,7 +120,7 @@ func (t *Tree) LookupInode(ctx context.Context, ino uint64) (e Entry, err error)
 
 // Parent returns the directory above one, which may be in another container.
 func (t *Tree) Parent(ctx context.Context, dir uint64) (parent uint64, err error) {
-	err = t.run(ctx, func(tx txn) error {
+	err = t.run(ctx, func(tx Txn) error {
 		n, err := tx.directory(dir)
 		parent = n.Parent
 		return err
@@ -130,8 +130,8 @@ func (t *Tree) Parent(ctx context.Context, dir uint64) (parent uint64, err error
 
 // Stat returns an inode's attributes.
 func (t *Tree) Stat(ctx context.Context, ino uint64) (a Attr, err error) {
-	err = t.run(ctx, func(tx txn) error {
-		n, err := tx.inode(ino)
+	err = t.run(ctx, func(tx Txn) error {
+		n, err := tx.Inode(ino)
 		if err != nil {
 			return err
 		}
@@ -155,8 +155,8 @@ func remembered(ino uint64, last kernelcache.Attrs) Attr {
 
 // Readlink returns the target of a symbolic link.
 func (t *Tree) Readlink(ctx context.Context, ino uint64) (target string, err error) {
-	err = t.run(ctx, func(tx txn) error {
-		n, err := tx.inode(ino)
+	err = t.run(ctx, func(tx Txn) error {
+		n, err := tx.Inode(ino)
 		target = n.Target
 		return err
 	})
@@ -172,7 +172,7 @@ type Name struct {
 // List returns up to limit names of a directory that sort after the given one, and the directory's parent.
 func (t *Tree) List(ctx context.Context, dir uint64, after string, limit int) (names []Name, parent uint64, err error) {
 	rest := span.Range{Lo: span.After(schema.NameKey(dir, after)), Hi: schema.Names(dir).Hi}
-	err = t.run(ctx, func(tx txn) error {
+	err = t.run(ctx, func(tx Txn) error {
 		n, err := tx.directory(dir)
 		if err != nil {
 			return err

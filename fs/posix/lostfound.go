@@ -19,8 +19,8 @@ const (
 	reportName = "changes.txt"
 )
 
-// saveWreck saves diverted changes in a new directory under lost+found, and returns its path.
-func (t *Tree) saveWreck(ctx context.Context, w *wreck) (string, error) {
+// saveDiversion saves diverted changes in a new directory under lost+found, and returns its path.
+func (t *Tree) saveDiversion(ctx context.Context, w *diversion) (string, error) {
 	// A try that ran out of space would leave a part behind, and so would each later one.
 	text := w.report()
 	bytes := len(text)
@@ -37,17 +37,17 @@ func (t *Tree) saveWreck(ctx context.Context, w *wreck) (string, error) {
 		return "", err
 	}
 	name := time.Now().UTC().Format("20060102T150405.000Z") + "-" + strings.ReplaceAll(t.options.Node, "/", "_")
-	dir, err := t.plant(ctx, top, name, private)
+	dir, err := t.makeUnasked(ctx, top, name, private)
 	if err != nil {
 		return "", err
 	}
-	report := &salvage{writes: []salvagedWrite{{0, text}}, inode: inode{Prefix: schema.Prefix{
+	report := &divertedFile{writes: []divertedWrite{{0, text}}, Inode: Inode{Prefix: schema.Prefix{
 		Mode: syscall.S_IFREG | 0o600, Uid: private.Owner.Uid, Gid: private.Owner.Gid, Size: uint64(len(text)),
 	}}}
 	if _, err := t.restore(ctx, dir, reportName, report); err != nil {
 		return "", err
 	}
-	files := w.salvages()
+	files := w.files()
 	restored := map[uint64]uint64{}
 	for _, ino := range slices.Sorted(maps.Keys(files)) {
 		if err := t.restoreBelow(ctx, dir, files, ino, restored); err != nil {
@@ -66,12 +66,12 @@ func (t *Tree) openLostFound(ctx context.Context, spec Spec) (ino uint64, name s
 		if name = lostFound; i > 0 {
 			name = fmt.Sprint(lostFound, ".", i)
 		}
-		if ino, err = t.plant(ctx, t.root, name, spec); !errors.Is(err, syscall.EEXIST) {
+		if ino, err = t.makeUnasked(ctx, t.root, name, spec); !errors.Is(err, syscall.EEXIST) {
 			return ino, name, err
 		}
 		var child schema.Child
-		err = t.run(ctx, func(tx txn) (err error) {
-			child, err = tx.child(schema.NameKey(t.root, name))
+		err = t.run(ctx, func(tx Txn) (err error) {
+			child, err = tx.Child(schema.NameKey(t.root, name))
 			return err
 		})
 		if err != nil || child.IsDir() && !t.isForeign(child.Ino) {
@@ -81,7 +81,7 @@ func (t *Tree) openLostFound(ctx context.Context, spec Spec) (ino uint64, name s
 }
 
 // restoreBelow restores a file inside the restored copy of its directory or, if there is none, in top.
-func (t *Tree) restoreBelow(ctx context.Context, top uint64, files map[uint64]*salvage, ino uint64, restored map[uint64]uint64) (err error) {
+func (t *Tree) restoreBelow(ctx context.Context, top uint64, files map[uint64]*divertedFile, ino uint64, restored map[uint64]uint64) (err error) {
 	s := files[ino]
 	if _, done := restored[ino]; done {
 		return nil
@@ -99,9 +99,9 @@ func (t *Tree) restoreBelow(ctx context.Context, top uint64, files map[uint64]*s
 	return err
 }
 
-func (t *Tree) restore(ctx context.Context, dir uint64, name string, s *salvage) (uint64, error) {
+func (t *Tree) restore(ctx context.Context, dir uint64, name string, s *divertedFile) (uint64, error) {
 	spec := Spec{Owner: Owner{s.Uid, s.Gid}, Mode: s.Mode &^ (syscall.S_ISUID | syscall.S_ISGID), Rdev: s.Rdev, Target: s.Target}
-	ino, err := t.plant(ctx, dir, name, spec)
+	ino, err := t.makeUnasked(ctx, dir, name, spec)
 	if err != nil || !s.IsRegular() {
 		return ino, err
 	}
@@ -110,30 +110,30 @@ func (t *Tree) restore(ctx context.Context, dir uint64, name string, s *salvage)
 	for _, w := range s.writes {
 		for at := 0; at < len(w.data); at += MaxWriteBytes {
 			part := w.data[at:min(len(w.data), at+MaxWriteBytes)]
-			if err := f.Write(ctx, part, w.offset+uint64(at), Writing{}); err != nil {
+			if err := f.Write(ctx, part, w.offset+uint64(at), WriteFlags{}); err != nil {
 				return 0, err
 			}
 		}
 	}
-	err = t.run(ctx, func(tx txn) error {
-		n, err := tx.edit(ino)
+	err = t.run(ctx, func(tx Txn) error {
+		n, err := tx.Edit(ino)
 		n.Size = max(n.Size, s.Size)
-		tx.save(&n)
+		tx.Save(&n)
 		return err
 	})
-	t.kernel.Spoil(ino)
+	t.kernel.MarkPagesStale(ino)
 	t.kernel.Recall(schema.Body(ino))
 	return ino, err
 }
 
-// plant creates an inode behind the kernel's back, and then tells it.
-func (t *Tree) plant(ctx context.Context, dir uint64, name string, spec Spec) (uint64, error) {
+// makeUnasked creates an inode behind the kernel's back, and then tells it.
+func (t *Tree) makeUnasked(ctx context.Context, dir uint64, name string, spec Spec) (uint64, error) {
 	key, err := nameKey(dir, name)
 	if err != nil {
 		return 0, err
 	}
-	ino, err := t.runNew(ctx, func(tx txn, ino uint64) error {
-		_, err := tx.make(key, ino, spec, maker{})
+	ino, err := t.runNew(ctx, func(tx Txn, ino uint64) error {
+		_, err := tx.make(key, ino, spec, creator{})
 		return err
 	})
 	t.kernel.Recall(schema.Body(dir))

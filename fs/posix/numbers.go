@@ -37,7 +37,7 @@ func (t *Tree) reserveNumbers() {
 			r, err = t.reserveRange()
 			return err
 		}
-		if !t.insist("reserve inode numbers", reserve) {
+		if !t.retry("reserve inode numbers", reserve) {
 			return
 		}
 		select {
@@ -49,7 +49,7 @@ func (t *Tree) reserveNumbers() {
 }
 
 func (t *Tree) reserveRange() (r numbers, err error) {
-	err = t.run(t.ctx, func(tx txn) error {
+	err = t.run(t.ctx, func(tx Txn) error {
 		tx.Expendable()
 		tx.Lock(span.Key(schema.CounterKey))
 		count, err := tx.count(schema.CounterKey)
@@ -69,7 +69,7 @@ func (t *Tree) reserveRange() (r numbers, err error) {
 		return r, err
 	}
 	// Once the cache knows that the range is ours and empty, creating a file in it takes no round trip.
-	return r, t.run(t.ctx, func(tx txn) error {
+	return r, t.run(t.ctx, func(tx Txn) error {
 		suites := schema.Inodes(r.next, r.end)
 		tx.Lock(suites)
 		tx.Scan(suites, 1)
@@ -105,7 +105,7 @@ func (t *Tree) newNumber(ctx context.Context) (ino uint64, owner string, err err
 }
 
 // runNew is run for a transaction that creates an inode. It chooses the number and locks the inode's body.
-func (t *Tree) runNew(ctx context.Context, fn func(tx txn, ino uint64) error) (uint64, error) {
+func (t *Tree) runNew(ctx context.Context, fn func(tx Txn, ino uint64) error) (uint64, error) {
 	if err := t.checkRoom(0); err != nil {
 		return 0, err
 	}
@@ -114,7 +114,7 @@ func (t *Tree) runNew(ctx context.Context, fn func(tx txn, ino uint64) error) (u
 		if err != nil {
 			return 0, err
 		}
-		err = t.run(ctx, func(tx txn) error {
+		err = t.run(ctx, func(tx Txn) error {
 			tx.Lock(schema.Body(ino))
 			tx.Keep(schema.Inodes(ino+1, ino+schema.GroupInodes)) // or they would go along with the files before them
 			// After a recovery, another mount's replayed transactions can bring back numbers that the counter has

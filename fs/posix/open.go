@@ -16,12 +16,12 @@ const closeTimeout = 2 * time.Second
 
 // opened is what the handles of one inode share. Tree.mu guards it.
 type opened struct {
-	ino       uint64
-	users     int        // handles, and background work on its locks
-	holds     int        // handles that keep the inode from being destroyed
-	era       int        // handles from an earlier era have lost changes or locks, and give EIO
-	appending *appending // nil unless an append may be unfinished
-	locker    *locker    // nil until it is first locked
+	ino        uint64
+	users      int        // handles, and background work on its locks
+	holds      int        // handles that keep the inode from being destroyed
+	generation int        // handles from an earlier generation have lost changes or locks, and give EIO
+	appending  *appending // nil unless an append may be unfinished
+	locker     *locker    // nil until it is first locked
 }
 
 // File is an open file or directory.
@@ -29,15 +29,15 @@ type File struct {
 	// KeepPages says that the pages the kernel has of the file are current.
 	KeepPages bool
 
-	tree   *Tree
-	opened *opened
-	era    int
-	bare   bool        // made by Handle
-	unused atomic.Bool // the kernel may not have read the reply that created it
+	tree       *Tree
+	opened     *opened
+	generation int
+	bare       bool        // made by Handle
+	unused     atomic.Bool // the kernel may not have read the reply that created it
 }
 
-// How says how a file is opened.
-type How struct {
+// OpenFlags says how a file is opened.
+type OpenFlags struct {
 	Exclusive, Truncate bool
 	DropSetID           bool // if it is truncated
 }
@@ -65,7 +65,7 @@ func (t *Tree) unuse(o *opened) {
 }
 
 // open makes f a handle of n. The transaction must not fail afterwards.
-func (tx txn) open(n *inode, f *File) {
+func (tx Txn) open(n *Inode, f *File) {
 	t, ino, version := tx.tree, n.Ino, n.DataVersion(tx.tree.id)
 	tx.Hold(schema.OpenKey(ino))
 	tx.Then(func(time.Duration) {
@@ -74,19 +74,19 @@ func (tx txn) open(n *inode, f *File) {
 		defer t.mu.Unlock()
 		f.opened = t.use(ino)
 		f.opened.holds++
-		f.era = f.opened.era
+		f.generation = f.opened.generation
 	})
 }
 
 // Open opens a regular file. It cannot be destroyed, from any mount, until Close.
-func (t *Tree) Open(ctx context.Context, ino uint64, how How) (*File, error) {
+func (t *Tree) Open(ctx context.Context, ino uint64, how OpenFlags) (*File, error) {
 	f := &File{tree: t}
-	var n inode
-	err := t.run(ctx, func(tx txn) (err error) {
+	var n Inode
+	err := t.run(ctx, func(tx Txn) (err error) {
 		if how.Truncate {
 			n, err = tx.truncateOnOpen(ino, how)
 		} else {
-			n, err = tx.inode(ino)
+			n, err = tx.Inode(ino)
 		}
 		if err == nil {
 			tx.open(&n, f)
@@ -99,13 +99,13 @@ func (t *Tree) Open(ctx context.Context, ino uint64, how How) (*File, error) {
 	return f, err
 }
 
-func (tx txn) truncateOnOpen(ino uint64, how How) (inode, error) {
-	n, err := tx.edit(ino)
+func (tx Txn) truncateOnOpen(ino uint64, how OpenFlags) (Inode, error) {
+	n, err := tx.Edit(ino)
 	if err != nil {
 		return n, err
 	}
 	mode := n.Mode
-	if err := tx.apply(&n, Settings{Size: new(uint64), DropSetID: how.DropSetID}); err != nil {
+	if err := tx.apply(&n, AttrChanges{Size: new(uint64), DropSetID: how.DropSetID}); err != nil {
 		return n, err
 	}
 	tx.saveData(&n, mode, "truncate")
@@ -117,14 +117,14 @@ func (t *Tree) Handle(ino uint64) *File {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	o := t.use(ino)
-	return &File{tree: t, opened: o, era: o.era, bare: true}
+	return &File{tree: t, opened: o, generation: o.generation, bare: true}
 }
 
 // Err returns EIO once changes or locks made through the inode's handles have been lost.
 func (f *File) Err() error {
 	f.tree.mu.Lock()
 	defer f.tree.mu.Unlock()
-	if f.era != f.opened.era {
+	if f.generation != f.opened.generation {
 		return syscall.EIO
 	}
 	return nil
@@ -143,18 +143,18 @@ func (f *File) markUsed() {
 }
 
 // inode returns the file's inode. It can be gone only if this mount was cut off meanwhile.
-func (f *File) inode(tx txn) (inode, error) {
+func (f *File) inode(tx Txn) (Inode, error) {
 	if err := f.check(); err != nil {
-		return inode{}, err
+		return Inode{}, err
 	}
-	n, err := tx.inode(f.opened.ino)
+	n, err := tx.Inode(f.opened.ino)
 	if errors.Is(err, syscall.ESTALE) {
 		err = syscall.EIO
 	}
 	return n, err
 }
 
-func (f *File) edit(tx txn) (inode, error) {
+func (f *File) edit(tx Txn) (Inode, error) {
 	tx.Lock(schema.Body(f.opened.ino))
 	n, err := f.inode(tx)
 	n.Changes++

@@ -23,9 +23,9 @@ const (
 )
 
 // orphan saves n without links, and records that it must be destroyed once nobody uses it.
-func (tx txn) orphan(n *inode) {
+func (tx Txn) orphan(n *Inode) {
 	n.Links, n.OrphanSlot = 0, tx.tree.slot
-	tx.save(n)
+	tx.Save(n)
 	tx.Put(schema.OrphanKey(n.OrphanSlot, n.Ino), session.Entry{Value: schema.EncodeBytes([]byte(tx.Owner()))})
 }
 
@@ -33,25 +33,25 @@ func (tx txn) orphan(n *inode) {
 func (t *Tree) reap(ctx context.Context, key string) (err error) {
 	ino := schema.Number(key)
 	for again := true; again && err == nil; {
-		err = t.run(ctx, func(tx txn) error {
+		err = t.run(ctx, func(tx Txn) error {
 			again = false
 			tx.Expendable()
 			tx.Lock(span.Key(key))
 			if _, ok := tx.Get(key); !ok || !tx.Claim(schema.OpenKey(ino)) {
 				return nil
 			}
-			tx.Lock(schema.Whole(ino))
-			n, err := tx.edit(ino)
+			tx.Lock(schema.Suite(ino))
+			n, err := tx.Edit(ino)
 			if err != nil && !errors.Is(err, syscall.ESTALE) {
 				return err
 			}
 			if again = n.Blocks > maxClearBlocks; again {
 				n.Size = 0
 				_, err := tx.clearBlocks(&n, 0, schema.EndBlock)
-				tx.save(&n)
+				tx.Save(&n)
 				return err
 			}
-			tx.Clear(schema.Whole(ino))
+			tx.Clear(schema.Suite(ino))
 			tx.Clear(span.Key(key))
 			return nil
 		})
@@ -59,22 +59,22 @@ func (t *Tree) reap(ctx context.Context, key string) (err error) {
 	return err
 }
 
-// eachOrphan visits the key and the maker of every orphan.
-func (t *Tree) eachOrphan(visit func(key, maker string) error) error {
+// eachOrphan visits the key and the creator of every orphan.
+func (t *Tree) eachOrphan(visit func(key, creator string) error) error {
 	for rest := schema.Orphans; ; {
 		var records []session.Entry
-		if err := t.run(t.ctx, func(tx txn) error {
+		if err := t.run(t.ctx, func(tx Txn) error {
 			records = tx.Scan(rest, orphansBatch)
 			return nil
 		}); err != nil {
 			return err
 		}
 		for _, record := range records {
-			maker, err := schema.DecodeBytes(record.Value)
+			creator, err := schema.DecodeBytes(record.Value)
 			if err != nil {
 				return damaged(record.Key, err)
 			}
-			if err := visit(record.Key, string(maker)); err != nil {
+			if err := visit(record.Key, string(creator)); err != nil {
 				return err
 			}
 		}
@@ -100,7 +100,7 @@ func (t *Tree) holdOrphans() {
 			if held[ino] || !t.kernel.InUse(ino) {
 				return nil
 			}
-			err := t.run(t.ctx, func(tx txn) error {
+			err := t.run(t.ctx, func(tx Txn) error {
 				tx.Hold(schema.OpenKey(ino))
 				return nil
 			})
@@ -110,7 +110,7 @@ func (t *Tree) holdOrphans() {
 			return err
 		})
 	}
-	for t.insist("keep removed files that are in use", round) && t.pause(reapEvery) {
+	for t.retry("keep removed files that are in use", round) && t.pause(reapEvery) {
 	}
 }
 
@@ -119,19 +119,19 @@ func (t *Tree) reapOrphans() {
 	var firstSeen map[string]time.Time
 	round := func() error {
 		seen, ours := map[string]time.Time{}, map[string]bool{}
-		err := t.eachOrphan(func(key, maker string) (err error) {
+		err := t.eachOrphan(func(key, creator string) (err error) {
 			if seen[key] = firstSeen[key]; seen[key].IsZero() {
 				seen[key] = time.Now()
 			}
 			if time.Since(seen[key]) < reapAfter {
 				return nil
 			}
-			if _, asked := ours[maker]; !asked {
-				if ours[maker] = maker == t.session.Owner(); !ours[maker] {
-					ours[maker], err = t.session.Dead(t.ctx, maker)
+			if _, asked := ours[creator]; !asked {
+				if ours[creator] = creator == t.session.Owner(); !ours[creator] {
+					ours[creator], err = t.session.Dead(t.ctx, creator)
 				}
 			}
-			if err != nil || !ours[maker] {
+			if err != nil || !ours[creator] {
 				return err
 			}
 			return t.reap(t.ctx, key)
@@ -141,6 +141,6 @@ func (t *Tree) reapOrphans() {
 		}
 		return err
 	}
-	for t.insist("destroy removed files", round) && t.pause(reapEvery) {
+	for t.retry("destroy removed files", round) && t.pause(reapEvery) {
 	}
 }

@@ -37,7 +37,7 @@ func (p *Paths) tree(container uint16) (*Tree, error) {
 	}
 	// No kernel is shown anything, so none is ever notified.
 	t, err := newIdle(p.open, Options{
-		Container: container, Owner: p.owner, Kernel: kernelcache.NewCache(nil), Log: slog.New(slog.DiscardHandler),
+		Container: container, Owner: p.owner, Kernel: kernelcache.NewTracker(nil), Log: slog.New(slog.DiscardHandler),
 	})
 	if err != nil {
 		return nil, err
@@ -54,7 +54,7 @@ func split(name string) []string {
 
 // descend follows names from the container's root until they end or lead out of it. It returns every inode on the way,
 // the root first.
-func (tx txn) descend(names []string) (way []schema.Child, err error) {
+func (tx Txn) descend(names []string) (way []schema.Child, err error) {
 	at := schema.Child{Ino: tx.tree.root, Type: syscall.S_IFDIR}
 	for way = append(way, at); len(names) > 0 && !tx.tree.isForeign(at.Ino); way, names = append(way, at), names[1:] {
 		if !at.IsDir() {
@@ -64,7 +64,7 @@ func (tx txn) descend(names []string) (way []schema.Child, err error) {
 		if err != nil {
 			return nil, err
 		}
-		if at, err = tx.child(key); err != nil {
+		if at, err = tx.Child(key); err != nil {
 			return nil, err
 		}
 		if at.Ino == 0 {
@@ -83,7 +83,7 @@ func (p *Paths) walk(ctx context.Context, names []string) (ino uint64, inside []
 			return 0, nil, err
 		}
 		var way []schema.Child
-		err = t.run(ctx, func(tx txn) (err error) {
+		err = t.run(ctx, func(tx Txn) (err error) {
 			way, err = tx.descend(names)
 			return err
 		})

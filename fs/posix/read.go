@@ -30,7 +30,7 @@ func within(index, lo, hi uint64) (from, to uint32) {
 }
 
 // pieces returns the data from lo up to hi, looking at no more than limit blocks, and how far that took it.
-func (tx txn) pieces(ino, lo, hi uint64, limit int) (found []piece, end uint64, err error) {
+func (tx Txn) pieces(ino, lo, hi uint64, limit int) (found []piece, end uint64, err error) {
 	entries := tx.Scan(schema.Blocks(ino, lo/schema.BlockSize, blocksUpTo(hi)), limit)
 	found = make([]piece, 0, len(entries))
 	for _, entry := range entries {
@@ -56,7 +56,7 @@ func (f *File) Read(ctx context.Context, offset uint64, size int) ([][]byte, err
 	for {
 		var pieces []piece
 		var end uint64
-		err := f.tree.run(ctx, func(tx txn) error {
+		err := f.tree.run(ctx, func(tx Txn) error {
 			n, err := f.inode(tx)
 			pieces, end = nil, min(n.Size, offset+uint64(size))
 			if err == nil && offset < end {
@@ -109,7 +109,7 @@ func (t *Tree) assemble(ctx context.Context, pieces []piece, offset, end uint64)
 
 // SeekData returns the first offset, at or after the given one, that lies in a page with data.
 func (f *File) SeekData(ctx context.Context, offset uint64) (found uint64, err error) {
-	err = f.tree.run(ctx, func(tx txn) error {
+	err = f.tree.run(ctx, func(tx Txn) error {
 		n, err := f.inode(tx)
 		if err != nil {
 			return err
@@ -135,7 +135,7 @@ func (f *File) SeekData(ctx context.Context, offset uint64) (found uint64, err e
 func (f *File) SeekHole(ctx context.Context, offset uint64) (uint64, error) {
 	for from, first := offset, true; ; first = false {
 		var at, end, size uint64
-		err := f.tree.run(ctx, func(tx txn) error {
+		err := f.tree.run(ctx, func(tx Txn) error {
 			n, err := f.inode(tx)
 			at, end, size = pageStart(from), n.Size, n.Size
 			if err != nil || from >= size {

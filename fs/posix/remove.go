@@ -23,9 +23,9 @@ func (t *Tree) remove(ctx context.Context, dir uint64, name string, isDir bool) 
 	if err != nil {
 		return err
 	}
-	return t.run(ctx, func(tx txn) error {
+	return t.run(ctx, func(tx Txn) error {
 		tx.Lock(span.Key(key))
-		child, err := tx.child(key)
+		child, err := tx.Child(key)
 		if err != nil {
 			return err
 		}
@@ -37,12 +37,12 @@ func (t *Tree) remove(ctx context.Context, dir uint64, name string, isDir bool) 
 		}
 		tx.Clear(span.Key(key))
 		tx.Note(change{op: "remove", ino: child.Ino, from: key})
-		return tx.touch(dir)
+		return tx.Touch(dir)
 	})
 }
 
 // dropLink accounts for child losing its name in dir. isDir is what the caller takes it for.
-func (tx txn) dropLink(dir uint64, child schema.Child, isDir bool) error {
+func (tx Txn) dropLink(dir uint64, child schema.Child, isDir bool) error {
 	switch {
 	case child.IsDir() && !isDir:
 		return syscall.EISDIR
@@ -51,31 +51,31 @@ func (tx txn) dropLink(dir uint64, child schema.Child, isDir bool) error {
 	case isDir:
 		return tx.destroyDirectory(dir, child.Ino)
 	}
-	n, err := tx.edit(child.Ino)
+	n, err := tx.Edit(child.Ino)
 	if err != nil {
 		return err
 	}
 	n.Ctime = tx.now
 	if n.Links > 1 {
 		n.Links--
-		tx.save(&n)
+		tx.Save(&n)
 	} else {
 		tx.orphan(&n)
 	}
 	return nil
 }
 
-func (tx txn) destroyDirectory(parent, dir uint64) error {
+func (tx Txn) destroyDirectory(parent, dir uint64) error {
 	if tx.tree.isForeign(dir) {
 		return syscall.EBUSY
 	}
 	// Looking first spares other mounts the loss of all their locks in a directory that stays.
 	if len(tx.Scan(schema.Names(dir), 1)) > 0 {
-		if n, err := tx.inode(dir); err == nil && n.Grafts > 0 {
+		if n, err := tx.Inode(dir); err == nil && n.Junctions > 0 {
 			return syscall.EBUSY
 		}
 		return syscall.ENOTEMPTY
 	}
-	tx.Clear(schema.Whole(dir))
-	return tx.addSubdirs(parent, -1)
+	tx.Clear(schema.Suite(dir))
+	return tx.AddSubdirs(parent, -1)
 }

@@ -29,13 +29,13 @@ func (t *Tree) Rename(ctx context.Context, fromDir uint64, fromName string, toDi
 		return err
 	}
 	if flags&unix.RENAME_WHITEOUT == 0 {
-		return t.run(ctx, func(tx txn) error { return tx.rename(from, to, flags) })
+		return t.run(ctx, func(tx Txn) error { return tx.rename(from, to, flags) })
 	}
 	spec := Spec{Owner: t.options.Owner, Mode: syscall.S_IFCHR}
 	if caller, known := ctx.(interface{ Owner() Owner }); known {
 		spec.Owner = caller.Owner()
 	}
-	_, err = t.runNew(ctx, func(tx txn, ino uint64) error {
+	_, err = t.runNew(ctx, func(tx Txn, ino uint64) error {
 		dir, err := tx.directory(fromDir)
 		if err != nil {
 			return err
@@ -45,23 +45,23 @@ func (t *Tree) Rename(ctx context.Context, fromDir uint64, fromName string, toDi
 			err = tx.rename(from, to, flags&^unix.RENAME_WHITEOUT)
 		}
 		if _, stays := tx.Get(from); err == nil && !stays {
-			tx.save(&whiteout)
-			tx.setChild(from, whiteout.child())
+			tx.Save(&whiteout)
+			tx.SetChild(from, whiteout.child())
 		}
 		return err
 	})
 	return err
 }
 
-func (tx txn) rename(from, to string, flags uint32) error {
+func (tx Txn) rename(from, to string, flags uint32) error {
 	fromDir, toDir := schema.Inode(from), schema.Inode(to)
 	tx.Lock(span.Key(from))
 	tx.Lock(span.Key(to))
 	if _, err := tx.directory(toDir); err != nil {
 		return err
 	}
-	moved, fromErr := tx.child(from)
-	target, toErr := tx.child(to)
+	moved, fromErr := tx.Child(from)
+	target, toErr := tx.Child(to)
 	err := errors.Join(fromErr, toErr)
 	exchange := flags == unix.RENAME_EXCHANGE
 	switch {
@@ -84,19 +84,19 @@ func (tx txn) rename(from, to string, flags uint32) error {
 	switch {
 	case exchange:
 		err = tx.move(target, toDir, fromDir)
-		tx.setChild(from, target)
+		tx.SetChild(from, target)
 	case target.Ino != 0:
 		err = tx.dropLink(toDir, target, moved.IsDir())
 		fallthrough
 	default:
 		tx.Clear(span.Key(from))
 	}
-	tx.setChild(to, moved)
+	tx.SetChild(to, moved)
 	if err == nil {
-		err = tx.touch(toDir)
+		err = tx.Touch(toDir)
 	}
 	if err == nil && fromDir != toDir {
-		err = tx.touch(fromDir)
+		err = tx.Touch(fromDir)
 	}
 	if err != nil {
 		return err
@@ -106,7 +106,7 @@ func (tx txn) rename(from, to string, flags uint32) error {
 	return nil
 }
 
-func (tx txn) renamed(from, to string, moved, target schema.Child, exchange bool) {
+func (tx Txn) renamed(from, to string, moved, target schema.Child, exchange bool) {
 	tx.Then(func(time.Duration) {
 		tx.tree.kernel.Renamed(from, to, moved.Ino)
 		if exchange {
@@ -116,15 +116,15 @@ func (tx txn) renamed(from, to string, moved, target schema.Child, exchange bool
 }
 
 // move updates child for a new name in toDir.
-func (tx txn) move(child schema.Child, fromDir, toDir uint64) error {
+func (tx Txn) move(child schema.Child, fromDir, toDir uint64) error {
 	if tx.tree.isForeign(child.Ino) {
 		return syscall.EBUSY
 	}
-	n, err := tx.edit(child.Ino)
+	n, err := tx.Edit(child.Ino)
 	if err != nil {
 		return err
 	}
-	if n.Grafts > 0 {
+	if n.Junctions > 0 {
 		return syscall.EBUSY
 	}
 	n.Ctime = tx.now
@@ -132,18 +132,18 @@ func (tx txn) move(child schema.Child, fromDir, toDir uint64) error {
 		if err := tx.refuseLoop(child.Ino, toDir); err != nil {
 			return err
 		}
-		if err := errors.Join(tx.addSubdirs(fromDir, -1), tx.addSubdirs(toDir, 1)); err != nil {
+		if err := errors.Join(tx.AddSubdirs(fromDir, -1), tx.AddSubdirs(toDir, 1)); err != nil {
 			return err
 		}
 		n.Parent = toDir
 	}
-	tx.save(&n)
+	tx.Save(&n)
 	return nil
 }
 
 // refuseLoop fails if below lies inside dir. The kernel checks that too, but sees only its own mount's renames.
 // Here the ancestors stay locked, so two renames cannot each put one directory inside the other.
-func (tx txn) refuseLoop(dir, below uint64) error {
+func (tx Txn) refuseLoop(dir, below uint64) error {
 	for below != tx.tree.root {
 		if below == dir {
 			return syscall.EINVAL

@@ -22,10 +22,10 @@ func (t *Tree) isForeign(ino uint64) bool { return schema.Container(ino) != t.op
 
 // findRoot lets calls begin once the root directory exists. It writes only if there is none.
 func (t *Tree) findRoot() {
-	found := t.insist("create the root directory", func() error {
-		err := t.runNow(t.ctx, txn.ensureRoot)
+	found := t.retry("create the root directory", func() error {
+		err := t.runNow(t.ctx, Txn.ensureRoot)
 		for errors.Is(err, session.ErrReadOnly) && t.pause(rootPoll) {
-			err = t.runNow(t.ctx, txn.ensureRoot)
+			err = t.runNow(t.ctx, Txn.ensureRoot)
 		}
 		if err != nil {
 			return err
@@ -38,12 +38,12 @@ func (t *Tree) findRoot() {
 	}
 }
 
-func (tx txn) ensureRoot() error {
+func (tx Txn) ensureRoot() error {
 	t := tx.tree
 	if _, ok := tx.Get(schema.PrefixKey(t.root)); !ok && !tx.Missed() {
-		root := tx.newInode(t.root, rootMode, t.options.Owner)
+		root := tx.NewInode(t.root, rootMode, t.options.Owner)
 		root.Parent = t.root
-		tx.save(&root)
+		tx.Save(&root)
 	}
 	return nil
 }
@@ -63,8 +63,8 @@ func (t *Tree) StandIn() Attr {
 // Enter returns the root's attributes, for a lookup of its name in another container. If they cannot be had before ctx
 // ends it gives some that have expired already, so that the kernel asks again before it shows them or checks access.
 func (t *Tree) Enter(ctx context.Context) (a Attr) {
-	err := t.run(ctx, func(tx txn) error {
-		n, err := tx.inode(t.root)
+	err := t.run(ctx, func(tx Txn) error {
+		n, err := tx.Inode(t.root)
 		if err != nil {
 			return err
 		}
@@ -85,8 +85,8 @@ func (t *Tree) Enter(ctx context.Context) (a Attr) {
 // Child returns the inode that a name stands for, or 0, without telling the kernel.
 func (t *Tree) Child(ctx context.Context, dir uint64, name string) (uint64, error) {
 	var child schema.Child
-	err := t.run(ctx, func(tx txn) (err error) {
-		child, err = tx.child(schema.NameKey(dir, name))
+	err := t.run(ctx, func(tx Txn) (err error) {
+		child, err = tx.Child(schema.NameKey(dir, name))
 		return err
 	})
 	return child.Ino, err

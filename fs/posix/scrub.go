@@ -21,7 +21,7 @@ import (
 const (
 	scrubTimeout = 15 * time.Second // for one read or transaction
 	scrubPage    = 1024
-	// One mend can uncover another, so rounds are repeated until one mends nothing.
+	// One repair can uncover another, so rounds are repeated until one repairs nothing.
 	maxScrubRounds = 8
 )
 
@@ -43,12 +43,12 @@ const (
 
 // Fault is damage to the structure.
 type Fault struct {
-	Kind   string
-	Ino    uint64
-	Name   string // if the fault is in this name, of the directory Ino
-	Detail string
-	Mended bool
-	Lost   bool // something is gone for good, mended or not
+	Kind     string
+	Ino      uint64
+	Name     string // if the fault is in this name, of the directory Ino
+	Detail   string
+	Repaired bool
+	Lost     bool // something is gone for good, repaired or not
 }
 
 // ScrubOptions configure a Scrubber.
@@ -56,53 +56,53 @@ type ScrubOptions struct {
 	Node      string
 	Container uint16
 	Owner     Owner        // of lost+found, and of inodes whose own is lost
-	Safe      func() bool  // whether the entries can be trusted, so that mending is safe
+	Safe      func() bool  // whether the entries can be trusted, so that repairing is safe
 	Pause     func() error // is called between pages, and ends the scrub if it fails
 	Found     func(Fault)
 	Checked   func(records uint64)
 }
 
-// Scrubber checks and mends the structure of one container. It is not safe for concurrent use.
-type Scrubber struct {
+// Checker checks and repairs the structure of one container. It is not safe for concurrent use.
+type Checker struct {
 	open    Sessions
 	options ScrubOptions
 
-	*scrubRound
+	*round
 	rounds     int
 	unreadable bool // a record does not decode, and may be what seems to be missing
 }
 
-// A scrubRound is one session.
-type scrubRound struct {
+// A round is one session.
+type round struct {
 	tree      *Tree
 	since     uint64 // every read has reached this version
-	mends     int
-	recounts  int // how many of the mends were of counts of subdirectories
+	repairs   int
+	recounts  int // how many of the repairs were of counts of subdirectories
 	lostFound uint64
 	rooted    map[uint64]bool // some directories whose parents lead to the root
 }
 
-// NewScrubber opens no session yet.
-func NewScrubber(open Sessions, o ScrubOptions) *Scrubber { return &Scrubber{open: open, options: o} }
+// New2 opens no session yet.
+func New2(open Sessions, o ScrubOptions) *Checker { return &Checker{open: open, options: o} }
 
-// inRound runs work with a fresh session, whose cache holds none of the mends so far.
-func (s *Scrubber) inRound(ctx context.Context, work func() error) error {
+// inRound runs work with a fresh session, whose cache holds none of the repairs so far.
+func (s *Checker) inRound(ctx context.Context, work func() error) error {
 	o := s.options
 	t, err := newIdle(s.open, Options{
-		Node: o.Node, Container: o.Container, Owner: o.Owner, Kernel: kernelcache.NewCache(nil), Log: slog.New(slog.DiscardHandler),
+		Node: o.Node, Container: o.Container, Owner: o.Owner, Kernel: kernelcache.NewTracker(nil), Log: slog.New(slog.DiscardHandler),
 	})
 	if err != nil {
 		return err
 	}
 	t.isRooted.Store(true)
 	defer func() {
-		// Every mend has been waited for. This lets go of the locks, even after an interrupt.
-		brief, cancel := context.WithTimeout(context.WithoutCancel(ctx), Patience)
+		// Every repair has been waited for. This lets go of the locks, even after an interrupt.
+		brief, cancel := context.WithTimeout(context.WithoutCancel(ctx), TakeoverWait)
 		defer cancel()
 		_ = t.Close(brief)
 	}()
-	s.scrubRound = &scrubRound{tree: t, rooted: map[uint64]bool{}}
-	if err := patiently(ctx, func(ctx context.Context) (err error) {
+	s.round = &round{tree: t, rooted: map[uint64]bool{}}
+	if err := withTimeout(ctx, func(ctx context.Context) (err error) {
 		s.since, err = t.session.Committed(ctx)
 		return err
 	}); err != nil {
@@ -111,7 +111,7 @@ func (s *Scrubber) inRound(ctx context.Context, work func() error) error {
 	return work()
 }
 
-func patiently(ctx context.Context, step func(context.Context) error) error {
+func withTimeout(ctx context.Context, step func(context.Context) error) error {
 	brief, cancel := context.WithTimeout(ctx, scrubTimeout)
 	defer cancel()
 	err := step(brief)
@@ -121,24 +121,24 @@ func patiently(ctx context.Context, step func(context.Context) error) error {
 	return err
 }
 
-// Whole checks the container.
-func (s *Scrubber) Whole(ctx context.Context) error {
+// CheckAll checks the container.
+func (s *Checker) CheckAll(ctx context.Context) error {
 	for s.rounds = 0; s.rounds < maxScrubRounds; s.rounds++ {
-		if err := s.inRound(ctx, func() error { return s.checkLinks(ctx) }); err != nil || s.mends == 0 {
+		if err := s.inRound(ctx, func() error { return s.checkLinks(ctx) }); err != nil || s.repairs == 0 {
 			return err
 		}
 	}
-	return fmt.Errorf("there was more to mend after %d rounds, so scrub it again", maxScrubRounds)
+	return fmt.Errorf("there was more to repair after %d rounds, so scrub it again", maxScrubRounds)
 }
 
-// Refresh has every mount forget what it has cached of keys, which have been mended below its locks.
-func (s *Scrubber) Refresh(ctx context.Context, keys []string) error {
+// Refresh has every mount forget what it has cached of keys, which have been repaired below its locks.
+func (s *Checker) Refresh(ctx context.Context, keys []string) error {
 	return s.inRound(ctx, func() error {
 		for _, key := range keys {
 			if !wire.SessionKeys.Has(key) {
 				continue
 			}
-			if err := s.commit(ctx, func(tx txn) error {
+			if err := s.commit(ctx, func(tx Txn) error {
 				tx.Lock(span.Key(key))
 				return nil
 			}); err != nil {
@@ -149,18 +149,18 @@ func (s *Scrubber) Refresh(ctx context.Context, keys []string) error {
 	})
 }
 
-func (s *Scrubber) commit(ctx context.Context, fn func(txn) error) error {
-	return patiently(ctx, func(ctx context.Context) error {
-		return repeat(ctx, func() error { return s.tree.commit(ctx, fn) })
+func (s *Checker) commit(ctx context.Context, fn func(Txn) error) error {
+	return withTimeout(ctx, func(ctx context.Context) error {
+		return repeat(ctx, func() error { return s.tree.Commit(ctx, fn) })
 	})
 }
 
-// glance reads one page without locks.
-func (s *Scrubber) glance(ctx context.Context, keys span.Range) (entries []session.Entry, next string, err error) {
+// readUnlocked reads one page without locks.
+func (s *Checker) readUnlocked(ctx context.Context, keys span.Range) (entries []session.Entry, next string, err error) {
 	if err := s.options.Pause(); err != nil {
 		return nil, "", err
 	}
-	err = patiently(ctx, func(ctx context.Context) error {
+	err = withTimeout(ctx, func(ctx context.Context) error {
 		for {
 			entries, next, err = s.tree.session.Glance(ctx, keys, scrubPage)
 			if err == nil || ctx.Err() != nil || !s.tree.pause(rootPoll) {
@@ -172,9 +172,9 @@ func (s *Scrubber) glance(ctx context.Context, keys span.Range) (entries []sessi
 }
 
 // each visits the entries of keys without locks, until visit fails.
-func (s *Scrubber) each(ctx context.Context, keys span.Range, visit func(session.Entry) error) error {
+func (s *Checker) each(ctx context.Context, keys span.Range, visit func(session.Entry) error) error {
 	for !keys.Empty() {
-		entries, next, err := s.glance(ctx, keys)
+		entries, next, err := s.readUnlocked(ctx, keys)
 		if err != nil {
 			return err
 		}
@@ -188,22 +188,22 @@ func (s *Scrubber) each(ctx context.Context, keys span.Range, visit func(session
 	return nil
 }
 
-// A suspicion is a fault that has been seen without locks.
-type suspicion struct {
+// A suspect is a fault that has been seen without locks.
+type suspect struct {
 	Fault
-	holds  func(txn) bool
-	mend   func(txn) error
-	remedy string // what mend does, for Detail
-	adopts bool   // mend needs lost+found
+	holds  func(Txn) bool
+	repair func(Txn) error
+	remedy string // what repair does, for Detail
+	adopts bool   // repair needs lost+found
 }
 
-// settle reports and mends a fault, if it is real.
-func (s *Scrubber) settle(ctx context.Context, x suspicion) error {
+// resolve reports and repairs a fault, if it is real.
+func (s *Checker) resolve(ctx context.Context, x suspect) error {
 	var holds bool
-	attempt := func(mend bool) error {
-		return s.commit(ctx, func(tx txn) error {
-			if holds = x.holds(tx); holds && mend {
-				return x.mend(tx)
+	attempt := func(repair bool) error {
+		return s.commit(ctx, func(tx Txn) error {
+			if holds = x.holds(tx); holds && repair {
+				return x.repair(tx)
 			}
 			return nil
 		})
@@ -211,7 +211,7 @@ func (s *Scrubber) settle(ctx context.Context, x suspicion) error {
 	if err := attempt(false); err != nil || !holds {
 		return err
 	}
-	if x.mend == nil {
+	if x.repair == nil {
 		s.leave(x.Fault)
 		return nil
 	}
@@ -228,46 +228,46 @@ func (s *Scrubber) settle(ctx context.Context, x suspicion) error {
 	if err := attempt(true); err != nil || !holds {
 		return err
 	}
-	s.mends++
-	x.Mended, x.Detail = true, x.Detail+"; "+x.remedy
+	s.repairs++
+	x.Repaired, x.Detail = true, x.Detail+"; "+x.remedy
 	s.options.Found(x.Fault)
 	return nil
 }
 
 // leave reports a fault that stays, and that later rounds will therefore meet again.
-func (s *Scrubber) leave(f Fault) {
+func (s *Checker) leave(f Fault) {
 	if s.rounds == 0 {
 		s.options.Found(f)
 	}
 }
 
-func (s *Scrubber) findLostFound(ctx context.Context) error {
+func (s *Checker) findLostFound(ctx context.Context) error {
 	if s.lostFound != 0 {
 		return nil
 	}
 	s.tree.background.Go(s.tree.reserveNumbers)
-	return patiently(ctx, func(ctx context.Context) (err error) {
+	return withTimeout(ctx, func(ctx context.Context) (err error) {
 		s.lostFound, _, err = s.tree.openLostFound(ctx, Spec{Owner: s.options.Owner, Mode: rootMode &^ 0o077})
 		return err
 	})
 }
 
 // unchanged returns a check that an inode has been as it is since before the round's first read.
-func (s *Scrubber) unchanged(ino uint64) func(txn) bool {
-	return func(tx txn) bool {
-		_, err := tx.inode(ino)
+func (s *Checker) unchanged(ino uint64) func(Txn) bool {
+	return func(tx Txn) bool {
+		_, err := tx.Inode(ino)
 		return err == nil && !tx.WrittenSince(span.Key(schema.PrefixKey(ino)), 1, s.since)
 	}
 }
 
-// amend returns a mend that changes an inode's prefix.
-func amend(ino uint64, change func(txn, *inode) error) func(txn) error {
-	return func(tx txn) error {
-		n, err := tx.edit(ino)
+// editInode returns a repair that changes an inode's prefix.
+func editInode(ino uint64, change func(Txn, *Inode) error) func(Txn) error {
+	return func(tx Txn) error {
+		n, err := tx.Edit(ino)
 		if err == nil {
 			err = change(tx, &n)
 		}
-		tx.save(&n)
+		tx.Save(&n)
 		return err
 	}
 }

@@ -50,10 +50,10 @@ func nameReference(child schema.Child, dir uint64) reference {
 	return reference{ino: child.Ino, fileType: child.Type, dir: dir}
 }
 
-func (n *inode) child() schema.Child { return schema.Child{Ino: n.Ino, Type: n.Mode & syscall.S_IFMT} }
+func (n *Inode) child() schema.Child { return schema.Child{Ino: n.Ino, Type: n.Mode & syscall.S_IFMT} }
 
 // checkLinks is one round over the whole container.
-func (s *Scrubber) checkLinks(ctx context.Context) error {
+func (s *Checker) checkLinks(ctx context.Context) error {
 	l, err := s.fillLedger(ctx)
 	if err != nil || !slices.ContainsFunc(l.accounts, func(balance uint64) bool { return balance != 0 }) {
 		return err
@@ -63,8 +63,8 @@ func (s *Scrubber) checkLinks(ctx context.Context) error {
 		if err := s.fillTallies(ctx, t); err != nil {
 			return err
 		}
-		for _, judge := range []func(context.Context, *tally) error{s.judgeNames, s.judgeSubdirs} {
-			t.inodes.Scan(func(_ uint64, one *tally) bool {
+		for _, judge := range []func(context.Context, *inodeTally) error{s.checkNames, s.checkSubdirs} {
+			t.inodes.Scan(func(_ uint64, one *inodeTally) bool {
 				err = judge(ctx, one)
 				return err == nil
 			})
@@ -77,9 +77,9 @@ func (s *Scrubber) checkLinks(ctx context.Context) error {
 	return nil
 }
 
-func (s *Scrubber) fillLedger(ctx context.Context) (ledger, error) {
+func (s *Checker) fillLedger(ctx context.Context) (ledger, error) {
 	l := ledger{maphash.MakeSeed(), make([]uint64, ledgerAccounts)}
-	err := s.eachSuite(ctx, schema.Everything, func(name naming) {
+	err := s.eachSuite(ctx, schema.Everything, func(name nameRecord) {
 		if dir := schema.Inode(name.key); s.tree.isForeign(name.Ino) {
 			l.book(reference{ino: dir}, 1)
 		} else {
@@ -101,7 +101,7 @@ func (s *Scrubber) fillLedger(ctx context.Context) (ledger, error) {
 			return nil
 		}
 		l.book(reference{ino: d.Parent}, 1)
-		looped, err := s.looped(ctx, &d.inode)
+		looped, err := s.looped(ctx, &d.Inode)
 		if looped || d.Links != 1 {
 			*l.account(d.Ino)++
 		}
@@ -113,7 +113,7 @@ func (s *Scrubber) fillLedger(ctx context.Context) (ledger, error) {
 	return l, s.eachOrphan(ctx, func(ino uint64, key string) { l.book(reference{ino: ino, orphan: key}, 1) })
 }
 
-func (s *Scrubber) eachOrphan(ctx context.Context, visit func(ino uint64, key string)) error {
+func (s *Checker) eachOrphan(ctx context.Context, visit func(ino uint64, key string)) error {
 	return s.each(ctx, schema.Orphans, func(entry session.Entry) error {
 		if len(entry.Key) == len(schema.OrphanKey(0, 0)) {
 			visit(schema.Number(entry.Key), entry.Key)
@@ -122,54 +122,54 @@ func (s *Scrubber) eachOrphan(ctx context.Context, visit func(ino uint64, key st
 	})
 }
 
-// A tally is one inode, with all that refers to it.
-type tally struct {
+// A inodeTally is one inode, with all that refers to it.
+type inodeTally struct {
 	digest
-	links    uint32
-	namings  []naming // the first few, and one of each type
-	orphans  []string
-	children int64 // the directories whose parent it is
+	links       uint32
+	nameRecords []nameRecord // the first few, and one of each type
+	orphans     []string
+	children    int64 // the directories whose parent it is
 }
 
 // tallies holds those of the unbalanced inodes from one number up to another, which comes down as it fills.
 type tallies struct {
 	ledger      ledger
 	from, below uint64
-	inodes      btree.Map[uint64, *tally]
+	inodes      btree.Map[uint64, *inodeTally]
 	weight      int
 }
 
-func (t *tallies) update(ino uint64, change func(*tally)) {
+func (t *tallies) update(ino uint64, change func(*inodeTally)) {
 	if ino < t.from || ino >= t.below || *t.ledger.account(ino) == 0 {
 		return
 	}
 	one, known := t.inodes.Get(ino)
 	if !known {
-		one = &tally{digest: digest{inode: inode{Ino: ino}}}
+		one = &inodeTally{digest: digest{Inode: Inode{Ino: ino}}}
 		t.inodes.Set(ino, one)
 		t.weight++
 	}
-	t.weight -= len(one.namings)
+	t.weight -= len(one.nameRecords)
 	change(one)
-	for t.weight += len(one.namings); t.weight > maxTallyWeight; t.weight -= 1 + len(one.namings) {
+	for t.weight += len(one.nameRecords); t.weight > maxTallyWeight; t.weight -= 1 + len(one.nameRecords) {
 		t.below, one, _ = t.inodes.PopMax()
 	}
 }
 
-func (s *Scrubber) fillTallies(ctx context.Context, t *tallies) error {
-	addChild := func(one *tally) { one.children++ }
-	err := s.eachSuite(ctx, schema.Everything, func(name naming) {
+func (s *Checker) fillTallies(ctx context.Context, t *tallies) error {
+	addChild := func(one *inodeTally) { one.children++ }
+	err := s.eachSuite(ctx, schema.Everything, func(name nameRecord) {
 		if s.tree.isForeign(name.Ino) {
 			t.update(schema.Inode(name.key), addChild)
 			return
 		}
-		t.update(name.Ino, func(one *tally) {
-			if one.links++; len(one.namings) < maxTallyNames || !slices.ContainsFunc(one.namings, func(o naming) bool { return o.Child == name.Child }) {
-				one.namings = append(one.namings, name)
+		t.update(name.Ino, func(one *inodeTally) {
+			if one.links++; len(one.nameRecords) < maxTallyNames || !slices.ContainsFunc(one.nameRecords, func(o nameRecord) bool { return o.Child == name.Child }) {
+				one.nameRecords = append(one.nameRecords, name)
 			}
 		})
 	}, func(d *digest) error {
-		t.update(d.Ino, func(one *tally) { one.digest = *d })
+		t.update(d.Ino, func(one *inodeTally) { one.digest = *d })
 		if d.IsDir() && d.Ino != s.tree.root {
 			t.update(d.Parent, addChild)
 		}
@@ -179,13 +179,13 @@ func (s *Scrubber) fillTallies(ctx context.Context, t *tallies) error {
 		return err
 	}
 	return s.eachOrphan(ctx, func(ino uint64, key string) {
-		t.update(ino, func(one *tally) { one.orphans = append(one.orphans, key) })
+		t.update(ino, func(one *inodeTally) { one.orphans = append(one.orphans, key) })
 	})
 }
 
-// glanceAt returns an inode without locks. Its mode is 0 if it cannot be had.
-func (s *Scrubber) glanceAt(ctx context.Context, ino uint64) (inode, error) {
-	n := inode{Ino: ino}
+// inodeUnlocked returns an inode without locks. Its mode is 0 if it cannot be had.
+func (s *Checker) inodeUnlocked(ctx context.Context, ino uint64) (Inode, error) {
+	n := Inode{Ino: ino}
 	err := s.each(ctx, span.Key(schema.PrefixKey(ino)), func(entry session.Entry) error {
 		if p, err := schema.DecodePrefix(entry.Value); err == nil {
 			n.Prefix = p
@@ -197,7 +197,7 @@ func (s *Scrubber) glanceAt(ctx context.Context, ino uint64) (inode, error) {
 
 // looped reports whether a directory seems to be its own ancestor. Every loop has one whose parent's number is
 // no lower than its own, and only those are looked at.
-func (s *Scrubber) looped(ctx context.Context, dir *inode) (looped bool, err error) {
+func (s *Checker) looped(ctx context.Context, dir *Inode) (looped bool, err error) {
 	if dir.Parent < dir.Ino {
 		return false, nil
 	}
@@ -207,7 +207,7 @@ func (s *Scrubber) looped(ctx context.Context, dir *inode) (looped bool, err err
 			return at == dir.Ino, nil
 		}
 		way[at] = true
-		n, err := s.glanceAt(ctx, at)
+		n, err := s.inodeUnlocked(ctx, at)
 		if err != nil || !n.IsDir() {
 			return false, err
 		}

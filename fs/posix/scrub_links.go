@@ -9,38 +9,38 @@ import (
 	"votefs/store/base/span"
 )
 
-// judgeNames settles the first thing that is wrong between an inode and what refers to it.
-func (s *Scrubber) judgeNames(ctx context.Context, t *tally) error {
+// checkNames settles the first thing that is wrong between an inode and what refers to it.
+func (s *Checker) checkNames(ctx context.Context, t *inodeTally) error {
 	if t.unreadable {
 		return nil
 	}
 	if !t.present {
-		return s.judgeAbsent(ctx, t)
+		return s.checkAbsent(ctx, t)
 	}
-	x := suspicion{Fault: Fault{Ino: t.Ino}, holds: s.unchanged(t.Ino), remedy: "it has been corrected"}
-	var change func(txn, *inode) error
+	x := suspect{Fault: Fault{Ino: t.Ino}, holds: s.unchanged(t.Ino), remedy: "it has been corrected"}
+	var change func(Txn, *Inode) error
 	own := schema.OrphanKey(t.OrphanSlot, t.Ino)
 	stray := slices.IndexFunc(t.orphans, func(key string) bool { return key != own || t.Links > 0 || t.links > 0 })
-	mistyped := slices.IndexFunc(t.namings, func(name naming) bool { return name.Child != t.child() })
+	mistyped := slices.IndexFunc(t.nameRecords, func(name nameRecord) bool { return name.Child != t.child() })
 	isRoot := t.Ino == s.tree.root
 	switch {
 	case stray >= 0:
 		x.Kind, x.Detail, x.remedy = OrphanRecord, "it was wrongly listed as removed", "it has been taken off the list"
-		change = func(tx txn, _ *inode) error {
+		change = func(tx Txn, _ *Inode) error {
 			tx.Clear(span.Key(t.orphans[stray]))
 			return nil
 		}
 	case mistyped >= 0:
 		x.Kind, x.Detail = WrongName, "a name gave the wrong type for it"
-		change = func(tx txn, n *inode) error {
-			tx.setChild(t.namings[mistyped].key, n.child())
+		change = func(tx Txn, n *Inode) error {
+			tx.SetChild(t.nameRecords[mistyped].key, n.child())
 			return nil
 		}
 	case t.IsDir() && (t.links > 1 || isRoot && t.links > 0):
 		x.Kind, x.Detail, x.remedy = WrongName, "the directory had more than one name", "only one has been kept"
-		change = func(tx txn, n *inode) error {
-			keep := max(0, slices.IndexFunc(t.namings, func(name naming) bool { return schema.Inode(name.key) == n.Parent }))
-			for i, name := range t.namings {
+		change = func(tx Txn, n *Inode) error {
+			keep := max(0, slices.IndexFunc(t.nameRecords, func(name nameRecord) bool { return schema.Inode(name.key) == n.Parent }))
+			for i, name := range t.nameRecords {
 				if i != keep || isRoot {
 					tx.Clear(span.Key(name.key))
 				}
@@ -51,48 +51,48 @@ func (s *Scrubber) judgeNames(ctx context.Context, t *tally) error {
 		return nil
 	case t.links == 0:
 		x.Kind, x.Detail = Unreachable, "it had no name"
-		return s.settle(ctx, s.adoption(x, t))
+		return s.resolve(ctx, s.adoption(x, t))
 	case t.links != t.Links:
 		x.Kind, x.Detail = LinkCount, fmt.Sprintf("its link count was %d and not %d", t.Links, t.links)
-		change = func(_ txn, n *inode) error {
+		change = func(_ Txn, n *Inode) error {
 			n.Links, n.Flags = t.links, n.Flags&^schema.Linkable
 			return nil
 		}
 	case !t.IsDir():
 		return nil
-	case t.Parent != schema.Inode(t.namings[0].key):
+	case t.Parent != schema.Inode(t.nameRecords[0].key):
 		x.Kind, x.Detail = WrongParent, "the directory had the wrong parent"
-		change = func(_ txn, n *inode) error {
-			n.Parent = schema.Inode(t.namings[0].key)
+		change = func(_ Txn, n *Inode) error {
+			n.Parent = schema.Inode(t.nameRecords[0].key)
 			return nil
 		}
 	default:
-		if looped, err := s.looped(ctx, &t.inode); !looped {
+		if looped, err := s.looped(ctx, &t.Inode); !looped {
 			return err
 		}
 		x.Kind, x.Detail = Unreachable, "the directory lay inside itself"
-		x.holds = func(tx txn) bool { return s.unchanged(t.Ino)(tx) && tx.insideItself(&t.inode) }
-		return s.settle(ctx, s.adoption(x, t))
+		x.holds = func(tx Txn) bool { return s.unchanged(t.Ino)(tx) && tx.insideItself(&t.Inode) }
+		return s.resolve(ctx, s.adoption(x, t))
 	}
-	x.mend = amend(t.Ino, change)
-	return s.settle(ctx, x)
+	x.repair = editInode(t.Ino, change)
+	return s.resolve(ctx, x)
 }
 
-func (s *Scrubber) judgeAbsent(ctx context.Context, t *tally) error {
-	for _, name := range t.namings {
-		if err := s.settle(ctx, dangling(name)); err != nil {
+func (s *Checker) checkAbsent(ctx context.Context, t *inodeTally) error {
+	for _, name := range t.nameRecords {
+		if err := s.resolve(ctx, dangling(name)); err != nil {
 			return err
 		}
 	}
 	for _, key := range t.orphans {
-		if err := s.settle(ctx, suspicion{
+		if err := s.resolve(ctx, suspect{
 			Fault:  Fault{Kind: OrphanRecord, Ino: t.Ino, Detail: "it was listed as removed, and is gone already"},
 			remedy: "it has been taken off the list",
-			holds: func(tx txn) bool {
+			holds: func(tx Txn) bool {
 				_, listed := tx.Get(key)
 				return listed && !tx.hasContents(t.Ino)
 			},
-			mend: func(tx txn) error {
+			repair: func(tx Txn) error {
 				tx.Clear(span.Key(key))
 				return nil
 			},
@@ -103,11 +103,11 @@ func (s *Scrubber) judgeAbsent(ctx context.Context, t *tally) error {
 	return nil
 }
 
-func (tx txn) insideItself(dir *inode) bool {
+func (tx Txn) insideItself(dir *Inode) bool {
 	way := map[uint64]bool{tx.tree.root: true}
 	at := dir.Parent
 	for at != dir.Ino && !way[at] {
-		n, err := tx.inode(at)
+		n, err := tx.Inode(at)
 		if err != nil {
 			return false
 		}
@@ -116,55 +116,55 @@ func (tx txn) insideItself(dir *inode) bool {
 	return at == dir.Ino
 }
 
-// adoption completes x with a mend that moves the inode to lost+found.
-func (s *Scrubber) adoption(x suspicion, t *tally) suspicion {
-	if t.Grafts > 0 {
+// adoption completes x with a repair that moves the inode to lost+found.
+func (s *Checker) adoption(x suspect, t *inodeTally) suspect {
+	if t.Junctions > 0 {
 		x.Detail += "; it cannot be moved, since there are containers below it"
 		return x
 	}
 	x.adopts, x.remedy = true, "it has been put in lost+found"
-	x.mend = amend(t.Ino, func(tx txn, n *inode) error {
+	x.repair = editInode(t.Ino, func(tx Txn, n *Inode) error {
 		key := schema.NameKey(s.lostFound, fmt.Sprint("inode-", n.Ino))
 		for i := 1; len(tx.Scan(span.Key(key), 1)) > 0; i++ {
 			key = schema.NameKey(s.lostFound, fmt.Sprint("inode-", n.Ino, ".", i))
 		}
-		if _, err := tx.vacancy(key); err != nil {
+		if _, err := tx.ReserveName(key); err != nil {
 			return err
 		}
-		for _, name := range t.namings {
+		for _, name := range t.nameRecords {
 			tx.Clear(span.Key(name.key))
 		}
-		tx.setChild(key, n.child())
+		tx.SetChild(key, n.child())
 		n.Links, n.Flags = 1, n.Flags&^schema.Linkable
 		if n.IsDir() {
-			if old, err := tx.inode(n.Parent); err == nil && old.IsDir() {
-				if err := tx.addSubdirs(n.Parent, -1); err != nil {
+			if old, err := tx.Inode(n.Parent); err == nil && old.IsDir() {
+				if err := tx.AddSubdirs(n.Parent, -1); err != nil {
 					return err
 				}
 			}
 			n.Parent = s.lostFound
-			if err := tx.addSubdirs(n.Parent, 1); err != nil {
+			if err := tx.AddSubdirs(n.Parent, 1); err != nil {
 				return err
 			}
 		}
-		return tx.touch(s.lostFound)
+		return tx.Touch(s.lostFound)
 	})
 	return x
 }
 
-// judgeSubdirs settles a directory's link count. That follows from the parents, so those must be right first.
-func (s *Scrubber) judgeSubdirs(ctx context.Context, t *tally) error {
-	if s.mends > s.recounts || !t.IsDir() || t.unreadable || t.children == t.subdirs {
+// checkSubdirs settles a directory's link count. That follows from the parents, so those must be right first.
+func (s *Checker) checkSubdirs(ctx context.Context, t *inodeTally) error {
+	if s.repairs > s.recounts || !t.IsDir() || t.unreadable || t.children == t.subdirs {
 		return nil
 	}
-	defer func() { s.recounts = s.mends }()
-	return s.settle(ctx, suspicion{
+	defer func() { s.recounts = s.repairs }()
+	return s.resolve(ctx, suspect{
 		Fault:  Fault{Kind: LinkCount, Ino: t.Ino, Detail: fmt.Sprintf("its link count was %d and not %d", 2+t.subdirs, 2+t.children)},
 		remedy: "it has been corrected",
-		holds: func(tx txn) bool {
-			_, err := tx.inode(t.Ino)
+		holds: func(tx Txn) bool {
+			_, err := tx.Inode(t.Ino)
 			return err == nil && !tx.WrittenSince(schema.Subdirs(t.Ino), slots, s.since)
 		},
-		mend: func(tx txn) error { return tx.addSubdirs(t.Ino, t.children-t.subdirs) },
+		repair: func(tx Txn) error { return tx.AddSubdirs(t.Ino, t.children-t.subdirs) },
 	})
 }

@@ -13,16 +13,16 @@ import (
 
 var errAllNamed = errors.New("every inode has been named")
 
-// Below checks an inode and all that lies below it in the container, as far as that can be done without
+// CheckBelow checks an inode and all that lies below it in the container, as far as that can be done without
 // reading the rest: links are not counted. It passes the keys of each inode to first, before it reads them.
-func (s *Scrubber) Below(ctx context.Context, ino uint64, first func(span.Range) error) error {
+func (s *Checker) CheckBelow(ctx context.Context, ino uint64, first func(span.Range) error) error {
 	s.rounds = 0
-	return s.inRound(ctx, func() error { return s.visit(ctx, []naming{{Child: schema.Child{Ino: ino}}}, nil, first) })
+	return s.inRound(ctx, func() error { return s.visit(ctx, []nameRecord{{Child: schema.Child{Ino: ino}}}, nil, first) })
 }
 
 // visit checks what names stand for, and descends. The first call has no key for its name.
-func (s *Scrubber) visit(ctx context.Context, names []naming, above []uint64, first func(span.Range) error) error {
-	slices.SortFunc(names, func(a, b naming) int { return cmp.Compare(a.Ino, b.Ino) })
+func (s *Checker) visit(ctx context.Context, names []nameRecord, above []uint64, first func(span.Range) error) error {
+	slices.SortFunc(names, func(a, b nameRecord) int { return cmp.Compare(a.Ino, b.Ino) })
 	isDir := map[uint64]bool{}
 	for rest := names; len(rest) > 0; {
 		// The files of a directory are often neighbours, which can be read together.
@@ -34,7 +34,7 @@ func (s *Scrubber) visit(ctx context.Context, names []naming, above []uint64, fi
 		if err := first(keys); err != nil {
 			return err
 		}
-		if err := s.eachSuite(ctx, keys, func(naming) {}, func(d *digest) error {
+		if err := s.eachSuite(ctx, keys, func(nameRecord) {}, func(d *digest) error {
 			isDir[d.Ino] = d.names > 0
 			return s.checkSuite(ctx, d)
 		}); err != nil {
@@ -45,7 +45,7 @@ func (s *Scrubber) visit(ctx context.Context, names []naming, above []uint64, fi
 	for _, name := range names {
 		var err error
 		if descend, found := isDir[name.Ino]; !found && name.key != "" {
-			err = s.settle(ctx, dangling(name))
+			err = s.resolve(ctx, dangling(name))
 		} else if descend && !slices.Contains(above, name.Ino) {
 			err = s.visitChildren(ctx, name.Ino, append(above, name.Ino), first)
 		}
@@ -56,16 +56,16 @@ func (s *Scrubber) visit(ctx context.Context, names []naming, above []uint64, fi
 	return nil
 }
 
-func (s *Scrubber) visitChildren(ctx context.Context, dir uint64, above []uint64, first func(span.Range) error) error {
+func (s *Checker) visitChildren(ctx context.Context, dir uint64, above []uint64, first func(span.Range) error) error {
 	for keys := schema.Names(dir); !keys.Empty(); {
-		entries, next, err := s.glance(ctx, keys)
+		entries, next, err := s.readUnlocked(ctx, keys)
 		if err != nil {
 			return err
 		}
-		var names []naming
+		var names []nameRecord
 		for _, entry := range entries {
 			if child, err := schema.DecodeChild(entry.Value); err == nil && !s.tree.isForeign(child.Ino) {
-				names = append(names, naming{entry.Key, child})
+				names = append(names, nameRecord{entry.Key, child})
 			}
 		}
 		if err := s.visit(ctx, names, above, first); err != nil {
@@ -77,7 +77,7 @@ func (s *Scrubber) visitChildren(ctx context.Context, dir uint64, above []uint64
 }
 
 // Paths returns a path from the container's root for each of the inodes that has one.
-func (s *Scrubber) Paths(ctx context.Context, inodes []uint64) (paths map[uint64]string, err error) {
+func (s *Checker) Paths(ctx context.Context, inodes []uint64) (paths map[uint64]string, err error) {
 	paths = map[uint64]string{}
 	return paths, s.inRound(ctx, func() error {
 		names := map[uint64]string{}
@@ -100,11 +100,11 @@ func (s *Scrubber) Paths(ctx context.Context, inodes []uint64) (paths map[uint64
 	})
 }
 
-func (s *Scrubber) nameDirectory(ctx context.Context, dir uint64, names map[uint64]string) error {
+func (s *Checker) nameDirectory(ctx context.Context, dir uint64, names map[uint64]string) error {
 	if names[dir] != "" {
 		return nil
 	}
-	n, err := s.glanceAt(ctx, dir)
+	n, err := s.inodeUnlocked(ctx, dir)
 	if err != nil {
 		return err
 	}
@@ -112,7 +112,7 @@ func (s *Scrubber) nameDirectory(ctx context.Context, dir uint64, names map[uint
 }
 
 // findNames adds to names the first key among keys that stands for each of the inodes.
-func (s *Scrubber) findNames(ctx context.Context, keys span.Range, inodes []uint64, names map[uint64]string) error {
+func (s *Checker) findNames(ctx context.Context, keys span.Range, inodes []uint64, names map[uint64]string) error {
 	sought := map[uint64]bool{}
 	for _, ino := range inodes {
 		sought[ino] = true

@@ -54,7 +54,7 @@ func newScrubRig(t *testing.T) *scrubRig {
 	})
 	r.must(err)
 	r.container = host.Container(replica.Root)
-	r.Tree, err = New(r.sessions("mount"), Options{Node: "a", Kernel: kernelcache.NewCache(alone{}), Log: log})
+	r.Tree, err = New(r.sessions("mount"), Options{Node: "a", Kernel: kernelcache.NewTracker(alone{}), Log: log})
 	r.must(err)
 	t.Cleanup(func() {
 		r.must(r.Close(context.Background()))
@@ -66,7 +66,7 @@ func newScrubRig(t *testing.T) *scrubRig {
 	r.file = r.add(r.dir, "file", syscall.S_IFREG)
 	f := r.Handle(r.file)
 	defer f.Close()
-	r.must(f.Write(t.Context(), []byte(scrubText), 0, Writing{}))
+	r.must(f.Write(t.Context(), []byte(scrubText), 0, WriteFlags{}))
 	r.must(r.sync(t.Context()))
 	return r
 }
@@ -85,30 +85,30 @@ func (r *scrubRig) sessions(name string) Sessions {
 }
 
 func (r *scrubRig) add(dir uint64, name string, fileType uint32) uint64 {
-	ino, err := r.plant(r.t.Context(), dir, name, Spec{Mode: fileType | 0o755})
+	ino, err := r.makeUnasked(r.t.Context(), dir, name, Spec{Mode: fileType | 0o755})
 	r.must(err)
 	return ino
 }
 
-func (r *scrubRig) do(fn func(txn)) {
-	r.must(r.commit(r.t.Context(), func(tx txn) error {
+func (r *scrubRig) do(fn func(Txn)) {
+	r.must(r.Commit(r.t.Context(), func(tx Txn) error {
 		fn(tx)
 		return nil
 	}))
 }
 
-func (tx txn) spoil(ino uint64, change func(*inode)) {
-	n, _ := tx.edit(ino)
+func (tx Txn) spoil(ino uint64, change func(*Inode)) {
+	n, _ := tx.Edit(ino)
 	change(&n)
-	tx.save(&n)
+	tx.Save(&n)
 }
 
 // at returns what stat would show of a path, with mode 0 if it leads nowhere.
 func (r *scrubRig) at(path string) (a Attr) {
-	r.do(func(tx txn) {
+	r.do(func(tx Txn) {
 		a = Attr{}
 		if way, err := tx.descend(split(path)); err == nil {
-			n, _ := tx.inode(way[len(way)-1].Ino)
+			n, _ := tx.Inode(way[len(way)-1].Ino)
 			if a = (Attr{Prefix: n.Prefix, Ino: n.Ino}); n.IsDir() {
 				_ = tx.describeDirectory(&a)
 			}
@@ -126,11 +126,11 @@ func (r *scrubRig) text(path string) string {
 }
 
 // scrubber adds each fault's kind to kinds, with a "!" if it stays.
-func (r *scrubRig) scrubber(safe bool, pause func() error, kinds *[]string) *Scrubber {
-	return NewScrubber(r.sessions("scrub"), ScrubOptions{
+func (r *scrubRig) scrubber(safe bool, pause func() error, kinds *[]string) *Checker {
+	return New2(r.sessions("scrub"), ScrubOptions{
 		Node: "a", Safe: func() bool { return safe }, Pause: pause, Checked: func(uint64) {},
 		Found: func(f Fault) {
-			if !f.Mended {
+			if !f.Repaired {
 				f.Kind += "!"
 			}
 			*kinds = append(*kinds, f.Kind)
@@ -140,7 +140,7 @@ func (r *scrubRig) scrubber(safe bool, pause func() error, kinds *[]string) *Scr
 
 func (r *scrubRig) scrub(safe bool) string {
 	var kinds []string
-	r.must(r.scrubber(safe, r.t.Context().Err, &kinds).Whole(r.t.Context()))
+	r.must(r.scrubber(safe, r.t.Context().Err, &kinds).CheckAll(r.t.Context()))
 	return strings.Join(kinds, " ")
 }
 

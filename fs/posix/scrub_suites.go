@@ -12,7 +12,7 @@ import (
 
 // A digest is what a read without locks has found in one suite.
 type digest struct {
-	inode
+	Inode
 	present       bool // it has a prefix, readable or not
 	unreadable    bool
 	directory     bool // it has entries that only a directory has
@@ -24,14 +24,14 @@ type digest struct {
 	xattrFlags    schema.Flags
 }
 
-// A naming is one name, and what it stands for.
-type naming struct {
+// A nameRecord is one name, and what it stands for.
+type nameRecord struct {
 	key string
 	schema.Child
 }
 
 // eachSuite reads the suites of keys, and visits every name and then its suite.
-func (s *Scrubber) eachSuite(ctx context.Context, keys span.Range, name func(naming), done func(*digest) error) error {
+func (s *Checker) eachSuite(ctx context.Context, keys span.Range, name func(nameRecord), done func(*digest) error) error {
 	var d *digest
 	var records uint64
 	err := s.each(ctx, keys, func(entry session.Entry) error {
@@ -46,7 +46,7 @@ func (s *Scrubber) eachSuite(ctx context.Context, keys span.Range, name func(nam
 			d = nil
 		}
 		if d == nil {
-			d = &digest{inode: inode{Ino: ino}}
+			d = &digest{Inode: Inode{Ino: ino}}
 		}
 		if d.add(entry, name) != nil {
 			d.unreadable = true
@@ -63,7 +63,7 @@ func (s *Scrubber) eachSuite(ctx context.Context, keys span.Range, name func(nam
 	return done(d)
 }
 
-func (d *digest) add(entry session.Entry, name func(naming)) (err error) {
+func (d *digest) add(entry session.Entry, name func(nameRecord)) (err error) {
 	switch key := entry.Key; {
 	case schema.IsPrefix(key):
 		d.present = true
@@ -78,7 +78,7 @@ func (d *digest) add(entry session.Entry, name func(naming)) (err error) {
 		var child schema.Child
 		if child, err = schema.DecodeChild(entry.Value); err == nil {
 			d.directory, d.names = true, d.names+1
-			name(naming{key, child})
+			name(nameRecord{key, child})
 		}
 	case schema.Subdirs(d.Ino).Has(key):
 		var count int64
@@ -99,18 +99,18 @@ func (d *digest) add(entry session.Entry, name func(naming)) (err error) {
 }
 
 // checkSuite settles what can be told from one suite alone.
-func (s *Scrubber) checkSuite(ctx context.Context, d *digest) error {
-	x := suspicion{Fault: Fault{Ino: d.Ino}, holds: s.unchanged(d.Ino)}
+func (s *Checker) checkSuite(ctx context.Context, d *digest) error {
+	x := suspect{Fault: Fault{Ino: d.Ino}, holds: s.unchanged(d.Ino)}
 	switch {
 	case d.unreadable:
 		s.unreadable = true
 		s.leave(Fault{Kind: UnreadableRecord, Ino: d.Ino, Detail: schema.ErrFormat.Error()})
 		return nil
 	case !d.present:
-		return s.settle(ctx, s.headless(d))
+		return s.resolve(ctx, s.missingPrefix(d))
 	case d.blocks > 0 && !d.IsRegular(), d.names > 0 && !d.IsDir():
 		x.Kind, x.Detail = UnreadableRecord, "it has contents that do not suit its type"
-		return s.settle(ctx, x)
+		return s.resolve(ctx, x)
 	case d.blocks < d.Blocks:
 		x.Kind, x.Lost = LostBlocks, true
 		x.Detail, x.remedy = fmt.Sprintf("%d of its %d blocks are gone", d.Blocks-d.blocks, d.Blocks), "they read as zeros"
@@ -119,60 +119,60 @@ func (s *Scrubber) checkSuite(ctx context.Context, d *digest) error {
 	default:
 		return nil
 	}
-	x.mend = amend(d.Ino, func(tx txn, n *inode) error {
+	x.repair = editInode(d.Ino, func(tx Txn, n *Inode) error {
 		n.Blocks, n.Pages = d.blocks, d.pages
 		return nil
 	})
-	return s.settle(ctx, x)
+	return s.resolve(ctx, x)
 }
 
-// headless gives a new prefix to contents that have none. A later round finds it a name, if it has lost that too.
-func (s *Scrubber) headless(d *digest) suspicion {
-	return suspicion{
+// missingPrefix gives a new prefix to contents that have none. A later round finds it a name, if it has lost that too.
+func (s *Checker) missingPrefix(d *digest) suspect {
+	return suspect{
 		Fault:  Fault{Kind: LostAttributes, Ino: d.Ino, Lost: true, Detail: "it had contents and no attributes"},
 		remedy: "it has been given new ones, and is private to the node's owner",
-		holds: func(tx txn) bool {
+		holds: func(tx Txn) bool {
 			_, present := tx.Get(schema.PrefixKey(d.Ino))
 			return !present && tx.hasContents(d.Ino)
 		},
-		mend: func(tx txn) error {
+		repair: func(tx Txn) error {
 			mode := uint32(syscall.S_IFREG | 0o600)
 			if d.directory && d.blocks == 0 {
 				mode = syscall.S_IFDIR | 0o700
 			}
-			n := tx.newInode(d.Ino, mode, s.options.Owner)
+			n := tx.NewInode(d.Ino, mode, s.options.Owner)
 			n.Size, n.Blocks, n.Pages, n.XattrsBytes, n.Flags = d.end, d.blocks, d.pages, d.xattrsBytes, d.xattrFlags
 			if d.Ino == tx.tree.root {
 				n.Parent = d.Ino
 			}
-			tx.save(&n)
+			tx.Save(&n)
 			return nil
 		},
 	}
 }
 
-func (tx txn) hasContents(ino uint64) bool {
+func (tx Txn) hasContents(ino uint64) bool {
 	return len(tx.Scan(schema.Body(ino), 1)) > 0 || len(tx.Scan(schema.Names(ino), 1)) > 0
 }
 
 // dangling removes a name of which nothing else is left.
-func dangling(name naming) suspicion {
+func dangling(name nameRecord) suspect {
 	dir := schema.Inode(name.key)
-	return suspicion{
+	return suspect{
 		Fault:  Fault{Kind: DanglingName, Ino: dir, Name: schema.Name(name.key), Lost: true, Detail: "nothing was left of it but the name"},
 		remedy: "that has been removed",
-		holds: func(tx txn) bool {
-			child, err := tx.child(name.key)
+		holds: func(tx Txn) bool {
+			child, err := tx.Child(name.key)
 			return err == nil && child == name.Child && !tx.hasContents(name.Ino)
 		},
-		mend: func(tx txn) error {
+		repair: func(tx Txn) error {
 			tx.Clear(span.Key(name.key))
 			if name.IsDir() {
-				if err := tx.addSubdirs(dir, -1); err != nil {
+				if err := tx.AddSubdirs(dir, -1); err != nil {
 					return err
 				}
 			}
-			return tx.touch(dir)
+			return tx.Touch(dir)
 		},
 	}
 }

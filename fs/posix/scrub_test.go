@@ -15,80 +15,80 @@ import (
 
 func adopted(ino uint64) string { return fmt.Sprint("/lost+found/inode-", ino) }
 
-func TestScrubMends(t *testing.T) {
-	drop := func(tx txn, key string) { tx.Clear(span.Key(key)) }
+func TestScrubRepairs(t *testing.T) {
+	drop := func(tx Txn, key string) { tx.Clear(span.Key(key)) }
 	intact := func(r *scrubRig) bool {
 		return r.text("/dir/file") == scrubText && r.at("/dir/file").Links == 1 && r.at("/dir/file").Blocks == 3 &&
 			r.at("/dir").Links == 3 && r.at("/dir/sub").Parent == r.dir && r.at("/lost+found").Mode == 0
 	}
 	for _, test := range []struct {
 		name  string
-		harm  func(*scrubRig, txn)
+		harm  func(*scrubRig, Txn)
 		found string
 		right func(*scrubRig) bool
 	}{
-		{"nothing", func(*scrubRig, txn) {}, "", intact},
-		{"too many links", func(r *scrubRig, tx txn) { tx.spoil(r.file, func(n *inode) { n.Links = 4 }) }, LinkCount, intact},
-		{"too few links", func(r *scrubRig, tx txn) {
-			tx.setChild(schema.NameKey(r.root, "again"), schema.Child{Ino: r.file, Type: syscall.S_IFREG})
+		{"nothing", func(*scrubRig, Txn) {}, "", intact},
+		{"too many links", func(r *scrubRig, tx Txn) { tx.spoil(r.file, func(n *Inode) { n.Links = 4 }) }, LinkCount, intact},
+		{"too few links", func(r *scrubRig, tx Txn) {
+			tx.SetChild(schema.NameKey(r.root, "again"), schema.Child{Ino: r.file, Type: syscall.S_IFREG})
 		}, LinkCount, func(r *scrubRig) bool { return r.at("/again").Links == 2 }},
-		{"a directory's links", func(r *scrubRig, tx txn) { _ = tx.addSubdirs(r.dir, 2) }, LinkCount, intact},
-		{"a wrong parent", func(r *scrubRig, tx txn) { tx.spoil(r.sub, func(n *inode) { n.Parent = r.root }) }, WrongParent, intact},
-		{"a wrong count of blocks", func(r *scrubRig, tx txn) { tx.spoil(r.file, func(n *inode) { n.Blocks = 1 }) }, BlockCount, intact},
-		{"a wrong type", func(r *scrubRig, tx txn) {
-			tx.setChild(schema.NameKey(r.dir, "file"), schema.Child{Ino: r.file, Type: syscall.S_IFLNK})
+		{"a directory's links", func(r *scrubRig, tx Txn) { _ = tx.AddSubdirs(r.dir, 2) }, LinkCount, intact},
+		{"a wrong parent", func(r *scrubRig, tx Txn) { tx.spoil(r.sub, func(n *Inode) { n.Parent = r.root }) }, WrongParent, intact},
+		{"a wrong count of blocks", func(r *scrubRig, tx Txn) { tx.spoil(r.file, func(n *Inode) { n.Blocks = 1 }) }, BlockCount, intact},
+		{"a wrong type", func(r *scrubRig, tx Txn) {
+			tx.SetChild(schema.NameKey(r.dir, "file"), schema.Child{Ino: r.file, Type: syscall.S_IFLNK})
 		}, WrongName, intact},
-		{"a directory with two names", func(r *scrubRig, tx txn) {
-			tx.setChild(schema.NameKey(r.root, "again"), schema.Child{Ino: r.sub, Type: syscall.S_IFDIR})
+		{"a directory with two names", func(r *scrubRig, tx Txn) {
+			tx.SetChild(schema.NameKey(r.root, "again"), schema.Child{Ino: r.sub, Type: syscall.S_IFDIR})
 		}, WrongName, func(r *scrubRig) bool { return intact(r) && r.at("/again").Mode == 0 }},
-		{"an orphan with a name", func(r *scrubRig, tx txn) {
+		{"an orphan with a name", func(r *scrubRig, tx Txn) {
 			tx.Hold(schema.OpenKey(r.file))
 			tx.spoil(r.file, tx.orphan)
 		}, OrphanRecord + " " + LinkCount, intact},
-		{"a true orphan", func(r *scrubRig, tx txn) {
+		{"a true orphan", func(r *scrubRig, tx Txn) {
 			tx.Hold(schema.OpenKey(r.inner))
 			drop(tx, schema.NameKey(r.sub, "inner"))
 			tx.spoil(r.inner, tx.orphan)
 		}, "", intact},
-		{"an orphan that is not listed", func(r *scrubRig, tx txn) {
+		{"an orphan that is not listed", func(r *scrubRig, tx Txn) {
 			drop(tx, schema.NameKey(r.dir, "file"))
-			tx.spoil(r.file, func(n *inode) { n.Links = 0 })
+			tx.spoil(r.file, func(n *Inode) { n.Links = 0 })
 		}, Unreachable, func(r *scrubRig) bool { return r.text(adopted(r.file)) == scrubText }},
-		{"a listed orphan that is gone", func(r *scrubRig, tx txn) {
+		{"a listed orphan that is gone", func(r *scrubRig, tx Txn) {
 			tx.Hold(schema.OpenKey(7))
 			tx.Put(schema.OrphanKey(0, 7), session.Entry{Value: schema.EncodeBytes([]byte(tx.Owner()))})
 		}, OrphanRecord, intact},
-		{"a name of nothing", func(r *scrubRig, tx txn) { tx.Clear(schema.Whole(r.inner)) }, DanglingName,
+		{"a name of nothing", func(r *scrubRig, tx Txn) { tx.Clear(schema.Suite(r.inner)) }, DanglingName,
 			func(r *scrubRig) bool { return r.Rmdir(t.Context(), r.dir, "sub") == nil }},
-		{"a file without a name", func(r *scrubRig, tx txn) { drop(tx, schema.NameKey(r.dir, "file")) }, Unreachable,
+		{"a file without a name", func(r *scrubRig, tx Txn) { drop(tx, schema.NameKey(r.dir, "file")) }, Unreachable,
 			func(r *scrubRig) bool { return r.text(adopted(r.file)) == scrubText }},
-		{"a directory without a name", func(r *scrubRig, tx txn) { drop(tx, schema.NameKey(r.root, "dir")) }, Unreachable,
+		{"a directory without a name", func(r *scrubRig, tx Txn) { drop(tx, schema.NameKey(r.root, "dir")) }, Unreachable,
 			func(r *scrubRig) bool {
 				return r.text(adopted(r.dir)+"/file") == scrubText && r.at("/lost+found").Links == 3
 			}},
-		{"a loop", func(r *scrubRig, tx txn) {
+		{"a loop", func(r *scrubRig, tx Txn) {
 			drop(tx, schema.NameKey(r.root, "dir"))
-			tx.setChild(schema.NameKey(r.sub, "dir"), schema.Child{Ino: r.dir, Type: syscall.S_IFDIR})
-			tx.spoil(r.dir, func(n *inode) { n.Parent = r.sub })
-			_, _ = tx.addSubdirs(r.root, -1), tx.addSubdirs(r.sub, 1)
+			tx.SetChild(schema.NameKey(r.sub, "dir"), schema.Child{Ino: r.dir, Type: syscall.S_IFDIR})
+			tx.spoil(r.dir, func(n *Inode) { n.Parent = r.sub })
+			_, _ = tx.AddSubdirs(r.root, -1), tx.AddSubdirs(r.sub, 1)
 		}, Unreachable, func(r *scrubRig) bool {
 			return r.text(adopted(r.dir)+"/file") == scrubText && r.at(adopted(r.dir)+"/sub/dir").Mode == 0
 		}},
-		{"a file without attributes", func(r *scrubRig, tx txn) { drop(tx, schema.PrefixKey(r.file)) }, LostAttributes, intact},
-		{"a directory without attributes", func(r *scrubRig, tx txn) { drop(tx, schema.PrefixKey(r.sub)) }, LostAttributes + " " + WrongParent, intact},
-		{"blocks of no file", func(r *scrubRig, tx txn) {
+		{"a file without attributes", func(r *scrubRig, tx Txn) { drop(tx, schema.PrefixKey(r.file)) }, LostAttributes, intact},
+		{"a directory without attributes", func(r *scrubRig, tx Txn) { drop(tx, schema.PrefixKey(r.sub)) }, LostAttributes + " " + WrongParent, intact},
+		{"blocks of no file", func(r *scrubRig, tx Txn) {
 			drop(tx, schema.PrefixKey(r.file))
 			drop(tx, schema.NameKey(r.dir, "file"))
 		}, LostAttributes + " " + Unreachable, func(r *scrubRig) bool { return r.text(adopted(r.file)) == scrubText }},
-		{"a lost block", func(r *scrubRig, tx txn) { drop(tx, schema.BlockKey(r.file, 0)) }, LostBlocks,
+		{"a lost block", func(r *scrubRig, tx Txn) { drop(tx, schema.BlockKey(r.file, 0)) }, LostBlocks,
 			func(r *scrubRig) bool { return r.text("/dir/file")[schema.BlockSize:] == scrubText[schema.BlockSize:] }},
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			t.Parallel()
 			r := newScrubRig(t)
-			r.do(func(tx txn) { test.harm(r, tx) })
+			r.do(func(tx Txn) { test.harm(r, tx) })
 			if found := r.scrub(false); (found == "") != (test.found == "") || strings.Count(found, "!") != len(strings.Fields(found)) {
-				t.Errorf("where mending is unsafe, it found %q", found)
+				t.Errorf("where repairing is unsafe, it found %q", found)
 			}
 			if found := r.scrub(true); found != test.found {
 				t.Errorf("it found %q, want %q", found, test.found)
@@ -105,7 +105,7 @@ func TestScrubMends(t *testing.T) {
 
 func TestScrubLeavesWhatItCannotRead(t *testing.T) {
 	r := newScrubRig(t)
-	r.do(func(tx txn) { tx.Put(schema.NameKey(r.dir, "file"), session.Entry{Value: []byte{0xff}}) })
+	r.do(func(tx Txn) { tx.Put(schema.NameKey(r.dir, "file"), session.Entry{Value: []byte{0xff}}) })
 	if found, want := r.scrub(true), UnreadableRecord+"! "+Unreachable+"!"; found != want {
 		t.Fatalf("it found %q, want %q", found, want)
 	}
@@ -113,18 +113,18 @@ func TestScrubLeavesWhatItCannotRead(t *testing.T) {
 
 func TestScrubBelow(t *testing.T) {
 	r := newScrubRig(t)
-	r.do(func(tx txn) {
-		tx.Clear(schema.Whole(r.inner))
-		tx.spoil(r.file, func(n *inode) { n.Blocks = 1 })
+	r.do(func(tx Txn) {
+		tx.Clear(schema.Suite(r.inner))
+		tx.spoil(r.file, func(n *Inode) { n.Blocks = 1 })
 	})
 	var kinds []string
 	var read span.Set
 	s := r.scrubber(true, t.Context().Err, &kinds)
-	r.must(s.Below(t.Context(), r.sub, func(keys span.Range) error {
+	r.must(s.CheckBelow(t.Context(), r.sub, func(keys span.Range) error {
 		read.Add(keys)
 		return nil
 	}))
-	if !slices.Equal(kinds, []string{DanglingName}) || !read.Covers(schema.Whole(r.inner)) || read.Overlaps(schema.Whole(r.file)) {
+	if !slices.Equal(kinds, []string{DanglingName}) || !read.Covers(schema.Suite(r.inner)) || read.Overlaps(schema.Suite(r.file)) {
 		t.Errorf("it found %q in %v", kinds, slices.Collect(read.All()))
 	}
 	paths, err := s.Paths(t.Context(), []uint64{r.root, r.file, r.inner})
@@ -154,9 +154,9 @@ func TestScrubRaisesNoFalseAlarm(t *testing.T) {
 			var err error
 			switch rand.IntN(8) {
 			case 0:
-				_, err = r.plant(ctx, a.dir, a.name, Spec{Mode: syscall.S_IFREG})
+				_, err = r.makeUnasked(ctx, a.dir, a.name, Spec{Mode: syscall.S_IFREG})
 			case 1:
-				_, err = r.plant(ctx, a.dir, a.name, Spec{Mode: syscall.S_IFDIR})
+				_, err = r.makeUnasked(ctx, a.dir, a.name, Spec{Mode: syscall.S_IFDIR})
 			case 2:
 				_, err = r.Link(ctx, r.file, a.dir, a.name)
 			case 3:
@@ -172,7 +172,7 @@ func TestScrubRaisesNoFalseAlarm(t *testing.T) {
 	}
 	var kinds []string
 	for range 8 {
-		r.must(r.scrubber(true, churn, &kinds).Whole(ctx))
+		r.must(r.scrubber(true, churn, &kinds).CheckAll(ctx))
 	}
 	if len(kinds) > 0 || done < 100 {
 		t.Fatalf("during %d changes it found %q", done, kinds)
@@ -186,7 +186,7 @@ func TestScrubTalliesAreBounded(t *testing.T) {
 	for from := uint64(0); from < inodes; {
 		batch := &tallies{ledger: l, from: from, below: inodes}
 		for _, ino := range rand.Perm(inodes) {
-			batch.update(uint64(ino), func(*tally) {})
+			batch.update(uint64(ino), func(*inodeTally) {})
 		}
 		if batch.inodes.Len() > maxTallyWeight {
 			t.Fatalf("%d inodes at once", batch.inodes.Len())

@@ -12,8 +12,8 @@ import (
 // Now stands for the time of the call in Settings.
 var Now = schema.Time{Nsec: 1 << 31}
 
-// Settings says which attributes to change. Nil leaves one alone.
-type Settings struct {
+// AttrChanges says which attributes to change. Nil leaves one alone.
+type AttrChanges struct {
 	Mode, Uid, Gid *uint32
 	Size           *uint64
 	Atime, Mtime   *schema.Time
@@ -22,21 +22,21 @@ type Settings struct {
 }
 
 // SetAttr is chmod, chown, truncate and utimens.
-func (t *Tree) SetAttr(ctx context.Context, ino uint64, s Settings) (a Attr, err error) {
-	err = t.runResizing(ctx, ino, func(tx txn) error {
+func (t *Tree) SetAttr(ctx context.Context, ino uint64, s AttrChanges) (a Attr, err error) {
+	err = t.runResizing(ctx, ino, func(tx Txn) error {
 		if s.Through != nil {
 			if err := s.Through.check(); err != nil {
 				return err
 			}
 		}
-		n, err := tx.edit(ino)
+		n, err := tx.Edit(ino)
 		if err == nil {
 			err = tx.apply(&n, s)
 		}
 		if err != nil {
 			return err
 		}
-		tx.save(&n)
+		tx.Save(&n)
 		tx.Note(change{op: "set attributes", ino: ino})
 		return tx.show(&n, kernelcache.Setattr, &a)
 	})
@@ -50,7 +50,7 @@ func (t *Tree) SetAttr(ctx context.Context, ino uint64, s Settings) (a Attr, err
 }
 
 // setRemembered changes a removed directory, which only this kernel still knows of.
-func (t *Tree) setRemembered(ino uint64, last kernelcache.Attrs, s Settings) Attr {
+func (t *Tree) setRemembered(ino uint64, last kernelcache.Attrs, s AttrChanges) Attr {
 	if s.Mode != nil {
 		last.Mode = syscall.S_IFDIR | *s.Mode&0o7777
 	}
@@ -67,7 +67,7 @@ func (t *Tree) setRemembered(ino uint64, last kernelcache.Attrs, s Settings) Att
 	return remembered(ino, last)
 }
 
-func (tx txn) apply(n *inode, s Settings) error {
+func (tx Txn) apply(n *Inode, s AttrChanges) error {
 	n.Ctime = tx.now
 	if s.Size != nil {
 		if err := tx.resize(n, *s.Size); err != nil {
@@ -105,14 +105,14 @@ func (tx txn) apply(n *inode, s Settings) error {
 	return nil
 }
 
-func (tx txn) resolve(t schema.Time) schema.Time {
+func (tx Txn) resolve(t schema.Time) schema.Time {
 	if t == Now {
 		return tx.now
 	}
 	return t
 }
 
-func (tx txn) chmod(n *inode, mode uint32) error {
+func (tx Txn) chmod(n *Inode, mode uint32) error {
 	n.Mode = n.Mode&syscall.S_IFMT | mode&0o7777
 	if n.Flags&schema.HasAccessACL == 0 {
 		return nil
@@ -126,7 +126,7 @@ func (tx txn) chmod(n *inode, mode uint32) error {
 
 // dropPrivileges does what a change of content or owner demands. Capabilities always go; the kernel says when the
 // set-ID bits must.
-func (tx txn) dropPrivileges(n *inode, setID bool) error {
+func (tx Txn) dropPrivileges(n *Inode, setID bool) error {
 	if setID {
 		tx.dropSetID(n)
 	}
@@ -136,7 +136,7 @@ func (tx txn) dropPrivileges(n *inode, setID bool) error {
 	return tx.removeXattr(n, schema.Capability)
 }
 
-func (tx txn) dropSetID(n *inode) {
+func (tx Txn) dropSetID(n *Inode) {
 	if n.IsDir() {
 		return
 	}

@@ -21,8 +21,8 @@ import (
 	"votefs/store/base/span"
 )
 
-// Patience is a wait that outlasts a takeover, and the start of read-only service.
-const Patience = 2*wire.LeaseTime + time.Second
+// TakeoverWait is a wait that outlasts a takeover, and the start of read-only service.
+const TakeoverWait = 2*wire.LeaseTime + time.Second
 
 // Owner is a user and a group.
 type Owner struct{ Uid, Gid uint32 }
@@ -35,7 +35,7 @@ type Options struct {
 	Node      string
 	Container uint16
 	Owner     Owner // of the root directory if there is none yet, and of lost+found
-	Kernel    *kernelcache.Cache
+	Kernel    *kernelcache.Tracker
 	Log       *slog.Logger
 	Processes Processes // if nil, no caller is related to another
 	Holders   *Holders  // if nil, the mount has no other tree
@@ -47,7 +47,7 @@ type Options struct {
 type Tree struct {
 	options Options
 	session *session.Session
-	kernel  *kernelcache.Cache
+	kernel  *kernelcache.Tracker
 	root    uint64
 	id      uint64 // random, so that no other mount has it, before or after
 	slot    byte   // the same for every mount of this node, and probably not for another's
@@ -68,7 +68,7 @@ type Tree struct {
 	opened    map[uint64]*opened
 	lockers   btree.Map[uint64, *locker]
 	losses    int // how many times all advisory locks have been lost
-	waits     map[*Request]schema.Wait
+	waits     map[*LockRequest]schema.Wait
 	lateTimes map[uint64]lateTime // directories whose names changed at a time not stored yet
 	sharing   map[uint64]sharing
 	forgotAt  time.Time // when sharing was last emptied
@@ -112,7 +112,7 @@ func newIdle(open Sessions, o Options) (_ *Tree, err error) {
 		timesDue:  make(chan struct{}, 1),
 		opened:    map[uint64]*opened{},
 		lateTimes: map[uint64]lateTime{},
-		waits:     map[*Request]schema.Wait{},
+		waits:     map[*LockRequest]schema.Wait{},
 		sharing:   map[uint64]sharing{},
 	}
 	t.ctx, t.stop = context.WithCancel(context.Background())
@@ -131,7 +131,7 @@ func newIdle(open Sessions, o Options) (_ *Tree, err error) {
 func (t *Tree) Close(ctx context.Context) error {
 	// What is pending may yet be diverted, and saving that needs the background work. Session.Close reports errors.
 	_ = t.session.SyncNeeded(ctx)
-	t.options.Holders.debtOf(t).await(ctx) // closing the session gives up its locks
+	t.options.Holders.dependencyOf(t).await(ctx) // closing the session gives up its locks
 	for t.hasUnsaved() && ctx.Err() == nil {
 		time.Sleep(10 * time.Millisecond)
 	}
@@ -140,7 +140,7 @@ func (t *Tree) Close(ctx context.Context) error {
 	t.mu.Unlock()
 	t.background.Wait()
 	// Times are not worth a long wait for a write quorum.
-	brief, cancel := context.WithTimeout(ctx, Patience)
+	brief, cancel := context.WithTimeout(ctx, TakeoverWait)
 	defer cancel()
 	return errors.Join(t.flushAllTimes(brief), t.session.Close(ctx))
 }
@@ -160,7 +160,7 @@ func (t *Tree) Container() uint16 { return t.options.Container }
 func (t *Tree) Reached() bool { return t.isRooted.Load() }
 
 // Kernel returns the record of what the kernel has cached from this container.
-func (t *Tree) Kernel() *kernelcache.Cache { return t.kernel }
+func (t *Tree) Kernel() *kernelcache.Tracker { return t.kernel }
 
 // Space returns the container's size and what is free.
 func (t *Tree) Space() (totalBytes, freeBytes uint64) { return t.session.Space() }
@@ -189,8 +189,8 @@ func (t *Tree) pause(d time.Duration) bool {
 	}
 }
 
-// insist repeats background work until it succeeds, and reports false if the tree was closed first.
-func (t *Tree) insist(what string, work func() error) bool {
+// retry repeats background work until it succeeds, and reports false if the tree was closed first.
+func (t *Tree) retry(what string, work func() error) bool {
 	for {
 		err := work()
 		switch {

@@ -22,7 +22,7 @@ const (
 var errTrimming = errors.New("the file is being trimmed")
 
 // runResizing is run for a transaction that may return errTrimming.
-func (t *Tree) runResizing(ctx context.Context, ino uint64, fn func(txn) error) error {
+func (t *Tree) runResizing(ctx context.Context, ino uint64, fn func(Txn) error) error {
 	for {
 		if err := t.run(ctx, fn); !errors.Is(err, errTrimming) {
 			return err
@@ -34,7 +34,7 @@ func (t *Tree) runResizing(ctx context.Context, ino uint64, fn func(txn) error) 
 }
 
 // resize changes the size at once. If that frees more than a transaction can remove, trim does the rest.
-func (tx txn) resize(n *inode, size uint64) error {
+func (tx Txn) resize(n *Inode, size uint64) error {
 	switch {
 	case n.IsDir():
 		return syscall.EISDIR
@@ -58,7 +58,7 @@ func (tx txn) resize(n *inode, size uint64) error {
 	return nil
 }
 
-func (tx txn) trimStep(n *inode) error {
+func (tx Txn) trimStep(n *Inode) error {
 	n.Flags &^= schema.Trimming
 	reached, err := tx.clearBlocks(n, blocksUpTo(n.Size), schema.EndBlock)
 	if reached < schema.EndBlock {
@@ -69,15 +69,15 @@ func (tx txn) trimStep(n *inode) error {
 
 func (t *Tree) trim(ctx context.Context, ino uint64) (err error) {
 	for again := true; again && err == nil; {
-		err = t.run(ctx, func(tx txn) error {
+		err = t.run(ctx, func(tx Txn) error {
 			again = false
-			n, err := tx.edit(ino)
+			n, err := tx.Edit(ino)
 			if err != nil || n.Flags&schema.Trimming == 0 {
 				return err
 			}
 			err = tx.trimStep(&n)
 			again = n.Flags&schema.Trimming != 0
-			tx.save(&n)
+			tx.Save(&n)
 			return err
 		})
 	}
@@ -96,7 +96,7 @@ func (t *Tree) trimSoon(ino uint64) {
 }
 
 // clearBlocks removes blocks from index lo up to hi, as many as one transaction should, and returns how far it got.
-func (tx txn) clearBlocks(n *inode, lo, hi uint64) (reached uint64, err error) {
+func (tx Txn) clearBlocks(n *Inode, lo, hi uint64) (reached uint64, err error) {
 	if n.Blocks == 0 || lo >= hi {
 		return hi, nil
 	}
@@ -125,7 +125,7 @@ func (tx txn) clearBlocks(n *inode, lo, hi uint64) (reached uint64, err error) {
 }
 
 // punchBlock removes from one block what lies from lo up to hi in the file.
-func (tx txn) punchBlock(n *inode, index, lo, hi uint64) error {
+func (tx Txn) punchBlock(n *Inode, index, lo, hi uint64) error {
 	from, to := within(index, lo, hi)
 	if from >= to {
 		return nil
@@ -138,7 +138,7 @@ func (tx txn) punchBlock(n *inode, index, lo, hi uint64) error {
 }
 
 // punch makes a hole from lo up to hi, or the first part of it, and returns how far it got.
-func (tx txn) punch(n *inode, lo, hi uint64) (reached uint64, err error) {
+func (tx Txn) punch(n *Inode, lo, hi uint64) (reached uint64, err error) {
 	first, end := blocksUpTo(lo), hi/schema.BlockSize
 	if lo%schema.BlockSize != 0 {
 		if err := tx.punchBlock(n, first-1, lo, hi); err != nil {
@@ -167,7 +167,7 @@ func (f *File) Allocate(ctx context.Context, offset, length uint64, mode uint32,
 	_, free := f.tree.Space()
 	for offset < end {
 		var reached uint64
-		err := f.tree.runResizing(ctx, f.opened.ino, func(tx txn) error {
+		err := f.tree.runResizing(ctx, f.opened.ino, func(tx Txn) error {
 			n, err := f.edit(tx)
 			if err != nil {
 				return err

@@ -15,22 +15,22 @@ import (
 // probeTimeout is how long a call that has timed out takes to find out why.
 const probeTimeout = 500 * time.Millisecond
 
-// A txn is one run of a transaction, with the filesystem's records in place of bytes.
-type txn struct {
+// A Txn is one run of a transaction, with the filesystem's records in place of bytes.
+type Txn struct {
 	*session.Tx
 	tree *Tree
 	now  schema.Time
 	ctx  context.Context // only to ask about the caller: a transaction never waits
 }
 
-// An inode is a prefix and its number.
-type inode struct {
+// An Inode is a prefix and its number.
+type Inode struct {
 	schema.Prefix
 	Ino uint64
 }
 
 // run is Session.Run, once the root directory exists.
-func (t *Tree) run(ctx context.Context, fn func(txn) error) error {
+func (t *Tree) run(ctx context.Context, fn func(Txn) error) error {
 	if !t.isRooted.Load() {
 		select {
 		case <-t.rooted:
@@ -43,13 +43,13 @@ func (t *Tree) run(ctx context.Context, fn func(txn) error) error {
 	return t.runNow(ctx, fn)
 }
 
-func (t *Tree) runNow(ctx context.Context, fn func(txn) error) error {
-	var cl clearance
-	cl.thread, cl.known = threadOf(ctx)
+func (t *Tree) runNow(ctx context.Context, fn func(Txn) error) error {
+	var check callerCheck
+	check.thread, check.known = threadOf(ctx)
 	for {
 		err := t.session.Run(ctx, func(raw *session.Tx) error {
-			tx := txn{raw, t, schema.At(time.Now()), ctx}
-			if cl.known {
+			tx := Txn{raw, t, schema.At(time.Now()), ctx}
+			if check.known {
 				if err := tx.checkLockFiles(); err != nil {
 					return err
 				}
@@ -57,12 +57,12 @@ func (t *Tree) runNow(ctx context.Context, fn func(txn) error) error {
 			if err := fn(tx); err != nil {
 				return err
 			}
-			return tx.admit(&cl)
+			return tx.admit(&check)
 		})
-		if !errors.Is(err, errUncleared) {
+		if !errors.Is(err, errUnchecked) {
 			return err
 		}
-		if err := t.clear(ctx, &cl); err != nil {
+		if err := t.updateCheck(ctx, &check); err != nil {
 			return err
 		}
 	}
@@ -91,30 +91,30 @@ func damaged(key string, err error) error {
 	return fmt.Errorf("key %q: %w", key, err)
 }
 
-// inode returns ESTALE if the inode has been destroyed, which makes the kernel look its path up again.
-func (tx txn) inode(ino uint64) (inode, error) {
+// Inode returns ESTALE if the inode has been destroyed, which makes the kernel look its path up again.
+func (tx Txn) Inode(ino uint64) (Inode, error) {
 	key := schema.PrefixKey(ino)
 	entry, ok := tx.Get(key)
 	if !ok {
-		return inode{}, syscall.ESTALE
+		return Inode{}, syscall.ESTALE
 	}
 	p, err := schema.DecodePrefix(entry.Value)
-	return inode{p, ino}, damaged(key, err)
+	return Inode{p, ino}, damaged(key, err)
 }
 
-// edit returns an inode that the caller will change and save.
-func (tx txn) edit(ino uint64) (inode, error) {
+// Edit returns an inode that the caller will change and save.
+func (tx Txn) Edit(ino uint64) (Inode, error) {
 	tx.Lock(schema.Body(ino))
-	n, err := tx.inode(ino)
+	n, err := tx.Inode(ino)
 	n.Changes++
 	return n, err
 }
 
-func (tx txn) save(n *inode) { tx.Put(schema.PrefixKey(n.Ino), session.Entry{Value: n.Encode()}) }
+func (tx Txn) Save(n *Inode) { tx.Put(schema.PrefixKey(n.Ino), session.Entry{Value: n.Encode()}) }
 
 // directory returns a directory that names can be added to.
-func (tx txn) directory(ino uint64) (inode, error) {
-	n, err := tx.inode(ino)
+func (tx Txn) directory(ino uint64) (Inode, error) {
+	n, err := tx.Inode(ino)
 	switch {
 	case errors.Is(err, syscall.ESTALE), n.Flags&schema.Sealed != 0:
 		return n, syscall.ENOENT
@@ -124,8 +124,8 @@ func (tx txn) directory(ino uint64) (inode, error) {
 	return n, err
 }
 
-// child returns the zero Child if the name does not exist.
-func (tx txn) child(key string) (schema.Child, error) {
+// Child returns the zero Child if the name does not exist.
+func (tx Txn) Child(key string) (schema.Child, error) {
 	entry, ok := tx.Get(key)
 	if !ok {
 		return schema.Child{}, nil
@@ -134,16 +134,16 @@ func (tx txn) child(key string) (schema.Child, error) {
 	return c, damaged(key, err)
 }
 
-// setChild sets a name that the transaction has read, before it touches the directory.
+// SetChild sets a name that the transaction has read, before it touches the directory.
 // The name is not replayed over another mount's use of it:
 // a journal or a lock file that was made and removed meanwhile leaves no other trace.
-func (tx txn) setChild(key string, c schema.Child) {
-	tx.Guard(key, tx.namesWitness(schema.Inode(key)))
+func (tx Txn) SetChild(key string, c schema.Child) {
+	tx.Guard(key, tx.namesGuardKey(schema.Inode(key)))
 	tx.Put(key, session.Entry{Value: c.Encode()})
 }
 
-// vacancy locks a name that is about to be added, and returns its directory.
-func (tx txn) vacancy(key string) (inode, error) {
+// ReserveName locks a name that is about to be added, and returns its directory.
+func (tx Txn) ReserveName(key string) (Inode, error) {
 	tx.Expect(span.Key(key))
 	tx.Lock(span.Key(key))
 	dir, err := tx.directory(schema.Inode(key))
@@ -153,7 +153,7 @@ func (tx txn) vacancy(key string) (inode, error) {
 	return dir, err
 }
 
-func (tx txn) count(key string) (int64, error) {
+func (tx Txn) count(key string) (int64, error) {
 	entry, ok := tx.Get(key)
 	if !ok {
 		return 0, nil

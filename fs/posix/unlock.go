@@ -55,7 +55,7 @@ func (f *File) release(ctx context.Context, edit func(schema.Locks) schema.Locks
 func (f *File) editHeld(edit func(schema.Locks) schema.Locks) bool {
 	f.tree.mu.Lock()
 	defer f.tree.mu.Unlock()
-	f.tree.options.Holders.bars.letGo(f.opened.ino, edit)
+	f.tree.options.Holders.lost.release(f.opened.ino, edit)
 	l := f.opened.locker
 	if l == nil || len(l.held) == 0 {
 		return false
@@ -71,12 +71,12 @@ func (f *File) editHeld(edit func(schema.Locks) schema.Locks) bool {
 // announce brings the stored table up to date, now or in the background.
 func (f *File) announce(ctx context.Context) {
 	l := f.opened.locker
-	err := l.takeTurn(ctx)
+	err := l.enter(ctx)
 	if err == nil {
 		if !l.reserved {
 			err = f.tree.publish(ctx, f.opened)
 		}
-		l.endTurn()
+		l.leave()
 	}
 	if err != nil {
 		f.tree.republish(f.opened.ino)

@@ -19,8 +19,8 @@ const MaxWriteBytes = 1 << 20
 // errMoved says that the end of the file is not where the payloads were cut for.
 var errMoved = errors.New("the end of the file has moved")
 
-// Writing says how bytes are written.
-type Writing struct {
+// WriteFlags says how bytes are written.
+type WriteFlags struct {
 	Append    bool // at the true end of the file; the offset is only a guess
 	FromCache bool // pages of a shared mapping, which never extend the file
 	DropSetID bool
@@ -43,14 +43,14 @@ func (t *Tree) cut(data []byte, offset uint64) []chunk {
 }
 
 // Write writes all of data in one transaction. It does not keep data.
-func (f *File) Write(ctx context.Context, data []byte, offset uint64, how Writing) error {
+func (f *File) Write(ctx context.Context, data []byte, offset uint64, how WriteFlags) error {
 	t := f.tree
 	var begun *appending
 	for len(data) > 0 {
 		chunks := t.cut(data, offset)
-		var untidy []uint64
+		var fragmented []uint64
 		var size uint64
-		err := t.runResizing(ctx, f.opened.ino, func(tx txn) error {
+		err := t.runResizing(ctx, f.opened.ino, func(tx Txn) error {
 			n, err := f.edit(tx)
 			if err != nil {
 				return err
@@ -76,7 +76,7 @@ func (f *File) Write(ctx context.Context, data []byte, offset uint64, how Writin
 				}
 			}
 			mode := n.Mode
-			if untidy, err = tx.write(&n, chunks, at); err != nil {
+			if fragmented, err = tx.write(&n, chunks, at); err != nil {
 				return err
 			}
 			if !how.FromCache {
@@ -87,10 +87,10 @@ func (f *File) Write(ctx context.Context, data []byte, offset uint64, how Writin
 		})
 		switch {
 		case errors.Is(err, errUndecided):
-			begun = f.awaitVerdict()
+			begun = f.awaitBarrier()
 		case !errors.Is(err, errMoved):
 			if err == nil {
-				f.compact(ctx, untidy)
+				f.compact(ctx, fragmented)
 			}
 			return err
 		case how.Append:
@@ -103,7 +103,7 @@ func (f *File) Write(ctx context.Context, data []byte, offset uint64, how Writin
 }
 
 // write lays chunks over the file, and returns the blocks that now need compacting.
-func (tx txn) write(n *inode, chunks []chunk, offset uint64) (untidy []uint64, err error) {
+func (tx Txn) write(n *Inode, chunks []chunk, offset uint64) (fragmented []uint64, err error) {
 	for _, c := range chunks {
 		index := offset / schema.BlockSize
 		old, err := tx.block(n, index)
@@ -112,27 +112,27 @@ func (tx txn) write(n *inode, chunks []chunk, offset uint64) (untidy []uint64, e
 		}
 		block := old.Write(schema.Extent{At: uint32(offset % schema.BlockSize), Len: c.size, Payload: tx.Add(c.payload)})
 		tx.setBlock(n, index, old, block)
-		if block.Untidy() != nil {
-			untidy = append(untidy, index)
+		if block.Fragments() != nil {
+			fragmented = append(fragmented, index)
 		}
 		offset += uint64(c.size)
 	}
 	n.Size = max(n.Size, offset)
 	n.Wrote(tx.tree.id, tx.now)
-	return untidy, nil
+	return fragmented, nil
 }
 
 // saveData saves an inode whose data has changed. The kernel does not expect that to change the mode.
-func (tx txn) saveData(n *inode, oldMode uint32, op string) {
-	tx.save(n)
+func (tx Txn) saveData(n *Inode, oldMode uint32, op string) {
+	tx.Save(n)
 	tx.Note(change{op: op, ino: n.Ino})
 	if ino := n.Ino; n.Mode != oldMode {
-		tx.Then(func(time.Duration) { tx.tree.kernel.Doubt(ino) })
+		tx.Then(func(time.Duration) { tx.tree.kernel.InvalidateAttrs(ino) })
 	}
 }
 
 // block returns nil for a hole. The prefix guards it.
-func (tx txn) block(n *inode, index uint64) (schema.Block, error) {
+func (tx Txn) block(n *Inode, index uint64) (schema.Block, error) {
 	if n.Blocks == 0 || index >= blocksUpTo(n.Size) {
 		return nil, nil
 	}
@@ -145,7 +145,7 @@ func (tx txn) block(n *inode, index uint64) (schema.Block, error) {
 	return block, damaged(key, err)
 }
 
-func (tx txn) setBlock(n *inode, index uint64, old, block schema.Block) {
+func (tx Txn) setBlock(n *Inode, index uint64, old, block schema.Block) {
 	key := schema.BlockKey(n.Ino, index)
 	n.Pages += block.Pages() - old.Pages()
 	switch {
@@ -162,7 +162,7 @@ func (tx txn) setBlock(n *inode, index uint64, old, block schema.Block) {
 
 // CopyTo copies up to size bytes into dst, and returns how many. It stops early only at the end of the file or
 // with an error.
-func (f *File) CopyTo(ctx context.Context, dst *File, from, to uint64, size int, how Writing) (copied int, err error) {
+func (f *File) CopyTo(ctx context.Context, dst *File, from, to uint64, size int, how WriteFlags) (copied int, err error) {
 	for copied < size {
 		parts, err := f.Read(ctx, from+uint64(copied), min(size-copied, MaxWriteBytes))
 		if err != nil || len(parts) == 0 {

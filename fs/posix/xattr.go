@@ -39,7 +39,7 @@ func checkXattrName(name string) error {
 
 func xattrBytes(name string, value []byte) uint32 { return uint32(len(name) + 1 + len(value)) }
 
-func (tx txn) xattr(ino uint64, name string) ([]byte, error) {
+func (tx Txn) xattr(ino uint64, name string) ([]byte, error) {
 	key := schema.XattrKey(ino, name)
 	entry, ok := tx.Get(key)
 	if !ok {
@@ -49,7 +49,7 @@ func (tx txn) xattr(ino uint64, name string) ([]byte, error) {
 	return value, damaged(key, err)
 }
 
-func (tx txn) acl(ino uint64, name string) (schema.ACL, error) {
+func (tx Txn) acl(ino uint64, name string) (schema.ACL, error) {
 	value, err := tx.xattr(ino, name)
 	if err != nil {
 		return nil, err
@@ -58,7 +58,7 @@ func (tx txn) acl(ino uint64, name string) (schema.ACL, error) {
 }
 
 // addXattr stores an attribute that n does not count yet.
-func (tx txn) addXattr(n *inode, name string, value []byte) {
+func (tx Txn) addXattr(n *Inode, name string, value []byte) {
 	tx.Put(schema.XattrKey(n.Ino, name), session.Entry{Value: schema.EncodeBytes(value)})
 	n.XattrsBytes += xattrBytes(name, value)
 	n.Flags |= xattrFlags[name]
@@ -67,7 +67,7 @@ func (tx txn) addXattr(n *inode, name string, value []byte) {
 	}
 }
 
-func (tx txn) setXattr(n *inode, name string, value []byte) error {
+func (tx Txn) setXattr(n *Inode, name string, value []byte) error {
 	old, err := tx.xattr(n.Ino, name)
 	if err == nil {
 		n.XattrsBytes -= xattrBytes(name, old)
@@ -81,7 +81,7 @@ func (tx txn) setXattr(n *inode, name string, value []byte) error {
 	return nil
 }
 
-func (tx txn) removeXattr(n *inode, name string) error {
+func (tx Txn) removeXattr(n *Inode, name string) error {
 	old, err := tx.xattr(n.Ino, name)
 	if errors.Is(err, syscall.ENODATA) && isACL(name) {
 		return nil
@@ -99,7 +99,7 @@ func (tx txn) removeXattr(n *inode, name string) error {
 }
 
 // setAccessACL keeps the mode and the ACL in step.
-func (tx txn) setAccessACL(n *inode, acl schema.ACL, dropSetGID bool) error {
+func (tx Txn) setAccessACL(n *Inode, acl schema.ACL, dropSetGID bool) error {
 	n.Mode = n.Mode&^0o777 | acl.Mode()
 	if dropSetGID {
 		n.Mode &^= syscall.S_ISGID
@@ -115,8 +115,8 @@ func (t *Tree) GetXattr(ctx context.Context, ino uint64, name string) (value []b
 	if err := checkXattrName(name); err != nil {
 		return nil, err
 	}
-	err = t.run(ctx, func(tx txn) error {
-		n, err := tx.inode(ino)
+	err = t.run(ctx, func(tx Txn) error {
+		n, err := tx.Inode(ino)
 		if errors.Is(err, syscall.ESTALE) && isACL(name) {
 			// The kernel is checking permissions on an inode that is gone. What it does next gets the right error.
 			return syscall.ENODATA
@@ -135,9 +135,9 @@ func (t *Tree) GetXattr(ctx context.Context, ino uint64, name string) (value []b
 
 // ListXattrs returns the names of an inode's extended attributes.
 func (t *Tree) ListXattrs(ctx context.Context, ino uint64) (names []string, err error) {
-	err = t.run(ctx, func(tx txn) error {
+	err = t.run(ctx, func(tx Txn) error {
 		names = nil
-		n, err := tx.inode(ino)
+		n, err := tx.Inode(ino)
 		if err != nil || n.XattrsBytes == 0 {
 			return err
 		}
@@ -154,7 +154,7 @@ func (t *Tree) SetXattr(ctx context.Context, ino uint64, name string, value []by
 	if err := t.checkRoom(len(value)); err != nil {
 		return err
 	}
-	return t.editXattrs(ctx, ino, name, func(tx txn, n *inode) error {
+	return t.editXattrs(ctx, ino, name, func(tx Txn, n *Inode) error {
 		_, exists := tx.Get(schema.XattrKey(ino, name))
 		switch {
 		case exists && flags&unix.XATTR_CREATE != 0:
@@ -179,15 +179,15 @@ func (t *Tree) SetXattr(ctx context.Context, ino uint64, name string, value []by
 
 // RemoveXattr is removexattr.
 func (t *Tree) RemoveXattr(ctx context.Context, ino uint64, name string) error {
-	return t.editXattrs(ctx, ino, name, func(tx txn, n *inode) error { return tx.removeXattr(n, name) })
+	return t.editXattrs(ctx, ino, name, func(tx Txn, n *Inode) error { return tx.removeXattr(n, name) })
 }
 
-func (t *Tree) editXattrs(ctx context.Context, ino uint64, name string, edit func(txn, *inode) error) error {
+func (t *Tree) editXattrs(ctx context.Context, ino uint64, name string, edit func(Txn, *Inode) error) error {
 	if err := checkXattrName(name); err != nil {
 		return err
 	}
-	return t.run(ctx, func(tx txn) error {
-		n, err := tx.edit(ino)
+	return t.run(ctx, func(tx Txn) error {
+		n, err := tx.Edit(ino)
 		if err == nil {
 			err = edit(tx, &n)
 		}
@@ -195,7 +195,7 @@ func (t *Tree) editXattrs(ctx context.Context, ino uint64, name string, edit fun
 			return err
 		}
 		n.Ctime = tx.now
-		tx.save(&n)
+		tx.Save(&n)
 		tx.Note(change{op: "change attribute " + name, ino: ino})
 		return nil
 	})

@@ -90,9 +90,9 @@ func (b Block) Payloads() []*session.Ref {
 	return refs
 }
 
-// Untidy returns the extents that should be rewritten as one payload, or nothing if b is fine as it is. Payloads
+// Fragments returns the extents that should be rewritten as one payload, or nothing if b is fine as it is. Payloads
 // that are large and mostly in use are left alone, so that tiny appends do not rewrite a block over and over.
-func (b Block) Untidy() Block {
+func (b Block) Fragments() Block {
 	if len(b) > maxExtents {
 		return b
 	}
@@ -136,15 +136,15 @@ func (b Block) Gather(data [][]byte) (payload []byte, extents Block) {
 	return payload, extents
 }
 
-// Swap returns b with scraps replaced by the extents that Gather made of them, over payload. Whatever has changed
-// in b since scraps were taken from it stays as it is. Swap reports false if that leaves no use for payload.
-func (b Block) Swap(scraps, gathered Block, payload *session.Ref) (Block, bool) {
+// Swap returns b with fragments replaced by the extents that Gather made of them, over payload. Whatever has changed
+// in b since fragments were taken from it stays as it is. Swap reports false if that leaves no use for payload.
+func (b Block) Swap(fragments, gathered Block, payload *session.Ref) (Block, bool) {
 	out := slices.Clone(gathered)
 	for i := range out {
 		out[i].Payload = payload
 	}
 	intact := 0
-	for _, e := range scraps {
+	for _, e := range fragments {
 		if slices.ContainsFunc(b, e.same) {
 			intact++
 		} else {
@@ -152,7 +152,7 @@ func (b Block) Swap(scraps, gathered Block, payload *session.Ref) (Block, bool) 
 		}
 	}
 	for _, e := range b {
-		if !slices.ContainsFunc(scraps, e.same) {
+		if !slices.ContainsFunc(fragments, e.same) {
 			out = out.Write(e)
 		}
 	}

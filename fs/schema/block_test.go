@@ -55,20 +55,20 @@ func (m *blockModel) change(random *rand.Rand, maxSize uint32) {
 	m.block = m.block.Punch(at, at+size)
 }
 
-// compact calls meanwhile between reading the scraps and swapping them.
+// compact calls meanwhile between reading the fragments and swapping them.
 func (m *blockModel) compact(meanwhile func()) {
-	scraps := m.block.Untidy()
-	if len(scraps) == 0 {
+	fragments := m.block.Fragments()
+	if len(fragments) == 0 {
 		return
 	}
 	var data [][]byte
-	for _, ref := range scraps.Payloads() {
+	for _, ref := range fragments.Payloads() {
 		data = append(data, m.payloads[ref.Id])
 	}
-	payload, extents := scraps.Gather(data)
+	payload, extents := fragments.Gather(data)
 	m.rewritten += len(payload)
 	meanwhile()
-	if block, ok := m.block.Swap(scraps, extents, m.add(payload)); ok {
+	if block, ok := m.block.Swap(fragments, extents, m.add(payload)); ok {
 		m.block = block
 	}
 }

@@ -13,7 +13,7 @@ var (
 		Mode: 0o120777, Uid: math.MaxUint32, Gid: 2, Links: 3, Rdev: 4, Flags: Trimming, Size: MaxFileBytes,
 		Atime: Time{math.MinInt64, 0}, Mtime: Time{-1, 999_999_999}, Ctime: Time{math.MaxInt64, 1},
 		Blocks: 5, Pages: 6, Changes: 7, Writer: math.MaxUint64, Written: 8, Since: 9,
-		ACLChanges: 10, XattrsBytes: 11, OrphanSlot: 255, Born: 12, Grafts: 13, Target: "\xff/x",
+		ACLChanges: 10, XattrsBytes: 11, OrphanSlot: 255, Born: 12, Junctions: 13, Target: "\xff/x",
 	}
 	sampleChild = Child{Ino: 1 << 40, Type: 0o140000}
 	sampleTimes = Times{Time{1, 2}, Time{3, 4}, 5}

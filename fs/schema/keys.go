@@ -113,8 +113,8 @@ func WaitsKey(name string) string { return string(rune(spaceWaits)) + name }
 // Body holds an inode's attributes and data.
 func Body(ino uint64) span.Range { return kinds(ino, kindPrefix, kindLocks) }
 
-// Whole holds every entry of an inode.
-func Whole(ino uint64) span.Range { return kinds(ino, kindPrefix, kindOpen) }
+// Suite holds every entry of an inode.
+func Suite(ino uint64) span.Range { return kinds(ino, kindPrefix, kindOpen) }
 
 // Subdirs holds every SubdirsKey of a directory.
 func Subdirs(dir uint64) span.Range { return kinds(dir, kindSubdirs, kindSubdirs+1) }

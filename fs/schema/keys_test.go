@@ -20,7 +20,7 @@ func TestASuiteIsContiguous(t *testing.T) {
 		t.Errorf("keys are out of order: %q", keys)
 	}
 	for _, key := range keys[1:14] {
-		if Inode(key) != ino || Whole(ino).Has(key) == (key == OpenKey(ino)) {
+		if Inode(key) != ino || Suite(ino).Has(key) == (key == OpenKey(ino)) {
 			t.Errorf("%q is misplaced", key)
 		}
 	}
@@ -33,7 +33,7 @@ func TestGrain(t *testing.T) {
 	for name, c := range map[string]struct{ keys, need, want span.Range }{
 		"prefix":  {span.Key(PrefixKey(ino)), Body(ino), group},
 		"blocks":  {Blocks(ino, 3, 9), Body(ino), group},
-		"whole":   {Whole(ino), Whole(ino), group},
+		"whole":   {Suite(ino), Suite(ino), group},
 		"locks":   {span.Key(LocksKey(ino)), span.Key(LocksKey(ino)), group},
 		"name":    {span.Key(NameKey(ino, "a")), span.Key(NameKey(ino, "a")), group},
 		"open":    {span.Key(OpenKey(ino)), span.Key(OpenKey(ino)), group},

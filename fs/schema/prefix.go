@@ -67,7 +67,7 @@ type Prefix struct {
 	XattrsBytes uint32
 	OrphanSlot  byte   // where the orphan record is, once Links is 0
 	Parent      uint64 // of a directory
-	Grafts      uint32 // of a directory: how many names below it, in its container, stand for other containers
+	Junctions   uint32 // of a directory: how many names below it, in its container, stand for other containers
 	Target      string // of a symbolic link
 }
 
@@ -108,7 +108,7 @@ func (p *Prefix) Encode() []byte {
 		uints(uint64(p.Mode), uint64(p.Uid), uint64(p.Gid), uint64(p.Links), uint64(p.Rdev), uint64(p.Flags), p.Size).
 		time(p.Atime).time(p.Mtime).time(p.Ctime).
 		uints(p.Blocks, p.Pages, p.Changes, p.Writer, p.Written, p.Since).
-		uints(uint64(p.ACLChanges), uint64(p.XattrsBytes), uint64(p.OrphanSlot), parent, uint64(p.Grafts)).
+		uints(uint64(p.ACLChanges), uint64(p.XattrsBytes), uint64(p.OrphanSlot), parent, uint64(p.Junctions)).
 		string(target)
 }
 
@@ -122,8 +122,8 @@ func DecodePrefix(value []byte) (Prefix, error) {
 		Blocks: d.uint64(), Pages: d.uint64(),
 		Changes: d.uint64(), Writer: d.uint64(), Written: d.uint64(), Since: d.uint64(),
 		ACLChanges: d.uint32(), XattrsBytes: d.uint32(), OrphanSlot: d.byte(), Parent: d.uint64(),
-		Grafts: d.uint32(),
-		Target: d.string(),
+		Junctions: d.uint32(),
+		Target:    d.string(),
 	}
 	switch {
 	case !p.IsDir():

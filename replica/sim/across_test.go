@@ -20,7 +20,7 @@ func TestALockIsNotGivenUpBeforeChangesInOtherContainersCommit(t *testing.T) {
 			n := s.node(on)
 			tr, err := posix.New(func(_ uint16, o session.Options) (*session.Session, error) {
 				return n.container.NewSession("volume", o), nil
-			}, posix.Options{Node: n.name, Kernel: kernelcache.NewCache(forgetful{}), Log: n.log, Holders: holders})
+			}, posix.Options{Node: n.name, Kernel: kernelcache.NewTracker(forgetful{}), Log: n.log, Holders: holders})
 			s.must(err)
 			n.volume = &volume{n: n, tree: tr, cancel: func() {}}
 			return n.volume.newProgram(s.t.Context())

@@ -47,7 +47,7 @@ func mountVolume(n *node) *volume {
 		s := n.container.NewSession("volume", options)
 		context.AfterFunc(n.alive, s.Abandon)
 		return s, nil
-	}, posix.Options{Node: n.name, Kernel: kernelcache.NewCache(forgetful{}), Log: n.log})
+	}, posix.Options{Node: n.name, Kernel: kernelcache.NewTracker(forgetful{}), Log: n.log})
 	if err != nil {
 		n.c.t.Fatal(err)
 	}
@@ -124,7 +124,7 @@ func (p *program) describe(f *posix.File, ino uint64) *descriptor {
 // open takes O_CREAT, O_EXCL, O_TRUNC and O_APPEND. Like the kernel, it looks the name up first, and
 // starts again if the file has gone by the time that it is opened.
 func (p *program) open(dir uint64, name string, flags int) (*descriptor, error) {
-	how := posix.How{Exclusive: flags&syscall.O_EXCL != 0, Truncate: flags&syscall.O_TRUNC != 0}
+	how := posix.OpenFlags{Exclusive: flags&syscall.O_EXCL != 0, Truncate: flags&syscall.O_TRUNC != 0}
 	for {
 		var f *posix.File
 		ino, err := p.lookup(dir, name)
@@ -134,7 +134,7 @@ func (p *program) open(dir uint64, name string, flags int) (*descriptor, error) 
 		case err == nil:
 			f, err = p.tree.Open(p, ino, how)
 		case errors.Is(err, syscall.ENOENT) && flags&syscall.O_CREAT != 0:
-			var e posix.Entry
+			var e posix.NameEntry
 			e, f, err = p.tree.Create(p, dir, name, posix.Spec{Mode: syscall.S_IFREG | 0o644}, how)
 			ino = e.Ino
 		}
@@ -150,7 +150,7 @@ func (p *program) open(dir uint64, name string, flags int) (*descriptor, error) 
 }
 
 func (d *descriptor) write(text string) error {
-	return d.file.Write(d.p, []byte(text), 0, posix.Writing{Append: d.appends})
+	return d.file.Write(d.p, []byte(text), 0, posix.WriteFlags{Append: d.appends})
 }
 
 func (d *descriptor) sync() error { return d.file.Sync(d.p) }
@@ -176,7 +176,7 @@ func (d *descriptor) request(kind schema.LockKind, flock bool) schema.Lock {
 
 // lock returns EAGAIN only if it is not to block.
 func (d *descriptor) lock(l schema.Lock, block bool) error {
-	r := &posix.Request{Lock: l, Blocking: block}
+	r := &posix.LockRequest{Lock: l, Blocking: block}
 	for {
 		if err := d.file.Lock(d.p, r); !block || !errors.Is(err, syscall.EAGAIN) {
 			return err

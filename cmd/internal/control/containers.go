@@ -36,7 +36,7 @@ func (o *Operator) CreateContainer(ctx context.Context, want admin.Layout) (outc
 		return outcome, errUnfinished(c, err)
 	}
 	err = o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open fusefs.Sessions) error {
-		return fusefs.Graft(ctx, open, c.Path, c.Number)
+		return fusefs.Attach(ctx, open, c.Path, c.Number)
 	})
 	if refusal := explainGraft(c.Path, err); refusal != nil {
 		return outcome, errors.Join(refusal, o.members.RemoveContainer(ctx, c.ID))
@@ -141,7 +141,7 @@ func (o *Operator) prune(ctx context.Context, c membership.Container, acceptLoss
 		return errors.New("it has no write quorum, so it cannot be shown to be empty; start its nodes or, to give up all that is in it, add --accept-data-loss")
 	}
 	err := o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open fusefs.Sessions) error {
-		return fusefs.Prune(ctx, func(number uint16, options session.Options) (*session.Session, error) {
+		return fusefs.Detach(ctx, func(number uint16, options session.Options) (*session.Session, error) {
 			if lost && number == c.Number {
 				return nil, errors.New("the container is given up") // upon which Prune does not look inside
 			}

@@ -215,12 +215,12 @@ func (j *scrubJob) whole(ctx context.Context, place *ScrubPlace, moved func()) e
 		return nil
 	}
 	j.enter("checking the tree")
-	return j.structure.Whole(ctx)
+	return j.structure.CheckAll(ctx)
 }
 
 func (j *scrubJob) part(ctx context.Context) error {
 	j.enter("verifying copies")
-	return j.structure.Below(ctx, j.top, func(keys span.Range) (err error) {
+	return j.structure.CheckBelow(ctx, j.top, func(keys span.Range) (err error) {
 		for !keys.Empty() && err == nil {
 			keys.Lo, err = j.copies.Page(ctx, keys)
 		}

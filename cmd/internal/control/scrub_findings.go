@@ -36,7 +36,7 @@ func (f *findings) addDamage(d replica.Damage) {
 }
 
 func (f *findings) addFault(x fusefs.Fault) {
-	f.add(admin.Finding{Kind: x.Kind, Inode: x.Ino, Path: x.Name, Detail: x.Detail}, x.Mended, x.Lost)
+	f.add(admin.Finding{Kind: x.Kind, Inode: x.Ino, Path: x.Name, Detail: x.Detail}, x.Repaired, x.Lost)
 }
 
 func (f *findings) add(finding admin.Finding, mended, lost bool) {

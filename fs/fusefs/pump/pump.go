@@ -22,12 +22,12 @@ import (
 )
 
 const (
-	// linger is how long the reader goes on looking for a request before it sleeps.
-	linger = 100 * time.Microsecond
+	// spinTime is how long the reader goes on looking for a request before it sleeps.
+	spinTime = 100 * time.Microsecond
 	// A reader that has been on one request for between one and two of these is replaced.
-	patience = 2 * time.Millisecond
-	// On a crowded machine, to linger is to lose the core for long. It is given up for so many times as long.
-	crowdedFactor = 20
+	stuckAfter = 2 * time.Millisecond
+	// On a crowded machine, to spin is to lose the core for long. It is given up for so many times as long.
+	spinBackoff = 20
 )
 
 // Pump serves one connection.
@@ -35,11 +35,11 @@ type Pump struct {
 	file              *os.File
 	fd                int
 	server            *fuse.ProtocolServer
-	requests, inboxes sync.Pool
+	requests, buffers sync.Pool
 	minor             uint32
 	appends           appendOrder
-	lingers           bool
-	crowdedUntil      time.Time // the reader's
+	spins             bool
+	noSpinUntil       time.Time // the reader's
 
 	answering atomic.Uint64 // the number of the request that the reader is on, or 0
 	count     atomic.Uint64
@@ -53,15 +53,15 @@ type Pump struct {
 func New(fd int, fs fuse.RawFileSystem, options *fuse.MountOptions) (*Pump, error) {
 	p := &Pump{
 		file: os.NewFile(uintptr(fd), "/dev/fuse"), fd: fd, server: fuse.NewProtocolServer(fs, options),
-		lingers: runtime.GOMAXPROCS(0) > 1, woken: wake.NewNotifier(), ended: make(chan struct{}),
+		spins: runtime.GOMAXPROCS(0) > 1, woken: wake.NewNotifier(), ended: make(chan struct{}),
 	}
 	p.requests.New = func() any { return &request{} }
-	p.inboxes.New = func() any { return new(make(inbox, options.MaxWrite+smallBytes)) }
+	p.buffers.New = func() any { return new(make(readBuffer, options.MaxWrite+smallBytes)) }
 	// Only now, or Go's poller would take it, and be woken by every request.
 	err := unix.SetNonblock(fd, true)
 	if err == nil {
 		var r *request
-		if r, err = p.await(p.inboxes.Get().(*inbox), false); err == nil {
+		if r, err = p.await(p.buffers.Get().(*readBuffer), false); err == nil {
 			if at := int(unsafe.Offsetof(fuse.InitIn{}.Minor)); len(r.in) >= at+4 {
 				p.minor = binary.NativeEndian.Uint32(r.in[at:])
 			}
@@ -100,18 +100,18 @@ func (p *Pump) replace(number uint64) {
 	}
 }
 
-// read is the reader's life.
+// read is the reader's loop.
 func (p *Pump) read() {
-	in := p.inboxes.Get().(*inbox)
-	defer func() { p.inboxes.Put(in) }()
+	in := p.buffers.Get().(*readBuffer)
+	defer func() { p.buffers.Put(in) }()
 	for prompt := false; ; {
 		idle := time.Now()
-		r, err := p.await(in, prompt && p.lingers)
+		r, err := p.await(in, prompt && p.spins)
 		if err != nil {
 			close(p.ended)
 			return
 		}
-		prompt = time.Since(idle) < 4*linger
+		prompt = time.Since(idle) < 4*spinTime
 		// A read may wait for a disk. If more is queued, it does so beside the reader.
 		for r.isRead() {
 			next, _ := p.take(in)
@@ -132,7 +132,7 @@ func (p *Pump) read() {
 			p.woken.Notify()
 		}
 		if !r.borrowed { // so a reader that is replaced holds no more than its request
-			p.inboxes.Put(in)
+			p.buffers.Put(in)
 			in = nil
 		}
 		if before != nil {
@@ -141,7 +141,7 @@ func (p *Pump) read() {
 		_ = p.answer(r) // the caller may have been killed
 		leave()
 		if in == nil {
-			in = p.inboxes.Get().(*inbox)
+			in = p.buffers.Get().(*readBuffer)
 		}
 		if !p.answering.CompareAndSwap(number, 0) {
 			return
@@ -150,15 +150,15 @@ func (p *Pump) read() {
 }
 
 // await returns the next request, or an error once the connection has ended.
-func (p *Pump) await(in *inbox, lingering bool) (*request, error) {
+func (p *Pump) await(in *readBuffer, spin bool) (*request, error) {
 	for began := time.Now(); ; {
 		if r, err := p.take(in); r != nil || err != nil {
 			return r, err
 		}
-		if now := time.Now(); lingering && now.Sub(began) < linger && now.After(p.crowdedUntil) {
+		if now := time.Now(); spin && now.Sub(began) < spinTime && now.After(p.noSpinUntil) {
 			_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // the caller may be waiting for this very core
-			if away := time.Since(now); away > patience {
-				p.crowdedUntil = now.Add(crowdedFactor * away)
+			if away := time.Since(now); away > stuckAfter {
+				p.noSpinUntil = now.Add(spinBackoff * away)
 			}
 		} else {
 			_, _ = unix.Poll([]unix.PollFd{{Fd: int32(p.fd), Events: unix.POLLIN}}, -1) // the next read tells
@@ -168,10 +168,10 @@ func (p *Pump) await(in *inbox, lingering bool) (*request, error) {
 
 // supervise replaces a reader that is stuck where it could not Yield: on a lock, or on a disk.
 func (p *Pump) supervise() {
-	timer := time.NewTimer(patience)
+	timer := time.NewTimer(stuckAfter)
 	for {
 		number, count := p.answering.Load(), p.count.Load()
-		timer.Reset(patience)
+		timer.Reset(stuckAfter)
 		select {
 		case <-timer.C:
 		case <-p.ended:

@@ -28,16 +28,16 @@ const (
 	inBytes    = int(unsafe.Sizeof(fuse.InHeader{}))
 )
 
-// inbox has room for the largest request.
-type inbox []byte
+// readBuffer has room for the largest request.
+type readBuffer []byte
 
 type request struct {
 	in, small, out []byte
-	borrowed       bool // in is the inbox itself
+	borrowed       bool // in is the read buffer itself
 }
 
 // take returns the next request, or nil if there is none yet.
-func (p *Pump) take(in *inbox) (*request, error) {
+func (p *Pump) take(in *readBuffer) (*request, error) {
 	n, err := unix.Read(p.fd, *in)
 	if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EINTR) || errors.Is(err, unix.ENOENT) {
 		return nil, nil

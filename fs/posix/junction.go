@@ -10,43 +10,43 @@ import (
 	"votefs/store/base/span"
 )
 
-// A graft is a name in one container that stands for the root of another. No transaction spans the two, so the root is
+// A junction is a name in one container that stands for the root of another. No transaction spans the two, so the root is
 // made ready before the name appears and sealed before it goes. Either job can be cut short and done again.
 
 var errChanged = errors.New("the directory has changed meanwhile")
 
-// A site is where a graft is or will be.
-type site struct {
+// A junctionPath is where a junction is or will be.
+type junctionPath struct {
 	tree *Tree
 	dirs []string // from that tree's root
 	name string
 }
 
-// A spot is what one transaction finds at a site.
-type spot struct {
+// A junctionState is what one transaction finds at a site.
+type junctionState struct {
 	above []schema.Child // the directories from the container's root down
 	dir   uint64         // the last of them
 	key   string
 	child schema.Child
 }
 
-func (p *Paths) site(ctx context.Context, path string) (site, error) {
+func (p *Paths) locate(ctx context.Context, path string) (junctionPath, error) {
 	names := split(path)
 	if len(names) == 0 {
-		return site{}, syscall.EBUSY
+		return junctionPath{}, syscall.EBUSY
 	}
 	last := len(names) - 1
 	dir, dirs, err := p.walk(ctx, names[:last])
 	if err != nil {
-		return site{}, err
+		return junctionPath{}, err
 	}
 	t, err := p.tree(schema.Container(dir))
-	return site{t, dirs, names[last]}, err
+	return junctionPath{t, dirs, names[last]}, err
 }
 
 // commit runs a transaction at the site, and waits for it to commit.
-func (s site) commit(ctx context.Context, fn func(txn, spot) error) error {
-	return s.tree.commit(ctx, func(tx txn) error {
+func (s junctionPath) commit(ctx context.Context, fn func(Txn, junctionState) error) error {
+	return s.tree.Commit(ctx, func(tx Txn) error {
 		if err := tx.ensureRoot(); err != nil { // the container may never have been mounted
 			return err
 		}
@@ -54,7 +54,7 @@ func (s site) commit(ctx context.Context, fn func(txn, spot) error) error {
 		if err != nil {
 			return err
 		}
-		at := spot{above: above, dir: above[len(above)-1].Ino}
+		at := junctionState{above: above, dir: above[len(above)-1].Ino}
 		if s.tree.isForeign(at.dir) {
 			return errChanged
 		}
@@ -64,14 +64,14 @@ func (s site) commit(ctx context.Context, fn func(txn, spot) error) error {
 		if at.key, err = nameKey(at.dir, s.name); err != nil {
 			return err
 		}
-		if at.child, err = tx.child(at.key); err != nil {
+		if at.child, err = tx.Child(at.key); err != nil {
 			return err
 		}
 		return fn(tx, at)
 	})
 }
 
-func (t *Tree) commit(ctx context.Context, fn func(txn) error) error {
+func (t *Tree) Commit(ctx context.Context, fn func(Txn) error) error {
 	if err := t.run(ctx, fn); err != nil {
 		return err
 	}
@@ -87,16 +87,16 @@ func repeat(ctx context.Context, job func() error) error {
 	}
 }
 
-// A model is what a container's root takes over from the directory that it replaces.
-type model struct {
-	inode  // Ino is 0 if there is no such directory
+// A replacedDir is what a container's root takes over from the directory that it replaces.
+type replacedDir struct {
+	Inode  // Ino is 0 if there is no such directory
 	xattrs []session.Entry
 }
 
-func (tx txn) model(at spot) (m model, err error) {
+func (tx Txn) replacedDir(at junctionState) (m replacedDir, err error) {
 	switch {
 	case at.child.Ino == 0:
-		return model{inode: inode{Prefix: schema.Prefix{Parent: at.dir}}}, nil
+		return replacedDir{Inode: Inode{Prefix: schema.Prefix{Parent: at.dir}}}, nil
 	case !at.child.IsDir():
 		return m, syscall.ENOTDIR
 	case tx.tree.isForeign(at.child.Ino):
@@ -104,18 +104,18 @@ func (tx txn) model(at spot) (m model, err error) {
 	case len(tx.Scan(schema.Names(at.child.Ino), 1)) > 0:
 		return m, syscall.ENOTEMPTY
 	}
-	m.inode, err = tx.inode(at.child.Ino)
+	m.Inode, err = tx.Inode(at.child.Ino)
 	m.xattrs = tx.Scan(schema.Xattrs(m.Ino), schema.MaxXattrsBytes)
 	return m, err
 }
 
-// Graft makes path the root of a container. It must be missing, an empty directory, or that root already.
-func (p *Paths) Graft(ctx context.Context, path string, container uint16) error {
-	return repeat(ctx, func() error { return p.graft(ctx, path, container) })
+// Attach makes path the root of a container. It must be missing, an empty directory, or that root already.
+func (p *Paths) Attach(ctx context.Context, path string, container uint16) error {
+	return repeat(ctx, func() error { return p.attach(ctx, path, container) })
 }
 
-func (p *Paths) graft(ctx context.Context, path string, container uint16) error {
-	s, err := p.site(ctx, path)
+func (p *Paths) attach(ctx context.Context, path string, container uint16) error {
+	s, err := p.locate(ctx, path)
 	if err != nil {
 		return err
 	}
@@ -126,35 +126,35 @@ func (p *Paths) graft(ctx context.Context, path string, container uint16) error 
 	if err != nil {
 		return err
 	}
-	var m model
-	var grafted bool
-	err = s.commit(ctx, func(tx txn, at spot) (err error) {
-		if grafted = at.child.Ino == t.root; grafted {
+	var m replacedDir
+	var attached bool
+	err = s.commit(ctx, func(tx Txn, at junctionState) (err error) {
+		if attached = at.child.Ino == t.root; attached {
 			at.child = schema.Child{}
 		}
-		m, err = tx.model(at)
+		m, err = tx.replacedDir(at)
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	if err := t.commit(ctx, func(tx txn) error { return tx.prepareRoot(&m) }); err != nil || grafted {
+	if err := t.Commit(ctx, func(tx Txn) error { return tx.prepareRoot(&m) }); err != nil || attached {
 		return err
 	}
-	return s.commit(ctx, func(tx txn, at spot) error { return tx.attach(at, &m, t.root) })
+	return s.commit(ctx, func(tx Txn, at junctionState) error { return tx.attach(at, &m, t.root) })
 }
 
 // prepareRoot creates the root if need be, unseals it, and makes it like m.
-func (tx txn) prepareRoot(m *model) error {
+func (tx Txn) prepareRoot(m *replacedDir) error {
 	if err := tx.ensureRoot(); err != nil {
 		return err
 	}
-	root, err := tx.edit(tx.tree.root)
+	root, err := tx.Edit(tx.tree.root)
 	if err != nil {
 		return err
 	}
 	root.Parent, root.Flags = m.Parent, root.Flags&^schema.Sealed
-	// A root with names in it has lost its graft to a recovery, and must stay as private as it was.
+	// A root with names in it has lost its junction to a recovery, and must stay as private as it was.
 	if m.Ino != 0 && len(tx.Scan(schema.Names(root.Ino), 1)) == 0 {
 		root.Mode, root.Uid, root.Gid, root.Flags, root.XattrsBytes = m.Mode, m.Uid, m.Gid, m.Flags, m.XattrsBytes
 		root.ACLChanges++
@@ -163,20 +163,20 @@ func (tx txn) prepareRoot(m *model) error {
 			tx.Put(schema.XattrKey(root.Ino, schema.Name(entry.Key)), session.Entry{Value: entry.Value})
 		}
 	}
-	tx.save(&root)
+	tx.Save(&root)
 	return nil
 }
 
 // attach puts root in the place of m, provided that m is as it was.
-func (tx txn) attach(at spot, m *model, root uint64) error {
+func (tx Txn) attach(at junctionState, m *replacedDir, root uint64) error {
 	if at.child.Ino == root {
 		return nil
 	}
-	now, err := tx.model(at)
+	now, err := tx.replacedDir(at)
 	switch {
 	case err != nil:
 		return err
-	case now.inode != m.inode:
+	case now.Inode != m.Inode:
 		return errChanged
 	case m.Ino != 0:
 		err = tx.destroyDirectory(at.dir, m.Ino)
@@ -184,72 +184,72 @@ func (tx txn) attach(at spot, m *model, root uint64) error {
 	if err != nil {
 		return err
 	}
-	tx.setChild(at.key, schema.Child{Ino: root, Type: syscall.S_IFDIR})
-	return tx.countGraft(at, 1)
+	tx.SetChild(at.key, schema.Child{Ino: root, Type: syscall.S_IFDIR})
+	return tx.countJunction(at, 1)
 }
 
-// countGraft accounts for a graft coming or going. The directories above one cannot be renamed.
-func (tx txn) countGraft(at spot, delta int64) error {
+// countJunction accounts for a junction coming or going. The directories above one cannot be renamed.
+func (tx Txn) countJunction(at junctionState, delta int64) error {
 	for _, dir := range at.above[1:] {
-		n, err := tx.edit(dir.Ino)
+		n, err := tx.Edit(dir.Ino)
 		if err != nil {
 			return err
 		}
-		n.Grafts = uint32(int64(n.Grafts) + delta)
-		tx.save(&n)
+		n.Junctions = uint32(int64(n.Junctions) + delta)
+		tx.Save(&n)
 	}
-	if err := tx.addSubdirs(at.dir, delta); err != nil {
+	if err := tx.AddSubdirs(at.dir, delta); err != nil {
 		return err
 	}
-	return tx.touch(at.dir)
+	return tx.Touch(at.dir)
 }
 
-// Prune removes the name of a container's root, if path is that. The container must be empty, and stays so,
+// Detach removes the name of a container's root, if path is that. The container must be empty, and stays so,
 // unless it cannot even be opened.
-func (p *Paths) Prune(ctx context.Context, path string, container uint16) error {
-	return repeat(ctx, func() error { return p.prune(ctx, path, container) })
+func (p *Paths) Detach(ctx context.Context, path string, container uint16) error {
+	return repeat(ctx, func() error { return p.detach(ctx, path, container) })
 }
 
-func (p *Paths) prune(ctx context.Context, path string, container uint16) error {
+func (p *Paths) detach(ctx context.Context, path string, container uint16) error {
 	if container == 0 {
 		return syscall.EBUSY
 	}
-	s, err := p.site(ctx, path)
+	s, err := p.locate(ctx, path)
 	if err == nil {
 		// A write, so that the root is not sealed while its name is known to be beyond removal.
-		err = s.commit(ctx, func(tx txn, at spot) error { return tx.addSubdirs(at.dir, 0) })
+		err = s.commit(ctx, func(tx Txn, at junctionState) error { return tx.AddSubdirs(at.dir, 0) })
 	}
 	nowhere := errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ENOTDIR)
 	if err != nil && !nowhere {
 		return err
 	}
 	if t, unknown := p.tree(container); unknown == nil {
-		if err := t.commit(ctx, txn.sealRoot); err != nil {
+		if err := t.Commit(ctx, Txn.sealRoot); err != nil {
 			return err
 		}
 	}
 	if nowhere {
 		return nil
 	}
-	return s.commit(ctx, func(tx txn, at spot) error {
+	return s.commit(ctx, func(tx Txn, at junctionState) error {
 		if at.child.Ino != schema.Root(container) {
 			return nil
 		}
 		tx.Clear(span.Key(at.key))
-		return tx.countGraft(at, -1)
+		return tx.countJunction(at, -1)
 	})
 }
 
 // sealRoot keeps every mount from adding to an empty container.
-func (tx txn) sealRoot() error {
+func (tx Txn) sealRoot() error {
 	if len(tx.Scan(schema.Names(tx.tree.root), 1)) > 0 {
 		return syscall.ENOTEMPTY
 	}
 	if err := tx.ensureRoot(); err != nil {
 		return err
 	}
-	root, err := tx.edit(tx.tree.root)
+	root, err := tx.Edit(tx.tree.root)
 	root.Flags |= schema.Sealed
-	tx.save(&root)
+	tx.Save(&root)
 	return err
 }
