@@ -67,7 +67,7 @@ func (h *handler) stat(c *call, flags uint32, handle uint64) (posix.Attr, error)
 	if c.ino == h.root && c.owner.Uid == h.owner.Uid {
 		return statRoot(c)
 	}
-	if c.ino != h.root && c.ino == schema.Root(ContainerOf(c.ino)) {
+	if c.ino != h.root && schema.IsRoot(c.ino) {
 		return statJunction(c)
 	}
 	a, err := c.tree.Stat(c, c.ino)

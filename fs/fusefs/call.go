@@ -3,19 +3,17 @@ package fusefs
 import (
 	"context"
 	"fmt"
-	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"votefs/fs/posix"
+	"votefs/fs/schema"
 )
 
 const (
@@ -57,7 +55,9 @@ func (h *handler) begin(interrupt <-chan struct{}, in *fuse.InHeader) *call {
 }
 
 // leaves reports whether a name that the call has found leads into another container.
-func (c *call) leaves(ino uint64) bool { return ino != 0 && ContainerOf(ino) != ContainerOf(c.ino) }
+func (c *call) leaves(ino uint64) bool {
+	return ino != 0 && schema.Container(ino) != schema.Container(c.ino)
+}
 
 func (c *call) context() context.Context {
 	c.once.Do(func() {
@@ -83,18 +83,11 @@ func (c *call) MaySetGID(gid uint32) bool {
 	if c.owner.Gid == gid {
 		return true
 	}
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", c.pid))
+	status, err := statusOf(c.pid)
 	if err != nil {
 		return c.owner.Uid == 0
 	}
-	for line := range strings.Lines(string(status)) {
-		name, text, _ := strings.Cut(line, ":")
-		capabilities, _ := strconv.ParseUint(strings.TrimSpace(text), 16, 64)
-		if name == "Groups" && slices.Contains(strings.Fields(text), fmt.Sprint(gid)) || name == "CapEff" && capabilities&(1<<unix.CAP_FSETID) != 0 {
-			return true
-		}
-	}
-	return false
+	return slices.Contains(strings.Fields(status.field("Groups")), fmt.Sprint(gid)) || status.number("CapEff", 16)&(1<<unix.CAP_FSETID) != 0
 }
 
 // Deadline implements context.Context.
@@ -136,29 +129,4 @@ func (c *call) watch() {
 			c.cancel()
 		}
 	}
-}
-
-// harmless is the set of signals that do not end a process which has no handler for them.
-const harmless = 1<<(syscall.SIGCHLD-1) | 1<<(syscall.SIGCONT-1) | 1<<(syscall.SIGURG-1) | 1<<(syscall.SIGWINCH-1) |
-	1<<(syscall.SIGSTOP-1) | 1<<(syscall.SIGTSTP-1) | 1<<(syscall.SIGTTIN-1) | 1<<(syscall.SIGTTOU-1)
-
-// dying reports whether a thread has a fatal signal pending. The kernel marks most of those as SIGKILL, but not one
-// that dumps core, nor one that comes while another is pending.
-func dying(pid uint32) (bool, error) {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	if err != nil {
-		return false, err
-	}
-	var pending, survived uint64 = 0, harmless
-	for line := range strings.Lines(string(status)) {
-		name, text, _ := strings.Cut(line, ":")
-		signals, _ := strconv.ParseUint(strings.TrimSpace(text), 16, 64)
-		switch name {
-		case "SigPnd", "ShdPnd":
-			pending |= signals
-		case "SigBlk", "SigIgn", "SigCgt":
-			survived |= signals
-		}
-	}
-	return pending&^survived != 0, nil
 }

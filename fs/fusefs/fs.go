@@ -14,6 +14,7 @@ import (
 	"votefs/fs/kernelcache"
 	"votefs/fs/posix"
 	"votefs/fs/schema"
+	"votefs/fs/vfs"
 	"votefs/replica/session"
 )
 
@@ -24,7 +25,7 @@ type handler struct {
 	options  Options
 	owner    posix.Owner
 	root     uint64 // the inode that is mounted
-	router   *Router
+	router   *vfs.Router
 	pump     *pump.Pump
 	features kernelcache.Features
 	ctx      context.Context // ends when calls should stop waiting, because the mount is going
@@ -119,7 +120,7 @@ func (c *call) status(err error) fuse.Status {
 	return fuse.Status(errno)
 }
 
-// handles numbers open files or directories for the kernel.
+// handles numbers open files or directories for the kernel. mu guards it all, and nothing is called under it.
 type handles[T any] struct {
 	mu   sync.Mutex
 	last uint64

@@ -31,6 +31,7 @@ type listing struct {
 	users int // listings.mu guards it
 	size  int // likewise: how many names it had when it was last closed
 
+	// mu guards the rest. It is held while resume lists the directory, so no transaction or recall may take it.
 	mu      sync.Mutex
 	first   uint64   // how many names had an offset before names[0]
 	names   []string // in the order of their offsets
@@ -100,7 +101,7 @@ func (l *listing) list(ctx context.Context, t *posix.Tree, offset uint64, limit 
 	return nil
 }
 
-// listings are a mount's listings, by directory.
+// listings are a mount's listings, by directory. mu guards it all, and nothing is called under it.
 type listings struct {
 	mu        sync.Mutex
 	byInode   map[uint64]*listing
@@ -137,9 +138,9 @@ func (ls *listings) close(l *listing) {
 		return
 	}
 	ls.kept, ls.keptNames = append(ls.kept, l), ls.keptNames+l.size
-	for ; ls.keptNames > maxKeptNames; ls.kept = ls.kept[1:] {
+	for ls.keptNames > maxKeptNames {
 		delete(ls.byInode, ls.kept[0].ino)
 		ls.keptNames -= ls.kept[0].size
-		ls.kept[0] = nil
+		ls.kept = slices.Delete(ls.kept, 0, 1)
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"os"
 	"strings"
 
-	"votefs/fs/posix"
 	"votefs/fs/schema"
 )
 
@@ -57,25 +56,4 @@ func (h *handler) pathOf(ino uint64) (path string) {
 		path, ino = "/"+schema.Name(key)+path, schema.Inode(key)
 	}
 	return ""
-}
-
-// NameOf returns the key of the name under which the kernel was last shown an inode, or "".
-func (f *Router) NameOf(ino uint64) string {
-	f.mu.Lock()
-	at := f.junctions[ContainerOf(ino)]
-	f.mu.Unlock()
-	if ino == schema.Root(ContainerOf(ino)) && at != (Junction{}) {
-		return schema.NameKey(at.Dir, at.Name)
-	}
-	key, _ := f.Tree(ino).Kernel().LastName(ino)
-	return key
-}
-
-func (f *Router) Trees() (trees []*posix.Tree) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for _, t := range f.live {
-		trees = append(trees, t)
-	}
-	return trees
 }

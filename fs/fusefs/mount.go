@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
 	"sync"
 	"time"
 
@@ -16,6 +15,7 @@ import (
 	"votefs/fs/kernelcache"
 	"votefs/fs/posix"
 	"votefs/fs/schema"
+	"votefs/fs/vfs"
 )
 
 const (
@@ -44,7 +44,7 @@ type Options struct {
 	// Path returns what logs call a container. It may be nil.
 	Path func(container uint16) string
 	// Observe may be nil.
-	Observe Observer
+	Observe pump.Observer
 }
 
 // Mounted is a live mount.
@@ -61,7 +61,7 @@ type Mounted struct {
 
 // Mount mounts the filesystem at dir, which it creates or clears of a dead mount if need be. It does not wait for a
 // quorum. open is called for each container on its first use.
-func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
+func Mount(dir string, open posix.Sessions, o Options) (*Mounted, error) {
 	if o.Log == nil {
 		o.Log = slog.Default()
 	}
@@ -79,10 +79,10 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 	h := &handler{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
 		options:       o,
-		owner:         ProcessOwner(),
+		owner:         posix.ProcessOwner(),
 		root:          schema.Root(o.Container),
 	}
-	h.router = NewRouter(open, h, posix.Options{
+	h.router = vfs.NewRouter(open, h, posix.Options{
 		Node: o.Node, Owner: h.owner, Log: o.Log, ReadOnly: o.ReadOnly, Stale: o.Stale,
 		Processes: &processes{device: dev.Minor()}, Holders: &posix.Holders{},
 	}, o.Path)
@@ -92,7 +92,7 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 		dev.Abort()
 		return nil, err
 	}
-	h.pump, err = pump.New(dev.FD, h.served(), &fuse.MountOptions{
+	h.pump, err = pump.New(dev.FD, h, o.Observe, &fuse.MountOptions{
 		MaxWrite:             posix.MaxWriteBytes,
 		MaxBackground:        maxBackground,
 		EnableLocks:          !o.Stale, // a lock is a write, so there the kernel keeps them to itself
@@ -110,7 +110,7 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 	if h.features = kernelcache.FeaturesOf(h.pump.Minor()); h.features.Untested != "" {
 		o.Log.Warn(h.features.Untested)
 	}
-	if _, err := h.router.Open(context.Background(), o.Container, Junction{}); err != nil {
+	if _, err := h.router.Open(context.Background(), o.Container, vfs.Junction{}); err != nil {
 		h.pump.Close()
 		return giveUp(err)
 	}
@@ -125,10 +125,6 @@ func Mount(dir string, open Sessions, o Options) (*Mounted, error) {
 	m.stopClosing, m.closeTrees = stopClosing, sync.OnceValue(func() error { return h.router.Close(closing) })
 	go m.serve()
 	return m, nil
-}
-
-func ProcessOwner() posix.Owner {
-	return posix.Owner{Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())}
 }
 
 func (m *Mounted) serve() {

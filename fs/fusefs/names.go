@@ -6,6 +6,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"votefs/fs/posix"
+	"votefs/fs/schema"
+	"votefs/fs/vfs"
 )
 
 func spec(in *fuse.InHeader, mode, umask uint32) posix.Spec {
@@ -44,7 +46,7 @@ func (h *handler) lookupDots(c *call, name string) (e posix.NameEntry, err error
 			return e, err
 		}
 	}
-	t, err := h.router.Open(c, ContainerOf(ino), Junction{})
+	t, err := h.router.Open(c, schema.Container(ino), vfs.Junction{})
 	if err != nil && c.Err() == nil {
 		err = syscall.ESTALE
 	}

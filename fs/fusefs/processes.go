@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -26,28 +27,51 @@ var shells = []string{"sh", "bash", "dash", "ash", "ksh", "mksh", "zsh", "fish",
 type processes struct {
 	device uint32 // the mount's minor number
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards the rest, and is not held while /proc is read
 	creators map[uint32][2]uint32
 	forgotAt time.Time
 }
 
+// procStatus is the text of a thread's status file.
+type procStatus string
+
+func statusOf(thread uint32) (procStatus, error) {
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", thread))
+	return procStatus(text), err
+}
+
+func (s procStatus) field(name string) string {
+	_, rest, _ := strings.Cut(string(s), "\n"+name+":")
+	value, _, _ := strings.Cut(rest, "\n")
+	return strings.TrimSpace(value)
+}
+
+// number returns 0 for a field that is missing.
+func (s procStatus) number(name string, base int) uint64 {
+	n, _ := strconv.ParseUint(s.field(name), base, 64)
+	return n
+}
+
 // parentage returns a thread's process and that process's parent.
 func parentage(thread uint32) (process, parent uint32, alive bool) {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", thread))
+	status, err := statusOf(thread)
 	if err != nil {
 		return thread, 0, false
 	}
-	for line := range strings.Lines(string(status)) {
-		name, text, _ := strings.Cut(line, ":")
-		number, _ := strconv.ParseUint(strings.TrimSpace(text), 10, 32)
-		switch name {
-		case "Tgid":
-			process = uint32(number)
-		case "PPid":
-			return process, uint32(number), true
-		}
-	}
-	return thread, 0, false
+	return uint32(status.number("Tgid", 10)), uint32(status.number("PPid", 10)), true
+}
+
+// harmless is the set of signals that do not end a process which has no handler for them.
+const harmless = 1<<(syscall.SIGCHLD-1) | 1<<(syscall.SIGCONT-1) | 1<<(syscall.SIGURG-1) | 1<<(syscall.SIGWINCH-1) |
+	1<<(syscall.SIGSTOP-1) | 1<<(syscall.SIGTSTP-1) | 1<<(syscall.SIGTTIN-1) | 1<<(syscall.SIGTTOU-1)
+
+// dying reports whether a thread has a fatal signal pending. The kernel marks most of those as SIGKILL, but not one
+// that dumps core, nor one that comes while another is pending.
+func dying(thread uint32) (bool, error) {
+	status, err := statusOf(thread)
+	pending := status.number("SigPnd", 16) | status.number("ShdPnd", 16)
+	survived := harmless | status.number("SigBlk", 16) | status.number("SigIgn", 16) | status.number("SigCgt", 16)
+	return pending&^survived != 0, err
 }
 
 // Lineage implements posix.Processes.

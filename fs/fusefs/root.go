@@ -6,6 +6,7 @@ import (
 
 	"votefs/fs/posix"
 	"votefs/fs/schema"
+	"votefs/fs/vfs"
 )
 
 // rootWait is how long a stat of the root waits for the cluster before a stand-in is considered.
@@ -31,7 +32,7 @@ func statRoot(c *call) (posix.Attr, error) {
 
 // noteListed remembers who has been given the name of another container's root.
 func (h *handler) noteListed(c *call, ino uint64) {
-	if c.leaves(ino) && ino == schema.Root(ContainerOf(ino)) {
+	if c.leaves(ino) && schema.IsRoot(ino) {
 		process, _, _ := parentage(c.pid)
 		h.listers.add(process, listerTime)
 	}
@@ -55,7 +56,7 @@ func statJunction(c *call) (posix.Attr, error) {
 // enter returns the attributes for the lookup of a name that stands for another container's root. The kernel has the
 // name's directory locked meanwhile, so this must not wait for that container.
 func (h *handler) enter(c *call, name string, root uint64) (posix.Attr, error) {
-	t, err := h.router.Open(c, ContainerOf(root), Junction{c.ino, name})
+	t, err := h.router.Open(c, schema.Container(root), vfs.Junction{Dir: c.ino, Name: name})
 	if err != nil {
 		return posix.Attr{}, err
 	}

@@ -66,6 +66,8 @@ type generation struct {
 type Tracker struct {
 	notifier Notifier
 
+	// mu guards the rest, and each inodeState. It is taken inside transactions, and a notification can wait for one,
+	// so the notifier is never called under it.
 	mu          sync.Mutex
 	generations [2]*generation // the current one first
 	inodes      map[uint64]*inodeState

@@ -19,6 +19,7 @@ type Spec struct {
 	Target      string
 }
 
+// NewInode returns an inode with one link, not saved yet.
 func (tx Txn) NewInode(ino uint64, mode uint32, owner Owner) Inode {
 	n := Inode{Ino: ino, Prefix: schema.Prefix{Mode: mode, Uid: owner.Uid, Gid: owner.Gid, Links: 1, Atime: tx.now}}
 	n.Born = time.Unix(tx.now.Sec, int64(tx.now.Nsec)).UnixNano()
@@ -71,7 +72,7 @@ func (tx Txn) make(key string, ino uint64, spec Spec, by creator) (Inode, error)
 		return n, err
 	}
 	tx.Save(&n)
-	tx.SetChild(key, schema.Child{Ino: ino, Type: n.Mode & syscall.S_IFMT})
+	tx.SetChild(key, n.AsChild())
 	tx.Note(change{op: "create", ino: ino, from: key, creator: by})
 	return n, tx.Touch(dir.Ino)
 }
@@ -176,7 +177,7 @@ func (t *Tree) Tmpfile(ctx context.Context, dir uint64, spec Spec) (a Attr, f *F
 
 // Link gives an inode one more name.
 func (t *Tree) Link(ctx context.Context, ino, dir uint64, name string) (e NameEntry, err error) {
-	if t.isForeign(ino) {
+	if t.IsForeign(ino) {
 		return e, syscall.EXDEV
 	}
 	if err := t.checkRoom(0); err != nil {
@@ -207,7 +208,7 @@ func (t *Tree) Link(ctx context.Context, ino, dir uint64, name string) (e NameEn
 		n.Links++
 		n.Ctime = tx.now
 		tx.Save(&n)
-		tx.SetChild(key, schema.Child{Ino: ino, Type: n.Mode & syscall.S_IFMT})
+		tx.SetChild(key, n.AsChild())
 		tx.Note(change{op: "link", ino: ino, from: key, creator: by})
 		if err := tx.Touch(dir); err != nil {
 			return err

@@ -76,7 +76,7 @@ func (f *File) StopWaiting(r *LockRequest) {
 	if withdraw(ctx) != nil {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		t.spawn(func() { t.retry("withdraw a wait for a lock", func() error { return withdraw(t.ctx) }) })
+		t.spawnLocked(func() { t.retry("withdraw a wait for a lock", func() error { return withdraw(t.ctx) }) })
 	}
 }
 

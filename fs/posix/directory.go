@@ -17,7 +17,6 @@ const (
 	sharedFor    = 2 * time.Second
 	maxLateTimes = 1024
 	maxSharing   = 4096
-	slots        = 256
 )
 
 // sharing is what this mount has noticed of a directory. The stored times cannot say how long ago another mount
@@ -125,7 +124,7 @@ func (tx Txn) describeDirectory(a *Attr) error {
 		a.Ctime = times.Ctime
 	}
 	links := int64(2)
-	for _, entry := range tx.Scan(schema.Subdirs(a.Ino), slots) {
+	for _, entry := range tx.Scan(schema.Subdirs(a.Ino), schema.Slots) {
 		count, err := schema.DecodeCount(entry.Value)
 		if err != nil {
 			return damaged(entry.Key, err)

@@ -21,7 +21,8 @@ const verifiedFor = 500 * time.Millisecond
 type Holders struct {
 	lost lostLocks
 
-	mu     sync.Mutex    // may be taken under any other
+	// mu guards the maps. It may be taken under any other mutex, so nothing is called under it.
+	mu     sync.Mutex
 	locked map[*Tree]int // how many of each tree's files have locks held
 	// guarded has when each tree last made a change under another's locks.
 	guarded map[*Tree]time.Time

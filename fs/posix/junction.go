@@ -55,7 +55,7 @@ func (s junctionPath) commit(ctx context.Context, fn func(Txn, junctionState) er
 			return err
 		}
 		at := junctionState{above: above, dir: above[len(above)-1].Ino}
-		if s.tree.isForeign(at.dir) {
+		if s.tree.IsForeign(at.dir) {
 			return errChanged
 		}
 		if _, err := tx.directory(at.dir); err != nil {
@@ -71,6 +71,7 @@ func (s junctionPath) commit(ctx context.Context, fn func(Txn, junctionState) er
 	})
 }
 
+// Commit runs a transaction, and waits for it to commit.
 func (t *Tree) Commit(ctx context.Context, fn func(Txn) error) error {
 	if err := t.run(ctx, fn); err != nil {
 		return err
@@ -78,8 +79,8 @@ func (t *Tree) Commit(ctx context.Context, fn func(Txn) error) error {
 	return t.sync(ctx)
 }
 
-// repeat does a job again for as long as others get in its way.
-func repeat(ctx context.Context, job func() error) error {
+// Repeat does a job again for as long as others get in its way.
+func Repeat(ctx context.Context, job func() error) error {
 	for {
 		if err := job(); ctx.Err() != nil || !errors.Is(err, errChanged) && !errors.Is(err, session.ErrDiverted) {
 			return err
@@ -99,7 +100,7 @@ func (tx Txn) replacedDir(at junctionState) (m replacedDir, err error) {
 		return replacedDir{Inode: Inode{Prefix: schema.Prefix{Parent: at.dir}}}, nil
 	case !at.child.IsDir():
 		return m, syscall.ENOTDIR
-	case tx.tree.isForeign(at.child.Ino):
+	case tx.tree.IsForeign(at.child.Ino):
 		return m, syscall.EEXIST
 	case len(tx.Scan(schema.Names(at.child.Ino), 1)) > 0:
 		return m, syscall.ENOTEMPTY
@@ -111,7 +112,7 @@ func (tx Txn) replacedDir(at junctionState) (m replacedDir, err error) {
 
 // Attach makes path the root of a container. It must be missing, an empty directory, or that root already.
 func (p *Paths) Attach(ctx context.Context, path string, container uint16) error {
-	return repeat(ctx, func() error { return p.attach(ctx, path, container) })
+	return Repeat(ctx, func() error { return p.attach(ctx, path, container) })
 }
 
 func (p *Paths) attach(ctx context.Context, path string, container uint16) error {
@@ -207,7 +208,7 @@ func (tx Txn) countJunction(at junctionState, delta int64) error {
 // Detach removes the name of a container's root, if path is that. The container must be empty, and stays so,
 // unless it cannot even be opened.
 func (p *Paths) Detach(ctx context.Context, path string, container uint16) error {
-	return repeat(ctx, func() error { return p.detach(ctx, path, container) })
+	return Repeat(ctx, func() error { return p.detach(ctx, path, container) })
 }
 
 func (p *Paths) detach(ctx context.Context, path string, container uint16) error {

@@ -34,7 +34,7 @@ func (tx Txn) storeLate(dir uint64) {
 			linger = tx.Linger(key, false, func() { go t.storeAtOnce(dir, linger) })
 		}
 		t.lateTimes[dir] = lateTime{tx.now, linger}
-		signal(t.timesDue)
+		t.timesDue.Notify()
 	})
 }
 
@@ -131,14 +131,7 @@ func (t *Tree) flushAllTimes(ctx context.Context) error {
 }
 
 func (t *Tree) storeLateTimes() {
-	for {
-		select {
-		case <-t.timesDue:
-		case <-t.ctx.Done():
-			return
-		}
-		if !t.pause(timesDelay) || !t.retry("store a directory's times", func() error { return t.flushAllTimes(t.ctx) }) {
-			return
-		}
+	for t.timesDue.Wait(t.ctx) && t.pause(timesDelay) {
+		t.retry("store a directory's times", func() error { return t.flushAllTimes(t.ctx) })
 	}
 }

@@ -98,7 +98,7 @@ func (f *File) tryUntilDecided(ctx context.Context, r *LockRequest, try lockAtte
 	t := f.tree
 	for {
 		t.mu.Lock()
-		r.Changed = t.lockerOf(f.opened).changed
+		r.Changed = t.lockerOfLocked(f.opened).changed
 		t.mu.Unlock()
 		first := r.began.IsZero()
 		if first {
@@ -217,7 +217,7 @@ func (f *File) grant(r *LockRequest, p lockPlan) bool {
 		return false
 	}
 	l.granted, l.used = true, true
-	t.setHeld(l, l.held.Set(r.Lock))
+	t.setHeldLocked(l, l.held.Set(r.Lock))
 	return true
 }
 

@@ -8,6 +8,7 @@ import (
 	"votefs/fs/schema"
 	"votefs/replica/session"
 	"votefs/store/base/span"
+	"votefs/store/base/wake"
 )
 
 // reservationIdle is how long a reservation outlasts its use.
@@ -20,7 +21,7 @@ const reservationIdle = 500 * time.Millisecond
 // lock. A reservation costs one in all, and is exchanged for the list when another mount asks.
 type locker struct {
 	busy     chan struct{} // full while a call works on the locks
-	recalled chan struct{} // another mount has asked for the table
+	recalled wake.Notifier // another mount has asked for the table
 
 	// Whoever has filled busy owns these.
 	reserved   bool // a reservation has committed, and has not been withdrawn
@@ -35,10 +36,9 @@ type locker struct {
 	changed    chan struct{} // closed and replaced when a lock may have become free
 }
 
-// lockerOf needs t.mu.
-func (t *Tree) lockerOf(o *opened) *locker {
+func (t *Tree) lockerOfLocked(o *opened) *locker {
 	if o.locker == nil {
-		o.locker = &locker{busy: make(chan struct{}, 1), recalled: make(chan struct{}, 1), changed: make(chan struct{})}
+		o.locker = &locker{busy: make(chan struct{}, 1), recalled: wake.NewNotifier(), changed: make(chan struct{})}
 		t.lockers.Set(o.ino, o.locker)
 	}
 	return o.locker
@@ -60,14 +60,12 @@ func (l *locker) enter(ctx context.Context) error {
 
 func (l *locker) leave() { <-l.busy }
 
-// wake needs Tree.mu.
-func (l *locker) wake() {
+func (l *locker) wakeLocked() {
 	close(l.changed)
 	l.changed = make(chan struct{})
 }
 
-// setHeld needs t.mu.
-func (t *Tree) setHeld(l *locker, held schema.Locks) {
+func (t *Tree) setHeldLocked(l *locker, held schema.Locks) {
 	if delta := min(len(held), 1) - min(len(l.held), 1); delta != 0 {
 		t.options.Holders.count(t, delta)
 	}
@@ -75,7 +73,7 @@ func (t *Tree) setHeld(l *locker, held schema.Locks) {
 		l.dependency = t.options.Holders.dependencyOf(t)
 	}
 	l.held = held
-	l.wake()
+	l.wakeLocked()
 }
 
 // loseLocks takes every advisory lock from its holder, to whom the loss is then like a crash: the file's handles
@@ -91,8 +89,8 @@ func (t *Tree) loseLocks() {
 		if len(l.held) > 0 {
 			t.opened[ino].generation++
 			t.options.Holders.lost.addLocks(ino, l.held, t.options.Processes)
-			t.setHeld(l, nil)
-			t.spawn(func() { t.republish(ino) })
+			t.setHeldLocked(l, nil)
+			t.spawnLocked(func() { t.republish(ino) })
 			t.options.Log.Warn("an advisory lock was lost while this node was cut off; its holder gets EIO until it lets go", "inode", ino)
 		}
 		return true
@@ -106,8 +104,8 @@ func (t *Tree) recallLocks(r span.Range) {
 	t.lockers.Ascend(schema.Inode(r.Lo), func(ino uint64, l *locker) bool {
 		if r.Has(schema.LocksKey(ino)) {
 			l.sharedAt = time.Now()
-			l.wake()
-			signal(l.recalled)
+			l.wakeLocked()
+			l.recalled.Notify()
 		}
 		return ino < last
 	})
@@ -170,12 +168,12 @@ func (t *Tree) startPublisher(o *opened) {
 	l.publishing = true
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.use(o.ino)
-	t.spawn(func() {
+	t.useLocked(o.ino)
+	t.spawnLocked(func() {
 		t.retry("store advisory locks", func() error { return t.publishWhenDue(o) })
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		t.unuse(o)
+		t.unuseLocked(o)
 	})
 }
 
@@ -209,9 +207,9 @@ func (t *Tree) publishWhenDue(o *opened) error {
 func (t *Tree) republish(ino uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	o := t.use(ino)
-	l := t.lockerOf(o)
-	t.spawn(func() {
+	o := t.useLocked(ino)
+	l := t.lockerOfLocked(o)
+	t.spawnLocked(func() {
 		t.retry("store advisory locks", func() error {
 			if err := l.enter(t.ctx); err != nil {
 				return err
@@ -221,7 +219,7 @@ func (t *Tree) republish(ino uint64) {
 		})
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		t.unuse(o)
+		t.unuseLocked(o)
 	})
 }
 

@@ -84,7 +84,7 @@ func (t *Tree) lookup(ctx context.Context, dir uint64, name string, refuseMoved 
 		if child.Ino == 0 {
 			return tx.showName(key, nil, kernelcache.Lookup, &e)
 		}
-		if t.isForeign(child.Ino) {
+		if t.IsForeign(child.Ino) {
 			e = NameEntry{Attr: Attr{Ino: child.Ino, Prefix: schema.Prefix{Mode: child.Type}}}
 			tx.Then(func(lease time.Duration) { e.NameUntil = t.kernel.Name(key, child.Ino, lease) })
 			return nil

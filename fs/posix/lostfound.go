@@ -30,9 +30,8 @@ func (t *Tree) saveDiversion(ctx context.Context, w *diversion) (string, error) 
 	if err := t.checkRoom(bytes); err != nil {
 		return "", err
 	}
-	// Its contents have left the directories that protected them, so it is private.
-	private := Spec{Owner: t.options.Owner, Mode: syscall.S_IFDIR | 0o700}
-	top, topName, err := t.openLostFound(ctx, private)
+	private := t.privateDir()
+	top, topName, err := t.openLostFound(ctx)
 	if err != nil {
 		return "", err
 	}
@@ -60,13 +59,23 @@ func (t *Tree) saveDiversion(ctx context.Context, w *diversion) (string, error) 
 	return "/" + topName + "/" + name, nil
 }
 
+// privateDir describes lost+found and the directories in it, whose contents have left those that protected them.
+func (t *Tree) privateDir() Spec { return Spec{Owner: t.options.Owner, Mode: syscall.S_IFDIR | 0o700} }
+
+// LostFound finds or makes lost+found in a tree of NewUnmounted, which has reserved no inode numbers so far.
+func (t *Tree) LostFound(ctx context.Context) (ino uint64, err error) {
+	t.background.Go(t.reserveNumbers)
+	ino, _, err = t.openLostFound(ctx)
+	return ino, err
+}
+
 // openLostFound finds or makes lost+found, under another name if something else has that one.
-func (t *Tree) openLostFound(ctx context.Context, spec Spec) (ino uint64, name string, err error) {
+func (t *Tree) openLostFound(ctx context.Context) (ino uint64, name string, err error) {
 	for i := 0; ; i++ {
 		if name = lostFound; i > 0 {
 			name = fmt.Sprint(lostFound, ".", i)
 		}
-		if ino, err = t.makeUnasked(ctx, t.root, name, spec); !errors.Is(err, syscall.EEXIST) {
+		if ino, err = t.makeUnasked(ctx, t.root, name, t.privateDir()); !errors.Is(err, syscall.EEXIST) {
 			return ino, name, err
 		}
 		var child schema.Child
@@ -74,7 +83,7 @@ func (t *Tree) openLostFound(ctx context.Context, spec Spec) (ino uint64, name s
 			child, err = tx.Child(schema.NameKey(t.root, name))
 			return err
 		})
-		if err != nil || child.IsDir() && !t.isForeign(child.Ino) {
+		if err != nil || child.IsDir() && !t.IsForeign(child.Ino) {
 			return child.Ino, name, err
 		}
 	}

@@ -53,7 +53,7 @@ func (t *Tree) creatorOf(ctx context.Context) (m creator) {
 	return m
 }
 
-// A lostLock keeps the processes that have lost a lock, and their descendants, from changing anything until
+// A lostLock blocks the processes that have lost it, and their descendants: they can change nothing until
 // they let go of it. They believe that they still have it, and another mount may.
 type lostLock struct {
 	holders func() []uint32 // may be slow the first time
@@ -68,7 +68,8 @@ type lostLock struct {
 	refusedAt time.Time
 }
 
-// lostLocks is safe for concurrent use. Its mutex may be taken under any other.
+// lostLocks is the locks that a mount has lost. mu guards all of it and of each lostLock, and may be taken under any
+// other mutex, so Processes is never called under it.
 type lostLocks struct {
 	mu    sync.Mutex
 	all   []*lostLock

@@ -42,8 +42,7 @@ type OpenFlags struct {
 	DropSetID           bool // if it is truncated
 }
 
-// use needs t.mu.
-func (t *Tree) use(ino uint64) *opened {
+func (t *Tree) useLocked(ino uint64) *opened {
 	o := t.opened[ino]
 	if o == nil {
 		o = &opened{ino: ino}
@@ -53,11 +52,10 @@ func (t *Tree) use(ino uint64) *opened {
 	return o
 }
 
-// unuse needs t.mu.
-func (t *Tree) unuse(o *opened) {
+func (t *Tree) unuseLocked(o *opened) {
 	if o.users--; o.users == 0 {
 		if o.locker != nil {
-			t.setHeld(o.locker, nil)
+			t.setHeldLocked(o.locker, nil)
 		}
 		delete(t.opened, o.ino)
 		t.lockers.Delete(o.ino)
@@ -72,7 +70,7 @@ func (tx Txn) open(n *Inode, f *File) {
 		f.KeepPages = t.kernel.Open(ino, version)
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		f.opened = t.use(ino)
+		f.opened = t.useLocked(ino)
 		f.opened.holds++
 		f.generation = f.opened.generation
 	})
@@ -116,7 +114,7 @@ func (tx Txn) truncateOnOpen(ino uint64, how OpenFlags) (Inode, error) {
 func (t *Tree) Handle(ino uint64) *File {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	o := t.use(ino)
+	o := t.useLocked(ino)
 	return &File{tree: t, opened: o, generation: o.generation, bare: true}
 }
 
@@ -192,7 +190,7 @@ func (f *File) Close() {
 	if o.holds > 0 {
 		unfinished = nil
 	}
-	t.unuse(o)
+	t.unuseLocked(o)
 	t.mu.Unlock()
 	if unfinished != nil {
 		t.endAppend(o, unfinished)

@@ -3,12 +3,10 @@ package posix
 import (
 	"context"
 	"errors"
-	"log/slog"
 	"path"
 	"strings"
 	"syscall"
 
-	"votefs/fs/kernelcache"
 	"votefs/fs/schema"
 )
 
@@ -35,15 +33,10 @@ func (p *Paths) tree(container uint16) (*Tree, error) {
 	if t := p.trees[container]; t != nil {
 		return t, nil
 	}
-	// No kernel is shown anything, so none is ever notified.
-	t, err := newIdle(p.open, Options{
-		Container: container, Owner: p.owner, Kernel: kernelcache.NewTracker(nil), Log: slog.New(slog.DiscardHandler),
-	})
+	t, err := NewUnmounted(p.open, "", container, p.owner)
 	if err != nil {
 		return nil, err
 	}
-	// These transactions see to a missing root themselves.
-	t.isRooted.Store(true)
 	p.trees[container] = t
 	return t, nil
 }
@@ -56,7 +49,7 @@ func split(name string) []string {
 // the root first.
 func (tx Txn) descend(names []string) (way []schema.Child, err error) {
 	at := schema.Child{Ino: tx.tree.root, Type: syscall.S_IFDIR}
-	for way = append(way, at); len(names) > 0 && !tx.tree.isForeign(at.Ino); way, names = append(way, at), names[1:] {
+	for way = append(way, at); len(names) > 0 && !tx.tree.IsForeign(at.Ino); way, names = append(way, at), names[1:] {
 		if !at.IsDir() {
 			return nil, syscall.ENOTDIR
 		}
@@ -90,7 +83,7 @@ func (p *Paths) walk(ctx context.Context, names []string) (ino uint64, inside []
 		if err != nil {
 			return 0, nil, err
 		}
-		if ino = way[len(way)-1].Ino; !t.isForeign(ino) {
+		if ino = way[len(way)-1].Ino; !t.IsForeign(ino) {
 			break
 		}
 		names = names[len(way)-1:]

@@ -66,7 +66,7 @@ func (tx Txn) dropLink(dir uint64, child schema.Child, isDir bool) error {
 }
 
 func (tx Txn) destroyDirectory(parent, dir uint64) error {
-	if tx.tree.isForeign(dir) {
+	if tx.tree.IsForeign(dir) {
 		return syscall.EBUSY
 	}
 	// Looking first spares other mounts the loss of all their locks in a directory that stays.

@@ -17,7 +17,7 @@ func (t *Tree) Rename(ctx context.Context, fromDir uint64, fromName string, toDi
 	if flags&^(unix.RENAME_NOREPLACE|unix.RENAME_WHITEOUT) != 0 && flags != unix.RENAME_EXCHANGE {
 		return syscall.EINVAL
 	}
-	if t.isForeign(toDir) {
+	if t.IsForeign(toDir) {
 		return syscall.EXDEV
 	}
 	from, err := nameKey(fromDir, fromName)
@@ -46,7 +46,7 @@ func (t *Tree) Rename(ctx context.Context, fromDir uint64, fromName string, toDi
 		}
 		if _, stays := tx.Get(from); err == nil && !stays {
 			tx.Save(&whiteout)
-			tx.SetChild(from, whiteout.child())
+			tx.SetChild(from, whiteout.AsChild())
 		}
 		return err
 	})
@@ -117,7 +117,7 @@ func (tx Txn) renamed(from, to string, moved, target schema.Child, exchange bool
 
 // move updates child for a new name in toDir.
 func (tx Txn) move(child schema.Child, fromDir, toDir uint64) error {
-	if tx.tree.isForeign(child.Ino) {
+	if tx.tree.IsForeign(child.Ino) {
 		return syscall.EBUSY
 	}
 	n, err := tx.Edit(child.Ino)

@@ -17,8 +17,8 @@ const (
 	rootPoll = 200 * time.Millisecond
 )
 
-// isForeign reports whether an inode is in another container.
-func (t *Tree) isForeign(ino uint64) bool { return schema.Container(ino) != t.options.Container }
+// IsForeign reports whether an inode is in another container.
+func (t *Tree) IsForeign(ino uint64) bool { return schema.Container(ino) != t.options.Container }
 
 // findRoot lets calls begin once the root directory exists. It writes only if there is none.
 func (t *Tree) findRoot() {

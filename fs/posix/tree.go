@@ -8,6 +8,7 @@ import (
 	"hash/crc32"
 	"log/slog"
 	"math/rand/v2"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,6 +20,7 @@ import (
 	"votefs/replica/session"
 	"votefs/replica/wire"
 	"votefs/store/base/span"
+	"votefs/store/base/wake"
 )
 
 // TakeoverWait is a wait that outlasts a takeover, and the start of read-only service.
@@ -27,7 +29,11 @@ const TakeoverWait = 2*wire.LeaseTime + time.Second
 // Owner is a user and a group.
 type Owner struct{ Uid, Gid uint32 }
 
-// Sessions opens a session with a container. It fails if this node knows of none by that number.
+// ProcessOwner returns the user and group that this process runs as.
+func ProcessOwner() Owner { return Owner{uint32(os.Geteuid()), uint32(os.Getegid())} }
+
+// Sessions opens a session with a container, of which the root container is number 0. It fails if this node knows of
+// none by that number.
 type Sessions func(container uint16, o session.Options) (*session.Session, error)
 
 // Options configure a Tree.
@@ -59,9 +65,10 @@ type Tree struct {
 	madeLocks  atomic.Pointer[[]lockFile] // replaced under mu
 	isRooted   atomic.Bool
 	numbers    chan numbers // the next range of inode numbers
-	timesDue   chan struct{}
+	timesDue   wake.Notifier
 
-	// mu may be taken inside a transaction, so nothing that holds it may call the session.
+	// mu guards the fields below, and those of each opened and locker that say so. It may be taken inside a transaction,
+	// so nothing that holds it may call the session. Holders' mutexes may be taken under it.
 	mu        sync.Mutex
 	unused    numbers
 	unsaved   int // diverted changes that are not under lost+found yet
@@ -92,6 +99,18 @@ func New(open Sessions, o Options) (*Tree, error) {
 	return t, nil
 }
 
+// NewUnmounted returns a tree for work outside any mount. It shows nothing to a kernel and does no background work, and
+// its transactions must see to a missing root themselves. owner gets what it creates.
+func NewUnmounted(open Sessions, node string, container uint16, owner Owner) (*Tree, error) {
+	t, err := newIdle(open, Options{
+		Node: node, Container: container, Owner: owner, Kernel: kernelcache.NewTracker(nil), Log: slog.New(slog.DiscardHandler),
+	})
+	if err == nil {
+		t.isRooted.Store(true)
+	}
+	return t, err
+}
+
 // newIdle returns a tree that does no background work.
 func newIdle(open Sessions, o Options) (_ *Tree, err error) {
 	o.ReadOnly = o.ReadOnly || o.Stale
@@ -109,7 +128,7 @@ func newIdle(open Sessions, o Options) (_ *Tree, err error) {
 		slot:      byte(crc32.ChecksumIEEE([]byte(o.Node))),
 		rooted:    make(chan struct{}),
 		numbers:   make(chan numbers),
-		timesDue:  make(chan struct{}, 1),
+		timesDue:  wake.NewNotifier(),
 		opened:    map[uint64]*opened{},
 		lateTimes: map[uint64]lateTime{},
 		waits:     map[*LockRequest]schema.Wait{},
@@ -156,8 +175,11 @@ func (t *Tree) Sync(ctx context.Context) error {
 // Container returns the container's number.
 func (t *Tree) Container() uint16 { return t.options.Container }
 
-// Reached reports whether the cluster has answered since New.
-func (t *Tree) Reached() bool { return t.isRooted.Load() }
+// Root returns the inode of the container's root directory.
+func (t *Tree) Root() uint64 { return t.root }
+
+// Session returns the session that the tree's transactions run in.
+func (t *Tree) Session() *session.Session { return t.session }
 
 // Kernel returns the record of what the kernel has cached from this container.
 func (t *Tree) Kernel() *kernelcache.Tracker { return t.kernel }
@@ -180,14 +202,7 @@ func (t *Tree) recall(r span.Range) {
 }
 
 // pause waits for d, and reports false if the tree was closed first.
-func (t *Tree) pause(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-t.ctx.Done():
-		return false
-	}
-}
+func (t *Tree) pause(d time.Duration) bool { return wake.Sleep(t.ctx, d) }
 
 // retry repeats background work until it succeeds, and reports false if the tree was closed first.
 func (t *Tree) retry(what string, work func() error) bool {
@@ -208,15 +223,8 @@ func (t *Tree) retry(what string, work func() error) bool {
 	}
 }
 
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
-// spawn starts background work, unless the tree is closed. It needs t.mu.
-func (t *Tree) spawn(work func()) {
+// spawnLocked starts background work, unless the tree is closed.
+func (t *Tree) spawnLocked(work func()) {
 	if t.ctx.Err() == nil {
 		t.background.Go(work)
 	}

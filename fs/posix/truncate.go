@@ -88,7 +88,7 @@ func (t *Tree) trim(ctx context.Context, ino uint64) (err error) {
 func (t *Tree) trimSoon(ino uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.spawn(func() {
+	t.spawnLocked(func() {
 		if err := t.trim(t.ctx, ino); err != nil {
 			t.options.Log.Debug("cannot trim a file", "inode", ino, "error", err)
 		}

@@ -29,6 +29,11 @@ type Inode struct {
 	Ino uint64
 }
 
+// AsChild returns what a name of the inode holds.
+func (n *Inode) AsChild() schema.Child {
+	return schema.Child{Ino: n.Ino, Type: n.Mode & syscall.S_IFMT}
+}
+
 // run is Session.Run, once the root directory exists.
 func (t *Tree) run(ctx context.Context, fn func(Txn) error) error {
 	if !t.isRooted.Load() {
@@ -110,6 +115,7 @@ func (tx Txn) Edit(ino uint64) (Inode, error) {
 	return n, err
 }
 
+// Save writes an inode that Edit or NewInode has returned.
 func (tx Txn) Save(n *Inode) { tx.Put(schema.PrefixKey(n.Ino), session.Entry{Value: n.Encode()}) }
 
 // directory returns a directory that names can be added to.

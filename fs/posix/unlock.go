@@ -64,7 +64,7 @@ func (f *File) editHeld(edit func(schema.Locks) schema.Locks) bool {
 	if slices.Equal(held, l.held) {
 		return false
 	}
-	f.tree.setHeld(l, held)
+	f.tree.setHeldLocked(l, held)
 	return true
 }
 

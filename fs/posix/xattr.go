@@ -14,12 +14,6 @@ import (
 	"votefs/store/base/span"
 )
 
-var xattrFlags = map[string]schema.Flags{
-	schema.AccessACL:  schema.HasAccessACL,
-	schema.DefaultACL: schema.HasDefaultACL,
-	schema.Capability: schema.HasCapability,
-}
-
 func isACL(name string) bool { return name == schema.AccessACL || name == schema.DefaultACL }
 
 func checkXattrName(name string) error {
@@ -36,8 +30,6 @@ func checkXattrName(name string) error {
 	}
 	return nil
 }
-
-func xattrBytes(name string, value []byte) uint32 { return uint32(len(name) + 1 + len(value)) }
 
 func (tx Txn) xattr(ino uint64, name string) ([]byte, error) {
 	key := schema.XattrKey(ino, name)
@@ -60,8 +52,8 @@ func (tx Txn) acl(ino uint64, name string) (schema.ACL, error) {
 // addXattr stores an attribute that n does not count yet.
 func (tx Txn) addXattr(n *Inode, name string, value []byte) {
 	tx.Put(schema.XattrKey(n.Ino, name), session.Entry{Value: schema.EncodeBytes(value)})
-	n.XattrsBytes += xattrBytes(name, value)
-	n.Flags |= xattrFlags[name]
+	n.XattrsBytes += schema.XattrBytes(name, value)
+	n.Flags |= schema.XattrFlags[name]
 	if isACL(name) {
 		n.ACLChanges++
 	}
@@ -70,11 +62,11 @@ func (tx Txn) addXattr(n *Inode, name string, value []byte) {
 func (tx Txn) setXattr(n *Inode, name string, value []byte) error {
 	old, err := tx.xattr(n.Ino, name)
 	if err == nil {
-		n.XattrsBytes -= xattrBytes(name, old)
+		n.XattrsBytes -= schema.XattrBytes(name, old)
 	} else if !errors.Is(err, syscall.ENODATA) {
 		return err
 	}
-	if n.XattrsBytes+xattrBytes(name, value) > schema.MaxXattrsBytes {
+	if n.XattrsBytes+schema.XattrBytes(name, value) > schema.MaxXattrsBytes {
 		return syscall.ENOSPC
 	}
 	tx.addXattr(n, name, value)
@@ -90,8 +82,8 @@ func (tx Txn) removeXattr(n *Inode, name string) error {
 		return err
 	}
 	tx.Clear(span.Key(schema.XattrKey(n.Ino, name)))
-	n.XattrsBytes -= xattrBytes(name, old)
-	n.Flags &^= xattrFlags[name]
+	n.XattrsBytes -= schema.XattrBytes(name, old)
+	n.Flags &^= schema.XattrFlags[name]
 	if isACL(name) {
 		n.ACLChanges++
 	}

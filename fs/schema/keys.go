@@ -198,3 +198,9 @@ func Region(want span.Range) span.Range {
 	region.Hi = max(region.Hi, want.Hi)
 	return region
 }
+
+// Slots is how many shares a directory's count of subdirectories can have.
+const Slots = 256
+
+// IsRoot reports whether an inode is the root directory of its container.
+func IsRoot(ino uint64) bool { return ino == Root(Container(ino)) }

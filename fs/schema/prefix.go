@@ -135,3 +135,9 @@ func DecodePrefix(value []byte) (Prefix, error) {
 	}
 	return p, d.finish()
 }
+
+// XattrFlags gives the flag by which a prefix says that it has one of the attributes that are asked for all the time.
+var XattrFlags = map[string]Flags{AccessACL: HasAccessACL, DefaultACL: HasDefaultACL, Capability: HasCapability}
+
+// XattrBytes is what an extended attribute adds to its inode's XattrsBytes.
+func XattrBytes(name string, value []byte) uint32 { return uint32(len(name) + 1 + len(value)) }

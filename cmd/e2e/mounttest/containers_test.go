@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"votefs/cmd/e2e/harness"
-	"votefs/fs/fusefs"
+	"votefs/fs/schema"
 )
 
 // votefs runs a command against the first node.
@@ -51,7 +51,7 @@ func TestContainers(t *testing.T) {
 		containers := map[uint16]bool{}
 		for _, p := range []pair{top, top.join("file"), box, box.join("file"), box.join("inner")} {
 			a, b := stat(t, p.a).Ino, stat(t, p.b).Ino
-			if containers[fusefs.ContainerOf(a)] = true; a != b {
+			if containers[schema.Container(a)] = true; a != b {
 				t.Errorf("%s is %#x here and %#x there", p.a, a, b)
 			}
 		}

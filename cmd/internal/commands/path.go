@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"votefs/cmd/internal/admin"
-	"votefs/fs/fusefs"
+	"votefs/fs/schema"
 )
 
 // pathArg is the command's PATH, from the filesystem's root.
@@ -44,7 +44,7 @@ func mountRoots(mounts []*mountinfo.Info, places admin.Places) map[string]string
 			// This flag takes what the kernel has cached, and so cannot hang.
 			var stat unix.Statx_t
 			if unix.Statx(unix.AT_FDCWD, m.Mountpoint, unix.AT_STATX_DONT_SYNC, unix.STATX_INO, &stat) == nil {
-				tops[m.Minor] = places.Containers[fusefs.ContainerOf(stat.Ino)]
+				tops[m.Minor] = places.Containers[schema.Container(stat.Ino)]
 			}
 		}
 	}

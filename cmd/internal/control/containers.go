@@ -11,7 +11,8 @@ import (
 
 	"votefs/cmd/internal/admin"
 	"votefs/cmd/internal/layout"
-	"votefs/fs/fusefs"
+	"votefs/fs/posix"
+	"votefs/fs/vfs"
 	"votefs/membership"
 	"votefs/replica"
 	"votefs/replica/quorum"
@@ -35,8 +36,8 @@ func (o *Operator) CreateContainer(ctx context.Context, want admin.Layout) (outc
 	if err := o.start(ctx, c, founder, want.Rules); err != nil {
 		return outcome, errUnfinished(c, err)
 	}
-	err = o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open fusefs.Sessions) error {
-		return fusefs.Attach(ctx, open, c.Path, c.Number)
+	err = o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open posix.Sessions) error {
+		return vfs.Attach(ctx, open, c.Path, c.Number)
 	})
 	if refusal := explainGraft(c.Path, err); refusal != nil {
 		return outcome, errors.Join(refusal, o.members.RemoveContainer(ctx, c.ID))
@@ -140,8 +141,8 @@ func (o *Operator) prune(ctx context.Context, c membership.Container, acceptLoss
 	if lost && !acceptLoss {
 		return errors.New("it has no write quorum, so it cannot be shown to be empty; start its nodes or, to give up all that is in it, add --accept-data-loss")
 	}
-	err := o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open fusefs.Sessions) error {
-		return fusefs.Detach(ctx, func(number uint16, options session.Options) (*session.Session, error) {
+	err := o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open posix.Sessions) error {
+		return vfs.Detach(ctx, func(number uint16, options session.Options) (*session.Session, error) {
 			if lost && number == c.Number {
 				return nil, errors.New("the container is given up") // upon which Prune does not look inside
 			}

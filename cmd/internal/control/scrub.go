@@ -10,7 +10,8 @@ import (
 	"time"
 
 	"votefs/cmd/internal/admin"
-	"votefs/fs/fusefs"
+	"votefs/fs/fsck"
+	"votefs/fs/posix"
 	"votefs/membership"
 	"votefs/replica"
 	"votefs/store/base/span"
@@ -75,7 +76,7 @@ func (s *Scrubs) Run(ctx context.Context, path string) (result admin.Scrub, err 
 		}
 		j := s.newJob(ctx, c, false)
 		j.result.Path = path
-		j.top, _ = fusefs.Concerns(p.key)
+		j.top, _ = fsck.Subject(p.key)
 		jobs = append(jobs, j)
 	}
 	for _, c := range s.operator.Containers() {
@@ -118,7 +119,7 @@ type scrubJob struct {
 	staged     uint64 // records read in this stage
 
 	copies    *replica.Scrub
-	structure *fusefs.Scrubber
+	structure *fsck.Checker
 	restored  []string // keys that mounts may have cached as they were
 }
 
@@ -128,8 +129,9 @@ func (s *Scrubs) newJob(ctx context.Context, c membership.Container, background 
 	if background {
 		name, j.pause = "background-scrub", wake.Pace(ctx, backgroundRest)
 	}
-	j.structure = fusefs.NewScrubber(s.operator.Sessions(name), fusefs.ScrubOptions{
-		Node: j.self(), Container: c.Number, Pause: j.pause, Found: j.addFault,
+	j.structure = fsck.New(s.operator.Sessions(name), fsck.Options{
+		Owner: posix.ProcessOwner(),
+		Node:  j.self(), Container: c.Number, Pause: j.pause, Found: j.addFault,
 		Safe: func() bool { return !j.copies.Doubtful },
 		Checked: func(records uint64) {
 			if j.top == 0 {

@@ -9,7 +9,7 @@ import (
 	"slices"
 
 	"votefs/cmd/internal/admin"
-	"votefs/fs/fusefs"
+	"votefs/fs/fsck"
 	"votefs/replica"
 )
 
@@ -31,11 +31,11 @@ func newFindings(path string) findings {
 }
 
 func (f *findings) addDamage(d replica.Damage) {
-	inode, name := fusefs.Concerns(d.Key)
+	inode, name := fsck.Subject(d.Key)
 	f.add(admin.Finding{Kind: d.Kind, Node: d.Node, Inode: inode, Path: name, Detail: d.Detail}, d.Mended, false)
 }
 
-func (f *findings) addFault(x fusefs.Fault) {
+func (f *findings) addFault(x fsck.Fault) {
 	f.add(admin.Finding{Kind: x.Kind, Inode: x.Ino, Path: x.Name, Detail: x.Detail}, x.Repaired, x.Lost)
 }
 
@@ -69,7 +69,7 @@ func (f *findings) addUnchecked(copies *replica.Scrub) {
 }
 
 // name gives each finding its path, where there is one to be had.
-func (f *findings) name(ctx context.Context, structure *fusefs.Scrubber, root string) {
+func (f *findings) name(ctx context.Context, structure *fsck.Checker, root string) {
 	var inodes []uint64
 	for _, finding := range f.result.Findings {
 		if finding.Inode != 0 {

@@ -7,7 +7,8 @@ import (
 	"time"
 
 	"votefs/cmd/internal/admin"
-	"votefs/fs/fusefs"
+	"votefs/fs/posix"
+	"votefs/fs/vfs"
 	"votefs/membership"
 	"votefs/replica/session"
 )
@@ -19,7 +20,7 @@ var errTreeUnavailable = errors.New("a container on the way has no quorum, and `
 
 // Sessions opens sessions called name. Each supersedes this node's last one of
 // that name in its container.
-func (o *Operator) Sessions(name string) fusefs.Sessions {
+func (o *Operator) Sessions(name string) posix.Sessions {
 	return func(number uint16, options session.Options) (*session.Session, error) {
 		c, err := o.Numbered(number)
 		if err != nil {
@@ -40,7 +41,7 @@ func (o *Operator) Numbered(number uint16) (membership.Container, error) {
 }
 
 // inTree runs a step on the directory tree, and says so if it met no quorum.
-func (o *Operator) inTree(ctx context.Context, timeout time.Duration, step func(context.Context, fusefs.Sessions) error) error {
+func (o *Operator) inTree(ctx context.Context, timeout time.Duration, step func(context.Context, posix.Sessions) error) error {
 	o.treeMu.Lock()
 	defer o.treeMu.Unlock()
 	ctx, cancel := context.WithTimeout(ctx, timeout)
@@ -60,8 +61,8 @@ type place struct {
 }
 
 func (o *Operator) resolve(ctx context.Context, timeout time.Duration, path string) (p place, err error) {
-	err = o.inTree(ctx, timeout, func(ctx context.Context, open fusefs.Sessions) (err error) {
-		p.container, p.key, p.isRoot, err = fusefs.Locate(ctx, open, path)
+	err = o.inTree(ctx, timeout, func(ctx context.Context, open posix.Sessions) (err error) {
+		p.container, p.key, p.isRoot, err = vfs.Locate(ctx, open, path)
 		return err
 	})
 	return p, err

@@ -4,7 +4,7 @@ import (
 	"fmt"
 
 	"votefs/cmd/internal/web"
-	"votefs/fs/fusefs"
+	"votefs/fs/fusefs/pump"
 )
 
 const webFile = "http.json"
@@ -13,7 +13,7 @@ const webFile = "http.json"
 type webService struct {
 	address string
 	server  *web.Server
-	observe fusefs.Observer
+	observe pump.Observer
 }
 
 // listenWeb takes the port that --http names, or else the one that the data directory remembers.

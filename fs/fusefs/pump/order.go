@@ -12,7 +12,7 @@ import (
 // appendOrder keeps the pieces of an asynchronous append in the order in which the kernel queued them. They are
 // all sent at once, and each lands at the end of the file.
 type appendOrder struct {
-	mu   sync.Mutex
+	mu   sync.Mutex               // guards last; nothing is called under it
 	last map[uint64]chan struct{} // by inode; closed when the latest piece has been answered
 }
 

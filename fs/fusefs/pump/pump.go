@@ -36,6 +36,7 @@ type Pump struct {
 	fd                int
 	server            *fuse.ProtocolServer
 	requests, buffers sync.Pool
+	observe           Observer // may be nil
 	minor             uint32
 	appends           appendOrder
 	spins             bool
@@ -50,9 +51,9 @@ type Pump struct {
 }
 
 // New takes over fd, and answers the kernel's greeting.
-func New(fd int, fs fuse.RawFileSystem, options *fuse.MountOptions) (*Pump, error) {
+func New(fd int, fs fuse.RawFileSystem, observe Observer, options *fuse.MountOptions) (*Pump, error) {
 	p := &Pump{
-		file: os.NewFile(uintptr(fd), "/dev/fuse"), fd: fd, server: fuse.NewProtocolServer(fs, options),
+		file: os.NewFile(uintptr(fd), "/dev/fuse"), fd: fd, observe: observe, server: fuse.NewProtocolServer(fs, options),
 		spins: runtime.GOMAXPROCS(0) > 1, woken: wake.NewNotifier(), ended: make(chan struct{}),
 	}
 	p.requests.New = func() any { return &request{} }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"syscall"
+	"time"
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -78,11 +79,19 @@ func (p *Pump) answer(r *request) error {
 	defer p.requests.Put(r)
 	size := r.replyBytes()
 	r.out = slices.Grow(r.out[:0], size)[:size]
+	var began time.Time
+	if p.observe != nil {
+		began = time.Now()
+	}
 	n, status := p.server.HandleRequest([][]byte{r.in}, [][]byte{r.out})
 	if !status.Ok() {
 		n = header(r.out, 0, -int32(status), binary.NativeEndian.Uint64(r.in[8:]))
 	}
-	if r.in = nil; n == 0 {
+	if p.observe != nil && n > 0 && operations[r.opcode()] != "" {
+		p.observe(operations[r.opcode()], time.Since(began), syscall.Errno(-int32(binary.NativeEndian.Uint32(r.out[4:]))))
+	}
+	r.in = nil
+	if n == 0 {
 		return nil
 	}
 	_, err := unix.Write(p.fd, r.out[:n])

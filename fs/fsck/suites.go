@@ -1,10 +1,11 @@
-package posix
+package fsck
 
 import (
 	"context"
 	"fmt"
 	"syscall"
 
+	"votefs/fs/posix"
 	"votefs/fs/schema"
 	"votefs/replica/session"
 	"votefs/store/base/span"
@@ -12,7 +13,7 @@ import (
 
 // A digest is what a read without locks has found in one suite.
 type digest struct {
-	Inode
+	posix.Inode
 	present       bool // it has a prefix, readable or not
 	unreadable    bool
 	directory     bool // it has entries that only a directory has
@@ -31,10 +32,10 @@ type nameRecord struct {
 }
 
 // eachSuite reads the suites of keys, and visits every name and then its suite.
-func (s *Checker) eachSuite(ctx context.Context, keys span.Range, name func(nameRecord), done func(*digest) error) error {
+func (c *Checker) eachSuite(ctx context.Context, keys span.Range, name func(nameRecord), done func(*digest) error) error {
 	var d *digest
 	var records uint64
-	err := s.each(ctx, keys, func(entry session.Entry) error {
+	err := c.each(ctx, keys, func(entry session.Entry) error {
 		ino := schema.Inode(entry.Key)
 		if entry.Key == schema.LocksKey(ino) {
 			return nil // advisory locks say nothing of the structure
@@ -46,18 +47,18 @@ func (s *Checker) eachSuite(ctx context.Context, keys span.Range, name func(name
 			d = nil
 		}
 		if d == nil {
-			d = &digest{Inode: Inode{Ino: ino}}
+			d = &digest{Inode: posix.Inode{Ino: ino}}
 		}
 		if d.add(entry, name) != nil {
 			d.unreadable = true
 		}
-		if records++; records == scrubPage {
-			s.options.Checked(records)
+		if records++; records == pageEntries {
+			c.options.Checked(records)
 			records = 0
 		}
 		return nil
 	})
-	if s.options.Checked(records); err != nil || d == nil {
+	if c.options.Checked(records); err != nil || d == nil {
 		return err
 	}
 	return done(d)
@@ -90,8 +91,8 @@ func (d *digest) add(entry session.Entry, name func(nameRecord)) (err error) {
 	case schema.Xattrs(d.Ino).Has(key):
 		var value []byte
 		value, err = schema.DecodeBytes(entry.Value)
-		d.xattrsBytes += xattrBytes(schema.Name(key), value)
-		d.xattrFlags |= xattrFlags[schema.Name(key)]
+		d.xattrsBytes += schema.XattrBytes(schema.Name(key), value)
+		d.xattrFlags |= schema.XattrFlags[schema.Name(key)]
 	default:
 		err = schema.ErrFormat
 	}
@@ -99,18 +100,18 @@ func (d *digest) add(entry session.Entry, name func(nameRecord)) (err error) {
 }
 
 // checkSuite settles what can be told from one suite alone.
-func (s *Checker) checkSuite(ctx context.Context, d *digest) error {
-	x := suspect{Fault: Fault{Ino: d.Ino}, holds: s.unchanged(d.Ino)}
+func (c *Checker) checkSuite(ctx context.Context, d *digest) error {
+	x := suspect{Fault: Fault{Ino: d.Ino}, holds: c.unchanged(d.Ino)}
 	switch {
 	case d.unreadable:
-		s.unreadable = true
-		s.leave(Fault{Kind: UnreadableRecord, Ino: d.Ino, Detail: schema.ErrFormat.Error()})
+		c.unreadable = true
+		c.leave(Fault{Kind: UnreadableRecord, Ino: d.Ino, Detail: schema.ErrFormat.Error()})
 		return nil
 	case !d.present:
-		return s.resolve(ctx, s.missingPrefix(d))
+		return c.resolve(ctx, c.missingPrefix(d))
 	case d.blocks > 0 && !d.IsRegular(), d.names > 0 && !d.IsDir():
 		x.Kind, x.Detail = UnreadableRecord, "it has contents that do not suit its type"
-		return s.resolve(ctx, x)
+		return c.resolve(ctx, x)
 	case d.blocks < d.Blocks:
 		x.Kind, x.Lost = LostBlocks, true
 		x.Detail, x.remedy = fmt.Sprintf("%d of its %d blocks are gone", d.Blocks-d.blocks, d.Blocks), "they read as zeros"
@@ -119,30 +120,30 @@ func (s *Checker) checkSuite(ctx context.Context, d *digest) error {
 	default:
 		return nil
 	}
-	x.repair = editInode(d.Ino, func(tx Txn, n *Inode) error {
+	x.repair = editInode(d.Ino, func(tx posix.Txn, n *posix.Inode) error {
 		n.Blocks, n.Pages = d.blocks, d.pages
 		return nil
 	})
-	return s.resolve(ctx, x)
+	return c.resolve(ctx, x)
 }
 
 // missingPrefix gives a new prefix to contents that have none. A later round finds it a name, if it has lost that too.
-func (s *Checker) missingPrefix(d *digest) suspect {
+func (c *Checker) missingPrefix(d *digest) suspect {
 	return suspect{
 		Fault:  Fault{Kind: LostAttributes, Ino: d.Ino, Lost: true, Detail: "it had contents and no attributes"},
 		remedy: "it has been given new ones, and is private to the node's owner",
-		holds: func(tx Txn) bool {
+		holds: func(tx posix.Txn) bool {
 			_, present := tx.Get(schema.PrefixKey(d.Ino))
-			return !present && tx.hasContents(d.Ino)
+			return !present && hasContents(tx, d.Ino)
 		},
-		repair: func(tx Txn) error {
+		repair: func(tx posix.Txn) error {
 			mode := uint32(syscall.S_IFREG | 0o600)
 			if d.directory && d.blocks == 0 {
 				mode = syscall.S_IFDIR | 0o700
 			}
-			n := tx.NewInode(d.Ino, mode, s.options.Owner)
+			n := tx.NewInode(d.Ino, mode, c.options.Owner)
 			n.Size, n.Blocks, n.Pages, n.XattrsBytes, n.Flags = d.end, d.blocks, d.pages, d.xattrsBytes, d.xattrFlags
-			if d.Ino == tx.tree.root {
+			if d.Ino == c.tree.Root() {
 				n.Parent = d.Ino
 			}
 			tx.Save(&n)
@@ -151,7 +152,7 @@ func (s *Checker) missingPrefix(d *digest) suspect {
 	}
 }
 
-func (tx Txn) hasContents(ino uint64) bool {
+func hasContents(tx posix.Txn, ino uint64) bool {
 	return len(tx.Scan(schema.Body(ino), 1)) > 0 || len(tx.Scan(schema.Names(ino), 1)) > 0
 }
 
@@ -161,11 +162,11 @@ func dangling(name nameRecord) suspect {
 	return suspect{
 		Fault:  Fault{Kind: DanglingName, Ino: dir, Name: schema.Name(name.key), Lost: true, Detail: "nothing was left of it but the name"},
 		remedy: "that has been removed",
-		holds: func(tx Txn) bool {
+		holds: func(tx posix.Txn) bool {
 			child, err := tx.Child(name.key)
-			return err == nil && child == name.Child && !tx.hasContents(name.Ino)
+			return err == nil && child == name.Child && !hasContents(tx, name.Ino)
 		},
-		repair: func(tx Txn) error {
+		repair: func(tx posix.Txn) error {
 			tx.Clear(span.Key(name.key))
 			if name.IsDir() {
 				if err := tx.AddSubdirs(dir, -1); err != nil {

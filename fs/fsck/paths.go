@@ -1,4 +1,4 @@
-package posix
+package fsck
 
 import (
 	"cmp"
@@ -15,13 +15,13 @@ var errAllNamed = errors.New("every inode has been named")
 
 // CheckBelow checks an inode and all that lies below it in the container, as far as that can be done without
 // reading the rest: links are not counted. It passes the keys of each inode to first, before it reads them.
-func (s *Checker) CheckBelow(ctx context.Context, ino uint64, first func(span.Range) error) error {
-	s.rounds = 0
-	return s.inRound(ctx, func() error { return s.visit(ctx, []nameRecord{{Child: schema.Child{Ino: ino}}}, nil, first) })
+func (c *Checker) CheckBelow(ctx context.Context, ino uint64, first func(span.Range) error) error {
+	c.rounds = 0
+	return c.inRound(ctx, func() error { return c.visit(ctx, []nameRecord{{Child: schema.Child{Ino: ino}}}, nil, first) })
 }
 
 // visit checks what names stand for, and descends. The first call has no key for its name.
-func (s *Checker) visit(ctx context.Context, names []nameRecord, above []uint64, first func(span.Range) error) error {
+func (c *Checker) visit(ctx context.Context, names []nameRecord, above []uint64, first func(span.Range) error) error {
 	slices.SortFunc(names, func(a, b nameRecord) int { return cmp.Compare(a.Ino, b.Ino) })
 	isDir := map[uint64]bool{}
 	for rest := names; len(rest) > 0; {
@@ -34,9 +34,9 @@ func (s *Checker) visit(ctx context.Context, names []nameRecord, above []uint64,
 		if err := first(keys); err != nil {
 			return err
 		}
-		if err := s.eachSuite(ctx, keys, func(nameRecord) {}, func(d *digest) error {
+		if err := c.eachSuite(ctx, keys, func(nameRecord) {}, func(d *digest) error {
 			isDir[d.Ino] = d.names > 0
-			return s.checkSuite(ctx, d)
+			return c.checkSuite(ctx, d)
 		}); err != nil {
 			return err
 		}
@@ -45,9 +45,9 @@ func (s *Checker) visit(ctx context.Context, names []nameRecord, above []uint64,
 	for _, name := range names {
 		var err error
 		if descend, found := isDir[name.Ino]; !found && name.key != "" {
-			err = s.resolve(ctx, dangling(name))
+			err = c.resolve(ctx, dangling(name))
 		} else if descend && !slices.Contains(above, name.Ino) {
-			err = s.visitChildren(ctx, name.Ino, append(above, name.Ino), first)
+			err = c.visitChildren(ctx, name.Ino, append(above, name.Ino), first)
 		}
 		if err != nil {
 			return err
@@ -56,19 +56,19 @@ func (s *Checker) visit(ctx context.Context, names []nameRecord, above []uint64,
 	return nil
 }
 
-func (s *Checker) visitChildren(ctx context.Context, dir uint64, above []uint64, first func(span.Range) error) error {
+func (c *Checker) visitChildren(ctx context.Context, dir uint64, above []uint64, first func(span.Range) error) error {
 	for keys := schema.Names(dir); !keys.Empty(); {
-		entries, next, err := s.readUnlocked(ctx, keys)
+		entries, next, err := c.readUnlocked(ctx, keys)
 		if err != nil {
 			return err
 		}
 		var names []nameRecord
 		for _, entry := range entries {
-			if child, err := schema.DecodeChild(entry.Value); err == nil && !s.tree.isForeign(child.Ino) {
+			if child, err := schema.DecodeChild(entry.Value); err == nil && !c.tree.IsForeign(child.Ino) {
 				names = append(names, nameRecord{entry.Key, child})
 			}
 		}
-		if err := s.visit(ctx, names, above, first); err != nil {
+		if err := c.visit(ctx, names, above, first); err != nil {
 			return err
 		}
 		keys.Lo = next
@@ -77,22 +77,22 @@ func (s *Checker) visitChildren(ctx context.Context, dir uint64, above []uint64,
 }
 
 // Paths returns a path from the container's root for each of the inodes that has one.
-func (s *Checker) Paths(ctx context.Context, inodes []uint64) (paths map[uint64]string, err error) {
+func (c *Checker) Paths(ctx context.Context, inodes []uint64) (paths map[uint64]string, err error) {
 	paths = map[uint64]string{}
-	return paths, s.inRound(ctx, func() error {
+	return paths, c.inRound(ctx, func() error {
 		names := map[uint64]string{}
-		if err := s.findNames(ctx, schema.Everything, inodes, names); err != nil {
+		if err := c.findNames(ctx, schema.Everything, inodes, names); err != nil {
 			return err
 		}
 		for _, ino := range inodes {
 			path, at, way := "", ino, map[uint64]bool{}
-			for ; at != s.tree.root && names[at] != "" && !way[at]; at = schema.Inode(names[at]) {
+			for ; at != c.tree.Root() && names[at] != "" && !way[at]; at = schema.Inode(names[at]) {
 				path, way[at] = "/"+schema.Name(names[at])+path, true
-				if err := s.nameDirectory(ctx, schema.Inode(names[at]), names); err != nil {
+				if err := c.nameDirectory(ctx, schema.Inode(names[at]), names); err != nil {
 					return err
 				}
 			}
-			if at == s.tree.root {
+			if at == c.tree.Root() {
 				paths[ino] = cmp.Or(path, "/")
 			}
 		}
@@ -100,27 +100,27 @@ func (s *Checker) Paths(ctx context.Context, inodes []uint64) (paths map[uint64]
 	})
 }
 
-func (s *Checker) nameDirectory(ctx context.Context, dir uint64, names map[uint64]string) error {
+func (c *Checker) nameDirectory(ctx context.Context, dir uint64, names map[uint64]string) error {
 	if names[dir] != "" {
 		return nil
 	}
-	n, err := s.inodeUnlocked(ctx, dir)
+	n, err := c.inodeUnlocked(ctx, dir)
 	if err != nil {
 		return err
 	}
-	return s.findNames(ctx, schema.Names(n.Parent), []uint64{dir}, names)
+	return c.findNames(ctx, schema.Names(n.Parent), []uint64{dir}, names)
 }
 
 // findNames adds to names the first key among keys that stands for each of the inodes.
-func (s *Checker) findNames(ctx context.Context, keys span.Range, inodes []uint64, names map[uint64]string) error {
+func (c *Checker) findNames(ctx context.Context, keys span.Range, inodes []uint64, names map[uint64]string) error {
 	sought := map[uint64]bool{}
 	for _, ino := range inodes {
 		sought[ino] = true
 	}
-	if delete(sought, s.tree.root); len(sought) == 0 {
+	if delete(sought, c.tree.Root()); len(sought) == 0 {
 		return nil
 	}
-	err := s.each(ctx, keys, func(entry session.Entry) error {
+	err := c.each(ctx, keys, func(entry session.Entry) error {
 		if !schema.IsName(entry.Key) {
 			return nil
 		}

@@ -1,14 +1,14 @@
-package posix
+package fsck
 
 import (
 	"context"
 	"hash/maphash"
 	"math"
 	"slices"
-	"syscall"
 
 	"github.com/tidwall/btree"
 
+	"votefs/fs/posix"
 	"votefs/fs/schema"
 	"votefs/replica/session"
 	"votefs/store/base/span"
@@ -50,20 +50,18 @@ func nameReference(child schema.Child, dir uint64) reference {
 	return reference{ino: child.Ino, fileType: child.Type, dir: dir}
 }
 
-func (n *Inode) child() schema.Child { return schema.Child{Ino: n.Ino, Type: n.Mode & syscall.S_IFMT} }
-
 // checkLinks is one round over the whole container.
-func (s *Checker) checkLinks(ctx context.Context) error {
-	l, err := s.fillLedger(ctx)
+func (c *Checker) checkLinks(ctx context.Context) error {
+	l, err := c.fillLedger(ctx)
 	if err != nil || !slices.ContainsFunc(l.accounts, func(balance uint64) bool { return balance != 0 }) {
 		return err
 	}
 	for from := uint64(0); from < math.MaxUint64; {
 		t := &tallies{ledger: l, from: from, below: math.MaxUint64}
-		if err := s.fillTallies(ctx, t); err != nil {
+		if err := c.fillTallies(ctx, t); err != nil {
 			return err
 		}
-		for _, judge := range []func(context.Context, *inodeTally) error{s.checkNames, s.checkSubdirs} {
+		for _, judge := range []func(context.Context, *inodeTally) error{c.checkNames, c.checkSubdirs} {
 			t.inodes.Scan(func(_ uint64, one *inodeTally) bool {
 				err = judge(ctx, one)
 				return err == nil
@@ -77,23 +75,23 @@ func (s *Checker) checkLinks(ctx context.Context) error {
 	return nil
 }
 
-func (s *Checker) fillLedger(ctx context.Context) (ledger, error) {
+func (c *Checker) fillLedger(ctx context.Context) (ledger, error) {
 	l := ledger{maphash.MakeSeed(), make([]uint64, ledgerAccounts)}
-	err := s.eachSuite(ctx, schema.Everything, func(name nameRecord) {
-		if dir := schema.Inode(name.key); s.tree.isForeign(name.Ino) {
+	err := c.eachSuite(ctx, schema.Everything, func(name nameRecord) {
+		if dir := schema.Inode(name.key); c.tree.IsForeign(name.Ino) {
 			l.book(reference{ino: dir}, 1)
 		} else {
 			l.book(nameReference(name.Child, dir), 1)
 		}
 	}, func(d *digest) error {
-		if err := s.checkSuite(ctx, d); err != nil || !d.present || d.unreadable {
+		if err := c.checkSuite(ctx, d); err != nil || !d.present || d.unreadable {
 			return err
 		}
 		l.book(reference{ino: d.Ino}, -d.subdirs)
-		if d.Ino == s.tree.root {
+		if d.Ino == c.tree.Root() {
 			return nil
 		}
-		l.book(nameReference(d.child(), d.Parent), -int64(d.Links))
+		l.book(nameReference(d.AsChild(), d.Parent), -int64(d.Links))
 		if d.Links == 0 {
 			l.book(reference{ino: d.Ino, orphan: schema.OrphanKey(d.OrphanSlot, d.Ino)}, -1)
 		}
@@ -101,7 +99,7 @@ func (s *Checker) fillLedger(ctx context.Context) (ledger, error) {
 			return nil
 		}
 		l.book(reference{ino: d.Parent}, 1)
-		looped, err := s.looped(ctx, &d.Inode)
+		looped, err := c.looped(ctx, &d.Inode)
 		if looped || d.Links != 1 {
 			*l.account(d.Ino)++
 		}
@@ -110,11 +108,11 @@ func (s *Checker) fillLedger(ctx context.Context) (ledger, error) {
 	if err != nil {
 		return l, err
 	}
-	return l, s.eachOrphan(ctx, func(ino uint64, key string) { l.book(reference{ino: ino, orphan: key}, 1) })
+	return l, c.eachOrphan(ctx, func(ino uint64, key string) { l.book(reference{ino: ino, orphan: key}, 1) })
 }
 
-func (s *Checker) eachOrphan(ctx context.Context, visit func(ino uint64, key string)) error {
-	return s.each(ctx, schema.Orphans, func(entry session.Entry) error {
+func (c *Checker) eachOrphan(ctx context.Context, visit func(ino uint64, key string)) error {
+	return c.each(ctx, schema.Orphans, func(entry session.Entry) error {
 		if len(entry.Key) == len(schema.OrphanKey(0, 0)) {
 			visit(schema.Number(entry.Key), entry.Key)
 		}
@@ -145,21 +143,23 @@ func (t *tallies) update(ino uint64, change func(*inodeTally)) {
 	}
 	one, known := t.inodes.Get(ino)
 	if !known {
-		one = &inodeTally{digest: digest{Inode: Inode{Ino: ino}}}
+		one = &inodeTally{digest: digest{Inode: posix.Inode{Ino: ino}}}
 		t.inodes.Set(ino, one)
 		t.weight++
 	}
 	t.weight -= len(one.nameRecords)
 	change(one)
-	for t.weight += len(one.nameRecords); t.weight > maxTallyWeight; t.weight -= 1 + len(one.nameRecords) {
+	t.weight += len(one.nameRecords)
+	for t.weight > maxTallyWeight {
 		t.below, one, _ = t.inodes.PopMax()
+		t.weight -= 1 + len(one.nameRecords)
 	}
 }
 
-func (s *Checker) fillTallies(ctx context.Context, t *tallies) error {
+func (c *Checker) fillTallies(ctx context.Context, t *tallies) error {
 	addChild := func(one *inodeTally) { one.children++ }
-	err := s.eachSuite(ctx, schema.Everything, func(name nameRecord) {
-		if s.tree.isForeign(name.Ino) {
+	err := c.eachSuite(ctx, schema.Everything, func(name nameRecord) {
+		if c.tree.IsForeign(name.Ino) {
 			t.update(schema.Inode(name.key), addChild)
 			return
 		}
@@ -170,7 +170,7 @@ func (s *Checker) fillTallies(ctx context.Context, t *tallies) error {
 		})
 	}, func(d *digest) error {
 		t.update(d.Ino, func(one *inodeTally) { one.digest = *d })
-		if d.IsDir() && d.Ino != s.tree.root {
+		if d.IsDir() && d.Ino != c.tree.Root() {
 			t.update(d.Parent, addChild)
 		}
 		return nil
@@ -178,15 +178,15 @@ func (s *Checker) fillTallies(ctx context.Context, t *tallies) error {
 	if err != nil {
 		return err
 	}
-	return s.eachOrphan(ctx, func(ino uint64, key string) {
+	return c.eachOrphan(ctx, func(ino uint64, key string) {
 		t.update(ino, func(one *inodeTally) { one.orphans = append(one.orphans, key) })
 	})
 }
 
 // inodeUnlocked returns an inode without locks. Its mode is 0 if it cannot be had.
-func (s *Checker) inodeUnlocked(ctx context.Context, ino uint64) (Inode, error) {
-	n := Inode{Ino: ino}
-	err := s.each(ctx, span.Key(schema.PrefixKey(ino)), func(entry session.Entry) error {
+func (c *Checker) inodeUnlocked(ctx context.Context, ino uint64) (posix.Inode, error) {
+	n := posix.Inode{Ino: ino}
+	err := c.each(ctx, span.Key(schema.PrefixKey(ino)), func(entry session.Entry) error {
 		if p, err := schema.DecodePrefix(entry.Value); err == nil {
 			n.Prefix = p
 		}
@@ -197,27 +197,27 @@ func (s *Checker) inodeUnlocked(ctx context.Context, ino uint64) (Inode, error) 
 
 // looped reports whether a directory seems to be its own ancestor. Every loop has one whose parent's number is
 // no lower than its own, and only those are looked at.
-func (s *Checker) looped(ctx context.Context, dir *Inode) (looped bool, err error) {
+func (c *Checker) looped(ctx context.Context, dir *posix.Inode) (looped bool, err error) {
 	if dir.Parent < dir.Ino {
 		return false, nil
 	}
 	way := map[uint64]bool{}
-	for at := dir.Parent; at != s.tree.root && !s.rooted[at]; {
+	for at := dir.Parent; at != c.tree.Root() && !c.rooted[at]; {
 		if at == dir.Ino || way[at] {
 			return at == dir.Ino, nil
 		}
 		way[at] = true
-		n, err := s.inodeUnlocked(ctx, at)
+		n, err := c.inodeUnlocked(ctx, at)
 		if err != nil || !n.IsDir() {
 			return false, err
 		}
 		at = n.Parent
 	}
-	if len(s.rooted) > maxTallyWeight {
-		clear(s.rooted)
+	if len(c.rooted) > maxTallyWeight {
+		clear(c.rooted)
 	}
 	for ino := range way {
-		s.rooted[ino] = true
+		c.rooted[ino] = true
 	}
 	return false, nil
 }

@@ -8,6 +8,7 @@ import (
 const maxPids = 1024
 
 // pidSet is a set of threads or processes, each of which leaves it after a while.
+// mu guards the map, and nothing is called under it.
 type pidSet struct {
 	mu    sync.Mutex
 	until map[uint32]time.Time

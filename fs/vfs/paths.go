@@ -1,4 +1,4 @@
-package fusefs
+package vfs
 
 import (
 	"context"
@@ -8,24 +8,18 @@ import (
 	"votefs/fs/posix"
 	"votefs/fs/schema"
 	"votefs/replica/session"
+	"votefs/store/base/wake"
 )
 
 const (
-	// newsWait is how long a container that this node does not know is waited for. Its name can arrive first.
-	newsWait = 3 * time.Second
-	newsPoll = 20 * time.Millisecond
+	// catalogWait is how long a container that this node does not know is waited for. Its name can arrive first.
+	catalogWait = 3 * time.Second
+	catalogPoll = 20 * time.Millisecond
 )
-
-// Sessions opens a session with a container, of which the root container is number 0. It fails if this node knows of
-// none by that number.
-type Sessions func(container uint16, o session.Options) (*session.Session, error)
-
-// ContainerOf returns the container of an inode, given its st_ino in any mount.
-func ContainerOf(inode uint64) uint16 { return schema.Container(inode) }
 
 // Locate returns the container of the inode at a path from the filesystem's root, and the key of its prefix. It
 // follows no symbolic link. A container's root is found even if that container is down.
-func Locate(ctx context.Context, open Sessions, path string) (container uint16, key string, isContainerRoot bool, err error) {
+func Locate(ctx context.Context, open posix.Sessions, path string) (container uint16, key string, isContainerRoot bool, err error) {
 	var ino uint64
 	err = withPaths(ctx, open, path, func(p *posix.Paths) (err error) {
 		ino, err = p.Resolve(ctx, path)
@@ -34,28 +28,28 @@ func Locate(ctx context.Context, open Sessions, path string) (container uint16, 
 	if err != nil {
 		return 0, "", false, err
 	}
-	container = ContainerOf(ino)
+	container = schema.Container(ino)
 	return container, schema.PrefixKey(ino), ino == schema.Root(container), nil
 }
 
 // Attach makes path the root of a container. It must be missing from a directory that exists, or be an empty directory,
 // whose owner, mode and extended attributes are kept. Otherwise the error wraps ENOENT, ENOTDIR, ENOTEMPTY, or EEXIST
 // for another container's root. It can be repeated, and undoes a Detach that was cut short.
-func Attach(ctx context.Context, open Sessions, path string, container uint16) error {
+func Attach(ctx context.Context, open posix.Sessions, path string, container uint16) error {
 	return withPaths(ctx, open, path, func(p *posix.Paths) error { return p.Attach(ctx, path, container) })
 }
 
 // Detach removes the name that Attach made, and keeps every mount from adding to the container. The error wraps ENOTEMPTY
 // if the container has anything in it. If open does not know the container, as when its nodes are gone for good, the
 // name is removed without a look inside. It can be repeated.
-func Detach(ctx context.Context, open Sessions, path string, container uint16) error {
+func Detach(ctx context.Context, open posix.Sessions, path string, container uint16) error {
 	return withPaths(ctx, open, path, func(p *posix.Paths) error { return p.Detach(ctx, path, container) })
 }
 
-func withPaths(ctx context.Context, open Sessions, path string, job func(*posix.Paths) error) error {
+func withPaths(ctx context.Context, open posix.Sessions, path string, job func(*posix.Paths) error) error {
 	p := posix.NewPaths(func(container uint16, o session.Options) (*session.Session, error) {
 		return onceKnown(ctx, func() (*session.Session, error) { return open(container, o) })
-	}, ProcessOwner())
+	}, posix.ProcessOwner())
 	err := job(p)
 	// A job that succeeds has waited for its commits, so at worst a directory's times are lost here.
 	_ = p.Close(ctx)
@@ -69,12 +63,7 @@ func withPaths(ctx context.Context, open Sessions, path string, job func(*posix.
 func onceKnown[T any](ctx context.Context, open func() (T, error)) (T, error) {
 	for began := time.Now(); ; {
 		opened, err := open()
-		if err == nil || time.Since(began) > newsWait {
-			return opened, err
-		}
-		select {
-		case <-time.After(newsPoll):
-		case <-ctx.Done():
+		if err == nil || time.Since(began) > catalogWait || !wake.Sleep(ctx, catalogPoll) {
 			return opened, err
 		}
 	}

@@ -1,4 +1,4 @@
-package posix
+package fsck
 
 import (
 	"context"
@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"votefs/fs/kernelcache"
+	"votefs/fs/posix"
 	"votefs/fs/schema"
 	"votefs/replica"
 	"votefs/replica/session"
@@ -32,9 +33,9 @@ func (alone) ExpireName(uint64, string)           {}
 func (alone) Features() kernelcache.Features      { return kernelcache.Features{ExpireOnly: true} }
 func (alone) ForgetName(uint64, string)           {}
 
-// A scrubRig is a container in memory, with /dir/sub/inner and /dir/file, which has three blocks.
-type scrubRig struct {
-	*Tree
+// A rig is a container in memory, with /dir/sub/inner and /dir/file, which has three blocks.
+type rig struct {
+	*posix.Tree
 	t                     *testing.T
 	container             *replica.Container
 	dir, sub, inner, file uint64
@@ -42,8 +43,8 @@ type scrubRig struct {
 
 var scrubText = strings.Repeat("0123456789abcdef", 3*schema.BlockSize/16)
 
-func newScrubRig(t *testing.T) *scrubRig {
-	r, log := &scrubRig{t: t}, slog.New(slog.DiscardHandler)
+func newRig(t *testing.T) *rig {
+	r, log := &rig{t: t}, slog.New(slog.DiscardHandler)
 	st, err := store.New(memdisk.New(nil))
 	r.must(err)
 	r.must(replica.Found(st, "a", ""))
@@ -54,70 +55,76 @@ func newScrubRig(t *testing.T) *scrubRig {
 	})
 	r.must(err)
 	r.container = host.Container(replica.Root)
-	r.Tree, err = New(r.sessions("mount"), Options{Node: "a", Kernel: kernelcache.NewTracker(alone{}), Log: log})
+	r.Tree, err = posix.New(r.sessions("mount"), posix.Options{Node: "a", Kernel: kernelcache.NewTracker(alone{}), Log: log})
 	r.must(err)
 	t.Cleanup(func() {
 		r.must(r.Close(context.Background()))
 		r.must(host.Close())
 	})
-	r.dir = r.add(r.root, "dir", syscall.S_IFDIR)
+	r.dir = r.add(r.Root(), "dir", syscall.S_IFDIR)
 	r.sub = r.add(r.dir, "sub", syscall.S_IFDIR)
 	r.inner = r.add(r.sub, "inner", syscall.S_IFREG)
 	r.file = r.add(r.dir, "file", syscall.S_IFREG)
 	f := r.Handle(r.file)
 	defer f.Close()
-	r.must(f.Write(t.Context(), []byte(scrubText), 0, WriteFlags{}))
-	r.must(r.sync(t.Context()))
+	r.must(f.Write(t.Context(), []byte(scrubText), 0, posix.WriteFlags{}))
+	r.must(r.Sync(t.Context()))
 	return r
 }
 
-func (r *scrubRig) must(err error) {
+func (r *rig) must(err error) {
 	r.t.Helper()
 	if err != nil {
 		r.t.Fatal(err)
 	}
 }
 
-func (r *scrubRig) sessions(name string) Sessions {
+func (r *rig) sessions(name string) posix.Sessions {
 	return func(_ uint16, o session.Options) (*session.Session, error) {
 		return r.container.NewSession(name, o), nil
 	}
 }
 
-func (r *scrubRig) add(dir uint64, name string, fileType uint32) uint64 {
-	ino, err := r.makeUnasked(r.t.Context(), dir, name, Spec{Mode: fileType | 0o755})
+func (r *rig) add(dir uint64, name string, fileType uint32) uint64 {
+	made, err := r.Make(r.t.Context(), dir, name, posix.Spec{Mode: fileType | 0o755})
 	r.must(err)
-	return ino
+	return made.Ino
 }
 
-func (r *scrubRig) do(fn func(Txn)) {
-	r.must(r.Commit(r.t.Context(), func(tx Txn) error {
+func (r *rig) do(fn func(posix.Txn)) {
+	r.must(r.Commit(r.t.Context(), func(tx posix.Txn) error {
 		fn(tx)
 		return nil
 	}))
 }
 
-func (tx Txn) spoil(ino uint64, change func(*Inode)) {
+func spoil(tx posix.Txn, ino uint64, change func(*posix.Inode)) {
 	n, _ := tx.Edit(ino)
 	change(&n)
 	tx.Save(&n)
 }
 
 // at returns what stat would show of a path, with mode 0 if it leads nowhere.
-func (r *scrubRig) at(path string) (a Attr) {
-	r.do(func(tx Txn) {
-		a = Attr{}
-		if way, err := tx.descend(split(path)); err == nil {
-			n, _ := tx.Inode(way[len(way)-1].Ino)
-			if a = (Attr{Prefix: n.Prefix, Ino: n.Ino}); n.IsDir() {
-				_ = tx.describeDirectory(&a)
-			}
+func (r *rig) at(path string) posix.Attr {
+	a, err := r.Stat(r.t.Context(), r.Root())
+	for _, name := range strings.FieldsFunc(path, func(c rune) bool { return c == '/' }) {
+		if err != nil || !a.IsDir() {
+			return posix.Attr{}
 		}
-	})
+		var found posix.NameEntry
+		found, err = r.Lookup(r.t.Context(), a.Ino, name)
+		a = found.Attr
+	}
 	return a
 }
 
-func (r *scrubRig) text(path string) string {
+// orphan takes an inode's links and lists it as removed, whatever names it has.
+func orphan(tx posix.Txn, ino uint64) {
+	spoil(tx, ino, func(n *posix.Inode) { n.Links, n.OrphanSlot = 0, 0 })
+	tx.Put(schema.OrphanKey(0, ino), session.Entry{Value: schema.EncodeBytes([]byte(tx.Owner()))})
+}
+
+func (r *rig) text(path string) string {
 	f := r.Handle(r.at(path).Ino)
 	defer f.Close()
 	parts, err := f.Read(r.t.Context(), 0, len(scrubText))
@@ -126,8 +133,8 @@ func (r *scrubRig) text(path string) string {
 }
 
 // scrubber adds each fault's kind to kinds, with a "!" if it stays.
-func (r *scrubRig) scrubber(safe bool, pause func() error, kinds *[]string) *Checker {
-	return New2(r.sessions("scrub"), ScrubOptions{
+func (r *rig) scrubber(safe bool, pause func() error, kinds *[]string) *Checker {
+	return New(r.sessions("scrub"), Options{
 		Node: "a", Safe: func() bool { return safe }, Pause: pause, Checked: func(uint64) {},
 		Found: func(f Fault) {
 			if !f.Repaired {
@@ -138,7 +145,7 @@ func (r *scrubRig) scrubber(safe bool, pause func() error, kinds *[]string) *Che
 	})
 }
 
-func (r *scrubRig) scrub(safe bool) string {
+func (r *rig) scrub(safe bool) string {
 	var kinds []string
 	r.must(r.scrubber(safe, r.t.Context().Err, &kinds).CheckAll(r.t.Context()))
 	return strings.Join(kinds, " ")

@@ -1,31 +1,34 @@
-package posix
+// Package fsck checks and repairs the structure of a container while it is in use: names, links, parents and counts.
+// It is the second half of a scrub. The first, replica/scrub, makes the copies' entries readable and equal.
+//
+// It finds suspects by reading without locks, and confirms each in a small transaction. What it has counted over a
+// long read holds if the entry that guards the count is older than the read: an inode's prefix changes with its blocks
+// and its names, and a directory's shares change with its subdirectories.
+package fsck
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"time"
 
-	"votefs/fs/kernelcache"
+	"votefs/fs/posix"
 	"votefs/fs/schema"
 	"votefs/replica/session"
 	"votefs/replica/wire"
 	"votefs/store/base/span"
+	"votefs/store/base/wake"
 )
-
-// A scrub finds suspects by reading without locks, and confirms each in a small transaction. What it has
-// counted over a long read holds if the entry that guards the count is older than the read: an inode's prefix
-// changes with its blocks and its names, and a directory's shares change with its subdirectories.
 
 const (
-	scrubTimeout = 15 * time.Second // for one read or transaction
-	scrubPage    = 1024
+	stepTimeout = 15 * time.Second // for one read or transaction
+	retryPause  = 200 * time.Millisecond
+	pageEntries = 1024
 	// One repair can uncover another, so rounds are repeated until one repairs nothing.
-	maxScrubRounds = 8
+	maxRounds = 8
 )
 
-var errScrubTimeout = errors.New("it has no quorum")
+var errNoQuorum = errors.New("it has no quorum")
 
 // The kinds of Fault.
 const (
@@ -51,11 +54,11 @@ type Fault struct {
 	Lost     bool // something is gone for good, repaired or not
 }
 
-// ScrubOptions configure a Scrubber.
-type ScrubOptions struct {
+// Options configure a Checker.
+type Options struct {
 	Node      string
 	Container uint16
-	Owner     Owner        // of lost+found, and of inodes whose own is lost
+	Owner     posix.Owner  // of lost+found, and of inodes whose own is lost
 	Safe      func() bool  // whether the entries can be trusted, so that repairing is safe
 	Pause     func() error // is called between pages, and ends the scrub if it fails
 	Found     func(Fault)
@@ -64,8 +67,8 @@ type ScrubOptions struct {
 
 // Checker checks and repairs the structure of one container. It is not safe for concurrent use.
 type Checker struct {
-	open    Sessions
-	options ScrubOptions
+	open    posix.Sessions
+	options Options
 
 	*round
 	rounds     int
@@ -74,7 +77,7 @@ type Checker struct {
 
 // A round is one session.
 type round struct {
-	tree      *Tree
+	tree      *posix.Tree
 	since     uint64 // every read has reached this version
 	repairs   int
 	recounts  int // how many of the repairs were of counts of subdirectories
@@ -82,28 +85,25 @@ type round struct {
 	rooted    map[uint64]bool // some directories whose parents lead to the root
 }
 
-// New2 opens no session yet.
-func New2(open Sessions, o ScrubOptions) *Checker { return &Checker{open: open, options: o} }
+// New opens no session yet.
+func New(open posix.Sessions, o Options) *Checker { return &Checker{open: open, options: o} }
 
 // inRound runs work with a fresh session, whose cache holds none of the repairs so far.
-func (s *Checker) inRound(ctx context.Context, work func() error) error {
-	o := s.options
-	t, err := newIdle(s.open, Options{
-		Node: o.Node, Container: o.Container, Owner: o.Owner, Kernel: kernelcache.NewTracker(nil), Log: slog.New(slog.DiscardHandler),
-	})
+func (c *Checker) inRound(ctx context.Context, work func() error) error {
+	o := c.options
+	t, err := posix.NewUnmounted(c.open, o.Node, o.Container, o.Owner)
 	if err != nil {
 		return err
 	}
-	t.isRooted.Store(true)
 	defer func() {
 		// Every repair has been waited for. This lets go of the locks, even after an interrupt.
-		brief, cancel := context.WithTimeout(context.WithoutCancel(ctx), TakeoverWait)
+		brief, cancel := context.WithTimeout(context.WithoutCancel(ctx), posix.TakeoverWait)
 		defer cancel()
 		_ = t.Close(brief)
 	}()
-	s.round = &round{tree: t, rooted: map[uint64]bool{}}
+	c.round = &round{tree: t, rooted: map[uint64]bool{}}
 	if err := withTimeout(ctx, func(ctx context.Context) (err error) {
-		s.since, err = t.session.Committed(ctx)
+		c.since, err = t.Session().Committed(ctx)
 		return err
 	}); err != nil {
 		return err
@@ -112,33 +112,33 @@ func (s *Checker) inRound(ctx context.Context, work func() error) error {
 }
 
 func withTimeout(ctx context.Context, step func(context.Context) error) error {
-	brief, cancel := context.WithTimeout(ctx, scrubTimeout)
+	brief, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
 	err := step(brief)
 	if err != nil && ctx.Err() == nil && brief.Err() != nil {
-		return errScrubTimeout
+		return errNoQuorum
 	}
 	return err
 }
 
 // CheckAll checks the container.
-func (s *Checker) CheckAll(ctx context.Context) error {
-	for s.rounds = 0; s.rounds < maxScrubRounds; s.rounds++ {
-		if err := s.inRound(ctx, func() error { return s.checkLinks(ctx) }); err != nil || s.repairs == 0 {
+func (c *Checker) CheckAll(ctx context.Context) error {
+	for c.rounds = 0; c.rounds < maxRounds; c.rounds++ {
+		if err := c.inRound(ctx, func() error { return c.checkLinks(ctx) }); err != nil || c.repairs == 0 {
 			return err
 		}
 	}
-	return fmt.Errorf("there was more to repair after %d rounds, so scrub it again", maxScrubRounds)
+	return fmt.Errorf("there was more to repair after %d rounds, so scrub it again", maxRounds)
 }
 
 // Refresh has every mount forget what it has cached of keys, which have been repaired below its locks.
-func (s *Checker) Refresh(ctx context.Context, keys []string) error {
-	return s.inRound(ctx, func() error {
+func (c *Checker) Refresh(ctx context.Context, keys []string) error {
+	return c.inRound(ctx, func() error {
 		for _, key := range keys {
 			if !wire.SessionKeys.Has(key) {
 				continue
 			}
-			if err := s.commit(ctx, func(tx Txn) error {
+			if err := c.commit(ctx, func(tx posix.Txn) error {
 				tx.Lock(span.Key(key))
 				return nil
 			}); err != nil {
@@ -149,21 +149,21 @@ func (s *Checker) Refresh(ctx context.Context, keys []string) error {
 	})
 }
 
-func (s *Checker) commit(ctx context.Context, fn func(Txn) error) error {
+func (c *Checker) commit(ctx context.Context, fn func(posix.Txn) error) error {
 	return withTimeout(ctx, func(ctx context.Context) error {
-		return repeat(ctx, func() error { return s.tree.Commit(ctx, fn) })
+		return posix.Repeat(ctx, func() error { return c.tree.Commit(ctx, fn) })
 	})
 }
 
 // readUnlocked reads one page without locks.
-func (s *Checker) readUnlocked(ctx context.Context, keys span.Range) (entries []session.Entry, next string, err error) {
-	if err := s.options.Pause(); err != nil {
+func (c *Checker) readUnlocked(ctx context.Context, keys span.Range) (entries []session.Entry, next string, err error) {
+	if err := c.options.Pause(); err != nil {
 		return nil, "", err
 	}
 	err = withTimeout(ctx, func(ctx context.Context) error {
 		for {
-			entries, next, err = s.tree.session.Glance(ctx, keys, scrubPage)
-			if err == nil || ctx.Err() != nil || !s.tree.pause(rootPoll) {
+			entries, next, err = c.tree.Session().Glance(ctx, keys, pageEntries)
+			if err == nil || !wake.Sleep(ctx, retryPause) {
 				return err
 			}
 		}
@@ -172,9 +172,9 @@ func (s *Checker) readUnlocked(ctx context.Context, keys span.Range) (entries []
 }
 
 // each visits the entries of keys without locks, until visit fails.
-func (s *Checker) each(ctx context.Context, keys span.Range, visit func(session.Entry) error) error {
+func (c *Checker) each(ctx context.Context, keys span.Range, visit func(session.Entry) error) error {
 	for !keys.Empty() {
-		entries, next, err := s.readUnlocked(ctx, keys)
+		entries, next, err := c.readUnlocked(ctx, keys)
 		if err != nil {
 			return err
 		}
@@ -191,17 +191,17 @@ func (s *Checker) each(ctx context.Context, keys span.Range, visit func(session.
 // A suspect is a fault that has been seen without locks.
 type suspect struct {
 	Fault
-	holds  func(Txn) bool
-	repair func(Txn) error
+	holds  func(posix.Txn) bool
+	repair func(posix.Txn) error
 	remedy string // what repair does, for Detail
 	adopts bool   // repair needs lost+found
 }
 
 // resolve reports and repairs a fault, if it is real.
-func (s *Checker) resolve(ctx context.Context, x suspect) error {
+func (c *Checker) resolve(ctx context.Context, x suspect) error {
 	var holds bool
 	attempt := func(repair bool) error {
-		return s.commit(ctx, func(tx Txn) error {
+		return c.commit(ctx, func(tx posix.Txn) error {
 			if holds = x.holds(tx); holds && repair {
 				return x.repair(tx)
 			}
@@ -212,57 +212,56 @@ func (s *Checker) resolve(ctx context.Context, x suspect) error {
 		return err
 	}
 	if x.repair == nil {
-		s.leave(x.Fault)
+		c.leave(x.Fault)
 		return nil
 	}
-	if s.unreadable || !s.options.Safe() {
+	if c.unreadable || !c.options.Safe() {
 		x.Detail += "; it is left alone until every copy can be read and they agree"
-		s.leave(x.Fault)
+		c.leave(x.Fault)
 		return nil
 	}
 	if x.adopts {
-		if err := s.findLostFound(ctx); err != nil {
+		if err := c.findLostFound(ctx); err != nil {
 			return err
 		}
 	}
 	if err := attempt(true); err != nil || !holds {
 		return err
 	}
-	s.repairs++
+	c.repairs++
 	x.Repaired, x.Detail = true, x.Detail+"; "+x.remedy
-	s.options.Found(x.Fault)
+	c.options.Found(x.Fault)
 	return nil
 }
 
 // leave reports a fault that stays, and that later rounds will therefore meet again.
-func (s *Checker) leave(f Fault) {
-	if s.rounds == 0 {
-		s.options.Found(f)
+func (c *Checker) leave(f Fault) {
+	if c.rounds == 0 {
+		c.options.Found(f)
 	}
 }
 
-func (s *Checker) findLostFound(ctx context.Context) error {
-	if s.lostFound != 0 {
+func (c *Checker) findLostFound(ctx context.Context) error {
+	if c.lostFound != 0 {
 		return nil
 	}
-	s.tree.background.Go(s.tree.reserveNumbers)
 	return withTimeout(ctx, func(ctx context.Context) (err error) {
-		s.lostFound, _, err = s.tree.openLostFound(ctx, Spec{Owner: s.options.Owner, Mode: rootMode &^ 0o077})
+		c.lostFound, err = c.tree.LostFound(ctx)
 		return err
 	})
 }
 
 // unchanged returns a check that an inode has been as it is since before the round's first read.
-func (s *Checker) unchanged(ino uint64) func(Txn) bool {
-	return func(tx Txn) bool {
+func (c *Checker) unchanged(ino uint64) func(posix.Txn) bool {
+	return func(tx posix.Txn) bool {
 		_, err := tx.Inode(ino)
-		return err == nil && !tx.WrittenSince(span.Key(schema.PrefixKey(ino)), 1, s.since)
+		return err == nil && !tx.WrittenSince(span.Key(schema.PrefixKey(ino)), 1, c.since)
 	}
 }
 
 // editInode returns a repair that changes an inode's prefix.
-func editInode(ino uint64, change func(Txn, *Inode) error) func(Txn) error {
-	return func(tx Txn) error {
+func editInode(ino uint64, change func(posix.Txn, *posix.Inode) error) func(posix.Txn) error {
+	return func(tx posix.Txn) error {
 		n, err := tx.Edit(ino)
 		if err == nil {
 			err = change(tx, &n)
@@ -270,4 +269,15 @@ func editInode(ino uint64, change func(Txn, *Inode) error) func(Txn) error {
 		tx.Save(&n)
 		return err
 	}
+}
+
+// Subject returns the inode that a key belongs to, or 0, and the name in it if the key is that of a name.
+func Subject(key string) (inode uint64, name string) {
+	if !schema.Everything.Has(key) {
+		return 0, ""
+	}
+	if schema.IsName(key) {
+		name = schema.Name(key)
+	}
+	return schema.Inode(key), name
 }
