@@ -202,7 +202,8 @@ func (c *Checker) resolve(ctx context.Context, x suspect) error {
 	var holds bool
 	attempt := func(repair bool) error {
 		return c.commit(ctx, func(tx posix.Txn) error {
-			if holds = x.holds(tx); holds && repair {
+			holds = x.holds(tx)
+			if holds && repair {
 				return x.repair(tx)
 			}
 			return nil

@@ -164,7 +164,8 @@ func (c *Checker) fillTallies(ctx context.Context, t *tallies) error {
 			return
 		}
 		t.update(name.Ino, func(one *inodeTally) {
-			if one.links++; len(one.nameRecords) < maxTallyNames || !slices.ContainsFunc(one.nameRecords, func(o nameRecord) bool { return o.Child == name.Child }) {
+			one.links++
+			if len(one.nameRecords) < maxTallyNames || !slices.ContainsFunc(one.nameRecords, func(o nameRecord) bool { return o.Child == name.Child }) {
 				one.nameRecords = append(one.nameRecords, name)
 			}
 		})

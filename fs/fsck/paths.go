@@ -117,7 +117,8 @@ func (c *Checker) findNames(ctx context.Context, keys span.Range, inodes []uint6
 	for _, ino := range inodes {
 		sought[ino] = true
 	}
-	if delete(sought, c.tree.Root()); len(sought) == 0 {
+	delete(sought, c.tree.Root())
+	if len(sought) == 0 {
 		return nil
 	}
 	err := c.each(ctx, keys, func(entry session.Entry) error {
@@ -126,7 +127,8 @@ func (c *Checker) findNames(ctx context.Context, keys span.Range, inodes []uint6
 		}
 		if child, err := schema.DecodeChild(entry.Value); err == nil && sought[child.Ino] {
 			names[child.Ino] = entry.Key
-			if delete(sought, child.Ino); len(sought) == 0 {
+			delete(sought, child.Ino)
+			if len(sought) == 0 {
 				return errAllNamed
 			}
 		}

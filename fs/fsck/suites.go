@@ -52,13 +52,15 @@ func (c *Checker) eachSuite(ctx context.Context, keys span.Range, name func(name
 		if d.add(entry, name) != nil {
 			d.unreadable = true
 		}
-		if records++; records == pageEntries {
+		records++
+		if records == pageEntries {
 			c.options.Checked(records)
 			records = 0
 		}
 		return nil
 	})
-	if c.options.Checked(records); err != nil || d == nil {
+	c.options.Checked(records)
+	if err != nil || d == nil {
 		return err
 	}
 	return done(d)
@@ -71,13 +73,15 @@ func (d *digest) add(entry session.Entry, name func(nameRecord)) (err error) {
 		d.Prefix, err = schema.DecodePrefix(entry.Value)
 	case schema.IsBlock(key):
 		var b schema.Block
-		if b, err = schema.DecodeBlock(entry); err == nil {
+		b, err = schema.DecodeBlock(entry)
+		if err == nil {
 			d.blocks, d.pages = d.blocks+1, d.pages+b.Pages()
 			d.end = schema.Number(key)*schema.BlockSize + uint64(b[len(b)-1].End())
 		}
 	case schema.IsName(key):
 		var child schema.Child
-		if child, err = schema.DecodeChild(entry.Value); err == nil {
+		child, err = schema.DecodeChild(entry.Value)
+		if err == nil {
 			d.directory, d.names = true, d.names+1
 			name(nameRecord{key, child})
 		}

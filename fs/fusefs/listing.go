@@ -129,11 +129,13 @@ func (ls *listings) open(ino uint64) *listing {
 func (ls *listings) close(l *listing) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
-	if l.users--; l.users > 0 {
+	l.users--
+	if l.users > 0 {
 		return
 	}
 	// With no users, nothing else looks at its names.
-	if l.size = len(l.names); l.size < minKeptNames {
+	l.size = len(l.names)
+	if l.size < minKeptNames {
 		delete(ls.byInode, l.ino)
 		return
 	}

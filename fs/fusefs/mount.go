@@ -107,7 +107,8 @@ func Mount(dir string, open posix.Sessions, o Options) (*Mounted, error) {
 	if err != nil {
 		return giveUp(err)
 	}
-	if h.features = kernelcache.FeaturesOf(h.pump.Minor()); h.features.Untested != "" {
+	h.features = kernelcache.FeaturesOf(h.pump.Minor())
+	if h.features.Untested != "" {
 		o.Log.Warn(h.features.Untested)
 	}
 	if _, err := h.router.Open(context.Background(), o.Container, vfs.Junction{}); err != nil {

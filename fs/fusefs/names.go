@@ -42,7 +42,8 @@ func (h *handler) Lookup(interrupt <-chan struct{}, in *fuse.InHeader, name stri
 func (h *handler) lookupDots(c *call, name string) (e posix.NameEntry, err error) {
 	ino := c.ino
 	if name == ".." && ino != h.root {
-		if ino, err = c.tree.Parent(c, ino); err != nil {
+		ino, err = c.tree.Parent(c, ino)
+		if err != nil {
 			return e, err
 		}
 	}

@@ -109,7 +109,8 @@ func (c *Tracker) evict() {
 			c.drop(ino)
 			return
 		}
-		if tries++; tries == 16 {
+		tries++
+		if tries == 16 {
 			return
 		}
 	}
@@ -151,7 +152,8 @@ func (c *Tracker) Forget(ino, references uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if n := c.inodes[ino]; n != nil {
-		if n.references -= int64(references); n.references <= 0 && n.handles == 0 {
+		n.references -= int64(references)
+		if n.references <= 0 && n.handles == 0 {
 			c.drop(ino)
 		}
 	}
@@ -191,7 +193,8 @@ func (c *Tracker) Close(ino uint64) {
 	defer c.mu.Unlock()
 	delete(c.creating, ino)
 	n := c.inodes[ino]
-	if n.handles--; n.references <= 0 && n.handles == 0 {
+	n.handles--
+	if n.references <= 0 && n.handles == 0 {
 		c.drop(ino)
 	}
 }

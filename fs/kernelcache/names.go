@@ -55,7 +55,8 @@ func (c *Tracker) bind(key string, ino uint64, at Deadline) {
 	if before := c.inodes[old]; before != nil {
 		before.names = slices.DeleteFunc(before.names, func(name string) bool { return name == key })
 	}
-	if delete(c.named, key); ino != 0 {
+	delete(c.named, key)
+	if ino != 0 {
 		c.named[key] = ino
 	}
 	if n != nil {
@@ -129,7 +130,8 @@ func (c *Tracker) recallNames(names []recalledName) {
 	var until, readBy, outwait Deadline
 	expires := c.notifier.Features().ExpireOnly
 	for _, n := range names {
-		if until, readBy = max(until, n.until), max(readBy, n.readBy); n.present && !expires {
+		until, readBy = max(until, n.until), max(readBy, n.readBy)
+		if n.present && !expires {
 			outwait = max(outwait, n.until.add(slack))
 		}
 	}
@@ -150,7 +152,8 @@ func (c *Tracker) recallNames(names []recalledName) {
 	}
 	unread := readBy.Left() > 0
 	notify(names)
-	if time.Sleep(outwait.Left()); !expires || readBy == 0 {
+	time.Sleep(outwait.Left())
+	if !expires || readBy == 0 {
 		return
 	}
 	racing := slices.DeleteFunc(slices.Clone(names), func(n recalledName) bool { return n.readBy == 0 })

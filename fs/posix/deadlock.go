@@ -101,7 +101,8 @@ func (tx Txn) leadsTo(target waiter, w schema.Wait, seen map[waiter]bool) (bool,
 		if l.Kind > schema.Exclusive || !l.Excludes(w.Lock) || seen[holder] {
 			continue
 		}
-		if seen[holder] = true; holder == target {
+		seen[holder] = true
+		if holder == target {
 			return true, nil
 		}
 		waits, err := tx.waitsOf(l.Session)

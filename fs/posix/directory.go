@@ -44,7 +44,8 @@ func (tx Txn) setTimes(dir uint64, times schema.Times) {
 	t.mu.Unlock()
 	shared := foreign && time.Since(s.storedAt) < sharedWithin ||
 		times.Writer&schema.SharedBit != 0 && (foreign || time.Since(s.foreignAt) < 2*sharedFor)
-	if times.Writer = t.id; shared {
+	times.Writer = t.id
+	if shared {
 		times.Writer |= schema.SharedBit
 	}
 	tx.Put(schema.TimesKey(dir), session.Entry{Value: times.Encode()})

@@ -65,7 +65,8 @@ func (h *Holders) dependencyOf(t *Tree) (d *dependency) {
 		case time.Now().After(until):
 			delete(h.guarded, other)
 		case other != t:
-			if d = cmp.Or(d, &dependency{}); until.After(d.until) {
+			d = cmp.Or(d, &dependency{})
+			if until.After(d.until) {
 				d.until = until
 			}
 			d.trees = append(d.trees, other)
@@ -89,7 +90,8 @@ func (t *Tree) awaitDependency(ctx context.Context, l *locker) error {
 	t.mu.Lock()
 	d := l.dependency
 	t.mu.Unlock()
-	if d.await(ctx); ctx.Err() != nil {
+	d.await(ctx)
+	if ctx.Err() != nil {
 		return ctx.Err()
 	}
 	t.mu.Lock()
@@ -106,7 +108,8 @@ func (h *Holders) count(t *Tree, delta int) {
 	if h.locked == nil {
 		h.locked = map[*Tree]int{}
 	}
-	if h.locked[t] += delta; h.locked[t] == 0 {
+	h.locked[t] += delta
+	if h.locked[t] == 0 {
 		delete(h.locked, t)
 	}
 }
@@ -115,7 +118,8 @@ func (h *Holders) count(t *Tree, delta int) {
 func (h *Holders) besides(t *Tree) (others []*Tree, own bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if own = h.locked[t] > 0; len(h.locked) == 0 || own && len(h.locked) == 1 {
+	own = h.locked[t] > 0
+	if len(h.locked) == 0 || own && len(h.locked) == 1 {
 		return nil, own
 	}
 	return slices.DeleteFunc(slices.Collect(maps.Keys(h.locked)), func(o *Tree) bool { return o == t }), own
@@ -138,7 +142,8 @@ var errUnchecked = errors.New("the caller's locks have yet to be checked")
 // lost a lock. Housekeeping is tied to nothing.
 func (tx Txn) admit(check *callerCheck) error {
 	if c, ok := tx.Noted().(locksChange); ok {
-		if check.dependent = tx.tree.dependentLocker(c.ino); check.dependent != nil {
+		check.dependent = tx.tree.dependentLocker(c.ino)
+		if check.dependent != nil {
 			tx.Retract()
 			return errUnchecked
 		}

@@ -61,10 +61,12 @@ func (s junctionPath) commit(ctx context.Context, fn func(Txn, junctionState) er
 		if _, err := tx.directory(at.dir); err != nil {
 			return err
 		}
-		if at.key, err = nameKey(at.dir, s.name); err != nil {
+		at.key, err = nameKey(at.dir, s.name)
+		if err != nil {
 			return err
 		}
-		if at.child, err = tx.Child(at.key); err != nil {
+		at.child, err = tx.Child(at.key)
+		if err != nil {
 			return err
 		}
 		return fn(tx, at)
@@ -130,7 +132,8 @@ func (p *Paths) attach(ctx context.Context, path string, container uint16) error
 	var m replacedDir
 	var attached bool
 	err = s.commit(ctx, func(tx Txn, at junctionState) (err error) {
-		if attached = at.child.Ino == t.root; attached {
+		attached = at.child.Ino == t.root
+		if attached {
 			at.child = schema.Child{}
 		}
 		m, err = tx.replacedDir(at)

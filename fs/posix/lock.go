@@ -142,7 +142,8 @@ func (f *File) examine(tx Txn, r *LockRequest) (table, others schema.Locks, obst
 	r.Session = tx.Owner()
 	table, err = tx.lockTable(f.opened.ino)
 	others = tx.others(table).Without(func(l schema.Lock) bool { return slices.Contains(r.dead, l.Session) })
-	if obstacle, _ = r.obstacle(tx.held(f.opened), others); obstacle.Kind == schema.Unlocked || obstacle.Kind == schema.Shared {
+	obstacle, _ = r.obstacle(tx.held(f.opened), others)
+	if obstacle.Kind == schema.Unlocked || obstacle.Kind == schema.Shared {
 		obstacle = cmp.Or(f.walIndexUser(r, others), obstacle)
 	}
 	if obstacle.Kind == schema.Reserved && time.Since(r.askedAt) >= AskEvery {
@@ -196,7 +197,8 @@ func (f *File) acquire(ctx context.Context, r *LockRequest, first bool) (schema.
 				}
 				return schema.Lock{}, err
 			}
-			if l.reserved = p.reserving; l.reserved {
+			l.reserved = p.reserving
+			if l.reserved {
 				t.startPublisher(o)
 			}
 		}
@@ -239,7 +241,8 @@ func (f *File) plan(tx Txn, r *LockRequest, first bool) (p lockPlan, err error) 
 		tx.Lock(span.Key(schema.LocksKey(ino)))
 	}
 	table, others, obstacle, err := f.examine(tx, r)
-	if p.obstacle = obstacle; err != nil {
+	p.obstacle = obstacle
+	if err != nil {
 		return p, err
 	}
 	isQueued := func(l schema.Lock) bool { return l.Kind == schema.Queued }
@@ -255,10 +258,12 @@ func (f *File) plan(tx Txn, r *LockRequest, first bool) (p lockPlan, err error) 
 		return p, syscall.ENOLCK
 	}
 	reservation := schema.Lock{Session: r.Session, Kind: schema.Reserved}
-	if p.covered = l.reserved && slices.Contains(table, reservation); p.covered {
+	p.covered = l.reserved && slices.Contains(table, reservation)
+	if p.covered {
 		return p, nil
 	}
-	if p.reserving = l.granted && len(others) == 0 && f.tree.leftAlone(l); p.reserving {
+	p.reserving = l.granted && len(others) == 0 && f.tree.leftAlone(l)
+	if p.reserving {
 		held = schema.Locks{reservation}
 	}
 	tx.setLockTable(ino, table, append(others.Without(isQueued), held...))

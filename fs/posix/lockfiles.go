@@ -85,7 +85,8 @@ func (tx Txn) checkLockFiles() error {
 			t.options.Holders.lost.addName(f.key, f.creator, t.options.Processes)
 		}
 		t.editLockFiles(func(files []lockFile) []lockFile {
-			if f.outages = outages; child != f.child {
+			f.outages = outages
+			if child != f.child {
 				return without(files, f.key)
 			}
 			return append(without(files, f.key), f)

@@ -72,10 +72,12 @@ func (t *Tree) LostFound(ctx context.Context) (ino uint64, err error) {
 // openLostFound finds or makes lost+found, under another name if something else has that one.
 func (t *Tree) openLostFound(ctx context.Context) (ino uint64, name string, err error) {
 	for i := 0; ; i++ {
-		if name = lostFound; i > 0 {
+		name = lostFound
+		if i > 0 {
 			name = fmt.Sprint(lostFound, ".", i)
 		}
-		if ino, err = t.makeUnasked(ctx, t.root, name, t.privateDir()); !errors.Is(err, syscall.EEXIST) {
+		ino, err = t.makeUnasked(ctx, t.root, name, t.privateDir())
+		if !errors.Is(err, syscall.EEXIST) {
 			return ino, name, err
 		}
 		var child schema.Child

@@ -47,7 +47,8 @@ type creator struct {
 
 func (t *Tree) creatorOf(ctx context.Context) (m creator) {
 	var thread uint32
-	if thread, m.known = threadOf(ctx); m.known {
+	thread, m.known = threadOf(ctx)
+	if m.known {
 		m.process, m.shell = t.options.Processes.Creator(thread)
 	}
 	return m

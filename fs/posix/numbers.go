@@ -53,7 +53,8 @@ func (t *Tree) reserveRange() (r numbers, err error) {
 		tx.Expendable()
 		tx.Lock(span.Key(schema.CounterKey))
 		count, err := tx.count(schema.CounterKey)
-		if count = max(count, schema.GroupInodes, int64(min(tx.Era(), lastEra))<<eraShift); count+2*numbersPerRange > schema.MaxInodes {
+		count = max(count, schema.GroupInodes, int64(min(tx.Era(), lastEra))<<eraShift)
+		if count+2*numbersPerRange > schema.MaxInodes {
 			return syscall.ENOSPC
 		}
 		first := schema.Numbered(t.options.Container, uint64(count))

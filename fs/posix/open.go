@@ -53,7 +53,8 @@ func (t *Tree) useLocked(ino uint64) *opened {
 }
 
 func (t *Tree) unuseLocked(o *opened) {
-	if o.users--; o.users == 0 {
+	o.users--
+	if o.users == 0 {
 		if o.locker != nil {
 			t.setHeldLocked(o.locker, nil)
 		}

@@ -45,7 +45,8 @@ func (t *Tree) reap(ctx context.Context, key string) (err error) {
 			if err != nil && !errors.Is(err, syscall.ESTALE) {
 				return err
 			}
-			if again = n.Blocks > maxClearBlocks; again {
+			again = n.Blocks > maxClearBlocks
+			if again {
 				n.Size = 0
 				_, err := tx.clearBlocks(&n, 0, schema.EndBlock)
 				tx.Save(&n)
@@ -120,14 +121,16 @@ func (t *Tree) reapOrphans() {
 	round := func() error {
 		seen, ours := map[string]time.Time{}, map[string]bool{}
 		err := t.eachOrphan(func(key, creator string) (err error) {
-			if seen[key] = firstSeen[key]; seen[key].IsZero() {
+			seen[key] = firstSeen[key]
+			if seen[key].IsZero() {
 				seen[key] = time.Now()
 			}
 			if time.Since(seen[key]) < reapAfter {
 				return nil
 			}
 			if _, asked := ours[creator]; !asked {
-				if ours[creator] = creator == t.session.Owner(); !ours[creator] {
+				ours[creator] = creator == t.session.Owner()
+				if !ours[creator] {
 					ours[creator], err = t.session.Dead(t.ctx, creator)
 				}
 			}

@@ -57,7 +57,8 @@ func (tx Txn) descend(names []string) (way []schema.Child, err error) {
 		if err != nil {
 			return nil, err
 		}
-		if at, err = tx.Child(key); err != nil {
+		at, err = tx.Child(key)
+		if err != nil {
 			return nil, err
 		}
 		if at.Ino == 0 {
@@ -83,7 +84,8 @@ func (p *Paths) walk(ctx context.Context, names []string) (ino uint64, inside []
 		if err != nil {
 			return 0, nil, err
 		}
-		if ino = way[len(way)-1].Ino; !t.IsForeign(ino) {
+		ino = way[len(way)-1].Ino
+		if !t.IsForeign(ino) {
 			break
 		}
 		names = names[len(way)-1:]

@@ -40,7 +40,8 @@ func (tx Txn) pieces(ino, lo, hi uint64, limit int) (found []piece, end uint64, 
 		}
 		index := schema.Number(entry.Key)
 		for _, e := range block {
-			if e = e.Clip(within(index, lo, hi)); e.Len > 0 {
+			e = e.Clip(within(index, lo, hi))
+			if e.Len > 0 {
 				found = append(found, piece{e, index*schema.BlockSize + uint64(e.At)})
 			}
 		}
@@ -87,7 +88,8 @@ func (t *Tree) assemble(ctx context.Context, pieces []piece, offset, end uint64)
 	}
 	var data [][]byte
 	if len(refs) > 0 {
-		if data, err = t.session.ReadPayloads(ctx, refs); err != nil {
+		data, err = t.session.ReadPayloads(ctx, refs)
+		if err != nil {
 			return nil, err
 		}
 	}

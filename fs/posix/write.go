@@ -76,7 +76,8 @@ func (f *File) Write(ctx context.Context, data []byte, offset uint64, how WriteF
 				}
 			}
 			mode := n.Mode
-			if fragmented, err = tx.write(&n, chunks, at); err != nil {
+			fragmented, err = tx.write(&n, chunks, at)
+			if err != nil {
 				return err
 			}
 			if !how.FromCache {

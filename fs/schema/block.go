@@ -177,7 +177,8 @@ func DecodeBlock(entry session.Entry) (Block, error) {
 	for d.more() {
 		e := Extent{At: uint32(d.upTo(BlockSize)), Len: uint32(d.upTo(BlockSize)), Skip: uint32(d.upTo(BlockSize))}
 		i := d.uint64()
-		if d.require(i < uint64(len(entry.Payloads))); d.bad {
+		d.require(i < uint64(len(entry.Payloads)))
+		if d.bad {
 			break
 		}
 		e.Payload = entry.Payloads[i]

@@ -50,7 +50,8 @@ func (d *decoder) require(ok bool) {
 
 func (d *decoder) upTo(limit uint64) uint64 {
 	v, n := binary.Uvarint(d.rest)
-	if d.require(n > 0 && v <= limit); d.bad {
+	d.require(n > 0 && v <= limit)
+	if d.bad {
 		return 0
 	}
 	d.rest = d.rest[n:]
@@ -72,7 +73,8 @@ func (d *decoder) time() Time { return Time{Sec: d.int(), Nsec: uint32(d.upTo(na
 
 func (d *decoder) string() string {
 	n := d.uint64()
-	if d.require(n <= uint64(len(d.rest))); d.bad {
+	d.require(n <= uint64(len(d.rest)))
+	if d.bad {
 		return ""
 	}
 	s := string(d.rest[:n])

@@ -138,7 +138,8 @@ func DecodeWaits(value []byte) (waits []Wait, err error) {
 	for d.more() {
 		ino := d.uint64()
 		locks, err := DecodeLocks([]byte(d.string()))
-		if d.require(err == nil && len(locks) == 1); !d.bad {
+		d.require(err == nil && len(locks) == 1)
+		if !d.bad {
 			waits = append(waits, Wait{ino, locks[0]})
 		}
 	}

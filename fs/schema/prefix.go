@@ -100,7 +100,8 @@ func (p *Prefix) DataVersion(mount uint64) uint64 {
 func (p *Prefix) Encode() []byte {
 	parent, target := uint64(p.Born), p.Target
 	if p.IsDir() {
-		if parent, target = p.Parent, ""; p.Born != 0 {
+		parent, target = p.Parent, ""
+		if p.Born != 0 {
 			target = string(binary.BigEndian.AppendUint64(nil, uint64(p.Born)))
 		}
 	}

@@ -147,7 +147,8 @@ func realPath(dir string) (string, error) {
 			return "", err
 		}
 		path := filepath.Join(parent, filepath.Base(abs))
-		if dir, _ = os.Readlink(path); dir == "" {
+		dir, _ = os.Readlink(path)
+		if dir == "" {
 			return path, nil
 		}
 		if !filepath.IsAbs(dir) {

@@ -62,7 +62,8 @@ func New(fd int, fs fuse.RawFileSystem, observe Observer, options *fuse.MountOpt
 	err := unix.SetNonblock(fd, true)
 	if err == nil {
 		var r *request
-		if r, err = p.await(p.buffers.Get().(*readBuffer), false); err == nil {
+		r, err = p.await(p.buffers.Get().(*readBuffer), false)
+		if err == nil {
 			if at := int(unsafe.Offsetof(fuse.InitIn{}.Minor)); len(r.in) >= at+4 {
 				p.minor = binary.NativeEndian.Uint32(r.in[at:])
 			}
@@ -129,7 +130,8 @@ func (p *Pump) read() {
 			before, leave = p.appends.join(r)
 		}
 		number := p.count.Add(1)
-		if p.answering.Store(number); p.asleep.Load() {
+		p.answering.Store(number)
+		if p.asleep.Load() {
 			p.woken.Notify()
 		}
 		if !r.borrowed { // so a reader that is replaced holds no more than its request
@@ -178,10 +180,12 @@ func (p *Pump) supervise() {
 		case <-p.ended:
 			return
 		}
-		if p.replace(number); count != p.count.Load() {
+		p.replace(number)
+		if count != p.count.Load() {
 			continue
 		}
-		if p.asleep.Store(true); p.answering.Load() == 0 {
+		p.asleep.Store(true)
+		if p.answering.Load() == 0 {
 			select {
 			case <-p.woken:
 			case <-p.ended:

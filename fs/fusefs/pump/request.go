@@ -48,7 +48,8 @@ func (p *Pump) take(in *readBuffer) (*request, error) {
 		return nil, syscall.EIO
 	}
 	r := p.requests.Get().(*request)
-	if r.in, r.borrowed = (*in)[:n], n > smallBytes; !r.borrowed {
+	r.in, r.borrowed = (*in)[:n], n > smallBytes
+	if !r.borrowed {
 		r.small = append(r.small[:0], r.in...)
 		r.in = r.small
 	}
