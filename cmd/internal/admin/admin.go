@@ -23,17 +23,17 @@ type Op[Request, Reply any] struct {
 var (
 	GetToken    = Op[time.Duration, string]{name: "token"}
 	RevokeToken = Op[string, Outcome]{name: "token-revoke"}
-	GetLocks    = Op[string, Locks]{name: "locks"}
-	GetStatus   = Op[None, Status]{name: "status"}
-	GetVotes    = Op[string, Container]{name: "votes"}
-	// Settle waits a little for the boot services, and says who is not ready.
-	Settle = Op[None, Outcome]{name: "settle"}
+	GetLocks    = Op[string, LockList]{name: "locks"}
+	GetStatus   = Op[None, ClusterStatus]{name: "status"}
+	GetVotes    = Op[string, ContainerStatus]{name: "votes"}
+	// AwaitProofs waits a little for the boot services, and says who is not ready.
+	AwaitProofs = Op[None, Outcome]{name: "settle"}
 
 	GetRules         = Op[string, *record.Rules]{name: "rules"}
-	CreateContainer  = Op[Layout, Outcome]{name: "container-create", long: true}
-	SetContainer     = Op[Layout, Outcome]{name: "container-set", long: true}
-	RemoveContainer  = Op[Sacrifice, Outcome]{name: "container-remove", long: true}
-	RecoverContainer = Op[Sacrifice, Outcome]{name: "container-recover", long: true}
+	CreateContainer  = Op[RulesRequest, Outcome]{name: "container-create", long: true}
+	SetContainer     = Op[RulesRequest, Outcome]{name: "container-set", long: true}
+	RemoveContainer  = Op[DataLossRequest, Outcome]{name: "container-remove", long: true}
+	RecoverContainer = Op[DataLossRequest, Outcome]{name: "container-recover", long: true}
 
 	GetSegments = Op[None, Segments]{name: "segments"}
 	SetSegment  = Op[SegmentChange, Outcome]{name: "segment-set"}
@@ -42,9 +42,9 @@ var (
 	RemoveNode  = Op[string, Outcome]{name: "node-remove", long: true}
 	ReplaceNode = Op[Replacement, Outcome]{name: "node-replace", long: true}
 
-	AddMount  = Op[Mount, Outcome]{name: "mount"}
-	Sync      = Op[string, Outcome]{name: "sync", long: true}
-	GetPlaces = Op[None, Places]{name: "places"}
+	AddMount   = Op[MountRequest, Outcome]{name: "mount"}
+	Sync       = Op[string, Outcome]{name: "sync", long: true}
+	GetPathMap = Op[None, PathMap]{name: "places"}
 )
 
 // None is the request of an operation that needs no details.
@@ -61,14 +61,14 @@ func (o *Outcome) Did(format string, args ...any) {
 	o.Done = append(o.Done, fmt.Sprintf(format, args...))
 }
 
-// Layout is the rules that a container is to have.
-type Layout struct {
+// RulesRequest is the rules that a container is to have.
+type RulesRequest struct {
 	Path  string
 	Rules *record.Rules
 }
 
-// Sacrifice names a container, and says whether what cannot be reached of it may be given up.
-type Sacrifice struct {
+// DataLossRequest names a container, and says whether what cannot be reached of it may be given up.
+type DataLossRequest struct {
 	Path           string
 	AcceptDataLoss bool
 }
@@ -85,11 +85,11 @@ type SegmentChange struct {
 	FenceTimeout                *time.Duration
 }
 
-// Replacement hands one node's seats to another.
+// Replacement hands one node's part in every container to another.
 type Replacement struct{ Old, New string }
 
-// Mount asks for a container at a directory of this machine.
-type Mount struct {
+// MountRequest asks for a container at a directory of this machine.
+type MountRequest struct {
 	Dir, Container string
 	Options        MountOptions
 	// Fstab means that mount(8) asks. It may ask for a mount that is already there,
@@ -105,8 +105,8 @@ type MountOptions struct {
 	NoExec   bool          `json:"noexec,omitempty"`
 }
 
-// Places is what a command needs to turn a path in a mount into one from the root.
-type Places struct {
+// PathMap is what a command needs to turn a path in a mount into one from the root.
+type PathMap struct {
 	Mounts     map[string]string // the directory that each of the node's mount points shows
 	Containers map[uint16]string // each container's path, by number
 }

@@ -15,9 +15,9 @@ import (
 )
 
 const (
-	// startPatience covers a node that has mounted and not yet opened its socket.
-	startPatience = 3 * time.Second
-	callTimeout   = 30 * time.Second
+	// startTimeout covers a node that has mounted and not yet opened its socket.
+	startTimeout = 3 * time.Second
+	callTimeout  = 30 * time.Second
 )
 
 // ErrNoNode means that nothing answers in the data directory, at least for now.
@@ -26,8 +26,8 @@ var ErrNoNode = errors.New("no node answers")
 // Client reaches the node that runs in a data directory.
 type Client struct {
 	DataDir string
-	// Impatient gives a node that is just starting no time to open its socket.
-	Impatient bool
+	// NoWait gives a node that is just starting no time to open its socket.
+	NoWait bool
 }
 
 // Call has the node carry out the operation. If ctx ends, so does the operation.
@@ -68,9 +68,9 @@ func (op Op[Request, Reply]) Call(ctx context.Context, c Client, body Request) (
 }
 
 func (c Client) connect(ctx context.Context) (conn net.Conn, err error) {
-	ctx, cancel := context.WithTimeout(ctx, startPatience)
+	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
-	if c.Impatient {
+	if c.NoWait {
 		cancel()
 	}
 	for {
@@ -94,8 +94,8 @@ func (c Client) connect(ctx context.Context) (conn net.Conn, err error) {
 
 // Wait returns once the cluster is at least as well as want. If ctx ends first,
 // it returns ctx's error with the last status, or else why it never got one.
-func (c Client) Wait(ctx context.Context, want Health) (Status, error) {
-	var last Status
+func (c Client) Wait(ctx context.Context, want ClusterHealth) (ClusterStatus, error) {
+	var last ClusterStatus
 	for {
 		status, err := GetStatus.Call(ctx, c, None{})
 		switch {
@@ -104,7 +104,7 @@ func (c Client) Wait(ctx context.Context, want Health) (Status, error) {
 		case err == nil:
 			last = status
 		case ctx.Err() == nil && !errors.Is(err, ErrNoNode):
-			return Status{}, err
+			return ClusterStatus{}, err
 		}
 		select {
 		case <-ctx.Done():

@@ -1,14 +1,14 @@
 package admin
 
-// Locks are the advisory locks of a cluster.
-type Locks struct {
-	Locks []Lock `json:"locks"`
+// LockList are the advisory locks of a cluster.
+type LockList struct {
+	Locks []LockInfo `json:"locks"`
 	// Unanswered names the nodes whose locks are missing from the list.
 	Unanswered []string `json:"unanswered"`
 }
 
-// Lock is an advisory lock, or a request that waits for one.
-type Lock struct {
+// LockInfo is an advisory lock, or a request that waits for one.
+type LockInfo struct {
 	Path      string  `json:"path"` // from the filesystem's root; empty if it is not known
 	Inode     uint64  `json:"inode"`
 	Type      string  `json:"type"` // flock or fcntl

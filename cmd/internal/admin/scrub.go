@@ -4,19 +4,19 @@ import "slices"
 
 // The operations of `votefs scrub`.
 var (
-	RunScrub         = Op[string, Scrub]{name: "scrub", long: true}
+	RunScrub         = Op[string, ScrubResult]{name: "scrub", long: true}
 	GetScrubProgress = Op[None, ScrubProgress]{name: "scrub-progress"}
 )
 
 // What has become of a Finding.
 const (
-	Mended   = "mended"
-	Lost     = "lost" // the structure is sound again, and something is gone for good
-	Unmended = "unmended"
+	Repaired   = "mended"
+	Lost       = "lost" // the structure is sound again, and something is gone for good
+	Unrepaired = "unmended"
 )
 
-// Scrub is the output of `votefs scrub`.
-type Scrub struct {
+// ScrubResult is the output of `votefs scrub`.
+type ScrubResult struct {
 	Containers []ScrubbedContainer `json:"containers"`
 }
 
@@ -28,11 +28,11 @@ type ScrubbedContainer struct {
 	Bytes   uint64   `json:"bytes"` // of files' data, over all the copies
 
 	// The counts take in the findings that are too many to list.
-	Mended    uint64      `json:"mended"`
-	Lost      uint64      `json:"lost"`
-	Unmended  uint64      `json:"unmended"`
-	Findings  []Finding   `json:"findings"`
-	Unchecked []Unchecked `json:"unchecked"`
+	Repaired   uint64      `json:"mended"`
+	Lost       uint64      `json:"lost"`
+	Unrepaired uint64      `json:"unmended"`
+	Findings   []Finding   `json:"findings"`
+	Unchecked  []Unchecked `json:"unchecked"`
 }
 
 // Finding is one kind of damage to one file, or to a store.
@@ -60,16 +60,16 @@ type ScrubProgress struct {
 }
 
 // Damaged reports whether something is lost or still wrong.
-func (s Scrub) Damaged() bool {
-	return slices.ContainsFunc(s.Containers, func(c ScrubbedContainer) bool { return c.Lost+c.Unmended > 0 })
+func (s ScrubResult) Damaged() bool {
+	return slices.ContainsFunc(s.Containers, func(c ScrubbedContainer) bool { return c.Lost+c.Unrepaired > 0 })
 }
 
 // Partial reports whether something could not be checked.
-func (s Scrub) Partial() bool {
+func (s ScrubResult) Partial() bool {
 	return slices.ContainsFunc(s.Containers, func(c ScrubbedContainer) bool { return len(c.Unchecked) > 0 })
 }
 
 // Clean reports whether everything was checked, and nothing found.
-func (s Scrub) Clean() bool {
+func (s ScrubResult) Clean() bool {
 	return !slices.ContainsFunc(s.Containers, func(c ScrubbedContainer) bool { return len(c.Findings)+len(c.Unchecked) > 0 })
 }

@@ -16,15 +16,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Server is an open admin socket.
-type Server struct {
+// Socket is an open admin socket.
+type Socket struct {
 	http *http.Server
 	path string
 }
 
 // Serve opens the socket in dataDir, whose lock the caller holds, and answers
 // in the background.
-func Serve(dataDir string, routes ...Route) (*Server, error) {
+func Serve(dataDir string, routes ...Route) (*Socket, error) {
 	path := filepath.Join(dataDir, socketName)
 	var listener *net.UnixListener
 	err := atSocket(dataDir, func(name string) (err error) {
@@ -47,13 +47,13 @@ func Serve(dataDir string, routes ...Route) (*Server, error) {
 	for _, route := range routes {
 		route(mux)
 	}
-	s := &Server{path: path, http: &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}}
+	s := &Socket{path: path, http: &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}}
 	go func() { _ = s.http.Serve(ownersOnly{listener}) }()
 	return s, nil
 }
 
 // Close removes the socket and cancels the requests under way.
-func (s *Server) Close() {
+func (s *Socket) Close() {
 	_ = os.Remove(s.path)
 	_ = s.http.Close()
 }

@@ -1,18 +1,18 @@
 package admin
 
-// Status is the cluster as one node sees it.
-type Status struct {
-	Self       string      `json:"self"`
-	Nodes      []Node      `json:"nodes"`
-	Containers []Container `json:"containers"` // the root first
+// ClusterStatus is the cluster as one node sees it.
+type ClusterStatus struct {
+	Self       string            `json:"self"`
+	Nodes      []NodeStatus      `json:"nodes"`
+	Containers []ContainerStatus `json:"containers"` // the root first
 	// Removed means that the peers no longer take this node for a member, so it can say nothing of the containers.
 	Removed bool `json:"removed,omitempty"`
 	// DeadMounts are this node's mounts that programs can no longer use.
 	DeadMounts []string `json:"dead_mounts,omitempty"`
 }
 
-// Node is one member of the cluster.
-type Node struct {
+// NodeStatus is one member of the cluster.
+type NodeStatus struct {
 	Name    string `json:"name"`
 	Address string `json:"address"`
 	Segment string `json:"segment"`
@@ -24,22 +24,22 @@ type Node struct {
 	Via []string `json:"via,omitempty"`
 }
 
-// Container is a container's rules, the state of its representatives, and what
+// ContainerStatus is a container's rules, the state of its representatives, and what
 // follows from the two.
-type Container struct {
-	Path            string           `json:"path"`
-	ID              string           `json:"id"` // the name of its stores' directories
-	Protocol        string           `json:"protocol"`
-	R               int              `json:"r"`
-	W               int              `json:"w"` // 0 if nobody who knows the rules answers
-	MinCopies       int              `json:"min_copies"`
-	Coordinator     string           `json:"coordinator"`
-	Readable        bool             `json:"readable"`
-	Writable        bool             `json:"writable"`
-	Healthy         bool             `json:"healthy"`
-	Version         uint64           `json:"version"`
-	Block           []string         `json:"block"`
-	Representatives []Representative `json:"representatives"`
+type ContainerStatus struct {
+	Path            string                 `json:"path"`
+	ID              string                 `json:"id"` // the name of its stores' directories
+	Protocol        string                 `json:"protocol"`
+	R               int                    `json:"r"`
+	W               int                    `json:"w"` // 0 if nobody who knows the rules answers
+	MinCopies       int                    `json:"min_copies"`
+	Coordinator     string                 `json:"coordinator"`
+	Readable        bool                   `json:"readable"`
+	Writable        bool                   `json:"writable"`
+	Healthy         bool                   `json:"healthy"`
+	Version         uint64                 `json:"version"`
+	Block           []string               `json:"block"`
+	Representatives []RepresentativeStatus `json:"representatives"`
 
 	UpgradeAfter float64 `json:"upgrade_after_seconds,omitempty"`
 	// Unfinished means that `container create` has not run to its end.
@@ -48,12 +48,12 @@ type Container struct {
 	VotesTotal int  `json:"votes_total"`
 	// CanLose is how many more voters, whichever they are, can fail at once without stopping writes.
 	CanLose int `json:"can_lose"`
-	// Advice says what needs attention and what would mend it, a line each.
+	// Advice says what needs attention and what would fix it, a line each.
 	Advice []string `json:"advice"`
 }
 
-// Representative is one node's part in a container.
-type Representative struct {
+// RepresentativeStatus is one node's part in a container.
+type RepresentativeStatus struct {
 	Node    string `json:"node"`
 	Kind    string `json:"kind"`
 	Votes   int    `json:"votes"`
@@ -76,22 +76,22 @@ type Representative struct {
 }
 
 // Behind returns how many commits a representative lacks. A recovery makes versions leap by a multiple of 2^40.
-func (c Container) Behind(r Representative) uint64 {
+func (c ContainerStatus) Behind(r RepresentativeStatus) uint64 {
 	return (c.Version - min(c.Version, r.Version)) % (1 << 40)
 }
 
-// Health sums up a Status. Its values are the exit codes of `votefs status`.
-type Health int
+// ClusterHealth sums up a Status. Its values are the exit codes of `votefs status`.
+type ClusterHealth int
 
 // From best to worst.
 const (
-	Healthy     Health = iota
-	Degraded           // writable, but some representative is down or behind
-	Unavailable        // not writable
+	Healthy     ClusterHealth = iota
+	Degraded                  // writable, but some representative is down or behind
+	Unavailable               // not writable
 )
 
 // Health is that of the container in the worst state.
-func (s Status) Health() Health {
+func (s ClusterStatus) Health() ClusterHealth {
 	health := Healthy
 	for _, c := range s.Containers {
 		if !c.Writable && !c.Unfinished {

@@ -161,7 +161,7 @@ func wait(c *cli.Context) error {
 	}
 	if err == nil && want == admin.Healthy {
 		// So that a node which dies right after this gets its ghost.
-		outcome, _ := admin.Settle.Call(ctx, client(c), admin.None{})
+		outcome, _ := admin.AwaitProofs.Call(ctx, client(c), admin.None{})
 		warn(outcome)
 	}
 	return errors.Join(err, show(c, status, ""))

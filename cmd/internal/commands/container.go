@@ -45,14 +45,14 @@ func containerCommand() *cli.Command {
 			ArgsUsage:   "PATH",
 			Description: "Example: votefs container remove /photos",
 			Flags:       adminFlags(lossFlag("if it has no quorum, give up all that is in it")),
-			Action:      func(c *cli.Context) error { return change(c, admin.RemoveContainer, sacrifice(c)) },
+			Action:      func(c *cli.Context) error { return change(c, admin.RemoveContainer, dataLossRequest(c)) },
 		}, {
 			Name:        "recover",
 			Usage:       "go on with the surviving copies, when a quorum is gone for good",
 			ArgsUsage:   "PATH",
 			Description: "Without --accept-data-loss it only says what may be lost.\nExample: votefs container recover /",
 			Flags:       adminFlags(lossFlag("give up what only the lost nodes had")),
-			Action:      func(c *cli.Context) error { return change(c, admin.RecoverContainer, sacrifice(c)) },
+			Action:      func(c *cli.Context) error { return change(c, admin.RecoverContainer, dataLossRequest(c)) },
 		}},
 	}
 }
@@ -61,8 +61,8 @@ func lossFlag(usage string) cli.Flag {
 	return &cli.BoolFlag{Name: "accept-data-loss", Usage: usage, DisableDefaultText: true}
 }
 
-func sacrifice(c *cli.Context) admin.Sacrifice {
-	return admin.Sacrifice{Path: pathArg(c), AcceptDataLoss: c.Bool("accept-data-loss")}
+func dataLossRequest(c *cli.Context) admin.DataLossRequest {
+	return admin.DataLossRequest{Path: pathArg(c), AcceptDataLoss: c.Bool("accept-data-loss")}
 }
 
 func createContainer(c *cli.Context) error {
@@ -70,7 +70,7 @@ func createContainer(c *cli.Context) error {
 	if err != nil {
 		return usageError(c, "%v", err)
 	}
-	return change(c, admin.CreateContainer, admin.Layout{Path: pathArg(c), Rules: rules})
+	return change(c, admin.CreateContainer, admin.RulesRequest{Path: pathArg(c), Rules: rules})
 }
 
 func setContainer(c *cli.Context) error {
@@ -86,7 +86,7 @@ func setContainer(c *cli.Context) error {
 	if err := confirm(c, fewerCopies(path, layout.Copies(current), layout.Copies(rules))); err != nil {
 		return err
 	}
-	return changeWithProgress(c, admin.SetContainer, admin.Layout{Path: path, Rules: rules}, path)
+	return changeWithProgress(c, admin.SetContainer, admin.RulesRequest{Path: path, Rules: rules}, path)
 }
 
 func listContainers(c *cli.Context) error {

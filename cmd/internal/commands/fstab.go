@@ -33,7 +33,7 @@ var genericOptions = strings.Fields(`defaults auto noauto _netdev user nouser us
 
 // helperCall is what mount(8) asks of mount.votefs.
 type helperCall struct {
-	mount        admin.Mount
+	mount        admin.MountRequest
 	data         string
 	wait         time.Duration
 	nofail, fake bool
@@ -55,7 +55,7 @@ func mountHelper(args []string) error {
 }
 
 func parseHelperCall(args []string) (call helperCall, err error) {
-	call = helperCall{mount: admin.Mount{Container: "/", Fstab: true}, data: defaultData, wait: defaultWait}
+	call = helperCall{mount: admin.MountRequest{Container: "/", Fstab: true}, data: defaultData, wait: defaultWait}
 	var words, options []string
 	var sloppy bool
 	for ; len(args) > 0; args = args[1:] {
@@ -127,9 +127,9 @@ func (call helperCall) run() error {
 	return nil
 }
 
-func (call helperCall) ask(patience time.Duration) error {
-	for deadline := time.Now().Add(patience); ; time.Sleep(50 * time.Millisecond) {
-		outcome, err := admin.AddMount.Call(context.Background(), admin.Client{DataDir: call.data, Impatient: true}, call.mount)
+func (call helperCall) ask(timeout time.Duration) error {
+	for deadline := time.Now().Add(timeout); ; time.Sleep(50 * time.Millisecond) {
+		outcome, err := admin.AddMount.Call(context.Background(), admin.Client{DataDir: call.data, NoWait: true}, call.mount)
 		if !errors.Is(err, admin.ErrNoNode) {
 			warn(outcome)
 			return err

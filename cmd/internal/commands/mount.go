@@ -37,7 +37,7 @@ func mountCommand() *cli.Command {
 			if err != nil {
 				return err
 			}
-			return change(c, admin.AddMount, admin.Mount{Dir: dir, Container: fromRoot(c, c.String("container")), Options: options})
+			return change(c, admin.AddMount, admin.MountRequest{Dir: dir, Container: fromRoot(c, c.String("container")), Options: options})
 		},
 	}
 }

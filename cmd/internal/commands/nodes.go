@@ -27,7 +27,7 @@ func nodeCommand() *cli.Command {
 			Action:      removeNode,
 		}, {
 			Name:        "replace",
-			Usage:       "give NEW, which has joined, every seat that OLD has",
+			Usage:       "give NEW, which has joined, OLD's part in every container",
 			ArgsUsage:   "OLD NEW",
 			Description: "Example: votefs node replace c d",
 			Flags:       adminFlags(),

@@ -26,16 +26,16 @@ func optionalPath(c *cli.Context) string {
 
 func fromRoot(c *cli.Context, path string) string {
 	mounts, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter("fuse.votefs"))
-	var places admin.Places
+	var places admin.PathMap
 	if len(mounts) > 0 {
-		places, _ = admin.GetPlaces.Call(c.Context, client(c), admin.None{}) // the command's own call will say what is wrong
+		places, _ = admin.GetPathMap.Call(c.Context, client(c), admin.None{}) // the command's own call will say what is wrong
 	}
 	return pathFromRoot(path, mountRoots(mounts, places))
 }
 
 // mountRoots maps each mount point to the directory that it shows: a
 // container's root or, for a bind mount, something below one.
-func mountRoots(mounts []*mountinfo.Info, places admin.Places) map[string]string {
+func mountRoots(mounts []*mountinfo.Info, places admin.PathMap) map[string]string {
 	tops := map[int]string{} // by device
 	for _, m := range mounts {
 		if top, ours := places.Mounts[m.Mountpoint]; ours {

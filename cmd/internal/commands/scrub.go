@@ -19,10 +19,10 @@ const exitDamaged = 3
 func scrubCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "scrub",
-		Usage:     "verify every checksum on every copy, check the tree, and mend",
+		Usage:     "verify every checksum on every copy, check the tree, and repair",
 		ArgsUsage: "[PATH]",
 		Description: "It covers all that is at or below PATH (default /), while the filesystem is in use, and can be interrupted.\n" +
-			"Exits 0 if all is sound or has been mended, 1 if something could not be checked, and 3 if damage remains or data is lost.\n" +
+			"Exits 0 if all is sound or has been repaired, 1 if something could not be checked, and 3 if damage remains or data is lost.\n" +
 			"Example: votefs scrub /photos",
 		Flags:  adminFlags(&cli.BoolFlag{Name: "quiet", Usage: "show no progress, and print nothing if nothing is found", DisableDefaultText: true}),
 		Action: scrub,
@@ -41,7 +41,7 @@ func scrub(c *cli.Context) error {
 	}
 	result, err := admin.RunScrub.Call(ctx, client(c), path)
 	if err != nil && ctx.Err() != nil {
-		err = errors.New("interrupted; what was mended stays mended, and the node's log lists what was found")
+		err = errors.New("interrupted; what was repaired stays repaired, and the node's log lists what was found")
 	}
 	stop()
 	if showing.Wait(); err != nil {

@@ -74,7 +74,7 @@ func serve(c *cli.Context) (err error) {
 	if config.ScrubEvery, err = duration(c, "scrub-every"); err != nil {
 		return err
 	}
-	patience, err := duration(c, "ready-timeout")
+	timeout, err := duration(c, "ready-timeout")
 	if err != nil {
 		return err
 	}
@@ -89,10 +89,10 @@ func serve(c *cli.Context) (err error) {
 	}
 	ctx, stop := untilSignal(c)
 	defer stop()
-	return runNode(ctx, config, patience)
+	return runNode(ctx, config, timeout)
 }
 
-func runNode(ctx context.Context, config node.Config, patience time.Duration) error {
+func runNode(ctx context.Context, config node.Config, timeout time.Duration) error {
 	starting, started := context.WithCancel(ctx)
 	defer started()
 	notify("STATUS=Starting")
@@ -110,7 +110,7 @@ func runNode(ctx context.Context, config node.Config, patience time.Duration) er
 		printInvitation(ctx, n)
 	}
 	if underSystemd() {
-		reportReady(ctx, n, patience, config.Log)
+		reportReady(ctx, n, timeout, config.Log)
 	}
 	started()
 	<-ctx.Done()

@@ -127,7 +127,7 @@ func TestALastingFaultIsLoggedOnce(t *testing.T) {
 func TestWhatMountPassesToItsHelper(t *testing.T) {
 	got, err := parseHelperCall(strings.Fields("votefs /mnt/p -n -s -o ro,noatime,_netdev,nofail,x-systemd.requires=v,container=photos/,data=/d,wait=2,timeout=0,odd"))
 	want := helperCall{
-		mount: admin.Mount{Dir: "/mnt/p", Container: "/photos", Options: admin.MountOptions{ReadOnly: true}, Fstab: true},
+		mount: admin.MountRequest{Dir: "/mnt/p", Container: "/photos", Options: admin.MountOptions{ReadOnly: true}, Fstab: true},
 		data:  "/d", wait: 2 * time.Second, nofail: true,
 	}
 	if err != nil || got != want {

@@ -35,10 +35,10 @@ func keepSystemdWaiting(ctx context.Context) {
 	}
 }
 
-// reportReady tells systemd once the node's mounts answer, or once patience has
+// reportReady tells systemd once the node's mounts answer, or once timeout has
 // run out if that is not 0. The node votes meanwhile, so nodes that boot
 // together do not wait for each other in vain.
-func reportReady(ctx context.Context, n *node.Node, patience time.Duration, log *slog.Logger) {
+func reportReady(ctx context.Context, n *node.Node, timeout time.Duration, log *slog.Logger) {
 	var shown string
 	var warned bool
 	for start := time.Now(); ; {
@@ -52,7 +52,7 @@ func reportReady(ctx context.Context, n *node.Node, patience time.Duration, log 
 			}
 			notify(daemon.SdNotifyReady, "STATUS=Serving; `votefs status` shows the cluster")
 			return
-		case patience > 0 && waited >= patience:
+		case timeout > 0 && waited >= timeout:
 			log.Warn("reporting ready without a quorum, as --ready-timeout allows", "lacking", lack)
 			notify(daemon.SdNotifyReady, "STATUS=Started without a quorum; `votefs status` shows the cluster")
 			return

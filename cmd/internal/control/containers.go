@@ -22,8 +22,8 @@ import (
 
 // CreateContainer records a container in the catalog, starts it on its nodes,
 // and only then gives it its place in the tree.
-func (o *Operator) CreateContainer(ctx context.Context, want admin.Layout) (outcome admin.Outcome, err error) {
-	if err := o.vetCreation(ctx, want); err != nil {
+func (o *Operator) CreateContainer(ctx context.Context, want admin.RulesRequest) (outcome admin.Outcome, err error) {
+	if err := o.checkCreation(ctx, want); err != nil {
 		return outcome, err
 	}
 	founder := want.Rules.Members[slices.IndexFunc(want.Rules.Members, quorum.MayCoordinate)].Node
@@ -39,7 +39,7 @@ func (o *Operator) CreateContainer(ctx context.Context, want admin.Layout) (outc
 	err = o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open posix.Sessions) error {
 		return vfs.Attach(ctx, open, c.Path, c.Number)
 	})
-	if refusal := explainGraft(c.Path, err); refusal != nil {
+	if refusal := explainAttach(c.Path, err); refusal != nil {
 		return outcome, errors.Join(refusal, o.members.RemoveContainer(ctx, c.ID))
 	}
 	if err == nil {
@@ -49,22 +49,22 @@ func (o *Operator) CreateContainer(ctx context.Context, want admin.Layout) (outc
 		return outcome, errUnfinished(c, err)
 	}
 	outcome.Did("%s is now a container, with %s", c.Path, layout.Format(want.Rules))
-	o.settle(ctx, &outcome)
+	o.awaitProofs(ctx, &outcome)
 	return outcome, nil
 }
 
-func (o *Operator) vetCreation(ctx context.Context, want admin.Layout) error {
+func (o *Operator) checkCreation(ctx context.Context, want admin.RulesRequest) error {
 	if c, err := o.ContainerAt(want.Path); err == nil && c.Ready {
 		return errExists(c.Path)
 	}
-	if err := o.locate(want.Rules); err != nil {
+	if err := o.fillSegments(want.Rules); err != nil {
 		return err
 	}
 	if err := o.awaitNodes(ctx, want.Path, replica.Status{}, want.Rules); err != nil {
 		return err
 	}
 	_, err := o.resolve(ctx, takeoverTimeout, path.Dir(want.Path))
-	if refusal := explainGraft(want.Path, err); refusal != nil {
+	if refusal := explainAttach(want.Path, err); refusal != nil {
 		return refusal
 	} else if err != nil {
 		return fmt.Errorf("cannot look up %s: %w", path.Dir(want.Path), err)
@@ -80,7 +80,7 @@ func (o *Operator) start(ctx context.Context, c membership.Container, founder st
 		return fmt.Errorf("an earlier attempt began on node %s, which these rules do not rank first among the copies", c.Founder)
 	}
 	c.Ready = true // so that a refusal speaks of its votes
-	return o.whileHopeful(ctx, c, rules, func(ctx context.Context) error { return container.Create(ctx, rules) })
+	return o.whileFeasible(ctx, c, rules, func(ctx context.Context) error { return container.Create(ctx, rules) })
 }
 
 func errExists(path string) error {
@@ -91,8 +91,8 @@ func errUnfinished(c membership.Container, cause error) error {
 	return fmt.Errorf("%s is only half made (%w); run this again to finish it, or undo it with `votefs container remove`", c.Path, cause)
 }
 
-// explainGraft words the errors which say that at cannot become a container's root.
-func explainGraft(at string, err error) error {
+// explainAttach words the errors which say that at cannot become a container's root.
+func explainAttach(at string, err error) error {
 	switch {
 	case errors.Is(err, syscall.ENOTEMPTY):
 		return fmt.Errorf("%s is not empty; rename it, create the container, and move its contents in with mv", at)
@@ -107,7 +107,7 @@ func explainGraft(at string, err error) error {
 
 // RemoveContainer takes a container out of the tree, and then out of the
 // catalog. It must be empty, half made, or given up for lost.
-func (o *Operator) RemoveContainer(ctx context.Context, request admin.Sacrifice) (outcome admin.Outcome, err error) {
+func (o *Operator) RemoveContainer(ctx context.Context, request admin.DataLossRequest) (outcome admin.Outcome, err error) {
 	c, err := o.ContainerAt(request.Path)
 	if err != nil {
 		return outcome, err
@@ -117,9 +117,9 @@ func (o *Operator) RemoveContainer(ctx context.Context, request admin.Sacrifice)
 	p, err := o.resolve(ctx, takeoverTimeout, c.Path)
 	switch {
 	case errors.Is(err, syscall.ENOENT), errors.Is(err, syscall.ENOTDIR):
-		err = nil // never grafted, or pruned by an earlier attempt
+		err = nil // never attached, or detached by an earlier attempt
 	case err == nil && p.container == c.Number:
-		err = o.prune(ctx, c, request.AcceptDataLoss)
+		err = o.detach(ctx, c, request.AcceptDataLoss)
 	}
 	if err != nil {
 		return outcome, fmt.Errorf("cannot remove %s: %w", c.Path, err)
@@ -131,7 +131,7 @@ func (o *Operator) RemoveContainer(ctx context.Context, request admin.Sacrifice)
 	return outcome, nil
 }
 
-func (o *Operator) prune(ctx context.Context, c membership.Container, acceptLoss bool) error {
+func (o *Operator) detach(ctx context.Context, c membership.Container, acceptLoss bool) error {
 	for _, other := range o.Containers() {
 		if strings.HasPrefix(other.Path, c.Path+"/") {
 			return fmt.Errorf("the container %s is inside it; remove that first", other.Path)
@@ -144,7 +144,7 @@ func (o *Operator) prune(ctx context.Context, c membership.Container, acceptLoss
 	err := o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open posix.Sessions) error {
 		return vfs.Detach(ctx, func(number uint16, options session.Options) (*session.Session, error) {
 			if lost && number == c.Number {
-				return nil, errors.New("the container is given up") // upon which Prune does not look inside
+				return nil, errors.New("the container is given up") // upon which Detach does not look inside
 			}
 			return open(number, options)
 		}, c.Path, c.Number)

@@ -21,9 +21,9 @@ func (o *Operator) RemoveNode(ctx context.Context, name string) (outcome admin.O
 	if name == o.members.Self().Name {
 		return outcome, fmt.Errorf("node %s cannot remove itself; run this on another node", name)
 	}
-	err = o.unseat(ctx, name, &outcome, func(status replica.Status) (*record.Rules, error) {
+	err = o.takeOutOfRules(ctx, name, &outcome, func(status replica.Status) (*record.Rules, error) {
 		if onlyCurrentCopy(status, name) {
-			return nil, errors.New("it has the only current copy; wait for another to fill, or hand its seat on with `votefs node replace`")
+			return nil, errors.New("it has the only current copy; wait for another to fill, or hand its part on with `votefs node replace`")
 		}
 		next, err := layout.Without(status.Rules, name)
 		if err != nil {
@@ -48,7 +48,7 @@ func onlyCurrentCopy(status replica.Status, node string) bool {
 	return len(current) == 1 && current[0].Node == node
 }
 
-// ReplaceNode gives one node each seat that another has.
+// ReplaceNode gives one node another's part in every container.
 func (o *Operator) ReplaceNode(ctx context.Context, r admin.Replacement) (outcome admin.Outcome, err error) {
 	for _, name := range []string{r.Old, r.New} {
 		if _, err := o.members.Member(name); err != nil {
@@ -58,20 +58,20 @@ func (o *Operator) ReplaceNode(ctx context.Context, r admin.Replacement) (outcom
 	if r.Old == r.New {
 		return outcome, fmt.Errorf("node %s cannot replace itself; if its data directory is gone, use `votefs serve --join TOKEN --replace` there", r.Old)
 	}
-	err = o.unseat(ctx, r.Old, &outcome, func(status replica.Status) (*record.Rules, error) {
+	err = o.takeOutOfRules(ctx, r.Old, &outcome, func(status replica.Status) (*record.Rules, error) {
 		return layout.Replacing(status.Rules, r.Old, r.New)
 	})
 	if err != nil {
 		return outcome, err
 	}
 	outcome.Did("Node %s represents no container now. To take it out of the cluster, run `votefs node remove %[1]s`.", r.Old)
-	o.settle(ctx, &outcome)
+	o.awaitProofs(ctx, &outcome)
 	return outcome, nil
 }
 
-// unseat gives each container that node represents the rules that successor
+// takeOutOfRules gives each container that node represents the rules that successor
 // returns. It changes none unless all can change.
-func (o *Operator) unseat(ctx context.Context, node string, outcome *admin.Outcome, successor func(replica.Status) (*record.Rules, error)) error {
+func (o *Operator) takeOutOfRules(ctx context.Context, node string, outcome *admin.Outcome, successor func(replica.Status) (*record.Rules, error)) error {
 	type step struct {
 		container membership.Container
 		next      *record.Rules
@@ -88,10 +88,10 @@ func (o *Operator) unseat(ctx context.Context, node string, outcome *admin.Outco
 			continue
 		default:
 			if next, err = successor(status); err == nil {
-				err = o.locate(next)
+				err = o.fillSegments(next)
 			}
 			if err == nil {
-				err = o.vet(ctx, c, status, next)
+				err = o.checkChange(ctx, c, status, next)
 			}
 		}
 		if err != nil {
@@ -102,7 +102,7 @@ func (o *Operator) unseat(ctx context.Context, node string, outcome *admin.Outco
 		}
 	}
 	for _, s := range steps {
-		if err := o.impose(ctx, s.container, s.next, outcome); err != nil {
+		if err := o.applyRules(ctx, s.container, s.next, outcome); err != nil {
 			return err
 		}
 	}

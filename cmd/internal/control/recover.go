@@ -14,7 +14,7 @@ import (
 
 // RecoverContainer goes on without a quorum that is gone for good. Unless the
 // loss is accepted, its error says what that would mean.
-func (o *Operator) RecoverContainer(ctx context.Context, request admin.Sacrifice) (outcome admin.Outcome, err error) {
+func (o *Operator) RecoverContainer(ctx context.Context, request admin.DataLossRequest) (outcome admin.Outcome, err error) {
 	c, err := o.ContainerAt(request.Path)
 	if err != nil {
 		return outcome, err
@@ -23,7 +23,7 @@ func (o *Operator) RecoverContainer(ctx context.Context, request admin.Sacrifice
 		return outcome, err
 	}
 	status := o.awaitWritable(ctx, c.ID)
-	if (status.Writable || electable(status)) && len(withholding(status)) == 0 {
+	if (status.Writable || electable(status)) && len(downWithData(status)) == 0 {
 		return outcome, fmt.Errorf("%s has a quorum, so there is nothing to recover; change its rules with `votefs container set`", c.Path)
 	}
 	var kept, lost []string

@@ -38,26 +38,26 @@ func (o *Operator) Rules(ctx context.Context, path string) (*record.Rules, error
 }
 
 // SetContainer changes a container's rules, and returns when they are in force.
-func (o *Operator) SetContainer(ctx context.Context, want admin.Layout) (outcome admin.Outcome, err error) {
+func (o *Operator) SetContainer(ctx context.Context, want admin.RulesRequest) (outcome admin.Outcome, err error) {
 	c, err := o.ContainerAt(want.Path)
 	if err != nil {
 		return outcome, err
 	}
-	if err := o.locate(want.Rules); err != nil {
+	if err := o.fillSegments(want.Rules); err != nil {
 		return outcome, err
 	}
-	if err := o.vet(ctx, c, o.awaitWritable(ctx, c.ID), want.Rules); err != nil {
+	if err := o.checkChange(ctx, c, o.awaitWritable(ctx, c.ID), want.Rules); err != nil {
 		return outcome, err
 	}
-	if err := o.impose(ctx, c, want.Rules, &outcome); err != nil {
+	if err := o.applyRules(ctx, c, want.Rules, &outcome); err != nil {
 		return outcome, err
 	}
-	o.settle(ctx, &outcome)
+	o.awaitProofs(ctx, &outcome)
 	return outcome, nil
 }
 
-// locate gives each member its segment, and refuses nodes that do not exist.
-func (o *Operator) locate(rules *record.Rules) error {
+// fillSegments gives each member its segment, and refuses nodes that do not exist.
+func (o *Operator) fillSegments(rules *record.Rules) error {
 	for _, m := range rules.GetMembers() {
 		node, err := o.members.Member(m.Node)
 		if err != nil {
@@ -73,12 +73,12 @@ func errNoQuorum(c membership.Container, status replica.Status) error {
 	return fmt.Errorf("the rules of %s cannot change without a write quorum: %s", c.Path, advice)
 }
 
-// vet refuses a change that would wait for nodes that are down.
-func (o *Operator) vet(ctx context.Context, c membership.Container, status replica.Status, next *record.Rules) error {
+// checkChange refuses a change that would wait for nodes that are down.
+func (o *Operator) checkChange(ctx context.Context, c membership.Container, status replica.Status, next *record.Rules) error {
 	if !status.Writable {
 		return errNoQuorum(c, status)
 	}
-	if down := withholding(status); len(down) > 0 {
+	if down := downWithData(status); len(down) > 0 {
 		return fmt.Errorf("no copy of %s that is up has all the data; start %s or, if it is gone for good, see `votefs container recover %[1]s`",
 			c.Path, report.List(down, "or"))
 	}
@@ -126,29 +126,29 @@ func (o *Operator) missingNodes(path string, status replica.Status, next *record
 	return nil
 }
 
-// impose puts rules in force.
-func (o *Operator) impose(ctx context.Context, c membership.Container, next *record.Rules, outcome *admin.Outcome) error {
-	err := o.whileHopeful(ctx, c, next, func(ctx context.Context) error { return o.host.Container(c.ID).SetRules(ctx, next) })
+// applyRules puts rules in force.
+func (o *Operator) applyRules(ctx context.Context, c membership.Container, next *record.Rules, outcome *admin.Outcome) error {
+	err := o.whileFeasible(ctx, c, next, func(ctx context.Context) error { return o.host.Container(c.ID).SetRules(ctx, next) })
 	if err != nil {
 		return fmt.Errorf("%w (%s has either its old rules or the new ones, and it is safe to run this again)", err, c.Path)
 	}
 	outcome.Did("%s now has %s", c.Path, layout.Format(next))
-	if line := report.Inseparable(c.Path, next); line != "" {
+	if line := report.WarnOfPair(c.Path, next); line != "" {
 		outcome.Warnings = append(outcome.Warnings, line)
 	}
 	return nil
 }
 
-// whileHopeful lets a change to next take as long as filling does, but gives up
+// whileFeasible lets a change to next take as long as filling does, but gives up
 // on nodes that stay down.
-func (o *Operator) whileHopeful(ctx context.Context, c membership.Container, next *record.Rules, change func(context.Context) error) error {
+func (o *Operator) whileFeasible(ctx context.Context, c membership.Container, next *record.Rules, change func(context.Context) error) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	go func() {
-		for hopeful := time.Now(); wake.Sleep(ctx, time.Second); {
-			if err := o.vet(ctx, c, o.host.Container(c.ID).Status(ctx, ""), next); err == nil {
-				hopeful = time.Now()
-			} else if time.Since(hopeful) > stuckTimeout {
+		for feasibleAt := time.Now(); wake.Sleep(ctx, time.Second); {
+			if err := o.checkChange(ctx, c, o.host.Container(c.ID).Status(ctx, ""), next); err == nil {
+				feasibleAt = time.Now()
+			} else if time.Since(feasibleAt) > stuckTimeout {
 				cancel(err)
 			}
 		}

@@ -19,8 +19,8 @@ import (
 )
 
 const (
-	// scrubTurnWait lets a scrub that has just been interrupted end.
-	scrubTurnWait = 5 * time.Second
+	// busyWait lets a scrub that has just been interrupted end.
+	busyWait = 5 * time.Second
 	// backgroundRest keeps a background scrub to a tenth of the time.
 	backgroundRest = 9
 )
@@ -29,7 +29,7 @@ const (
 type Scrubs struct {
 	operator *Operator
 	log      *slog.Logger
-	turn     chan struct{}
+	running  chan struct{}
 
 	mu       sync.Mutex
 	progress admin.ScrubProgress
@@ -37,7 +37,7 @@ type Scrubs struct {
 
 // NewScrubs returns a Scrubs that logs what it finds.
 func NewScrubs(o *Operator, log *slog.Logger) *Scrubs {
-	return &Scrubs{operator: o, log: log, turn: make(chan struct{}, 1)}
+	return &Scrubs{operator: o, log: log, running: make(chan struct{}, 1)}
 }
 
 // Progress says how far Run has come.
@@ -54,11 +54,11 @@ func (s *Scrubs) show(progress admin.ScrubProgress) {
 }
 
 // Run scrubs every copy of all that is at or below path.
-func (s *Scrubs) Run(ctx context.Context, path string) (result admin.Scrub, err error) {
+func (s *Scrubs) Run(ctx context.Context, path string) (result admin.ScrubResult, err error) {
 	select {
-	case s.turn <- struct{}{}:
-		defer func() { <-s.turn }()
-	case <-time.After(scrubTurnWait):
+	case s.running <- struct{}{}:
+		defer func() { <-s.running }()
+	case <-time.After(busyWait):
 		return result, errors.New("this node is running another `votefs scrub`; wait for that one, or interrupt it")
 	}
 	defer s.show(admin.ScrubProgress{})
@@ -85,7 +85,7 @@ func (s *Scrubs) Run(ctx context.Context, path string) (result admin.Scrub, err 
 		}
 	}
 	for _, j := range jobs {
-		if j.run(ctx, &ScrubPlace{}, func() {}); ctx.Err() != nil {
+		if j.run(ctx, &ScrubCursor{}, func() {}); ctx.Err() != nil {
 			return result, ctx.Err()
 		}
 		result.Containers = append(result.Containers, j.result)
@@ -93,15 +93,15 @@ func (s *Scrubs) Run(ctx context.Context, path string) (result admin.Scrub, err 
 	return result, nil
 }
 
-// ScrubPlace is where a scrub of a container has got to.
-type ScrubPlace struct {
+// ScrubCursor is where a scrub of a container has got to.
+type ScrubCursor struct {
 	Key      []byte `json:"key,omitempty"`
 	Doubtful bool   `json:"doubtful,omitempty"`
 }
 
 // Background slowly scrubs this node's store of a container, from place on, and calls moved whenever it has
 // updated that. The first representative that answers also checks the structure.
-func (s *Scrubs) Background(ctx context.Context, c membership.Container, place *ScrubPlace, moved func()) {
+func (s *Scrubs) Background(ctx context.Context, c membership.Container, place *ScrubCursor, moved func()) {
 	if c.Ready && s.operator.host.Container(c.ID).Represented() {
 		s.newJob(ctx, c, true).run(ctx, place, moved)
 	}
@@ -152,11 +152,11 @@ func (j *scrubJob) enter(stage string) {
 func (j *scrubJob) advance(records uint64) {
 	if j.staged += records; !j.background {
 		r := &j.result
-		j.show(admin.ScrubProgress{Path: r.Path, Stage: j.stage, Records: j.staged, Bytes: r.Bytes, Found: r.Mended + r.Lost + r.Unmended})
+		j.show(admin.ScrubProgress{Path: r.Path, Stage: j.stage, Records: j.staged, Bytes: r.Bytes, Found: r.Repaired + r.Lost + r.Unrepaired})
 	}
 }
 
-func (j *scrubJob) run(ctx context.Context, place *ScrubPlace, moved func()) {
+func (j *scrubJob) run(ctx context.Context, place *ScrubCursor, moved func()) {
 	var err error
 	j.copies, err = j.operator.host.Container(j.container.ID).NewScrub(ctx, replica.ScrubOptions{
 		Background: j.background, Pause: j.pause,
@@ -175,9 +175,9 @@ func (j *scrubJob) run(ctx context.Context, place *ScrubPlace, moved func()) {
 		return
 	}
 	if j.top != 0 {
-		err = j.part(ctx)
+		err = j.checkBelow(ctx)
 	} else {
-		err = j.whole(ctx, place, moved)
+		err = j.checkAll(ctx, place, moved)
 	}
 	if err != nil {
 		j.result.Unchecked = append(j.result.Unchecked, admin.Unchecked{Reason: "the tree could not be checked to its end: " + err.Error()})
@@ -188,10 +188,10 @@ func (j *scrubJob) run(ctx context.Context, place *ScrubPlace, moved func()) {
 	}
 	j.enter("naming files")
 	j.name(ctx, j.structure, j.container.Path)
-	j.tell(j.log.With("container", j.container.Path))
+	j.logAll(j.log.With("container", j.container.Path))
 }
 
-func (j *scrubJob) whole(ctx context.Context, place *ScrubPlace, moved func()) error {
+func (j *scrubJob) checkAll(ctx context.Context, place *ScrubCursor, moved func()) error {
 	keys := replica.Everything
 	if j.copies.Doubtful = place.Doubtful; len(place.Key) > 0 {
 		keys.Lo = string(place.Key)
@@ -206,7 +206,7 @@ func (j *scrubJob) whole(ctx context.Context, place *ScrubPlace, moved func()) e
 		if err != nil {
 			return err
 		}
-		keys.Lo, *place = next, ScrubPlace{[]byte(next), j.copies.Doubtful}
+		keys.Lo, *place = next, ScrubCursor{[]byte(next), j.copies.Doubtful}
 		moved()
 	}
 	j.enter("accounting for payloads")
@@ -220,7 +220,7 @@ func (j *scrubJob) whole(ctx context.Context, place *ScrubPlace, moved func()) e
 	return j.structure.CheckAll(ctx)
 }
 
-func (j *scrubJob) part(ctx context.Context) error {
+func (j *scrubJob) checkBelow(ctx context.Context) error {
 	j.enter("verifying copies")
 	return j.structure.CheckBelow(ctx, j.top, func(keys span.Range) (err error) {
 		for !keys.Empty() && err == nil {

@@ -19,14 +19,14 @@ const maxFindings = 1000
 // findings gathers a container's result. Until name is called, a finding's path is only a name in its inode.
 type findings struct {
 	result admin.ScrubbedContainer
-	places map[admin.Finding]int // where each is listed, by its value without a count
+	index  map[admin.Finding]int // where each is listed, by its value without a count
 	listed map[string]int        // by outcome
 }
 
 func newFindings(path string) findings {
 	return findings{
 		result: admin.ScrubbedContainer{Path: path, Nodes: []string{}, Findings: []admin.Finding{}, Unchecked: []admin.Unchecked{}},
-		places: map[admin.Finding]int{}, listed: map[string]int{},
+		index:  map[admin.Finding]int{}, listed: map[string]int{},
 	}
 }
 
@@ -39,23 +39,23 @@ func (f *findings) addFault(x fsck.Fault) {
 	f.add(admin.Finding{Kind: x.Kind, Inode: x.Ino, Path: x.Name, Detail: x.Detail}, x.Repaired, x.Lost)
 }
 
-func (f *findings) add(finding admin.Finding, mended, lost bool) {
+func (f *findings) add(finding admin.Finding, repaired, lost bool) {
 	r := &f.result
 	switch {
-	case !mended:
-		finding.Outcome, r.Unmended = admin.Unmended, r.Unmended+1
+	case !repaired:
+		finding.Outcome, r.Unrepaired = admin.Unrepaired, r.Unrepaired+1
 	case lost:
 		finding.Outcome, r.Lost = admin.Lost, r.Lost+1
 	default:
-		finding.Outcome, r.Mended = admin.Mended, r.Mended+1
+		finding.Outcome, r.Repaired = admin.Repaired, r.Repaired+1
 	}
-	i, known := f.places[finding]
+	i, known := f.index[finding]
 	if !known {
 		if f.listed[finding.Outcome] == maxFindings {
 			return
 		}
 		f.listed[finding.Outcome]++
-		i, f.places[finding] = len(r.Findings), len(r.Findings)
+		i, f.index[finding] = len(r.Findings), len(r.Findings)
 		r.Findings = append(r.Findings, finding)
 	}
 	r.Findings[i].Count++
@@ -94,10 +94,10 @@ func (f *findings) name(ctx context.Context, structure *fsck.Checker, root strin
 	})
 }
 
-func (f *findings) tell(log *slog.Logger) {
+func (f *findings) logAll(log *slog.Logger) {
 	for _, finding := range f.result.Findings {
 		level := slog.LevelError
-		if finding.Outcome == admin.Mended {
+		if finding.Outcome == admin.Repaired {
 			level = slog.LevelWarn
 		}
 		args := []any{"outcome", finding.Outcome, "kind", finding.Kind, "count", finding.Count}

@@ -60,17 +60,17 @@ func (o *Operator) SetSegment(ctx context.Context, change admin.SegmentChange) (
 	if Settings(s).Proof == boot.Trusted {
 		outcome.Did("%s", boot.TrustedAssumption)
 	}
-	o.settle(ctx, &outcome)
+	o.awaitProofs(ctx, &outcome)
 	return outcome, nil
 }
 
-// Settle waits until a node's death could be proven on the present settings.
-func (o *Operator) Settle(ctx context.Context, _ admin.None) (outcome admin.Outcome, err error) {
-	o.settle(ctx, &outcome)
+// AwaitProofs waits until a node's death could be proven on the present settings.
+func (o *Operator) AwaitProofs(ctx context.Context, _ admin.None) (outcome admin.Outcome, err error) {
+	o.awaitProofs(ctx, &outcome)
 	return outcome, nil
 }
 
-func (o *Operator) settle(ctx context.Context, outcome *admin.Outcome) {
+func (o *Operator) awaitProofs(ctx context.Context, outcome *admin.Outcome) {
 	ctx, cancel := context.WithTimeout(ctx, settleTimeout)
 	defer cancel()
 	if err := o.boot.Settle(ctx); err != nil {

@@ -15,9 +15,9 @@ import (
 )
 
 // Status asks every representative of every container, and needs no quorum.
-func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.Status, error) {
+func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.ClusterStatus, error) {
 	containers := o.Containers()
-	status := admin.Status{Self: o.members.Self().Name, Containers: make([]admin.Container, len(containers))}
+	status := admin.ClusterStatus{Self: o.members.Self().Name, Containers: make([]admin.ContainerStatus, len(containers))}
 	var asking sync.WaitGroup
 	for i, c := range containers {
 		asking.Go(func() { status.Containers[i] = o.describe(ctx, c, "") })
@@ -40,7 +40,7 @@ func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.Status, erro
 		}
 		up = up || slices.Contains(disowners, m.Name)
 		trouble, via := o.members.Incompatible(m.Name), o.members.Via(m.Name)
-		status.Nodes = append(status.Nodes, admin.Node{Name: m.Name, Address: m.Address, Segment: m.Segment, Role: string(m.Role), Up: up, Trouble: trouble, Via: via})
+		status.Nodes = append(status.Nodes, admin.NodeStatus{Name: m.Name, Address: m.Address, Segment: m.Segment, Role: string(m.Role), Up: up, Trouble: trouble, Via: via})
 		root := &status.Containers[0]
 		if trouble != "" {
 			root.Advice = slices.Insert(root.Advice, 0, trouble+".")
@@ -74,7 +74,7 @@ func (o *Operator) checkMember(ctx context.Context) error {
 	return nil
 }
 
-func (o *Operator) describe(ctx context.Context, c membership.Container, key string) admin.Container {
+func (o *Operator) describe(ctx context.Context, c membership.Container, key string) admin.ContainerStatus {
 	return report.Describe(c, o.host.Container(c.ID).Status(ctx, key))
 }
 
@@ -88,9 +88,9 @@ func answering(s replica.Status, node string) bool {
 	})
 }
 
-// withholding returns the copies that are down, if every copy that is up lacks
+// downWithData returns the copies that are down, if every copy that is up lacks
 // some data, which only they can have.
-func withholding(s replica.Status) (down []string) {
+func downWithData(s replica.Status) (down []string) {
 	for _, r := range s.Representatives {
 		switch {
 		case r.Kind == "witness" || r.Joining:

@@ -53,14 +53,14 @@ func (o *Operator) inTree(ctx context.Context, timeout time.Duration, step func(
 	return err
 }
 
-// place is where a path leads.
-type place struct {
+// location is where a path leads.
+type location struct {
 	container uint16
 	key       string
 	isRoot    bool
 }
 
-func (o *Operator) resolve(ctx context.Context, timeout time.Duration, path string) (p place, err error) {
+func (o *Operator) resolve(ctx context.Context, timeout time.Duration, path string) (p location, err error) {
 	err = o.inTree(ctx, timeout, func(ctx context.Context, open posix.Sessions) (err error) {
 		p.container, p.key, p.isRoot, err = vfs.Locate(ctx, open, path)
 		return err
@@ -70,7 +70,7 @@ func (o *Operator) resolve(ctx context.Context, timeout time.Duration, path stri
 
 // Votes describes one file's container, with each representative's version of
 // that file. Of a container's own path it can speak without any quorum.
-func (o *Operator) Votes(ctx context.Context, path string) (admin.Container, error) {
+func (o *Operator) Votes(ctx context.Context, path string) (admin.ContainerStatus, error) {
 	if c, err := o.ContainerAt(path); err == nil {
 		whole := o.describe(ctx, c, "")
 		if !whole.Writable {
@@ -83,13 +83,13 @@ func (o *Operator) Votes(ctx context.Context, path string) (admin.Container, err
 	}
 	p, err := o.resolve(ctx, takeoverTimeout, path)
 	if errors.Is(err, errTreeUnavailable) {
-		return admin.Container{}, fmt.Errorf("cannot look up %s: %w", path, err)
+		return admin.ContainerStatus{}, fmt.Errorf("cannot look up %s: %w", path, err)
 	} else if err != nil {
-		return admin.Container{}, fmt.Errorf("cannot look up %s (%w); give a path in a mount, or from the filesystem's root", path, err)
+		return admin.ContainerStatus{}, fmt.Errorf("cannot look up %s (%w); give a path in a mount, or from the filesystem's root", path, err)
 	}
 	c, err := o.Numbered(p.container)
 	if err != nil {
-		return admin.Container{}, err
+		return admin.ContainerStatus{}, err
 	}
 	return o.describe(ctx, c, p.key), nil
 }

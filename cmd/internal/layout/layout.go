@@ -38,7 +38,7 @@ func Without(rules *record.Rules, node string) (*record.Rules, error) {
 // Replacing returns the layout in which heir has the votes, kind and rank of old.
 func Replacing(rules *record.Rules, old, heir string) (*record.Rules, error) {
 	if rules.Member(heir).GetVotes() > 0 {
-		return nil, fmt.Errorf("%s votes there already, and cannot have two seats: take %s out with `votefs container set`", heir, old)
+		return nil, fmt.Errorf("%s votes there already, and cannot have two members: take %s out with `votefs container set`", heir, old)
 	}
 	next := Of(rules)
 	next.Members = slices.DeleteFunc(next.Members, func(m *record.Member) bool { return m.Node == heir })
@@ -102,7 +102,7 @@ func Copies(rules *record.Rules) (nodes []string) {
 }
 
 // Described returns the layout of a container as `votefs container list` describes it.
-func Described(c admin.Container) (*record.Rules, error) {
+func Described(c admin.ContainerStatus) (*record.Rules, error) {
 	protocol, err := quorum.ParseProtocol(c.Protocol)
 	if err != nil {
 		return nil, err

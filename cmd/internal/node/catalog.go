@@ -11,8 +11,8 @@ import (
 // commitCatalog is membership's Commit, as a transaction on the root container.
 func (n *Node) commitCatalog(ctx context.Context, change func(old []byte) ([]byte, error)) error {
 	select {
-	case n.catalogTurn <- struct{}{}:
-		defer func() { <-n.catalogTurn }()
+	case n.catalogBusy <- struct{}{}:
+		defer func() { <-n.catalogBusy }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}

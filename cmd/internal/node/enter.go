@@ -74,8 +74,8 @@ func (n *Node) introduce(ctx context.Context) error {
 	return nil
 }
 
-// warnIfUnseated tells one who asked for a role that the rules do not follow from roles any more.
-func (n *Node) warnIfUnseated(ctx context.Context) {
+// warnIfClient tells one who asked for a role that the rules do not follow from roles any more.
+func (n *Node) warnIfClient(ctx context.Context) {
 	self := n.members.Self()
 	if self.Role == membership.Client {
 		return
@@ -83,7 +83,7 @@ func (n *Node) warnIfUnseated(ctx context.Context) {
 	for rules := (*record.Rules)(nil); rules == nil && wake.Sleep(ctx, time.Second); {
 		rules, _ = n.operator.Rules(ctx, "/") // nil until some representative answers
 		if rules.GetPinned() && rules.Member(self.Name) == nil {
-			n.config.Log.Warn("this node holds nothing despite its role, since the rules of / were set by hand; `votefs status` says how to seat it", "role", self.Role)
+			n.config.Log.Warn("this node holds nothing despite its role, since the rules of / were set by hand; `votefs status` says how to add it", "role", self.Role)
 		}
 	}
 }

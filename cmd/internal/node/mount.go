@@ -40,8 +40,8 @@ type mountSettings struct {
 	detached bool // unmounted from outside, and still in use or being flushed
 }
 
-// mounts are a node's mounts, by the name of their sessions.
-type mounts struct {
+// mountTable are a node's mounts, by the name of their sessions.
+type mountTable struct {
 	mu       sync.Mutex
 	live     map[string]mountSettings // until flushed, so that no name is used twice at once
 	extras   map[string]mountSettings // those of `votefs mount`, as remembered on disk
@@ -49,7 +49,7 @@ type mounts struct {
 	failures []error
 
 	stopping chan struct{}
-	keepers  sync.WaitGroup
+	watchers sync.WaitGroup
 }
 
 // mountSettings lays the flags over what the data directory remembers.
@@ -124,12 +124,12 @@ func (n *Node) stopMounts() error {
 	m.mu.Lock()
 	close(m.stopping)
 	m.mu.Unlock()
-	m.keepers.Wait()
+	m.watchers.Wait()
 	return errors.Join(m.failures...)
 }
 
 // addMount makes one more mount, and remembers it until it is unmounted.
-func (n *Node) addMount(_ context.Context, request admin.Mount) (outcome admin.Outcome, err error) {
+func (n *Node) addMount(_ context.Context, request admin.MountRequest) (outcome admin.Outcome, err error) {
 	container, err := n.operator.ContainerAt(request.Container)
 	if err != nil {
 		return outcome, err
@@ -170,7 +170,7 @@ func (n *Node) addMount(_ context.Context, request admin.Mount) (outcome admin.O
 }
 
 // has needs m.mu.
-func (m *mounts) has(want mountSettings) bool {
+func (m *mountTable) has(want mountSettings) bool {
 	for _, live := range m.live {
 		if !live.detached && live.Dir == want.Dir && live.Container == want.Container && live.MountOptions == want.MountOptions {
 			return true
@@ -204,12 +204,12 @@ func (n *Node) mount(name string, settings mountSettings) error {
 	}
 	settings.mounted, settings.device = mounted, deviceAt(settings.Dir)
 	m.live[name] = settings
-	m.keepers.Go(func() { n.keepMounted(name, settings, mounted) })
+	m.watchers.Go(func() { n.watch(name, settings, mounted) })
 	return nil
 }
 
-func (n *Node) places(context.Context, admin.None) (admin.Places, error) {
-	places := admin.Places{Mounts: map[string]string{}, Containers: map[uint16]string{}}
+func (n *Node) pathMap(context.Context, admin.None) (admin.PathMap, error) {
+	places := admin.PathMap{Mounts: map[string]string{}, Containers: map[uint16]string{}}
 	for _, c := range n.operator.Containers() {
 		places.Containers[c.Number] = c.Path
 	}

@@ -48,20 +48,20 @@ type Node struct {
 	boot     *boot.Service
 	host     *replica.Host
 	operator *control.Operator
-	mounts   mounts
+	mounts   mountTable
 	web      webService
 	serving  bool
 	founded  bool
 	joined   bool           // in this run
 	stops    []func() error // in the order things were started
 
-	catalogTurn chan struct{} // held while changing the catalog
+	catalogBusy chan struct{} // held while changing the catalog
 }
 
 // Start brings the node up, quorum or not. ctx bounds only the start. After a
 // failure the data directory is fit for another try.
 func Start(ctx context.Context, config Config) (*Node, error) {
-	n := &Node{config: config, catalogTurn: make(chan struct{}, 1)}
+	n := &Node{config: config, catalogBusy: make(chan struct{}, 1)}
 	if err := n.start(ctx); err != nil {
 		_ = n.Stop()
 		return nil, err
@@ -113,7 +113,7 @@ func (n *Node) start(ctx context.Context) (err error) {
 	n.onStop(socket.Close)
 	n.fillOrders(ctx)
 	if n.joined {
-		go n.warnIfUnseated(running)
+		go n.warnIfClient(running)
 	}
 	n.startScrubbing()
 	return n.startWeb()
@@ -131,7 +131,7 @@ func (n *Node) startReplica(stores store.Dir) (err error) {
 		Network:     rpc.NewTransport(n.members.Conn),
 		Boot:        n.boot,
 		Peers:       n.members.Names,
-		Seats:       n.seats,
+		Seats:       n.desiredMembers,
 		Path:        n.containerPath,
 		Removed:     n.members.ContainerRemoved,
 		CacheBytes:  n.config.CacheBytes / 3,
@@ -199,20 +199,20 @@ func (n *Node) containerPath(id string) string {
 	return id
 }
 
-func (n *Node) seats() []*record.Member {
-	var seats []*record.Member
+func (n *Node) desiredMembers() []*record.Member {
+	var members []*record.Member
 	for _, m := range n.members.Members() {
 		switch m.Role {
 		case membership.Copy:
-			seats = append(seats, &record.Member{Node: m.Name, Segment: m.Segment, Votes: 1})
+			members = append(members, &record.Member{Node: m.Name, Segment: m.Segment, Votes: 1})
 		case membership.Witness:
-			seats = append(seats, &record.Member{Node: m.Name, Segment: m.Segment, Votes: 1, Witness: true})
+			members = append(members, &record.Member{Node: m.Name, Segment: m.Segment, Votes: 1, Witness: true})
 		case membership.Weak:
-			seats = append(seats, &record.Member{Node: m.Name, Segment: m.Segment})
+			members = append(members, &record.Member{Node: m.Name, Segment: m.Segment})
 		case membership.Client:
 		}
 	}
-	return seats
+	return members
 }
 
 func (n *Node) onStop(stop func()) {

@@ -18,7 +18,7 @@ const orderPrefix = "mount-order-"
 
 // An order is a mount that was asked for while the node was not up.
 type order struct {
-	Mount admin.Mount
+	Mount admin.MountRequest
 	Boot  string
 }
 
@@ -30,7 +30,7 @@ func thisBoot() string {
 
 // OrderMount has the node in dataDir make a mount when it next starts, unless
 // the machine restarts first.
-func OrderMount(dataDir string, mount admin.Mount) (withdraw func(), err error) {
+func OrderMount(dataDir string, mount admin.MountRequest) (withdraw func(), err error) {
 	if !datadir.Initialised(dataDir) {
 		return nil, errors.New("no node has ever run there")
 	}

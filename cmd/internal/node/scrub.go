@@ -40,10 +40,10 @@ type scrubState struct {
 	Since  moment `json:"since"`
 	Passes uint64 `json:"passes"`
 	// Running is set during a pass, which has finished the containers in Done and got to Place in Current.
-	Running bool               `json:"running,omitempty"`
-	Done    []string           `json:"done,omitempty"`
-	Current string             `json:"current,omitempty"`
-	Place   control.ScrubPlace `json:"place,omitzero"`
+	Running bool                `json:"running,omitempty"`
+	Done    []string            `json:"done,omitempty"`
+	Current string              `json:"current,omitempty"`
+	Place   control.ScrubCursor `json:"place,omitzero"`
 }
 
 // rest returns how long it is until the next pass. The wall clock is asked only across a reboot, and a jump
@@ -114,7 +114,7 @@ func (n *Node) scrubPass(ctx context.Context, state *scrubState) {
 			continue
 		}
 		if state.Current != c.ID {
-			state.Current, state.Place = c.ID, control.ScrubPlace{}
+			state.Current, state.Place = c.ID, control.ScrubCursor{}
 		}
 		if scrubs.Background(ctx, c, &state.Place, moved); ctx.Err() != nil {
 			return

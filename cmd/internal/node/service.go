@@ -30,7 +30,7 @@ func (n *Node) routes() []admin.Route {
 		admin.GetLocks.By(n.locks),
 		admin.GetStatus.By(n.Status),
 		admin.GetVotes.By(o.Votes),
-		admin.Settle.By(o.Settle),
+		admin.AwaitProofs.By(o.AwaitProofs),
 		admin.GetRules.By(o.Rules),
 		admin.CreateContainer.By(o.CreateContainer),
 		admin.RemoveContainer.By(o.RemoveContainer),
@@ -43,6 +43,6 @@ func (n *Node) routes() []admin.Route {
 		admin.ReplaceNode.By(o.ReplaceNode),
 		admin.AddMount.By(n.addMount),
 		admin.Sync.By(n.sync),
-		admin.GetPlaces.By(n.places),
+		admin.GetPathMap.By(n.pathMap),
 	}
 }

@@ -10,7 +10,7 @@ import (
 )
 
 // Status is the operator's, with what this node knows of its own mounts.
-func (n *Node) Status(ctx context.Context, none admin.None) (admin.Status, error) {
+func (n *Node) Status(ctx context.Context, none admin.None) (admin.ClusterStatus, error) {
 	status, err := n.operator.Status(ctx, none)
 	if err != nil {
 		return status, err

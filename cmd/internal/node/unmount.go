@@ -14,10 +14,10 @@ import (
 // removalCheck is how often a mount of one container looks whether that still exists.
 const removalCheck = time.Second
 
-// keepMounted flushes a mount once the node, the user or the removal of its
+// watch flushes a mount once the node, the user or the removal of its
 // container ends it. In the last two cases the node goes on, since other nodes
 // may need its vote.
-func (n *Node) keepMounted(name string, settings mountSettings, mounted *fusefs.Mounted) {
+func (n *Node) watch(name string, settings mountSettings, mounted *fusefs.Mounted) {
 	m := &n.mounts
 	removed := n.awaitEnd(name, settings, mounted)
 	ctx, cancel := context.WithCancel(context.Background())

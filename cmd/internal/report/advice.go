@@ -13,8 +13,8 @@ import (
 	"votefs/store/record"
 )
 
-// Advice says, a line each, what needs attention and what would mend it.
-func Advice(s admin.Status) []string {
+// Advice says, a line each, what needs attention and what would fix it.
+func Advice(s admin.ClusterStatus) []string {
 	var lines, down []string
 	for _, n := range s.Nodes {
 		if !n.Up {
@@ -33,17 +33,17 @@ func Advice(s admin.Status) []string {
 }
 
 // AdviseOnNodes says what needs attention among the nodes themselves.
-func AdviseOnNodes(s admin.Status) (lines []string) {
+func AdviseOnNodes(s admin.ClusterStatus) (lines []string) {
 	root, alone := s.Containers[0], len(s.Nodes) > 1
 	for _, n := range s.Nodes {
 		alone = alone && (n.Name == s.Self || !n.Up)
-		seated := slices.ContainsFunc(s.Containers, func(c admin.Container) bool {
-			return slices.Contains(names(c, func(admin.Representative) bool { return true }), n.Name)
+		represents := slices.ContainsFunc(s.Containers, func(c admin.ContainerStatus) bool {
+			return slices.Contains(names(c, func(admin.RepresentativeStatus) bool { return true }), n.Name)
 		})
-		if seated || !n.Up || n.Role == string(membership.Client) || !root.Writable {
+		if represents || !n.Up || n.Role == string(membership.Client) || !root.Writable {
 			continue
 		}
-		lines = append(lines, fmt.Sprintf("%s joined as a %s and holds nothing, since these rules were set by hand. To seat it, run `%s`.", n.Name, n.Role, seating(root, n)))
+		lines = append(lines, fmt.Sprintf("%s joined as a %s and holds nothing, since these rules were set by hand. To add it, run `%s`.", n.Name, n.Role, commandToAdd(root, n)))
 	}
 	if alone && !root.Writable {
 		lines = append(lines, "this node reaches no other. If they run at new addresses, restart it with --join and a token from one of them.")
@@ -51,8 +51,8 @@ func AdviseOnNodes(s admin.Status) (lines []string) {
 	return lines
 }
 
-// seating returns the command that gives a node the part in a container that its role asks for.
-func seating(c admin.Container, n admin.Node) string {
+// commandToAdd returns the command that gives a node the part in a container that its role asks for.
+func commandToAdd(c admin.ContainerStatus, n admin.NodeStatus) string {
 	var votes []string
 	for _, r := range c.Representatives {
 		if !r.Joining {
@@ -64,14 +64,14 @@ func seating(c admin.Container, n admin.Node) string {
 	case membership.Weak:
 		return command + "0"
 	case membership.Witness:
-		witnesses := names(c, func(r admin.Representative) bool { return r.Kind == "witness" || r.Upgraded })
+		witnesses := names(c, func(r admin.RepresentativeStatus) bool { return r.Kind == "witness" || r.Upgraded })
 		return command + "1 --witness " + strings.Join(append(witnesses, n.Name), ",")
 	default:
 		return command + "1"
 	}
 }
 
-func adviseOnService(c admin.Container, o outlook) (lines []string) {
+func adviseOnService(c admin.ContainerStatus, o outlook) (lines []string) {
 	if len(o.missing) > 0 {
 		lines = append(lines, fmt.Sprintf("votes are missing from %s: %d of %d are up, reads need %d and writes %d.",
 			List(o.missing, "and"), c.VotesUp, c.VotesTotal, c.R, c.W))
@@ -85,7 +85,7 @@ func adviseOnService(c admin.Container, o outlook) (lines []string) {
 	return slices.Concat(lines, adviseOnMargin(c, o), adviseOnDisks(c, o))
 }
 
-func adviseOnOutage(c admin.Container, o outlook) (lines []string) {
+func adviseOnOutage(c admin.ContainerStatus, o outlook) (lines []string) {
 	service := "service"
 	if c.Readable {
 		service = "writes"
@@ -100,7 +100,7 @@ func adviseOnOutage(c admin.Container, o outlook) (lines []string) {
 		lines = append(lines, fmt.Sprintf("it waits for %s, because %s.", List(awaited, "and"), whyAwaited(c, o, awaited)))
 	}
 	if len(o.lapsed) > 0 {
-		lines = append(lines, fmt.Sprintf("the life lease of %s has lapsed, so it cannot tell whether it was taken for dead. "+
+		lines = append(lines, fmt.Sprintf("the incarnation lease of %s has lapsed, so it cannot tell whether it was taken for dead. "+
 			"Starting the other nodes of its segment renews it; a restart loses that chance.", List(o.lapsed, "and")))
 	}
 	if proofs := o.remedies(quorum.Dead); quorum.UsesProofs(o.rules) && len(proofs) > 0 {
@@ -111,7 +111,7 @@ func adviseOnOutage(c admin.Container, o outlook) (lines []string) {
 		return append(lines, fmt.Sprintf("if you are sure that %s is switched off, and not just cut off, %s restores %s.",
 			List(proofs[0], "and"), List(commands, "and"), service))
 	}
-	if len(names(c, func(r admin.Representative) bool { return r.Kind != "witness" && !r.Joining && answers(r) })) == 0 {
+	if len(names(c, func(r admin.RepresentativeStatus) bool { return r.Kind != "witness" && !r.Joining && answers(r) })) == 0 {
 		if c.ID == replica.Root {
 			return append(lines, "no copy answers. If all are gone for good, start a new cluster and restore a backup.")
 		}
@@ -120,12 +120,12 @@ func adviseOnOutage(c admin.Container, o outlook) (lines []string) {
 	return append(lines, fmt.Sprintf("if what is missing is gone for good, see `votefs container recover %s`.", shellWord(c.Path)))
 }
 
-func adviseGivingUp(c admin.Container) string {
+func adviseGivingUp(c admin.ContainerStatus) string {
 	return fmt.Sprintf("if all its copies are gone for good, so are its files: `votefs container remove %s --accept-data-loss` takes it out of the tree.", shellWord(c.Path))
 }
 
-// Inseparable says that either of two voters stops a container even by a clean stop, and what mends that, or else "".
-func Inseparable(path string, rules *record.Rules) string {
+// WarnOfPair says that either of two voters stops a container even by a clean stop, and what fixes that, or else "".
+func WarnOfPair(path string, rules *record.Rules) string {
 	voters := slices.DeleteFunc(slices.Clone(rules.GetMembers()), func(m *record.Member) bool { return m.Votes == 0 })
 	if len(voters) != 2 || rules.Protocol != record.Protocol_WEIGHTED || voters[0].Witness || voters[1].Witness || rules.W <= max(voters[0].Votes, voters[1].Votes) {
 		return ""
@@ -134,9 +134,9 @@ func Inseparable(path string, rules *record.Rules) string {
 		voters[0].Node, voters[1].Node, shellWord(path))
 }
 
-func whyAwaited(c admin.Container, o outlook, awaited []string) string {
-	comatose := names(c, func(r admin.Representative) bool { return r.State == replica.Comatose && !r.Excluded })
-	excluded := names(c, func(r admin.Representative) bool { return r.Excluded && answers(r) })
+func whyAwaited(c admin.ContainerStatus, o outlook, awaited []string) string {
+	comatose := names(c, func(r admin.RepresentativeStatus) bool { return r.State == replica.Comatose && !r.Excluded })
+	excluded := names(c, func(r admin.RepresentativeStatus) bool { return r.Excluded && answers(r) })
 	switch {
 	case len(comatose) > 0:
 		return fmt.Sprintf("writes may have been made there with the vote of %s, now comatose", List(comatose, "and"))
@@ -150,8 +150,8 @@ func whyAwaited(c admin.Container, o outlook, awaited []string) string {
 	return "the other nodes together have too few votes"
 }
 
-func adviseOnMargin(c admin.Container, o outlook) (lines []string) {
-	away := names(c, func(r admin.Representative) bool { return r.Votes > 0 && !answers(r) })
+func adviseOnMargin(c admin.ContainerStatus, o outlook) (lines []string) {
+	away := names(c, func(r admin.RepresentativeStatus) bool { return r.Votes > 0 && !answers(r) })
 	forGood, untilProven := o.vital()
 	remedy := ""
 	if len(away) > 0 {
@@ -163,22 +163,22 @@ func adviseOnMargin(c admin.Container, o outlook) (lines []string) {
 		lines = append(lines, fmt.Sprintf("losing %s would stop writes.%s", List(forGood, "or"), remedy))
 		remedy = ""
 	}
-	if line := Inseparable(c.Path, o.rules); line != "" {
+	if line := WarnOfPair(c.Path, o.rules); line != "" {
 		lines = append(lines, line)
 	}
 	if len(untilProven) > 0 {
 		lines = append(lines, fmt.Sprintf("a crash of %s would stop writes until it is proven dead (see `votefs segments`).%s", List(untilProven, "or"), remedy))
 	}
 	if len(lines) == 0 && len(away) > 0 {
-		lines = append(lines, fmt.Sprintf("writes would survive the loss of any %s.%s", plural(uint64(c.CanLose), "more node"), remedy))
+		lines = append(lines, fmt.Sprintf("writes would survive the loss of any %s.%s", Count(uint64(c.CanLose), "more node"), remedy))
 	}
 	return lines
 }
 
-func adviseOnDisks(c admin.Container, o outlook) (lines []string) {
-	copies := names(c, func(r admin.Representative) bool { return r.Kind == "copy" && slices.Contains(o.live, r.Node) })
-	whole := names(c, func(r admin.Representative) bool { return r.Kind != "witness" && r.State == replica.Current })
-	away := names(c, func(r admin.Representative) bool { return r.Kind == "copy" && !answers(r) })
+func adviseOnDisks(c admin.ContainerStatus, o outlook) (lines []string) {
+	copies := names(c, func(r admin.RepresentativeStatus) bool { return r.Kind == "copy" && slices.Contains(o.live, r.Node) })
+	whole := names(c, func(r admin.RepresentativeStatus) bool { return r.Kind != "witness" && r.State == replica.Current })
+	away := names(c, func(r admin.RepresentativeStatus) bool { return r.Kind == "copy" && !answers(r) })
 	if len(whole) == 0 && len(away) > 0 {
 		lines = append(lines, fmt.Sprintf("no copy that is up has all the data. Files whose bytes only %s has wait for it, and all others work.", List(away, "or")))
 	}
@@ -191,13 +191,13 @@ func adviseOnDisks(c admin.Container, o outlook) (lines []string) {
 	return lines
 }
 
-func adviseOnRepresentatives(c admin.Container) (lines []string) {
+func adviseOnRepresentatives(c admin.ContainerStatus) (lines []string) {
 	for _, r := range c.Representatives {
 		if line := adviseOn(c, r); line != "" {
 			lines = append(lines, r.Node+" "+line)
 		}
 	}
-	if forked := names(c, func(r admin.Representative) bool { return r.Forked }); len(forked) > 0 {
+	if forked := names(c, func(r admin.RepresentativeStatus) bool { return r.Forked }); len(forked) > 0 {
 		lines = append(lines, fmt.Sprintf("its history has forked, as seen by %s. Both sides are kept, and neither takes the other's writes. "+
 			"Copy what you need from a mount on the side that you give up; then, on each of its nodes, stop votefs, "+
 			"move containers/%s out of the data directory, and start it again.", List(forked, "and"), c.ID))
@@ -205,7 +205,7 @@ func adviseOnRepresentatives(c admin.Container) (lines []string) {
 	return lines
 }
 
-func adviseOn(c admin.Container, r admin.Representative) string {
+func adviseOn(c admin.ContainerStatus, r admin.RepresentativeStatus) string {
 	switch {
 	case r.Trouble != "":
 		return fmt.Sprintf("runs, but its store containers/%s is in trouble: %s.", c.ID, r.Trouble)
@@ -231,9 +231,11 @@ func adviseOn(c admin.Container, r admin.Representative) string {
 	return ""
 }
 
-func answers(r admin.Representative) bool { return r.State != replica.Down && r.State != replica.Ghost }
+func answers(r admin.RepresentativeStatus) bool {
+	return r.State != replica.Down && r.State != replica.Ghost
+}
 
-func names(c admin.Container, match func(admin.Representative) bool) (nodes []string) {
+func names(c admin.ContainerStatus, match func(admin.RepresentativeStatus) bool) (nodes []string) {
 	for _, r := range c.Representatives {
 		if match(r) {
 			nodes = append(nodes, r.Node)

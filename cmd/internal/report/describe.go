@@ -13,18 +13,18 @@ import (
 )
 
 // Describe works out what a container's state means.
-func Describe(entry membership.Container, s replica.Status) admin.Container {
+func Describe(entry membership.Container, s replica.Status) admin.ContainerStatus {
 	path, ready := entry.Path, entry.Ready
 	r, w := quorum.Sizes(s.Rules)
-	c := admin.Container{
+	c := admin.ContainerStatus{
 		Path: path, ID: entry.ID, Protocol: quorum.Name(s.Rules.GetProtocol()), R: int(r), W: int(w), MinCopies: quorum.MinCopies(s.Rules),
 		Coordinator: s.Coordinator, Readable: s.Readable, Writable: s.Writable, Healthy: s.Healthy() && ready, Version: s.Version,
 		UpgradeAfter: time.Duration(s.Rules.GetUpgradeAfterNs()).Seconds(), Unfinished: !ready, VotesTotal: int(quorum.Total(s.Rules)),
-		Block: []string{}, Representatives: []admin.Representative{}, Advice: []string{},
+		Block: []string{}, Representatives: []admin.RepresentativeStatus{}, Advice: []string{},
 	}
 	for _, r := range s.Representatives {
 		m := s.Rules.Member(r.Node)
-		c.Representatives = append(c.Representatives, admin.Representative{
+		c.Representatives = append(c.Representatives, admin.RepresentativeStatus{
 			Node: r.Node, Kind: r.Kind, Votes: r.Votes, Version: r.Version, State: r.State, Joining: r.Joining, Wanted: r.Wanted,
 			Excluded: m.GetExcluded(), Upgraded: m.GetUpgraded(), Forked: r.Forked, GhostOn: r.GhostOn, Trouble: r.Trouble, FreeBytes: r.FreeBytes,
 			TotalBytes: r.TotalBytes, ChecksumErrors: r.ChecksumErrors,

@@ -7,7 +7,7 @@ import (
 )
 
 // Locks is the output of `votefs locks`.
-func Locks(all admin.Locks) string {
+func Locks(all admin.LockList) string {
 	text := "No locks are held.\n"
 	rows := [][]string{{"PATH", "TYPE", "RANGE", "STATE", "NODE", "PID", "COMMAND"}}
 	for _, l := range all.Locks {
@@ -27,7 +27,7 @@ func Locks(all admin.Locks) string {
 		rows = append(rows, []string{path, mode + " " + l.Type, fmt.Sprint(l.Start, "-", end), state, l.Node, fmt.Sprint(l.Pid), printable(l.Command)})
 	}
 	if len(rows) > 1 {
-		text = table(rows)
+		text = Table(rows)
 	}
 	if len(all.Unanswered) > 0 {
 		text += fmt.Sprintf("No answer came from %s. A node keeps its locks until it has been silent for 10 s.\n", List(all.Unanswered, "and"))

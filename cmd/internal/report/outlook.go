@@ -21,7 +21,7 @@ type outlook struct {
 	rules         *record.Rules
 	now           map[string]quorum.Presence
 	live, missing []string // the voters in the majority block
-	lapsed        []string // those of the live whose life leases have lapsed
+	lapsed        []string // those of the live whose incarnation leases have lapsed
 	replaced      []string // those of the missing that run, with another store than the one that has the votes
 }
 

@@ -20,7 +20,7 @@ type Progress struct {
 // Update returns how far the slowest representative has come, in the container
 // at path or else in any, and a line that says so. That is empty if none is
 // being filled.
-func (p *Progress) Update(s admin.Status, path string) (fraction float64, line string) {
+func (p *Progress) Update(s admin.ClusterStatus, path string) (fraction float64, line string) {
 	if p.mostWanted == nil {
 		p.mostWanted = map[[2]string]uint64{}
 	}
@@ -38,7 +38,7 @@ func (p *Progress) Update(s admin.Status, path string) (fraction float64, line s
 }
 
 // filled gives the map, which comes first, a tenth of the bar, and the payloads the rest.
-func (p *Progress) filled(c admin.Container, r admin.Representative) float64 {
+func (p *Progress) filled(c admin.ContainerStatus, r admin.RepresentativeStatus) float64 {
 	key := [2]string{c.Path, r.Node}
 	p.mostWanted[key] = max(p.mostWanted[key], r.Wanted)
 	entries := float64(r.Version) / float64(max(1, r.Version, c.Version))

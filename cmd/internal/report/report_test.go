@@ -14,7 +14,7 @@ import (
 // container has one copy with one vote for each letter of states: c for
 // current, o for obsolete, z for comatose, g for ghost, d for down, f for forked,
 // t for a store in trouble, and x for one that is up but outside the majority block.
-func container(protocol record.Protocol, states string, change ...func(*record.Rules)) admin.Container {
+func container(protocol record.Protocol, states string, change ...func(*record.Rules)) admin.ContainerStatus {
 	rules := &record.Rules{Protocol: protocol}
 	if !quorum.HasBlock(rules) {
 		rules.R, rules.W = uint32(len(states)/2+1), uint32(len(states)/2+1)
@@ -46,7 +46,7 @@ func container(protocol record.Protocol, states string, change ...func(*record.R
 	return Describe(membership.Container{ID: replica.Root, Path: "/", Ready: true}, s)
 }
 
-func weighted(states string, change ...func(*record.Rules)) admin.Container {
+func weighted(states string, change ...func(*record.Rules)) admin.ContainerStatus {
 	return container(record.Protocol_WEIGHTED, states, change...)
 }
 
@@ -69,9 +69,9 @@ Unavailable.
   /: votes are missing from b and c: 1 of 3 are up, reads need 2 and writes 2.
   /: to restore service, start or reconnect b or c.
   /: if what is missing is gone for good, see ` + "`votefs container recover /`.\n"
-	s := admin.Status{Self: "a", Containers: []admin.Container{weighted("cdd")}}
+	s := admin.ClusterStatus{Self: "a", Containers: []admin.ContainerStatus{weighted("cdd")}}
 	for _, name := range []string{"a", "b", "c", "d"} {
-		s.Nodes = append(s.Nodes, admin.Node{Name: name, Address: name + ":7420", Segment: "default", Up: name == "a"})
+		s.Nodes = append(s.Nodes, admin.NodeStatus{Name: name, Address: name + ":7420", Segment: "default", Up: name == "a"})
 	}
 	if got := Plain(Status(s)); got != want {
 		t.Errorf("got:\n%s\nwant:\n%s", got, want)
@@ -86,7 +86,7 @@ func TestAdvice(t *testing.T) {
 	alone := func(r *record.Rules) { r.Members[0].Votes, r.R, r.W = 3, 3, 3 }
 	readOne := func(r *record.Rules) { r.R, r.W = 1, 2 }
 	for _, test := range []struct {
-		container admin.Container
+		container admin.ContainerStatus
 		want      string
 	}{
 		{weighted("c"), "losing a would stop writes. Three voters"},
@@ -128,7 +128,7 @@ func TestCanLose(t *testing.T) {
 func TestProgressFollowsTheSlowestNewcomer(t *testing.T) {
 	var progress Progress
 	update := func(wanted uint64) (float64, string) {
-		return progress.Update(admin.Status{Containers: []admin.Container{{Path: "/p", Version: 9, Representatives: []admin.Representative{
+		return progress.Update(admin.ClusterStatus{Containers: []admin.ContainerStatus{{Path: "/p", Version: 9, Representatives: []admin.RepresentativeStatus{
 			{Node: "a", State: replica.Current, Version: 9},
 			{Node: "d", State: replica.Current, Version: 9, Joining: true},
 			{Node: "e", State: replica.Obsolete, Version: 9, Joining: true, Wanted: wanted},

@@ -12,12 +12,12 @@ import (
 )
 
 // Scrub words what a scrub has found.
-func Scrub(s admin.Scrub) string {
+func Scrub(s admin.ScrubResult) string {
 	var text strings.Builder
 	for _, c := range s.Containers {
 		fmt.Fprintf(&text, "%s: %s and %s of data verified on %s: %s\n",
-			printable(c.Path), plural(c.Records, "record"), humanize.IBytes(c.Bytes), commas(c.Nodes), verdict(c))
-		unlisted := c.Mended + c.Lost + c.Unmended
+			printable(c.Path), Count(c.Records, "record"), humanize.IBytes(c.Bytes), commas(c.Nodes), verdict(c))
+		unlisted := c.Repaired + c.Lost + c.Unrepaired
 		for _, f := range c.Findings {
 			text.WriteString("  " + finding(f) + "\n")
 			unlisted -= f.Count
@@ -45,7 +45,7 @@ func verdict(c admin.ScrubbedContainer) string {
 	for _, part := range []struct {
 		count   uint64
 		outcome string
-	}{{c.Mended, admin.Mended}, {c.Lost, admin.Lost}, {c.Unmended, admin.Unmended}} {
+	}{{c.Repaired, admin.Repaired}, {c.Lost, admin.Lost}, {c.Unrepaired, admin.Unrepaired}} {
 		if part.count > 0 {
 			parts = append(parts, fmt.Sprint(part.count, " ", part.outcome))
 		}
@@ -58,7 +58,7 @@ func verdict(c admin.ScrubbedContainer) string {
 
 func finding(f admin.Finding) string {
 	colour := red
-	if f.Outcome == admin.Mended {
+	if f.Outcome == admin.Repaired {
 		colour = green
 	}
 	var where []string
@@ -87,5 +87,5 @@ func printable(path string) string {
 
 // ScrubProgress words how far a scrub has come.
 func ScrubProgress(p admin.ScrubProgress) string {
-	return fmt.Sprintf("%s: %s, %s; %s verified, %d found", printable(p.Path), p.Stage, plural(p.Records, "record"), humanize.IBytes(p.Bytes), p.Found)
+	return fmt.Sprintf("%s: %s, %s; %s verified, %d found", printable(p.Path), p.Stage, Count(p.Records, "record"), humanize.IBytes(p.Bytes), p.Found)
 }

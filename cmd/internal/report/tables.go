@@ -13,16 +13,16 @@ import (
 
 // Status is the output of `votefs status`. Like every report it has colours,
 // which Plain takes out.
-func Status(s admin.Status) string {
-	verdict := map[admin.Health]string{
+func Status(s admin.ClusterStatus) string {
+	verdict := map[admin.ClusterHealth]string{
 		admin.Healthy: paint(green, "Healthy."), admin.Degraded: paint(yellow, "Degraded."), admin.Unavailable: paint(red, "Unavailable."),
 	}[s.Health()]
 	return strings.Join([]string{Nodes(s), Containers(s.Containers), representatives(s.Containers), verdict + "\n" + indent(Advice(s))}, "\n")
 }
 
 // Votes is the output of `votefs votes`.
-func Votes(path string, c admin.Container) string {
-	one := []admin.Container{c}
+func Votes(path string, c admin.ContainerStatus) string {
+	one := []admin.ContainerStatus{c}
 	text := fmt.Sprintf("%s is at version %d.\n\n%s\n%s\nMajority block: %s\n", path, c.Version, Containers(one), representatives(one), commas(c.Block))
 	return text + indent(c.Advice)
 }
@@ -35,7 +35,7 @@ func indent(lines []string) (text string) {
 }
 
 // Nodes is the output of `votefs node list`.
-func Nodes(s admin.Status) string {
+func Nodes(s admin.ClusterStatus) string {
 	rows := [][]string{{"NODE", "ADDRESS", "SEGMENT", "STATE", "REPRESENTS"}}
 	for _, n := range s.Nodes {
 		state := paint(red, "down")
@@ -45,19 +45,19 @@ func Nodes(s admin.Status) string {
 		if n.Name == s.Self {
 			state += " (this node)"
 		}
-		var seats []string
+		var members []string
 		for _, c := range s.Containers {
-			if i := slices.IndexFunc(c.Representatives, func(r admin.Representative) bool { return r.Node == n.Name }); i >= 0 {
-				seats = append(seats, fmt.Sprintf("%s (%s)", c.Path, c.Representatives[i].Kind))
+			if i := slices.IndexFunc(c.Representatives, func(r admin.RepresentativeStatus) bool { return r.Node == n.Name }); i >= 0 {
+				members = append(members, fmt.Sprintf("%s (%s)", c.Path, c.Representatives[i].Kind))
 			}
 		}
-		rows = append(rows, []string{n.Name, n.Address, n.Segment, state, cmp.Or(strings.Join(seats, ", "), "nothing (client)")})
+		rows = append(rows, []string{n.Name, n.Address, n.Segment, state, cmp.Or(strings.Join(members, ", "), "nothing (client)")})
 	}
-	return table(rows)
+	return Table(rows)
 }
 
 // Containers is the output of `votefs container list`.
-func Containers(containers []admin.Container) string {
+func Containers(containers []admin.ContainerStatus) string {
 	rows := [][]string{{"CONTAINER", "PROTOCOL", "R", "W", "VOTES UP", "CAN LOSE", "COORDINATOR", "SERVICE"}}
 	for _, c := range containers {
 		service, spare := paint(red, "unavailable"), "-"
@@ -65,7 +65,7 @@ func Containers(containers []admin.Container) string {
 		case c.Unfinished:
 			service = paint(yellow, "unfinished")
 		case c.Writable:
-			service, spare = paint(green, "writable"), plural(uint64(c.CanLose), "node")
+			service, spare = paint(green, "writable"), Count(uint64(c.CanLose), "node")
 		case c.Readable:
 			service = paint(yellow, "read-only")
 		}
@@ -78,10 +78,10 @@ func Containers(containers []admin.Container) string {
 			fmt.Sprintf("%d of %d", c.VotesUp, c.VotesTotal), spare, cmp.Or(c.Coordinator, "-"), service,
 		})
 	}
-	return table(rows)
+	return Table(rows)
 }
 
-func representatives(containers []admin.Container) string {
+func representatives(containers []admin.ContainerStatus) string {
 	rows := [][]string{{"CONTAINER", "REPRESENTATIVE", "KIND", "VOTES", "VERSION", "STATE"}}
 	for _, c := range containers {
 		for _, r := range c.Representatives {
@@ -95,10 +95,10 @@ func representatives(containers []admin.Container) string {
 			rows = append(rows, []string{c.Path, r.Node, r.Kind, votes, version, state(c, r)})
 		}
 	}
-	return table(rows)
+	return Table(rows)
 }
 
-func state(c admin.Container, r admin.Representative) string {
+func state(c admin.ContainerStatus, r admin.RepresentativeStatus) string {
 	text := paint(cmp.Or(map[string]string{replica.Current: green, replica.Down: red}[r.State], yellow), r.State)
 	var notes []string
 	for _, note := range []struct {
@@ -147,5 +147,5 @@ func Segments(all admin.Segments) string {
 				s.Name, List(s.Unready, "or")))
 		}
 	}
-	return table(rows) + indent(notes)
+	return Table(rows) + indent(notes)
 }

@@ -24,8 +24,8 @@ func paint(colour, text string) string { return "\x1b[" + colour + "m" + text + 
 // Plain takes the colours out of a report.
 func Plain(text string) string { return colourCode.ReplaceAllString(text, "") }
 
-// table aligns columns. text/tabwriter would count the colours' codes as text.
-func table(rows [][]string) string {
+// Table aligns columns. text/tabwriter would count the colours' codes as text.
+func Table(rows [][]string) string {
 	width := func(cell string) int { return utf8.RuneCountInString(Plain(cell)) }
 	widths := make([]int, len(rows[0]))
 	for _, row := range rows {
@@ -55,7 +55,7 @@ func List(names []string, conjunction string) string {
 
 func commas(names []string) string { return cmp.Or(strings.Join(names, ", "), "-") }
 
-func plural(n uint64, noun string) string {
+func Count(n uint64, noun string) string {
 	if n != 1 {
 		noun += "s"
 	}
@@ -63,13 +63,13 @@ func plural(n uint64, noun string) string {
 }
 
 // lag words how far a representative is behind.
-func lag(c admin.Container, r admin.Representative) string {
+func lag(c admin.ContainerStatus, r admin.RepresentativeStatus) string {
 	var parts []string
 	if behind := c.Behind(r); behind > 0 {
-		parts = append(parts, plural(behind, "version")+" behind")
+		parts = append(parts, Count(behind, "version")+" behind")
 	}
 	if r.Wanted > 0 {
-		parts = append(parts, plural(r.Wanted, "payload")+" to fetch")
+		parts = append(parts, Count(r.Wanted, "payload")+" to fetch")
 	}
 	return cmp.Or(strings.Join(parts, ", "), "nearly done")
 }

@@ -9,7 +9,7 @@ import (
 	"votefs/cmd/internal/admin"
 )
 
-// checkHealth passes a node that can write, however degraded the cluster: taking it out of service would mend nothing.
+// checkHealth passes a node that can write, however degraded the cluster: taking it out of service would fix nothing.
 // The query may name the containers that matter.
 func checkHealth(cluster *watcher, query url.Values) (code int, line string) {
 	v, err := cluster.view()
@@ -30,9 +30,9 @@ func checkHealth(cluster *watcher, query url.Values) (code int, line string) {
 			containers = append(containers, v.Containers[i])
 		}
 	}
-	paths := map[admin.Health][]string{}
+	paths := map[admin.ClusterHealth][]string{}
 	for _, c := range containers {
-		health := admin.Status{Containers: []admin.Container{c.Container}}.Health()
+		health := admin.ClusterStatus{Containers: []admin.ContainerStatus{c.ContainerStatus}}.Health()
 		paths[health] = append(paths[health], c.Path)
 	}
 	switch {

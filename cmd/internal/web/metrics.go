@@ -64,7 +64,7 @@ func collectContainer(s series, c container) {
 	}
 }
 
-func collectRepresentative(s series, c container, r admin.Representative) {
+func collectRepresentative(s series, c container, r admin.RepresentativeStatus) {
 	for _, state := range states {
 		s.with("state", state).flag("representative_state", "1 for the state that the representative is in.", r.State == state)
 	}

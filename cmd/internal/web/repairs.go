@@ -6,10 +6,10 @@ import (
 	"votefs/replica"
 )
 
-type seat struct{ container, node string }
+type repairKey struct{ container, node string }
 
 // repairs are those under way. One that ends is forgotten, so that the next is measured by its own size.
-type repairs map[seat]*repair
+type repairs map[repairKey]*repair
 
 type repair struct {
 	from     uint64 // the version that it was first seen at
@@ -17,14 +17,14 @@ type repair struct {
 	done     float64
 }
 
-func (before repairs) follow(s admin.Status) repairs {
+func (before repairs) follow(s admin.ClusterStatus) repairs {
 	now := repairs{}
 	for _, c := range s.Containers {
 		for _, r := range c.Representatives {
 			if !answers(r) || r.Forked || r.State == replica.Current || r.Version >= c.Version && r.Wanted == 0 {
 				continue
 			}
-			key := seat{c.ID, r.Node}
+			key := repairKey{c.ID, r.Node}
 			if now[key] = before[key]; now[key] == nil || r.Version < now[key].from {
 				now[key] = &repair{from: r.Version}
 			}
@@ -35,9 +35,9 @@ func (before repairs) follow(s admin.Status) repairs {
 }
 
 // advance counts only the versions that were missed, which may be a tiny part of all.
-func (p *repair) advance(newest uint64, r admin.Representative) {
-	missed := admin.Container{Version: max(newest, r.Version) - p.from, Representatives: []admin.Representative{
+func (p *repair) advance(newest uint64, r admin.RepresentativeStatus) {
+	missed := admin.ContainerStatus{Version: max(newest, r.Version) - p.from, Representatives: []admin.RepresentativeStatus{
 		{State: replica.Obsolete, Version: r.Version - p.from, Wanted: r.Wanted},
 	}}
-	p.done, _ = p.progress.Update(admin.Status{Containers: []admin.Container{missed}}, "")
+	p.done, _ = p.progress.Update(admin.ClusterStatus{Containers: []admin.ContainerStatus{missed}}, "")
 }

@@ -13,11 +13,11 @@ import (
 
 // A view is all that any route may tell of the cluster.
 type view struct {
-	Self       string       `json:"self"`
-	Health     admin.Health `json:"health"`
-	Nodes      []admin.Node `json:"nodes"`
-	Segments   []segment    `json:"segments"`
-	Containers []container  `json:"containers"`
+	Self       string              `json:"self"`
+	Health     admin.ClusterHealth `json:"health"`
+	Nodes      []admin.NodeStatus  `json:"nodes"`
+	Segments   []segment           `json:"segments"`
+	Containers []container         `json:"containers"`
 
 	deadMounts []string
 }
@@ -33,26 +33,26 @@ type segment struct {
 
 // A container has its path, there and in its advice, in legible form.
 type container struct {
-	admin.Container
+	admin.ContainerStatus
 	// Repairs says how far, from 0 to 1, each node that is being filled has come.
 	Repairs map[string]float64 `json:"repairs"`
 
 	truePath string
 }
 
-func newView(s admin.Status, all admin.Segments, repairs repairs) *view {
+func newView(s admin.ClusterStatus, all admin.Segments, repairs repairs) *view {
 	v := &view{Self: s.Self, Health: s.Health(), Nodes: s.Nodes, deadMounts: s.DeadMounts}
 	for _, g := range all.Segments {
 		v.Segments = append(v.Segments, segment{Name: g.Name, Proof: g.Proof, Ghosts: g.Ghosts, Grantors: g.Grantors, Unready: g.Unready})
 	}
 	for _, c := range s.Containers {
-		shown := container{Container: c, Repairs: map[string]float64{}, truePath: c.Path}
+		shown := container{ContainerStatus: c, Repairs: map[string]float64{}, truePath: c.Path}
 		shown.Path, shown.Advice = legible(c.Path), nil
-		for _, line := range report.Advice(admin.Status{Self: s.Self, Removed: s.Removed, Nodes: s.Nodes, Containers: []admin.Container{c}}) {
+		for _, line := range report.Advice(admin.ClusterStatus{Self: s.Self, Removed: s.Removed, Nodes: s.Nodes, Containers: []admin.ContainerStatus{c}}) {
 			shown.Advice = append(shown.Advice, strings.ReplaceAll(strings.TrimPrefix(line, c.Path+": "), c.Path, shown.Path))
 		}
 		for _, r := range c.Representatives {
-			if repair := repairs[seat{c.ID, r.Node}]; repair != nil {
+			if repair := repairs[repairKey{c.ID, r.Node}]; repair != nil {
 				shown.Repairs[r.Node] = repair.done
 			}
 		}
@@ -70,6 +70,6 @@ func legible(path string) string {
 }
 
 // answers reports whether a representative's figures are known.
-func answers(r admin.Representative) bool {
+func answers(r admin.RepresentativeStatus) bool {
 	return r.State != replica.Down && r.State != replica.Ghost
 }

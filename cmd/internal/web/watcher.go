@@ -13,11 +13,11 @@ import (
 const (
 	// viewLife is how long one round of questions serves all clients.
 	viewLife = time.Second
-	// viewPatience outlasts a round in which no other node answers.
-	viewPatience = 3 * time.Second
+	// viewTimeout outlasts a round in which no other node answers.
+	viewTimeout = 3 * time.Second
 )
 
-var errSlow = fmt.Errorf("this node has not worked out the cluster's state in %v; it may be overloaded, or its disk stuck", viewPatience)
+var errSlow = fmt.Errorf("this node has not worked out the cluster's state in %v; it may be overloaded, or its disk stuck", viewTimeout)
 
 // A watcher asks the cluster only when a client wants to know, and one round at a time however many do.
 type watcher struct {
@@ -56,7 +56,7 @@ func (w *watcher) view() (*view, error) {
 	select {
 	case <-r.done:
 		return r.view, r.err
-	case <-time.After(viewPatience):
+	case <-time.After(viewTimeout):
 		return nil, errSlow
 	}
 }

@@ -36,7 +36,7 @@ var embedded embed.FS
 
 // Cluster is what the server asks. Neither question may need a quorum.
 type Cluster interface {
-	Status(context.Context, admin.None) (admin.Status, error)
+	Status(context.Context, admin.None) (admin.ClusterStatus, error)
 	Segments(context.Context, admin.None) (admin.Segments, error)
 }
 

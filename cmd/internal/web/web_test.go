@@ -22,7 +22,7 @@ const fenceSecret = "hunter2"
 
 // fake is a cluster of two nodes, whose answer takes as long as it is told.
 type fake struct {
-	containers []admin.Container
+	containers []admin.ContainerStatus
 	delay      time.Duration
 	asked      atomic.Int32
 
@@ -30,16 +30,16 @@ type fake struct {
 	handler  http.Handler
 }
 
-func newFake(containers ...admin.Container) *fake {
+func newFake(containers ...admin.ContainerStatus) *fake {
 	f := &fake{containers: containers, requests: newRequests()}
 	f.handler = routes(&watcher{cluster: f}, f.requests)
 	return f
 }
 
-func (f *fake) Status(context.Context, admin.None) (admin.Status, error) {
+func (f *fake) Status(context.Context, admin.None) (admin.ClusterStatus, error) {
 	f.asked.Add(1)
 	time.Sleep(f.delay)
-	return admin.Status{Self: "a", Nodes: []admin.Node{{Name: "a", Up: true}, {Name: "b"}}, Containers: f.containers}, nil
+	return admin.ClusterStatus{Self: "a", Nodes: []admin.NodeStatus{{Name: "a", Up: true}, {Name: "b"}}, Containers: f.containers}, nil
 }
 
 func (f *fake) Segments(context.Context, admin.None) (admin.Segments, error) {
@@ -66,8 +66,8 @@ func (f *fake) expect(t *testing.T, target string, code int, phrases ...string) 
 	return body
 }
 
-func writable(path string, representatives ...admin.Representative) admin.Container {
-	return admin.Container{Path: path, ID: path, W: 1, Version: 50, Writable: true, Healthy: len(representatives) == 0, Representatives: representatives}
+func writable(path string, representatives ...admin.RepresentativeStatus) admin.ContainerStatus {
+	return admin.ContainerStatus{Path: path, ID: path, W: 1, Version: 50, Writable: true, Healthy: len(representatives) == 0, Representatives: representatives}
 }
 
 func TestEveryRouteOnlyReadsAndKeepsSecrets(t *testing.T) {
@@ -89,11 +89,11 @@ func TestEveryRouteOnlyReadsAndKeepsSecrets(t *testing.T) {
 }
 
 func TestHealth(t *testing.T) {
-	degraded := writable("/home", admin.Representative{Node: "b", State: replica.Down})
+	degraded := writable("/home", admin.RepresentativeStatus{Node: "b", State: replica.Down})
 	newFake(writable("/")).expect(t, "/healthz", http.StatusOK, "healthy\n")
-	newFake(writable("/"), admin.Container{Path: "/new", Unfinished: true}).expect(t, "/healthz", http.StatusOK, "degraded", "/new")
+	newFake(writable("/"), admin.ContainerStatus{Path: "/new", Unfinished: true}).expect(t, "/healthz", http.StatusOK, "degraded", "/new")
 
-	f := newFake(writable("/"), degraded, admin.Container{Path: "/old", Readable: true})
+	f := newFake(writable("/"), degraded, admin.ContainerStatus{Path: "/old", Readable: true})
 	f.expect(t, "/healthz", http.StatusServiceUnavailable, "unavailable: cannot write to /old\n")
 	f.expect(t, "/healthz?container=/", http.StatusOK, "healthy\n")
 	f.expect(t, "/healthz?container=/&container=/home", http.StatusOK, "degraded", "/home")
@@ -129,7 +129,7 @@ func TestAStuckNodeSaysSoInTime(t *testing.T) {
 		f.expect(t, "/healthz", http.StatusServiceUnavailable, "unknown")
 		f.expect(t, "/view.json", http.StatusServiceUnavailable)
 		f.expect(t, "/metrics", http.StatusOK, "votefs_status_known 0", "go_goroutines")
-		if took := time.Since(began); took > 3*viewPatience || f.asked.Load() != 1 {
+		if took := time.Since(began); took > 3*viewTimeout || f.asked.Load() != 1 {
 			t.Errorf("three requests took %v, and asked %d times", took, f.asked.Load())
 		}
 		time.Sleep(time.Hour)
@@ -147,8 +147,8 @@ func TestAPathMayHoldAnyBytes(t *testing.T) {
 
 func TestFiguresOfRepresentatives(t *testing.T) {
 	f := newFake(writable("/",
-		admin.Representative{Node: "a", State: replica.Obsolete, Version: 20, Wanted: 7, FreeBytes: 100, TotalBytes: 400, ChecksumErrors: 3},
-		admin.Representative{Node: "b", State: replica.Down}))
+		admin.RepresentativeStatus{Node: "a", State: replica.Obsolete, Version: 20, Wanted: 7, FreeBytes: 100, TotalBytes: 400, ChecksumErrors: 3},
+		admin.RepresentativeStatus{Node: "b", State: replica.Down}))
 	const a = `{container="/",node="a"} `
 	body := f.expect(t, "/metrics", http.StatusOK, "lag_versions"+a+"30\n", "wanted_payloads"+a+"7\n",
 		"free_bytes"+a+"100\n", "size_bytes"+a+"400\n", "checksum_errors_total"+a+"3\n", `node="b",state="down"} 1`)
@@ -168,8 +168,8 @@ func TestEachRepairIsMeasuredByItsOwnSize(t *testing.T) {
 		{replica.Obsolete, 49, 1000, 0}, {replica.Obsolete, 50, 500, 0.55}, {replica.Current, 50, 0, 0},
 		{replica.Obsolete, 50, 10, 0}, {replica.Obsolete, 50, 5, 0.45},
 	} {
-		r := admin.Representative{Node: "a", State: step.state, Version: step.version, Wanted: step.wanted}
-		status := admin.Status{Containers: []admin.Container{writable("/", r)}}
+		r := admin.RepresentativeStatus{Node: "a", State: step.state, Version: step.version, Wanted: step.wanted}
+		status := admin.ClusterStatus{Containers: []admin.ContainerStatus{writable("/", r)}}
 		under = under.follow(status)
 		done, shown := newView(status, admin.Segments{}, under).Containers[0].Repairs["a"]
 		if math.Abs(done-step.done) > 1e-9 || shown == (step.state == replica.Current) {

@@ -4,7 +4,7 @@ import { drawContainer } from "./containers.js";
 import { drawSegment } from "./segments.js";
 
 const pauseMs = 1000;
-const patienceMs = 5000;
+const timeoutMs = 5000;
 const verdicts = [["good", "Healthy"], ["warn", "Degraded"], ["bad", "Unavailable"]];
 
 let heard; // the node's name and the time, at its last answer
@@ -45,7 +45,7 @@ function drawLoss(reason) {
 
 async function ask() {
   try {
-    const response = await fetch("view.json", { signal: AbortSignal.timeout(patienceMs) });
+    const response = await fetch("view.json", { signal: AbortSignal.timeout(timeoutMs) });
     if (response.ok) return { view: await response.json() };
     return { reason: `The answer was ${response.status}: ${(await response.text()).trim().slice(0, 200)}.` };
   } catch {

@@ -73,7 +73,7 @@ func downFor(n *plan.Node, share float64) plan.Hours {
 	return max(shortest, n.Repair.Average()) * plan.Hours((1-share)/share)
 }
 
-// parseMs rounds off what the detour through hours adds.
+// parseMs rounds off what the conversion to hours adds.
 func parseMs(text string) (float64, error) {
 	hours, err := parseTime(text)
 	return math.Round(float64(hours/shortest)) / 1e3, err
