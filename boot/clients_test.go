@@ -88,11 +88,11 @@ func TestCopiesOutliveTheirClients(t *testing.T) {
 				c.copies("a", "b")
 				end(c)
 				c.run(5 * time.Second)
-				life := c.life("a")
+				incarnation := c.incarnation("a")
 				c.kill("b")
 				c.run(time.Minute)
-				if c.wantLife("a", life); life == 0 {
-					t.Error("a has no life")
+				if c.wantIncarnation("a", incarnation); incarnation == 0 {
+					t.Error("a may not vote")
 				}
 			})
 		})
@@ -104,10 +104,10 @@ func TestACopyKeepsItsIncarnationWhenNobodyCouldWakeTheNext(t *testing.T) {
 		c.copies("a", "b")
 		c.kill("b", "c")
 		c.run(time.Minute)
-		c.wantLife("a", 0)
+		c.wantIncarnation("a", 0)
 		c.start("c")
 		c.within(4*time.Second, "b on a")
-		c.wantLife("a", 1)
+		c.wantIncarnation("a", 1)
 	})
 }
 
@@ -120,7 +120,7 @@ func TestAReplacedGrantorDoesNotReviveWhomItRefused(t *testing.T) {
 		c.heal()
 		c.start("c")
 		for range 300 {
-			if c.run(sampleEvery); c.life("a") == 1 {
+			if c.run(sampleEvery); c.incarnation("a") == 1 {
 				t.Fatal("a lives again in the incarnation that was proven dead")
 			}
 		}

@@ -216,7 +216,7 @@ func (c *cluster) heal() {
 	c.with(func() { clear(c.cuts); c.loss = 0 })
 }
 
-func (c *cluster) life(name string) uint64 {
+func (c *cluster) incarnation(name string) uint64 {
 	if service := c.service(name); service != nil {
 		return service.Life()
 	}
@@ -251,8 +251,8 @@ func (c *cluster) learnt(name string, incarnation uint64, by boot.Proof) {
 
 func (c *cluster) check(name string) {
 	proven := get(c, func() uint64 { return c.proven[name] })
-	if life := c.life(name); life != 0 && life <= proven && !c.t.Failed() {
-		c.t.Errorf("at %v, %s lives in incarnation %d, and is proven dead up to %d", time.Since(c.began), name, life, proven)
+	if incarnation := c.incarnation(name); incarnation != 0 && incarnation <= proven && !c.t.Failed() {
+		c.t.Errorf("at %v, %s lives in incarnation %d, and is proven dead up to %d", time.Since(c.began), name, incarnation, proven)
 	}
 }
 
@@ -302,9 +302,9 @@ func (c *cluster) throughout(d time.Duration, ghosts string) {
 	}
 }
 
-func (c *cluster) wantLife(name string, want uint64) {
+func (c *cluster) wantIncarnation(name string, want uint64) {
 	c.t.Helper()
-	if got := c.life(name); got != want {
-		c.t.Fatalf("at %v the life of %s is %d, want %d", time.Since(c.began), name, got, want)
+	if got := c.incarnation(name); got != want {
+		c.t.Fatalf("at %v the incarnation of %s is %d, want %d", time.Since(c.began), name, got, want)
 	}
 }

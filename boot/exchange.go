@@ -1,178 +1,162 @@
+// Both ends of the calls between boot services. One call at a time to each peer carries all dealings with it: records,
+// the renewal of the incarnation lease, and the probe. With none of these to do, there is no call.
+//
+// Invariant: a request's records are on disk before anything is granted or refused, and a grant counts from when it was
+// asked for.
+
 package boot
 
 import (
 	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
 	"slices"
 	"time"
+
+	"votefs/store/base/clock"
 )
 
 const (
 	// probeTimeout bounds a call within the segment, where a missed answer should be noticed soon.
 	probeTimeout = 500 * time.Millisecond
 	callTimeout  = 2 * time.Second
-	// suspectAfter is how long every call to a node must fail before it is suspected.
-	suspectAfter = 1250 * time.Millisecond
 )
 
-// link is this node's dealings with one peer. One call at a time carries all of them: news, the
-// renewal of a life lease, and the probe. With none of these to do, there is no call.
-type link struct {
-	node    Node
-	wake    chan struct{}
-	stop    context.CancelFunc
-	resting bool // it has no call to make, and waits to be woken
-
-	acked   uint64        // the peer has our table on disk up to this stamp
-	lease   time.Duration // its grant to us lasts until then
-	granted time.Duration // ours to it
-	met     bool          // it has spoken to this process
-	store   uint64        // its table's identity, as last heard
-
-	upSince, upAt time.Duration // when gossip last began to say that it is up, and last said so
-	wantedUntil   time.Duration // a node of another segment needs it fenced
-
-	failing     bool // every call from first to last failed, and it has not called us since
-	first, last attempt
-
-	mourned  uint64 // the last incarnation whose ghost was logged
-	proving  bool
-	retry    time.Duration // no new attempt at a proof before this
-	failures int           // of the fence command, in a row
-}
-
-type attempt struct{ start, end time.Duration }
-
-func (s *Service) tendLinks() {
-	for name, l := range s.links {
-		if s.view.node(name).Segment != l.node.Segment {
-			l.stop()
-			delete(s.links, name)
-		}
-	}
-	for _, n := range s.view.nodes {
-		if l := s.links[n.Name]; l != nil {
-			if l.node = n; s.view.up[n.Name] {
-				l.upAt = s.config.Clock()
-			} else {
-				l.upSince = s.config.Clock()
-			}
-		} else if n.Name != s.config.Node {
-			ctx, stop := context.WithCancel(s.ctx)
-			// Grants are not saved, so one may have been made just before this link was.
-			l := &link{node: n, wake: make(chan struct{}, 1), stop: stop, upSince: s.config.Clock(), upAt: -forever, granted: s.config.Clock() + leaseTime}
-			s.links[n.Name] = l
-			s.tasks.Go(func() { s.run(ctx, n.Name, l) })
-		}
-	}
-}
-
-func (s *Service) wakeLinks() {
-	for _, l := range s.links {
-		ring(l.wake)
-	}
-}
-
-func (s *Service) run(ctx context.Context, name string, l *link) {
+// exchangeWith calls a peer whenever there is reason to, until ctx ends.
+func (s *Service) exchangeWith(ctx context.Context, name string, p *peer) {
 	for {
-		start, rest := s.config.Clock(), forever
-		if req, stamp, timeout := s.prepare(l); req != nil {
-			reply, err := s.call(ctx, name, timeout, req)
-			s.conclude(l, attempt{start, s.config.Clock()}, stamp, reply, err)
-			rest = s.pace(beat) - (s.config.Clock() - start)
+		start, rest := s.now(), forever
+		if req, stamp, timeout := s.prepare(p); req != nil {
+			reply, err := call(ctx, s.client, name, timeout, req)
+			s.conclude(p, callTimes{start, s.now()}, stamp, reply, err)
+			rest = s.pace(heartbeat) - (s.now() - start)
 		}
-		if !sleep(ctx, rest, l.wake) {
+		if !p.notifier.Sleep(ctx, rest) {
 			return
 		}
 	}
 }
 
-func (s *Service) hasBusiness(l *link) bool {
-	return l.acked != s.table.stamp || s.renewsWith(l.node.Name) || s.probes(l) || len(s.wantedOf(l)) > 0
+func (s *Service) mustCallLocked(p *peer) bool {
+	return p.acked != s.table.stamp || s.lease.renewsWith(p.Name) || s.probesLocked(p) || len(s.fencer.wantedOf(p)) > 0
 }
 
-func (s *Service) prepare(l *link) (req *request, stamp uint64, timeout time.Duration) {
+// probesLocked reports whether this node wants to know quickly if a peer falls silent.
+func (s *Service) probesLocked(p *peer) bool {
+	c := s.cluster
+	switch {
+	case p.Segment != c.segment || c.stopped || c.record(p.Name).dead():
+		return false
+	case c.watches(p):
+		// In a large segment, most clients leave it to others until gossip says that the node is down.
+		return s.lease.needed() || slices.Index(c.neighbours(), s.self) < maxGrantors || !c.up[p.Name]
+	case c.settings.Proof == Fence && slices.ContainsFunc(c.neighbours(), c.doubts):
+		return true // the smaller side of a cut must know that it is
+	}
+	return s.ghosts.mayHost(p.Name)
+}
+
+// prepare returns the next request for a peer, if any, and the stamp up to which that carries the table.
+func (s *Service) prepare(p *peer) (req *exchangeRequest, stamp uint64, timeout time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if l.resting = !s.hasBusiness(l); l.resting {
-		l.failing = false
+	p.resting = !s.mustCallLocked(p)
+	if p.resting {
+		p.failing = false
 		return nil, 0, 0
 	}
-	renew, probe := s.renewsWith(l.node.Name), s.probes(l)
-	req = &request{Records: s.table.since(l.acked), Renew: renew, All: !l.met, Want: s.wantedOf(l)}
-	req.Records[s.config.Node] = s.own()
-	if renew || probe || len(req.Want) > 0 {
+	req = &exchangeRequest{Records: s.table.since(p.acked), Renew: s.lease.renewsWith(p.Name), All: !p.met, Want: s.fencer.wantedOf(p)}
+	req.Records[s.self] = s.table.own()
+	if req.Renew || s.probesLocked(p) || len(req.Want) > 0 {
 		return req, s.table.stamp, probeTimeout
 	}
 	return req, s.table.stamp, callTimeout
 }
 
-func (s *Service) conclude(l *link, call attempt, stamp uint64, reply *reply, err error) {
+// conclude takes the outcome of a call to a peer.
+func (s *Service) conclude(p *peer, times callTimes, stamp uint64, reply *exchangeReply, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if rebuffed(err) {
-		l.failing = false
-		return
-	}
+	p.noteCall(times, err != nil && !denied(err))
 	if err != nil {
-		if !l.failing {
-			l.failing, l.first = true, call
-		}
-		l.last = call
 		return
 	}
-	l.failing = false
-	if reply.Store != l.store {
-		l.store, l.lease, l.acked = reply.Store, 0, 0
+	if reply.Table != p.tableID {
+		p.tableID, p.leasedUntil, p.acked = reply.Table, 0, 0
 	}
 	// The reply has any refusal that preceded it, which must take effect before the acknowledgement does.
-	if s.learn(reply.Records) == nil && reply.Saved {
-		l.acked, l.met = stamp, true
+	if err := s.learnLocked(reply.Records); err == nil && reply.Saved {
+		p.acked, p.met = stamp, true
 	}
 	if reply.Granted {
-		l.lease = call.start + usableLease
+		p.leasedUntil = times.start + clock.Discount(leaseTime)
 	}
-	s.react()
+	s.reactLocked()
 }
 
-// silence returns for how long calls to a peer have been failing while this process ran.
-func (s *Service) silence(l *link) time.Duration {
-	if !l.failing {
-		return 0
+// learnLocked takes records from a peer. What they say of this node takes effect first, since the disk may be slow.
+func (s *Service) learnLocked(heard records) error {
+	if r, ok := heard[s.self]; ok {
+		s.lease.hear(r)
 	}
-	return l.last.end - max(l.first.start, s.resumed)
+	return s.cluster.learn(heard)
 }
 
-// lives guesses whether a node of this segment is running.
-func (s *Service) lives(name string) bool {
-	l := s.links[name]
-	if l == nil {
-		return name == s.config.Node && !s.self.stopped
+// serve answers a request of any type.
+func (s *Service) serve(ctx context.Context, from string, request []byte) ([]byte, error) {
+	var req anyRequest
+	if err := json.Unmarshal(request, &req); err != nil {
+		return nil, err
 	}
-	return !s.table.records[name].dead() && s.silence(l) < suspectAfter
+	if req.Report || req.Probe != "" || s.pace(tick) > tick { // a dormant roster may not have the caller
+		s.reconcile()
+	}
+	reply, err := s.answer(from, req)
+	if err != nil {
+		return nil, err
+	}
+	if req.Probe != "" {
+		_, err := call(ctx, s.client, req.Probe, downProbeTimeout, exchangeRequest{})
+		reply.Answers = err == nil || denied(err)
+	}
+	return json.Marshal(reply)
 }
 
-// available guesses whether any node is running and within reach.
-func (s *Service) available(name string) bool {
-	return s.lives(name) && (s.view.up == nil || s.view.up[name])
-}
-
-// probes reports whether this node wants to know quickly if a peer falls silent.
-func (s *Service) probes(l *link) bool {
-	if l.node.Segment != s.view.segment || s.self.stopped || s.table.records[l.node.Name].dead() {
-		return false
+func (s *Service) answer(from string, req anyRequest) (*anyReply, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	p := s.cluster.peers[from]
+	switch {
+	case s.ctx.Err() != nil:
+		return nil, errors.New("this node is stopping")
+	case p == nil && from != s.self:
+		// A peer that hears of our proof method must be among those whom we later ask for release.
+		return nil, fmt.Errorf("the boot service has not yet heard of node %s", from)
 	}
-	neighbours := s.view.neighbours()
-	if s.watches(l) {
-		// In a large segment, most clients leave it to others until gossip says that the node is down.
-		return s.needed() || slices.Index(neighbours, s.config.Node) < maxGrantors || !s.view.up[l.node.Name]
+	err := s.learnLocked(req.Records)
+	reply := &anyReply{exchangeReply: exchangeReply{Records: records{}, Saved: err == nil, Table: s.table.id}}
+	if p != nil {
+		p.failing = false
 	}
-	if s.view.settings.Proof == Fence && slices.ContainsFunc(neighbours, s.doubts) {
-		return true // the smaller side of a cut must know that it is
+	s.fencer.want(req.Want)
+	if reply.Saved && req.Renew && p != nil {
+		reply.Granted = s.grantor.grant(from, req.Records[from].Incarnation)
 	}
-	return s.mayHost(l.node.Name)
-}
-
-func (s *Service) doubts(name string) bool {
-	l := s.links[name]
-	return l != nil && l.failing && s.watches(l)
+	if reply.Saved && req.Refuse != "" {
+		reply.Refused = s.grantor.refuse(req.Refuse, req.Records[req.Refuse], req.Poll)
+	}
+	s.reactLocked()
+	if req.Probe != "" {
+		reply.Begun = s.cluster.begun(req.Probe)
+	}
+	if req.Report {
+		reply.Report = s.reportLocked()
+	}
+	for name, r := range s.table.records {
+		if req.All || name == s.self || name == from || name == req.Refuse {
+			reply.Records[name] = r
+		}
+	}
+	return reply, nil
 }

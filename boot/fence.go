@@ -1,3 +1,8 @@
+// The proof by a fence, which stands in for the assumption of Voting with Ghosts, section 2, that a silent node is down.
+//
+// Invariant: the proof covers only incarnations that had begun before the command started. It needs no declared
+// method, since it is true of any node that it cannot vote with its power off.
+
 package boot
 
 import (
@@ -15,41 +20,54 @@ import (
 
 const (
 	// wantTime is how long a request for a fence from another segment lasts.
-	wantTime            = 2 * time.Second
-	fenceRetry          = 2 * time.Second
-	fenceRetryDoublings = 5
-	fenceOutputBytes    = 512
+	wantTime         = 2 * time.Second
+	fenceOutputBytes = 512
 )
 
-// fences reports whether a peer is one to fence, if some node needs its ghost. That takes no pledge: it is true of any node that it
-// cannot vote with its power off.
-func (s *Service) fences(name string) bool { return s.view.settings.Proof == Fence && s.missed(name) }
+// fencer decides when this node may switch a neighbour off, and does so. Service.mu guards it, except in fence.
+type fencer struct {
+	env
+	cluster     *clusterState
+	client      *client
+	command     func(ctx context.Context, command string, node Node) error
+	wantedUntil map[string]time.Duration // a node of another segment needs this peer fenced
+}
+
+// want notes that a node of another segment needs the ghosts of these peers.
+func (f *fencer) want(names []string) {
+	for _, name := range names {
+		if f.cluster.peers[name] != nil {
+			f.wantedUntil[name] = f.now() + wantTime
+		}
+	}
+}
 
 // wantedOf returns the nodes that a peer of another segment is to fence for this node, since their ghosts can run
 // only there.
-func (s *Service) wantedOf(l *link) []string {
-	if l.node.Segment == s.view.segment || s.self.stopped || slices.Contains(s.view.wanted, l.node.Name) {
+func (f *fencer) wantedOf(p *peer) []string {
+	c := f.cluster
+	if p.Segment == c.segment || c.stopped || slices.Contains(c.wanted, p.Name) {
 		return nil
 	}
-	return slices.DeleteFunc(slices.Clone(s.view.wanted), func(name string) bool { return s.view.node(name).Segment != l.node.Segment })
+	return only(c.wanted, func(name string) bool { return c.node(name).Segment == p.Segment })
 }
 
-// fence switches a node off within window, unless one of the witnesses gets an answer from it.
-func (s *Service) fence(settings Settings, node Node, witnesses []string, window time.Duration) bool {
-	ctx, endTurn := context.WithTimeout(s.ctx, window)
+// fence switches a node off within window, unless one of the observers gets an answer from it.
+func (f *fencer) fence(ctx context.Context, settings Settings, node Node, observers []string, window time.Duration) bool {
+	turn, endTurn := context.WithTimeout(ctx, window)
 	defer endTurn()
-	for witness, reply := range s.gather(ctx, witnesses, downProbeTimeout+probeTimeout, &request{Probe: node.Name}) {
+	for observer, reply := range gather(turn, f.client, observers, downProbeTimeout+probeTimeout, probeRequest{node.Name}) {
 		if reply.Answers {
-			s.log.Warn("not fencing a node that does not answer here, since it answers another", "node", node.Name, "other", witness)
+			f.log.Warn("not fencing a node that does not answer here, since it answers another", "node", node.Name, "other", observer)
 			return false
 		}
 	}
-	s.log.Warn("fencing a node that does not answer", "node", node.Name)
-	ctx, cancel := context.WithTimeout(ctx, settings.fenceTimeout())
+	f.log.Warn("fencing a node that does not answer", "node", node.Name)
+	limited, cancel := context.WithTimeout(turn, settings.fenceTimeout())
 	defer cancel()
-	err := s.config.Fence(ctx, settings.FenceCommand, node)
-	if err != nil && s.ctx.Err() == nil {
-		s.log.Error("the fence command failed, and will be tried again; if the node is surely off, say so with `votefs node down`", "node", node.Name, "error", err)
+	err := f.command(limited, settings.FenceCommand, node)
+	if err != nil && ctx.Err() == nil {
+		f.log.Error("the fence command failed, and will be tried again; if the node is surely off, say so with `votefs node down`", "node", node.Name, "error", err)
 	}
 	return err == nil
 }

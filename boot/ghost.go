@@ -1,21 +1,42 @@
+// Voting with Ghosts, section 2: the boot service starts a ghost, in the same segment, for a node that has failed.
+//
+// Invariant: a ghost stands only for incarnations that can never vote again. It stores nothing, so it does no harm if
+// two nodes host it for a while.
+
 package boot
 
 import (
 	"maps"
 	"slices"
+	"sync/atomic"
 )
 
-// wantedGhosts returns the ghosts that should run somewhere in this segment.
-func (s *Service) wantedGhosts() map[string]uint64 {
-	ghosts := map[string]uint64{}
-	for name, l := range s.links {
-		if l.node.Segment != s.view.segment || !s.missed(name) {
+// ghostHost runs the segment's ghosts while no node that ranks before this one is running. Service.mu guards it, except
+// in hosted.
+type ghostHost struct {
+	env
+	cluster   *clusterState
+	published atomic.Value      // a map for hosted, never changed in place
+	logged    map[string]uint64 // for each peer, the last incarnation whose ghost was logged
+}
+
+// hosted returns the ghosts that run here, each with the incarnation up to which its node is dead.
+func (h *ghostHost) hosted() map[string]uint64 {
+	ghosts, _ := h.published.Load().(map[string]uint64)
+	return ghosts
+}
+
+// desired returns the ghosts that should run somewhere in this segment.
+func (h *ghostHost) desired() map[string]uint64 {
+	c, ghosts := h.cluster, map[string]uint64{}
+	for name, p := range c.peers {
+		if p.Segment != c.segment || !c.ghostUseful(name) {
 			continue
 		}
-		r, named := s.table.records[name], s.view.named[name]
+		r, named := c.record(name), c.named[name]
 		if r.dead() {
 			ghosts[name] = r.Dead
-		} else if 0 < named && named < r.Incarnation && !s.view.up[name] {
+		} else if 0 < named && named < r.Incarnation && !c.up[name] {
 			// It came back, which ended the incarnation that the rules name, and went before it woke.
 			ghosts[name] = r.Incarnation - 1
 		}
@@ -23,55 +44,44 @@ func (s *Service) wantedGhosts() map[string]uint64 {
 	return ghosts
 }
 
-// hosts lists the nodes that would host the ghosts before this one does. Representatives come first,
+// seniors lists the nodes that would host the ghosts before this one does. Representatives come first,
 // since one of them is likely to be the coordinator.
-func (s *Service) hosts() []string {
-	var first, rest []string
-	for _, name := range s.view.neighbours() {
-		if s.table.records[name].Needed {
-			first = append(first, name)
-		} else {
-			rest = append(rest, name)
-		}
-	}
-	all := append(first, rest...)
-	return all[:max(0, slices.Index(all, s.config.Node))]
+func (h *ghostHost) seniors() []string {
+	all := h.cluster.neighbours()
+	first := only(all, func(name string) bool { return h.cluster.record(name).Needed })
+	return before(slices.Concat(first, without(all, first...)), h.self)
 }
 
 // mayHost reports whether ghosts run on a peer, or would if it came back.
-func (s *Service) mayHost(name string) bool {
-	if len(s.wantedGhosts()) == 0 {
+func (h *ghostHost) mayHost(name string) bool {
+	if len(h.desired()) == 0 {
 		return false
 	}
-	for _, host := range s.hosts() {
-		if host == name || s.lives(host) {
-			return host == name
-		}
-	}
-	return false
+	seniors := h.seniors()
+	return slices.Contains(seniors, name) && !slices.ContainsFunc(before(seniors, name), h.cluster.running)
 }
 
-func (s *Service) tendGhosts() {
-	wanted := s.wantedGhosts()
-	ghosts := wanted
-	if len(ghosts) > 0 && (s.self.stopped || slices.ContainsFunc(s.hosts(), s.lives)) {
+func (h *ghostHost) reconcile() {
+	desired := h.desired()
+	ghosts := desired
+	if len(ghosts) > 0 && (h.cluster.stopped || slices.ContainsFunc(h.seniors(), h.cluster.running)) {
 		ghosts = nil
 	}
-	if maps.Equal(ghosts, s.ghosts) {
+	if maps.Equal(ghosts, h.hosted()) {
 		return
 	}
 	for name, incarnation := range ghosts {
-		if l := s.links[name]; l.mourned != incarnation {
-			l.mourned = incarnation
-			s.log.Info("ghost raised", "for", name)
+		if h.logged[name] != incarnation {
+			h.logged[name] = incarnation
+			h.log.Info("ghost raised", "for", name)
 		}
 	}
-	for name := range s.ghosts {
-		if wanted[name] == 0 {
-			s.log.Info("ghost retired", "for", name)
+	for name := range h.hosted() {
+		if desired[name] == 0 {
+			h.log.Info("ghost retired", "for", name)
 		} else if ghosts[name] == 0 {
-			s.log.Debug("ghost left to another node", "for", name)
+			h.log.Debug("ghost left to another node", "for", name)
 		}
 	}
-	s.ghosts = ghosts
+	h.published.Store(ghosts)
 }

@@ -1,217 +1,281 @@
+// The incarnation lease is the dead node's half of every proof. Voting with Ghosts, section 2, assumes that a node with a
+// ghost is down; here the node keeps itself from voting whenever it might have one.
+//
+// Invariant: current returns an incarnation only while nobody could prove it dead by any method that it has declared
+// and not been released from. Once an incarnation has ended, current never returns it again.
+
 package boot
 
 import (
-	"math"
 	"slices"
+	"sync/atomic"
 	"time"
 )
 
 const (
-	forever = time.Duration(math.MaxInt64)
-	// pledgeGrace is how long a new incarnation keeps from voting while it has yet to pledge, so that it
-	// is not counted on before its death could be proven. After that it votes unpledged, which is safe,
+	// declareGrace is how long a new incarnation keeps from voting while it has yet to declare a proof method, so that
+	// it is not counted on before its death could be proven. After that it votes without one, which is safe,
 	// and lets the last copy to die resume with no grantor left.
-	pledgeGrace = time.Second
-	// neededLinger keeps a node pledged while its containers are being opened or closed.
+	declareGrace = time.Second
+	// neededLinger keeps a node's method declared while its containers are being opened or closed.
 	neededLinger = 5 * time.Second
-	// releasePatience is how long a lapsed node waits to be let off terms that no longer apply.
-	releasePatience = 10 * time.Second
+	// releaseTimeout is how long a lapsed node waits to be released from a method that no longer applies.
+	releaseTimeout = 10 * time.Second
 )
 
-// self is the state of this node's incarnation.
-type self struct {
+// incarnationLease says whether this node may vote, and in which incarnation. It writes this node's own record.
+// Service.mu guards it, except in current.
+type incarnationLease struct {
+	env
+	cluster *clusterState
+	table   *recordTable
+	anchors anchorSet
+
+	published   atomic.Pointer[validity] // so that current waits for no lock and no disk
 	graceUntil  time.Duration
-	spent       uint64   // Life never again returns an incarnation up to this
-	why         string   // it was spent
-	former      []pledge // which still bind
+	ended       uint64 // every incarnation up to this has
+	endedWhy    string
+	former      []formerMethod // which still bind
 	neededUntil time.Duration
-	stopped     bool
 	lapsed      bool
-	diskFailing bool
 }
 
-// pledge is terms that this incarnation has replaced. It obeys them until those who could prove it
-// dead by them have the replacement on disk.
-type pledge struct {
-	terms
+type validity struct {
+	incarnation uint64
+	until       time.Duration
+}
+
+// formerMethod is one that this incarnation has replaced. It obeys it until those who could prove it
+// dead by it have the replacement on disk.
+type formerMethod struct {
+	proofMethod
 	replaced uint64 // the table's stamp
 }
 
-func (s *Service) own() record { return s.table.records[s.config.Node] }
+// current returns this node's incarnation, or 0 while it may not vote.
+func (l *incarnationLease) current() uint64 {
+	if v := l.published.Load(); l.now() < v.until {
+		return v.incarnation
+	}
+	return 0
+}
 
-func (s *Service) needed() bool { return s.config.Clock() < s.self.neededUntil }
+// publish brings current up to date.
+func (l *incarnationLease) publish() {
+	own, until := l.table.own(), l.boundUntil()
+	if l.cluster.stopped || l.over() || own.Version == 1 && l.now() < l.graceUntil {
+		until = 0
+	}
+	l.published.Store(&validity{own.Incarnation, until})
+}
 
-// wanted returns the terms that this node should be pledged to. Grantors are chosen among the running nodes, so that
+// over reports whether this incarnation has ended, and the next has not begun.
+func (l *incarnationLease) over() bool { return l.table.own().Incarnation <= l.ended }
+
+// needed reports whether some container that this node represents uses proofs, or lately did.
+func (l *incarnationLease) needed() bool { return l.now() < l.neededUntil }
+
+func (l *incarnationLease) noteNeeded(needed bool) {
+	if needed {
+		l.neededUntil = l.now() + neededLinger
+	}
+}
+
+// idle reports whether there is no method to obey or to declare.
+func (l *incarnationLease) idle() bool {
+	own := l.table.own()
+	return !l.needed() && !own.Needed && own.Method.Proof == "" && len(l.former) == 0 && !l.over()
+}
+
+// desired returns the method that this node should declare. Grantors are chosen among the running nodes, so that
 // one which has stopped costs nothing.
-func (s *Service) wanted() terms {
-	if !s.needed() {
-		return terms{}
+func (l *incarnationLease) desired() proofMethod {
+	if !l.needed() {
+		return proofMethod{}
 	}
-	neighbours, own := s.view.neighbours(), s.own().Terms
-	stranded := own.Proof == Majority && (s.self.lapsed || !most(own.Grantors, s.available))
-	if stranded && s.view.settings.terms(neighbours).Proof == Majority && !s.votersUp() {
-		return own // to leave them would cost this incarnation, and nobody could wake the next
+	c, own := l.cluster, l.table.own().Method
+	stranded := own.Proof == Majority && (l.lapsed || !most(own.Grantors, c.available))
+	if stranded && c.settings.method(c.neighbours()).Proof == Majority && !c.votersUp() {
+		return own // to leave its grantors would cost this incarnation, and nobody could wake the next
 	}
-	t := s.view.settings.terms(slices.DeleteFunc(neighbours, func(name string) bool { return !s.available(name) }))
-	for _, name := range t.Grantors {
-		if t.Stores = append(t.Stores, 0); s.links[name] != nil {
-			t.Stores[len(t.Stores)-1] = s.links[name].store
+	m := c.settings.method(only(c.neighbours(), c.available))
+	for i, name := range m.Grantors {
+		m.Tables = append(m.Tables, 0)
+		if p := c.peers[name]; p != nil {
+			m.Tables[i] = p.tableID
 		}
 	}
-	return t
+	return m
 }
 
-// votersUp guesses whether every block that this node is in is present in full, and so could wake it.
-func (s *Service) votersUp() bool {
-	for name := range s.view.named {
-		if !s.available(name) {
-			return false
-		}
-	}
-	return len(s.view.named) > 0
-}
-
-// patience returns how long a lapsed node waits for its grantors. Gossip, which is all that it has on other
-// segments, is slow to notice a death.
-func (s *Service) patience() time.Duration {
-	for name := range s.view.named {
-		if s.view.node(name).Segment != s.view.segment {
-			return releasePatience
-		}
-	}
-	if s.votersUp() {
-		return leaseTime
-	}
-	return releasePatience
-}
-
-// binding returns all the terms by which this incarnation might be proven dead.
-func (s *Service) binding() []terms {
-	all := []terms{s.own().Terms}
-	for _, p := range s.self.former {
-		all = append(all, p.terms)
+// binding returns all the methods by which this incarnation might be proven dead.
+func (l *incarnationLease) binding() []proofMethod {
+	all := []proofMethod{l.table.own().Method}
+	for _, m := range l.former {
+		all = append(all, m.proofMethod)
 	}
 	return all
 }
 
-// obeyedUntil returns the time up to which nobody can prove this node dead by t.
-func (s *Service) obeyedUntil(t terms) time.Duration {
-	switch t.Proof {
+// inUse returns the methods whose grantors and anchors this node must keep in touch with.
+func (l *incarnationLease) inUse() []proofMethod { return append(l.binding(), l.desired()) }
+
+// renewsWith reports whether this node wants a grant from a peer.
+func (l *incarnationLease) renewsWith(name string) bool {
+	return !l.cluster.stopped && slices.ContainsFunc(l.inUse(), func(m proofMethod) bool { return slices.Contains(m.Grantors, name) })
+}
+
+// obeyedUntil returns the time up to which nobody can prove this node dead by m.
+func (l *incarnationLease) obeyedUntil(m proofMethod) time.Duration {
+	switch m.Proof {
 	case Majority:
-		return s.leaseUntil(t)
+		return l.grantedUntil(m)
 	case Trusted:
-		return s.anchoredUntil(t.Anchor)
+		return l.anchors.until(m.Anchor)
 	}
 	return forever
 }
 
-func (s *Service) boundUntil() time.Duration {
+// grantedUntil returns the time up to which most of the grantors' grants last. A node that is among its
+// own grantors never refuses itself.
+func (l *incarnationLease) grantedUntil(m proofMethod) time.Duration {
+	ends := make([]time.Duration, len(m.Grantors))
+	for i, name := range m.Grantors {
+		if p := l.cluster.peers[name]; p != nil && m.accepts(name, p.tableID) {
+			ends[i] = p.leasedUntil
+		} else if name == l.self {
+			ends[i] = forever
+		}
+	}
+	slices.Sort(ends)
+	return ends[(len(ends)-1)/2]
+}
+
+func (l *incarnationLease) boundUntil() time.Duration {
 	until := forever
-	for _, t := range s.binding() {
-		until = min(until, s.obeyedUntil(t))
+	for _, m := range l.binding() {
+		until = min(until, l.obeyedUntil(m))
 	}
 	return until
 }
 
-func (s *Service) lifeUntil() time.Duration {
-	own := s.own()
-	if s.self.stopped || own.Incarnation <= s.self.spent || own.Version == 1 && s.config.Clock() < s.self.graceUntil {
-		return 0
-	}
-	return s.boundUntil()
-}
-
-// spend ends incarnations up to the given one, at once: the disk may be slow to begin the next.
-func (s *Service) spend(incarnation uint64, why string) {
-	if incarnation >= s.own().Incarnation && incarnation > s.self.spent {
-		s.self.spent, s.self.why = incarnation, why
-		s.show()
+// end ends incarnations up to the given one, at once: the disk may be slow to begin the next.
+func (l *incarnationLease) end(incarnation uint64, why string) {
+	if incarnation >= l.table.own().Incarnation && incarnation > l.ended {
+		l.ended, l.endedWhy = incarnation, why
+		l.publish()
 	}
 }
 
-func (s *Service) hearOfSelf(r record) {
-	if own := s.own(); r.newer(own) || !own.newer(r) && !r.Terms.equal(own.Terms) {
-		s.spend(r.Incarnation, "peers know of a run that this data directory does not")
+// hear takes a peer's record of this node.
+func (l *incarnationLease) hear(r record) {
+	if own := l.table.own(); r.newer(own) || !own.newer(r) && !r.Method.equal(own.Method) {
+		l.end(r.Incarnation, "peers know of a run that this data directory does not")
 	}
-	s.spend(r.Dead, "it was taken for dead ("+string(r.By)+")")
-	s.spend(r.Refused, "a grantor refused its life lease")
+	l.end(r.Dead, "it was taken for dead ("+string(r.By)+")")
+	l.end(r.Refused, "a grantor refused its incarnation lease")
 }
 
-func (s *Service) begin(incarnation uint64) error {
-	if err := s.store(records{s.config.Node: {Incarnation: incarnation, Version: 1, Needed: s.needed()}}); err != nil {
+func (l *incarnationLease) begin(incarnation uint64) error {
+	if err := l.table.put(records{l.self: {Incarnation: incarnation, Version: 1, Needed: l.needed()}}); err != nil {
 		return err
 	}
-	s.self.former, s.self.graceUntil, s.self.lapsed = nil, 0, false
-	if s.wanted().Proof != "" {
-		s.self.graceUntil = s.config.Clock() + pledgeGrace
+	l.former, l.graceUntil, l.lapsed = nil, 0, false
+	if l.desired().Proof != "" {
+		l.graceUntil = l.now() + declareGrace
 	}
 	return nil
 }
 
-func (s *Service) tendSelf() {
-	if s.self.stopped {
+// reconcile ends an incarnation that cannot go on, begins the next, and declares the desired method.
+func (l *incarnationLease) reconcile() {
+	if l.cluster.stopped {
 		return
 	}
-	s.checkAnchored()
-	s.self.former = slices.DeleteFunc(s.self.former, s.released)
-	s.checkLapse()
-	if s.own().Incarnation <= s.self.spent {
-		if s.begin(s.self.spent+1) != nil {
+	l.checkAnchored()
+	l.former = slices.DeleteFunc(l.former, l.released)
+	if !l.over() {
+		l.checkLapse()
+	}
+	if l.over() {
+		if err := l.begin(l.ended + 1); err != nil {
 			return
 		}
-		s.log.Warn("this node begins a new incarnation", "incarnation", s.own().Incarnation, "because", s.self.why)
+		l.log.Warn("this node begins a new incarnation", "incarnation", l.table.own().Incarnation, "because", l.endedWhy)
 	}
-	s.pledge()
+	l.declare()
 }
 
-func (s *Service) checkLapse() {
-	now, until := s.config.Clock(), s.boundUntil()
+// checkAnchored ends the incarnation at any lapse. An anchor, unlike a grantor, cannot say afterwards
+// whether the node was taken for dead meanwhile.
+func (l *incarnationLease) checkAnchored() {
+	for _, m := range l.binding() {
+		if m.Proof == Trusted && l.now() >= l.anchors.until(m.Anchor) {
+			l.end(l.table.own().Incarnation, "it lost touch with the anchor")
+		}
+	}
+}
+
+func (l *incarnationLease) checkLapse() {
+	now, until := l.now(), l.boundUntil()
 	lapsed := now >= until
-	if s.own().Incarnation <= s.self.spent {
-		return
-	}
 	switch {
-	case lapsed && !s.self.lapsed:
-		s.log.Warn("the life lease has lapsed: under ghost and topological protocols this node votes only with all other voters present, until most of its grantors answer")
-	case !lapsed && s.self.lapsed:
-		s.log.Info("the life lease is renewed")
+	case lapsed && !l.lapsed:
+		l.log.Warn("the incarnation lease has lapsed: under ghost and topological protocols this node votes only with all other voters present, until most of its grantors answer")
+	case !lapsed && l.lapsed:
+		l.log.Info("the incarnation lease is renewed")
 	}
-	s.self.lapsed = lapsed
-	// Grantors that are gone for good can release nobody, but their terms bind only this incarnation.
-	if lapsed && (now-until > s.patience() || !s.needed()) && s.obeyedUntil(s.wanted()) > now {
-		s.spend(s.own().Incarnation, "its former grantors do not answer")
+	l.lapsed = lapsed
+	// Grantors that are gone for good can release nobody, but their method binds only this incarnation.
+	if lapsed && (now-until > l.lapseTimeout() || !l.needed()) && l.obeyedUntil(l.desired()) > now {
+		l.end(l.table.own().Incarnation, "its former grantors do not answer")
 	}
 }
 
-// pledge adopts the wanted terms as soon as this node meets them, so that a change causes no lapse.
-func (s *Service) pledge() {
-	old := s.own()
-	next := old
-	next.Needed = s.needed()
-	if wanted := s.wanted(); s.obeyedUntil(wanted) > s.config.Clock() {
-		next.Terms = wanted
+// lapseTimeout returns how long a lapsed node waits for its grantors. Gossip, which is all that it has on other
+// segments, is slow to notice a death.
+func (l *incarnationLease) lapseTimeout() time.Duration {
+	for name := range l.cluster.named {
+		if l.cluster.node(name).Segment != l.cluster.segment {
+			return releaseTimeout
+		}
 	}
-	if next.Needed == old.Needed && next.Terms.equal(old.Terms) {
+	if l.cluster.votersUp() {
+		return leaseTime
+	}
+	return releaseTimeout
+}
+
+// declare adopts the desired method as soon as this node obeys it, so that a change causes no lapse.
+func (l *incarnationLease) declare() {
+	old := l.table.own()
+	next := old
+	next.Needed = l.needed()
+	if desired := l.desired(); l.obeyedUntil(desired) > l.now() {
+		next.Method = desired
+	}
+	if next.Needed == old.Needed && next.Method.equal(old.Method) {
 		return
 	}
 	next.Version++
-	if s.store(records{s.config.Node: next}) != nil || next.Terms.equal(old.Terms) {
+	if err := l.table.put(records{l.self: next}); err != nil || next.Method.equal(old.Method) {
 		return
 	}
-	s.self.former = slices.DeleteFunc(s.self.former, func(p pledge) bool { return p.equal(next.Terms) })
-	s.self.former = append(s.self.former, pledge{old.Terms, s.table.stamp})
+	l.former = slices.DeleteFunc(l.former, func(m formerMethod) bool { return m.equal(next.Method) })
+	l.former = append(l.former, formerMethod{old.Method, l.table.stamp})
 }
 
-func (s *Service) released(p pledge) bool {
+// released reports whether nobody can prove this node dead by a former method any more.
+func (l *incarnationLease) released(m formerMethod) bool {
 	knows := func(name string) bool {
-		l := s.links[name]
-		return name == s.config.Node || l != nil && l.acked >= p.replaced && (p.Proof != Majority || p.accepts(name, l.store))
+		p := l.cluster.peers[name]
+		return name == l.self || p != nil && p.acked >= m.replaced && (m.Proof != Majority || m.accepts(name, p.tableID))
 	}
-	switch p.Proof {
+	switch m.Proof {
 	case Majority:
-		return most(p.Grantors, knows)
+		return most(m.Grantors, knows)
 	case Trusted:
-		return count(s.view.neighbours(), knows) == len(s.view.neighbours())
+		return count(l.cluster.neighbours(), knows) == len(l.cluster.neighbours())
 	}
 	return true
 }

@@ -63,9 +63,10 @@ func echo(ctx context.Context, host string) error {
 	conn, err := icmp.ListenPacket(raw, "")
 	if err != nil {
 		target = &net.UDPAddr{IP: to.IP, Zone: to.Zone}
-		if conn, err = icmp.ListenPacket(unprivileged, ""); err != nil {
-			return fmt.Errorf("this user may not ping (%w); give the anchor as HOST:PORT", err)
-		}
+		conn, err = icmp.ListenPacket(unprivileged, "")
+	}
+	if err != nil {
+		return fmt.Errorf("this user may not ping (%w); give the anchor as HOST:PORT", err)
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
@@ -76,7 +77,8 @@ func echo(ctx context.Context, host string) error {
 	}
 	for buffer := make([]byte, 256); err == nil; {
 		var n int
-		if n, _, err = conn.ReadFrom(buffer); err != nil {
+		n, _, err = conn.ReadFrom(buffer)
+		if err != nil {
 			break
 		}
 		if m, err := icmp.ParseMessage(answer.Protocol(), buffer[:n]); err == nil && m.Type == answer {

@@ -1,66 +1,86 @@
+// Voting with Ghosts, section 2: the boot service notices that a node of its segment has failed.
+//
+// Invariant: a node is proven dead by the method in its own record, or by a fence, and only up to the incarnation that
+// was known when the attempt began.
+
 package boot
 
-import "slices"
+import (
+	"context"
+	"time"
+)
 
-// begun returns the last incarnation that a node is known to have begun.
-func (s *Service) begun(name string) uint64 {
-	return max(s.table.records[name].Incarnation, s.view.named[name])
+const (
+	fenceRetry          = 2 * time.Second
+	fenceRetryDoublings = 5
+)
+
+// prover seeks proofs that silent peers are dead. Service.mu guards it.
+type prover struct {
+	env
+	cluster  *clusterState
+	client   *client
+	fencer   *fencer
+	anchors  anchorSet
+	backoffs map[string]*proofBackoff // has every peer
 }
 
-// missed reports whether some container could use a node's ghost.
-func (s *Service) missed(name string) bool {
-	_, named := s.view.named[name]
-	return named || s.table.records[name].Needed
+// proofBackoff paces the attempts on one peer.
+type proofBackoff struct {
+	busy     bool          // one is under way
+	until    time.Duration // no other begins before this
+	failures int           // of the fence command, in a row
 }
 
-// watches reports whether this node would try to prove a peer dead, should it fall silent.
-func (s *Service) watches(l *link) bool {
-	name := l.node.Name
-	r := s.table.records[name]
-	if l.node.Segment != s.view.segment || r.Dead >= s.begun(name) {
-		return false
-	}
-	return s.fences(name) || !r.dead() && (r.Terms.Proof == Majority || s.trusts(r.Terms))
+// proofAttempt is the slow part of a proof. If run, which needs no lock, succeeds, the incarnation is dead.
+type proofAttempt struct {
+	backoff     *proofBackoff
+	name        string
+	incarnation uint64
+	by          Proof
+	run         func(context.Context) bool
 }
 
-func (s *Service) seekProofs() {
-	for name, l := range s.links {
-		if s.self.stopped || l.proving || s.config.Clock() < l.retry || s.silence(l) < suspectAfter || !s.watches(l) {
+// seek proves what it can at once, and passes other attempts to start, which must run each and then finish it.
+func (pr *prover) seek(start func(proofAttempt)) {
+	c := pr.cluster
+	for name, p := range c.peers {
+		backoff := pr.backoffs[name]
+		if c.stopped || backoff.busy || pr.now() < backoff.until || c.silence(p) < suspectAfter || !c.watches(p) {
 			continue
 		}
-		switch r, window := s.table.records[name], s.fenceWindow(l); {
+		switch r, window := c.record(name), pr.fencer.window(p); {
 		case window > 0:
-			settings, node := s.view.settings, l.node
-			witnesses := slices.DeleteFunc(s.view.all(), func(other string) bool {
-				return other == name || other == s.config.Node || !s.available(other)
-			})
+			settings, node, observers := c.settings, p.Node, only(without(c.all(), name, pr.self), c.available)
+			backoff.busy = true
 			// The command kills what has begun by now, and perhaps not what is heard of while it runs.
-			s.attempt(l, s.begun(name), Fence, func() bool { return s.fence(settings, node, witnesses, window) })
-		case r.Terms.Proof == Majority && !r.dead():
-			s.attempt(l, r.Incarnation, Majority, func() bool { return s.refusedByMost(name, r) })
-		case s.trusts(r.Terms) && s.adrift(l, r.Terms.Anchor):
-			_ = s.prove(name, r.Incarnation, Trusted) // the next tick tries again
+			start(proofAttempt{backoff, name, c.begun(name), Fence, func(ctx context.Context) bool {
+				return pr.fencer.fence(ctx, settings, node, observers, window)
+			}})
+		case r.Method.Proof == Majority && !r.dead():
+			backoff.busy = true
+			start(proofAttempt{backoff, name, r.Incarnation, Majority, func(ctx context.Context) bool {
+				return refusedByMost(ctx, pr.client, name, r)
+			}})
+		case c.settings.trusts(r.Method) && pr.anchors.provesDead(r.Method.Anchor, p, c.resumed):
+			_ = c.prove(name, r.Incarnation, Trusted) // the next tick tries again
 		}
 	}
 }
 
-// attempt runs try in the background, and records the proof if it succeeds.
-func (s *Service) attempt(l *link, incarnation uint64, by Proof, try func() bool) {
-	l.proving = true
-	s.tasks.Go(func() {
-		proven := try()
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		l.proving = false
-		switch {
-		case proven && s.prove(l.node.Name, incarnation, by) == nil:
-			l.failures = 0
-		case by == Fence:
-			l.retry = s.config.Clock() + fenceRetry<<min(l.failures, fenceRetryDoublings)
-			l.failures++
-		default:
-			l.retry = s.config.Clock() + tick
+// finish records the proof, or puts off the next attempt.
+func (pr *prover) finish(a proofAttempt, proven bool) {
+	a.backoff.busy = false
+	if proven {
+		if err := pr.cluster.prove(a.name, a.incarnation, a.by); err == nil {
+			a.backoff.failures = 0
+			return
 		}
-		s.react()
-	})
+	}
+	delay := tick
+	if a.by == Fence {
+		delay = fenceRetry << min(a.backoff.failures, fenceRetryDoublings)
+		a.backoff.failures++
+	}
+	a.backoff.until = pr.now() + delay
 }

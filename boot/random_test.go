@@ -114,7 +114,7 @@ func recovers(c *cluster, rng *rand.Rand) {
 	c.start(c.names()...)
 	c.run(5 * time.Second)
 	for _, name := range c.names() {
-		if c.life(name) == 0 {
+		if c.incarnation(name) == 0 {
 			c.t.Fatalf("%s does not live", name)
 		}
 	}
@@ -126,8 +126,8 @@ func recovers(c *cluster, rng *rand.Rand) {
 	c.within(3*time.Second, victim+" on "+slices.Delete(nodes, i, i+1)[0])
 }
 
-// a has long failed to call b when it hears, through c, of b's new pledge.
-func TestSilenceBeforeAPledgeDoesNotCount(t *testing.T) {
+// a has long failed to call b when it hears, through c, of b's new proof method.
+func TestSilenceBeforeADeclarationDoesNotCount(t *testing.T) {
 	simulate(t, 1, "xxx", trusted, func(c *cluster) {
 		c.set(boot.Settings{Proof: boot.None}, "b")
 		c.run(time.Second)
@@ -140,6 +140,6 @@ func TestSilenceBeforeAPledgeDoesNotCount(t *testing.T) {
 		c.run(time.Second)
 		c.heal()
 		c.throughout(5*time.Second, "")
-		c.wantLife("b", 1)
+		c.wantIncarnation("b", 1)
 	})
 }

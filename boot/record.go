@@ -1,3 +1,6 @@
+// Invariant: a node acts on a record, or passes it on, only once it has it on disk. So no restart takes back a
+// declaration, a refusal or a proof.
+
 package boot
 
 import (
@@ -15,11 +18,11 @@ const (
 // record is what is known of one node. Records merge in any order, any number of times.
 type record struct {
 	// The node itself writes these four, which travel together: whoever has heard of an incarnation has
-	// heard terms that bind it, and an earlier incarnation's terms bind it to nothing.
-	Incarnation uint64 `json:"incarnation"`
-	Version     uint64 `json:"version"` // of Terms and Needed, within the incarnation
-	Terms       terms  `json:"terms,omitzero"`
-	Needed      bool   `json:"needed,omitempty"`
+	// heard a proof method that binds it, and an earlier incarnation's method binds it to nothing.
+	Incarnation uint64      `json:"incarnation"`
+	Version     uint64      `json:"version"` // of Method and Needed, within the incarnation
+	Method      proofMethod `json:"terms,omitzero"`
+	Needed      bool        `json:"needed,omitempty"`
 
 	Refused uint64 `json:"refused,omitempty"` // some grantor renews no incarnation up to this
 	Dead    uint64 `json:"dead,omitempty"`    // proven, up to this incarnation
@@ -36,7 +39,7 @@ func (r record) dead() bool { return r.Dead > 0 && r.Dead >= r.Incarnation }
 func (r record) merge(o record) (merged record, changed bool) {
 	changed = o.newer(r) || o.Refused > r.Refused || o.Dead > r.Dead
 	if o.newer(r) {
-		r.Incarnation, r.Version, r.Terms, r.Needed = o.Incarnation, o.Version, o.Terms, o.Needed
+		r.Incarnation, r.Version, r.Method, r.Needed = o.Incarnation, o.Version, o.Method, o.Needed
 	}
 	if o.Dead > r.Dead {
 		r.Dead, r.By = o.Dead, o.By
@@ -47,107 +50,92 @@ func (r record) merge(o record) (merged record, changed bool) {
 
 type records map[string]record
 
-// table holds the records that are on disk. Each change takes a stamp, so that a peer is sent only
-// what it has not acknowledged.
-type table struct {
-	disk    Disk
-	id      uint64 // random, and kept on disk: a node that has lost its table is not the grantor that it was
-	records records
-	stamps  map[string]uint64
-	stamp   uint64
+// recordTable holds the records that are on disk. Each change takes a stamp, so that a peer is sent only
+// what it has not acknowledged. Service.mu guards it.
+type recordTable struct {
+	env
+	disk     Disk
+	onChange func() // called once a change is on disk
+	id       uint64 // random, and kept on disk: a node that has lost its table is not the grantor that it was
+	records  records
+	stamps   map[string]uint64
+	stamp    uint64
+	failing  bool // the last save did
 }
 
-type state struct {
+// savedTable is the content of stateFile.
+type savedTable struct {
 	Format  int     `json:"format"`
 	Records records `json:"records"`
 	ID      uint64  `json:"id,omitempty"`
 }
 
-func (t *table) load(disk Disk) error {
-	var saved state
+func loadRecords(env env, disk Disk, onChange func()) (*recordTable, error) {
+	var saved savedTable
 	if _, err := disk.Load(stateFile, &saved); err != nil {
-		return err
+		return nil, err
 	}
 	if saved.Format > stateFormat {
-		return fmt.Errorf("%s has format %d, and this votefs knows only format %d; upgrade votefs", stateFile, saved.Format, stateFormat)
+		return nil, fmt.Errorf("%s has format %d, and this votefs knows only format %d; upgrade votefs", stateFile, saved.Format, stateFormat)
 	}
-	*t = table{disk: disk, id: cmp.Or(saved.ID, rand.Uint64()|1), records: records{}, stamps: map[string]uint64{}}
+	t := &recordTable{env: env, disk: disk, onChange: onChange, id: cmp.Or(saved.ID, rand.Uint64()|1), records: records{}, stamps: map[string]uint64{}}
 	t.apply(saved.Records)
-	return nil
+	return t, nil
 }
 
-// put changes nothing unless the change is on disk.
-func (t *table) put(changes records) error {
+func (t *recordTable) own() record { return t.records[t.self] }
+
+// put replaces records. It changes nothing unless the change is on disk.
+func (t *recordTable) put(changes records) error {
 	next := maps.Clone(t.records)
 	maps.Copy(next, changes)
-	if err := t.disk.Save(stateFile, state{stateFormat, next, t.id}); err != nil {
-		return err
+	err := t.disk.Save(stateFile, savedTable{stateFormat, next, t.id})
+	if err == nil {
+		t.apply(changes)
+		t.onChange()
+	} else if !t.failing {
+		t.log.Error("the boot service cannot save its state, and can prove nothing until it can", "error", err)
 	}
-	t.apply(changes)
-	return nil
+	t.failing = err != nil
+	return err
 }
 
-func (t *table) apply(changes records) {
+func (t *recordTable) apply(changes records) {
 	t.stamp++
 	for name, r := range changes {
 		t.records[name], t.stamps[name] = r, t.stamp
 	}
 }
 
-func (t *table) since(stamp uint64) records {
-	changes := records{}
-	for name, r := range t.records {
-		if t.stamps[name] > stamp {
-			changes[name] = r
-		}
-	}
-	return changes
-}
-
-// store saves changes and has them passed on.
-func (s *Service) store(changes records) error {
-	err := s.table.put(changes)
-	if err != nil && !s.self.diskFailing {
-		s.log.Error("the boot service cannot save its state, and can prove nothing until it can", "error", err)
-	}
-	if s.self.diskFailing = err != nil; err == nil {
-		s.wakeLinks()
-	}
-	return err
-}
-
-// learn merges records into the table.
-func (s *Service) learn(heard records) error {
+// merge adds what is new in the records of other nodes. Only this node writes its own.
+func (t *recordTable) merge(heard records) error {
 	changes, deaths := records{}, records{}
 	for name, r := range heard {
-		old := s.table.records[name]
-		if name == s.config.Node {
-			s.hearOfSelf(r)
-		} else if merged, changed := old.merge(r); changed {
-			if changes[name] = merged; merged.Dead > old.Dead && merged.dead() {
+		old := t.records[name]
+		if merged, changed := old.merge(r); changed && name != t.self {
+			changes[name] = merged
+			if merged.Dead > old.Dead && merged.dead() {
 				deaths[name] = merged
-			}
-			// News of a node is a sign of life, and silence from before a pledge proves nothing by it.
-			if l := s.links[name]; l != nil && r.newer(old) {
-				l.failing = false
 			}
 		}
 	}
 	if len(changes) == 0 {
 		return nil
 	}
-	if err := s.store(changes); err != nil {
+	if err := t.put(changes); err != nil {
 		return err
 	}
 	for name, r := range deaths {
 		if r.Needed || r.By != byHandover {
-			s.log.Info("node is proven dead", "node", name, "incarnation", r.Dead, "proof", r.By)
+			t.log.Info("node is proven dead", "node", name, "incarnation", r.Dead, "proof", r.By)
 		}
 	}
 	return nil
 }
 
-// prove records that a node is dead up to an incarnation that it is known to have begun.
-func (s *Service) prove(name string, incarnation uint64, by Proof) error {
-	return s.learn(records{name: {Incarnation: incarnation, Needed: s.table.records[name].Needed, Dead: incarnation, By: by}})
+// since returns the records that have changed after a stamp.
+func (t *recordTable) since(stamp uint64) records {
+	changes := maps.Clone(t.records)
+	maps.DeleteFunc(changes, func(name string, _ record) bool { return t.stamps[name] <= stamp })
+	return changes
 }

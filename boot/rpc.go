@@ -4,7 +4,8 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
+	"iter"
+	"maps"
 	"time"
 
 	"google.golang.org/grpc"
@@ -19,35 +20,6 @@ const (
 	callMethod  = "/" + serviceName + "/Call"
 )
 
-type request struct {
-	Records records `json:"records,omitempty"`
-	Renew   bool    `json:"renew,omitempty"`
-	// All asks for every record. The caller may have lost, with its disk, what it once acknowledged.
-	All bool `json:"all,omitempty"`
-	// Refuse names a node, whose record is in Records, to be refused its life lease. With Poll, the
-	// grantor only says whether it would.
-	Refuse string `json:"refuse,omitempty"`
-	Poll   bool   `json:"poll,omitempty"`
-	// Probe names a node that the receiver is to call.
-	Probe string `json:"probe,omitempty"`
-	// Want names nodes of the receiver's segment whose ghosts the caller needs.
-	Want []string `json:"want,omitempty"`
-	// Report asks for the receiver's state, as of now and not of its last tick.
-	Report bool `json:"report,omitempty"`
-}
-
-type reply struct {
-	Records records `json:"records,omitempty"`
-	Saved   bool    `json:"saved,omitempty"` // the request's records are on disk
-	Store   uint64  `json:"store,omitempty"` // the identity of the table that answers
-	Granted bool    `json:"granted,omitempty"`
-	Refused bool    `json:"refused,omitempty"`
-	// Answers is whether the probed node did, and Begun its last incarnation known before the probe.
-	Answers bool    `json:"answers,omitempty"`
-	Begun   uint64  `json:"begun,omitempty"`
-	Report  *report `json:"report,omitempty"`
-}
-
 // Register lets peers call the service. caller names the member that made a call.
 func (s *Service) Register(server grpc.ServiceRegistrar, caller func(context.Context) (node string, ok bool)) {
 	handler := func(_ any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) {
@@ -59,128 +31,74 @@ func (s *Service) Register(server grpc.ServiceRegistrar, caller func(context.Con
 		if err := decode(&in); err != nil {
 			return nil, err
 		}
-		req := new(request)
-		if err := json.Unmarshal(in.GetValue(), req); err != nil {
-			return nil, err
-		}
-		reply, err := s.handle(ctx, from, req)
-		if err != nil {
-			return nil, err
-		}
-		out, err := json.Marshal(reply)
+		out, err := s.serve(ctx, from, in.GetValue())
 		return wrapperspb.Bytes(out), err
 	}
 	server.RegisterService(&grpc.ServiceDesc{ServiceName: serviceName, Methods: []grpc.MethodDesc{{MethodName: "Call", Handler: handler}}}, nil)
 }
 
-func (s *Service) call(ctx context.Context, node string, timeout time.Duration, req *request) (*reply, error) {
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	if node == s.config.Node {
-		return s.handle(ctx, node, req)
+// client calls the boot service of any node, this one included. It never changes, and no lock may be held in a call.
+type client struct {
+	self  string
+	serve func(ctx context.Context, from string, request []byte) ([]byte, error) // takes the calls to self
+	conn  func(node string) (grpc.ClientConnInterface, error)
+}
+
+func (c *client) send(ctx context.Context, node string, request []byte) ([]byte, error) {
+	if node == c.self {
+		return c.serve(ctx, node, request)
 	}
-	conn, err := s.config.Conn(node)
-	if err != nil {
-		return nil, err
-	}
-	in, err := json.Marshal(req)
+	conn, err := c.conn(node)
 	if err != nil {
 		return nil, err
 	}
 	var out wrapperspb.BytesValue
-	if err := conn.Invoke(ctx, callMethod, wrapperspb.Bytes(in), &out); err != nil {
+	err = conn.Invoke(ctx, callMethod, wrapperspb.Bytes(request), &out)
+	return out.GetValue(), err
+}
+
+func call[Reply any](ctx context.Context, c *client, node string, timeout time.Duration, req query[Reply]) (*Reply, error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	in, err := json.Marshal(req)
+	if err != nil {
 		return nil, err
 	}
-	reply := new(reply)
-	return reply, json.Unmarshal(out.GetValue(), reply)
+	out, err := c.send(ctx, node, in)
+	if err != nil {
+		return nil, err
+	}
+	reply := new(Reply)
+	return reply, json.Unmarshal(out, reply)
 }
 
-// rebuffed reports whether a call failed because the peer, which is alive, takes this node for removed.
-func rebuffed(err error) bool { return status.Code(err) == codes.PermissionDenied }
-
-type answer struct {
-	node  string
-	reply *reply // nil if the call failed
-}
-
-// ask calls all nodes at once. Each answers on the channel within timeout.
-func (s *Service) ask(ctx context.Context, nodes []string, timeout time.Duration, req *request) <-chan answer {
-	answers := make(chan answer, len(nodes))
+// ask calls all nodes at once, and yields the replies that come within timeout, as they come.
+func ask[Reply any](ctx context.Context, c *client, nodes []string, timeout time.Duration, req query[Reply]) iter.Seq2[string, *Reply] {
+	type outcome struct {
+		node  string
+		reply *Reply
+		err   error
+	}
+	outcomes := make(chan outcome, len(nodes))
 	for _, node := range nodes {
 		go func() {
-			reply, err := s.call(ctx, node, timeout, req)
-			if err != nil {
-				reply = nil
-			}
-			answers <- answer{node, reply}
+			reply, err := call(ctx, c, node, timeout, req)
+			outcomes <- outcome{node, reply, err}
 		}()
 	}
-	return answers
-}
-
-// gather is ask, and returns the replies of those that answered.
-func (s *Service) gather(ctx context.Context, nodes []string, timeout time.Duration, req *request) map[string]*reply {
-	answers, replies := s.ask(ctx, nodes, timeout, req), map[string]*reply{}
-	for range nodes {
-		if a := <-answers; a.reply != nil {
-			replies[a.node] = a.reply
+	return func(yield func(string, *Reply) bool) {
+		for range nodes {
+			if o := <-outcomes; o.err == nil && !yield(o.node, o.reply) {
+				return
+			}
 		}
 	}
-	return replies
 }
 
-func (s *Service) handle(ctx context.Context, from string, req *request) (*reply, error) {
-	if req.Report || req.Probe != "" || s.pace(tick) > tick { // a dormant view may not know the caller
-		s.tend()
-	}
-	reply, err := s.answer(from, req)
-	if err == nil && req.Probe != "" {
-		_, failure := s.call(ctx, req.Probe, downProbeTimeout, &request{})
-		reply.Answers = failure == nil || rebuffed(failure)
-	}
-	return reply, err
+// gather is ask, and waits for every call to end.
+func gather[Reply any](ctx context.Context, c *client, nodes []string, timeout time.Duration, req query[Reply]) map[string]*Reply {
+	return maps.Collect(ask(ctx, c, nodes, timeout, req))
 }
 
-func (s *Service) answer(from string, req *request) (*reply, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	l := s.links[from]
-	switch {
-	case s.ctx.Err() != nil:
-		return nil, errors.New("this node is stopping")
-	case l == nil && from != s.config.Node:
-		// A peer that hears a pledge from us must be among those whom we later ask for release.
-		return nil, fmt.Errorf("the boot service has not yet heard of node %s", from)
-	}
-	reply := &reply{Saved: s.learn(req.Records) == nil, Store: s.table.id}
-	if l != nil {
-		l.failing = false
-	}
-	for _, name := range req.Want {
-		if wanted := s.links[name]; wanted != nil {
-			wanted.wantedUntil = s.config.Clock() + wantTime
-		}
-	}
-	if reply.Saved && req.Renew && l != nil {
-		reply.Granted = s.grant(l, req.Records[from].Incarnation)
-	}
-	if reply.Saved && req.Refuse != "" {
-		reply.Refused = s.refuse(req.Refuse, req.Records[req.Refuse], req.Poll)
-	}
-	s.react()
-	if req.Probe != "" {
-		reply.Begun = s.begun(req.Probe)
-	}
-	if req.Report {
-		reply.Report = s.report()
-	}
-	if reply.Records = (records{}); req.All {
-		reply.Records = s.table.since(0)
-	}
-	for _, name := range []string{s.config.Node, from, req.Refuse} {
-		if r, ok := s.table.records[name]; ok {
-			reply.Records[name] = r
-		}
-	}
-	return reply, nil
-}
+// denied reports whether a call failed because the peer, which is alive, takes this node for removed.
+func denied(err error) bool { return status.Code(err) == codes.PermissionDenied }

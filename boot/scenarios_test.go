@@ -45,8 +45,8 @@ func TestAGhostRisesSoonAndRetires(t *testing.T) {
 					c.start("b")
 					c.within(time.Second, "")
 					c.throughout(20*time.Second, "")
-					c.wantLife("a", 1)
-					c.wantLife("b", 2)
+					c.wantIncarnation("a", 1)
+					c.wantIncarnation("b", 2)
 				})
 			})
 		}
@@ -73,24 +73,24 @@ func TestALapseWithNoRefusalEndsOnRenewal(t *testing.T) {
 		c.isolate("a", true)
 		c.isolate("b", true)
 		c.throughout(5*time.Second, "")
-		c.wantLife("c", 0)
+		c.wantIncarnation("c", 0)
 		c.heal()
 		c.run(time.Second)
 		for _, name := range c.names() {
-			c.wantLife(name, 1)
+			c.wantIncarnation(name, 1)
 		}
 	})
 }
 
-func TestOneCutLinkCostsNobodyItsLife(t *testing.T) {
+func TestOneCutLinkCostsNobodyItsIncarnation(t *testing.T) {
 	simulate(t, 1, "xxx", boot.Settings{}, func(c *cluster) {
 		c.cut("a", "b")
 		c.cut("b", "a")
 		c.throughout(10*time.Second, "")
 		c.heal()
 		c.run(time.Second)
-		c.wantLife("a", 1)
-		c.wantLife("b", 1)
+		c.wantIncarnation("a", 1)
+		c.wantIncarnation("b", 1)
 	})
 }
 
@@ -119,19 +119,19 @@ func TestNobodyIsProvenDeadBySettingsThatItHasNotHeard(t *testing.T) {
 			}
 			c.isolate("b", true)
 			c.throughout(10*time.Second, "")
-			c.wantLife("b", 1)
+			c.wantIncarnation("b", 1)
 		})
 	}
 }
 
-func TestAPledgeBindsUntilPeersKnowThatItHasEnded(t *testing.T) {
+func TestADeclaredMethodBindsUntilPeersKnowThatItHasEnded(t *testing.T) {
 	for _, settings := range []boot.Settings{{}, trusted} {
 		simulate(t, 1, "xxx", settings, func(c *cluster) {
 			c.isolate("b", true)
 			c.set(boot.Settings{Proof: boot.None}, "b")
 			c.within(4*time.Second, "b on a")
 			c.run(15 * time.Second)
-			c.wantLife("b", 2) // which the old terms do not bind
+			c.wantIncarnation("b", 2) // which the old method does not bind
 		})
 	}
 }
@@ -157,7 +157,7 @@ func TestGrantorsChangeWithoutALapse(t *testing.T) {
 			c.publish(c.names()...)
 			for range 100 {
 				c.run(20 * time.Millisecond)
-				c.wantLife("c", 1)
+				c.wantIncarnation("c", 1)
 			}
 		}
 		c.start(c.join("x"), c.join("x"))
@@ -183,7 +183,7 @@ func TestAClusterWithoutProofsIsQuiet(t *testing.T) {
 			c.isolate("b", true)
 			c.throughout(time.Minute, "")
 			c.wantFenced()
-			c.wantLife("b", 1)
+			c.wantIncarnation("b", 1)
 			if calls := get(c, func() int { return c.calls }); calls != 0 {
 				c.t.Errorf("%d calls", calls)
 			}
@@ -231,7 +231,7 @@ func TestATrustedNodeWithoutTheAnchorTakesOverFromNobody(t *testing.T) {
 		c.throughout(20*time.Second, "")
 		c.heal()
 		c.throughout(20*time.Second, "")
-		c.wantLife("a", 2)
+		c.wantIncarnation("a", 2)
 	})
 }
 
@@ -292,7 +292,7 @@ func TestAnOldCopyOfTheDiskReusesNoIncarnation(t *testing.T) {
 		c.with(func() { c.hosts["b"].disk = old })
 		c.start("b")
 		c.run(time.Second)
-		c.wantLife("b", 5)
+		c.wantIncarnation("b", 5)
 	})
 }
 

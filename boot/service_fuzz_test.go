@@ -25,9 +25,9 @@ func (d *document) Save(_ string, value any) (err error) {
 // FuzzService starts a service on any record, and gives it any request and any reply. It must not panic,
 // vote in an incarnation that it was told is dead, or save what it cannot load.
 func FuzzService(f *testing.F) {
-	const pledge = `{"incarnation":2,"version":2,"needed":true,"terms":{"proof":"majority","grantors":["a","b","c"]}}`
-	f.Add([]byte(`{"format":1,"records":{"a":`+pledge+`}}`), []byte(`{"records":{"b":`+pledge+`},"renew":true,"all":true,"saved":true,"granted":true}`))
-	f.Add([]byte(`{}`), []byte(`{"records":{"a":{"dead":7,"by":"fence"},"c":`+pledge+`},"refuse":"c","probe":"c"}`))
+	const declared = `{"incarnation":2,"version":2,"needed":true,"terms":{"proof":"majority","grantors":["a","b","c"]}}`
+	f.Add([]byte(`{"format":1,"records":{"a":`+declared+`}}`), []byte(`{"records":{"b":`+declared+`},"renew":true,"all":true,"saved":true,"granted":true}`))
+	f.Add([]byte(`{}`), []byte(`{"records":{"a":{"dead":7,"by":"fence"},"c":`+declared+`},"refuse":"c","probe":"c"}`))
 	f.Add([]byte(`{}`), []byte(`{"records":{"b":{"incarnation":1,"terms":{"proof":"trusted","anchor":"x"}}},"report":true}`))
 	f.Add([]byte(`{}`), []byte(`{"records":{"a":{"dead":18446744073709551615}}}`))
 	f.Fuzz(func(t *testing.T, saved, message []byte) {
@@ -49,13 +49,13 @@ func FuzzService(f *testing.F) {
 				return
 			}
 			s.Start()
-			var req request
+			var req anyRequest
 			if json.Unmarshal(message, &req) != nil {
-				req = request{}
+				req = anyRequest{}
 			}
-			_, _ = s.handle(t.Context(), "b", &req)
-			if r := new(reply); json.Unmarshal(message, r) == nil {
-				s.conclude(s.links["b"], attempt{config.Clock(), config.Clock()}, 1, r, nil)
+			_, _ = s.serve(t.Context(), "b", message)
+			if r := new(exchangeReply); json.Unmarshal(message, r) == nil {
+				s.conclude(s.cluster.peers["b"], callTimes{config.Clock(), config.Clock()}, 1, r, nil)
 			}
 			for range 4 {
 				if time.Sleep(time.Second); s.Life() != 0 && s.Life() <= req.Records["a"].Dead {
@@ -63,7 +63,7 @@ func FuzzService(f *testing.F) {
 				}
 			}
 			s.Close()
-			if err := new(table).load(config.Disk); err != nil {
+			if _, err := loadRecords(s.env, config.Disk, nil); err != nil {
 				t.Error(err)
 			}
 		})

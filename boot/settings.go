@@ -88,39 +88,44 @@ const (
 	maxGrantors = 5
 )
 
-// terms say when an incarnation may be taken for dead. The zero value binds it to nothing.
-type terms struct {
+// proofMethod says when an incarnation may be taken for dead. The zero value binds it to nothing.
+type proofMethod struct {
 	Proof    Proof    `json:"proof,omitempty"`
 	Grantors []string `json:"grantors,omitempty"`
 	Anchor   string   `json:"anchor,omitempty"`
-	// Stores has the identity of each grantor's table. Only that table's grants and refusals count, since
+	// Tables has the identity of each grantor's table. Only that table's grants and refusals count, since
 	// no other remembers them. It is nil in a record that a release without it has made or passed on.
-	Stores []uint64 `json:"stores,omitempty"`
+	Tables []uint64 `json:"stores,omitempty"`
+}
+
+// trusts reports whether a peer's method and these settings agree on the anchor.
+func (s Settings) trusts(m proofMethod) bool {
+	return m.Proof == Trusted && s.Proof == Trusted && m.Anchor == s.Anchor
 }
 
 // accepts reports whether a node with this table is a grantor.
-func (t terms) accepts(name string, store uint64) bool {
-	i := slices.Index(t.Grantors, name)
-	return i >= 0 && (i >= len(t.Stores) || t.Stores[i] == store)
+func (m proofMethod) accepts(name string, tableID uint64) bool {
+	i := slices.Index(m.Grantors, name)
+	return i >= 0 && (i >= len(m.Tables) || m.Tables[i] == tableID)
 }
 
-func (t terms) equal(o terms) bool {
-	return t.Proof == o.Proof && t.Anchor == o.Anchor && slices.Equal(t.Grantors, o.Grantors) &&
-		(t.Stores == nil || o.Stores == nil || slices.Equal(t.Stores, o.Stores))
+func (m proofMethod) equal(o proofMethod) bool {
+	return m.Proof == o.Proof && m.Anchor == o.Anchor && slices.Equal(m.Grantors, o.Grantors) &&
+		(m.Tables == nil || o.Tables == nil || slices.Equal(m.Tables, o.Tables))
 }
 
-// terms returns what the settings mean for a segment in which these nodes are running.
-func (s Settings) terms(nodes []string) terms {
+// method returns what the settings mean for a segment in which these nodes are running.
+func (s Settings) method(nodes []string) proofMethod {
 	switch {
 	case s.Proof == Fence:
-		return terms{Proof: Fence}
+		return proofMethod{Proof: Fence}
 	case s.Proof == Trusted:
-		return terms{Proof: Trusted, Anchor: s.Anchor}
+		return proofMethod{Proof: Trusted, Anchor: s.Anchor}
 	case s.Proof != Majority && s.Proof != "" || len(nodes) < minGrantors:
-		return terms{}
+		return proofMethod{}
 	case len(nodes) < maxGrantors:
 		// A fourth grantor would be one more to fail, and let no more fail.
-		return terms{Proof: Majority, Grantors: nodes[:minGrantors]}
+		return proofMethod{Proof: Majority, Grantors: nodes[:minGrantors]}
 	}
-	return terms{Proof: Majority, Grantors: nodes[:maxGrantors]}
+	return proofMethod{Proof: Majority, Grantors: nodes[:maxGrantors]}
 }

@@ -1,12 +1,13 @@
+// Across a cut, both sides may need a fence, and a fence may be slow. So the sides take turns, which each works out
+// by itself from when the silence began. A command is killed before its turn ends. Safety does not rest on this: turns
+// only keep the sides from switching each other off.
+
 package boot
 
 import (
 	"slices"
 	"time"
 )
-
-// Across a cut, both sides may need a fence, and a fence may be slow. So the sides take turns, which each works out
-// by itself from when the silence began. A command is killed before its turn ends.
 
 const (
 	// turnSlack covers the sides' disagreement on when the silence began, and the checks before a fence.
@@ -20,79 +21,66 @@ const (
 	settledAfter = 5 * time.Second
 )
 
-// votes guesses whether a node is a voter of some container that uses proofs.
-func (s *Service) votes(name string) bool {
-	if len(s.view.named) == 0 {
-		return s.table.records[name].Needed
-	}
-	_, named := s.view.named[name]
-	return named
-}
-
-// answers reports whether a neighbour's last call succeeded. One that was cut off with the node to be fenced is
-// called later than it, so neither its silence nor gossip shows the cut in time.
-func (s *Service) answers(name string) bool {
-	l := s.links[name]
-	return s.lives(name) && (l == nil || !l.failing)
-}
-
 // turn returns this side's place in the order, and how many places there are. The larger side is first, or on a tie
 // that of the first voter. Any other side has a place that belongs to its own first voter.
-func (s *Service) turn(cutAt time.Duration) (place, places int) {
+func (f *fencer) turn(cutAt time.Duration) (place, places int) {
+	c := f.cluster
 	var voters []string
-	lead := 0
-	for _, name := range s.view.neighbours() {
-		switch l := s.links[name]; {
-		case s.table.records[name].dead():
-		case s.votes(name) || l == nil:
-			if s.votes(name) {
+	lead := 0 // of this side over the other
+	for _, name := range c.neighbours() {
+		switch p := c.peers[name]; {
+		case c.record(name).dead():
+		case c.votes(name) || p == nil:
+			if c.votes(name) {
 				voters = append(voters, name)
 			}
-			if lead--; s.answers(name) {
-				lead += 2
+			if c.answers(name) {
+				lead++
+			} else {
+				lead--
 			}
-		case s.available(name) && s.answers(name):
-			if l.upSince < cutAt-settledAfter {
+		case c.available(name) && c.answers(name):
+			if p.upSince < cutAt-settledAfter {
 				lead++
 			}
-		case l.upAt > cutAt-2*settledAfter:
+		case p.upAt > cutAt-2*settledAfter:
 			lead--
 		}
 	}
-	first := slices.IndexFunc(voters, s.answers)
+	first := slices.IndexFunc(voters, c.answers)
 	if lead > 0 || lead == 0 && first == 0 || first < 0 {
 		return 0, len(voters) + 1
 	}
 	return len(voters) - first, len(voters) + 1
 }
 
-// fenceWindow returns how long a fence of a silent peer may take if it starts now, or 0 if it may not.
-func (s *Service) fenceWindow(l *link) time.Duration {
-	name, timeout := l.node.Name, s.view.settings.fenceTimeout()
-	if !s.fences(name) || !s.view.wants(name) && s.config.Clock() >= l.wantedUntil {
+// window returns how long a fence of a silent peer may take if it starts now, or 0 if it may not.
+func (f *fencer) window(p *peer) time.Duration {
+	c, name := f.cluster, p.Name
+	if !c.fences(name) || !c.wants(name) && f.now() >= f.wantedUntil[name] {
 		return 0
 	}
-	neighbours, exited := s.view.neighbours(), s.view.exited[name]
-	delay := suspectAfter + fenceStagger*time.Duration(count(neighbours[:max(0, slices.Index(neighbours, s.config.Node))], func(senior string) bool {
-		return s.votes(senior) && s.lives(senior) || senior == name && exited
+	timeout, exited := c.settings.fenceTimeout(), c.exited[name]
+	delay := suspectAfter + fenceStagger*time.Duration(count(before(c.neighbours(), f.self), func(senior string) bool {
+		return c.votes(senior) && c.running(senior) || senior == name && exited
 	}))
-	if !l.met {
+	if !p.met {
 		// This node may itself have been fenced, and have booted behind the same cut. Unless most of the
-		// cluster is on its side, it must not shoot back.
-		if !most(s.view.all(), func(name string) bool { return s.view.up[name] }) {
+		// cluster is on its side, it must not fence in return.
+		if !most(c.all(), c.seemsUp) {
 			return 0
 		}
 		delay += strangerDelay
 	}
-	if s.silence(l) < delay {
+	if c.silence(p) < delay {
 		return 0
 	}
 	if exited {
 		return timeout // a process that has gone fences nobody
 	}
-	cutAt := max(l.first.start, s.resumed)
-	place, places := s.turn(cutAt)
-	length, elapsed := timeout+turnSlack, s.config.Clock()-cutAt-suspectAfter
+	cutAt := max(p.firstFailure.start, c.resumed)
+	place, places := f.turn(cutAt)
+	length, elapsed := timeout+turnSlack, f.now()-cutAt-suspectAfter
 	left := length - elapsed%length - turnSlack/3
 	if int(elapsed/length)%places != place || left < timeout/4 {
 		return 0

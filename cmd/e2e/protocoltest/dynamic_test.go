@@ -46,7 +46,7 @@ func TestFiveCopiesKeepWritingDownToTheLast(t *testing.T) {
 	}
 }
 
-// A node's life lease is for the containers that use proofs. Its lapse must not hold up the others.
+// A node's incarnation lease is for the containers that use proofs. Its lapse must not hold up the others.
 func TestDynamicVotingNeedsNoLifeLease(t *testing.T) {
 	cl := start(t, "", "--segment other", "--role client", "--role client")
 	cl.do(a, "container", "create", "/haunted", "--votes", "a=1", "--protocol", "dynamic-ghosts")
@@ -54,8 +54,8 @@ func TestDynamicVotingNeedsNoLifeLease(t *testing.T) {
 	cl.Kill(c)
 	cl.Kill(d)
 	harness.Eventually(t, func() error {
-		if !strings.Contains(cl.Log(a), "life lease has lapsed") {
-			return errors.New("the life lease of a has not lapsed")
+		if !strings.Contains(cl.Log(a), "incarnation lease has lapsed") {
+			return errors.New("the incarnation lease of a has not lapsed")
 		}
 		return nil
 	})

@@ -67,6 +67,18 @@ func (n Notifier) Wait(ctx context.Context) bool {
 	}
 }
 
+// Sleep waits for d or for a notification, whichever comes first, and reports whether ctx is still alive.
+func (n Notifier) Sleep(ctx context.Context, d time.Duration) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-ctx.Done():
+	case <-n:
+	case <-timer.C:
+	}
+	return ctx.Err() == nil
+}
+
 // Sleep reports whether d passed before ctx ended.
 func Sleep(ctx context.Context, d time.Duration) bool {
 	timer := time.NewTimer(d)
