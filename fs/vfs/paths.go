@@ -19,17 +19,16 @@ const (
 
 // Locate returns the container of the inode at a path from the filesystem's root, and the key of its prefix. It
 // follows no symbolic link. A container's root is found even if that container is down.
-func Locate(ctx context.Context, open posix.Sessions, path string) (container uint16, key string, isContainerRoot bool, err error) {
+func Locate(ctx context.Context, open posix.Sessions, path string) (container uint16, key string, err error) {
 	var ino uint64
 	err = withPaths(ctx, open, path, func(p *posix.Paths) (err error) {
 		ino, err = p.Resolve(ctx, path)
 		return err
 	})
 	if err != nil {
-		return 0, "", false, err
+		return 0, "", err
 	}
-	container = schema.Container(ino)
-	return container, schema.PrefixKey(ino), ino == schema.Root(container), nil
+	return schema.Container(ino), schema.PrefixKey(ino), nil
 }
 
 // Attach makes path the root of a container. It must be missing from a directory that exists, or be an empty directory,

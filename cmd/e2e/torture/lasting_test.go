@@ -190,7 +190,7 @@ func (e *episode) loseClients() mend {
 	for _, i := range clients {
 		mends = append(mends, e.loseClient(i, e.random))
 	}
-	absence := 4 * time.Second // the life leases that the clients granted have long run out
+	absence := 4 * time.Second // the incarnation leases that the clients granted have long run out
 	if *duration > 0 && e.power.armed {
 		absence = 18 * time.Second // even the smaller side of a cut has had its turn to fence
 	}

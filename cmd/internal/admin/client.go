@@ -2,6 +2,7 @@ package admin
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -10,8 +11,9 @@ import (
 	"io/fs"
 	"net"
 	"net/http"
-	"strings"
 	"time"
+
+	"votefs/store/base/wake"
 )
 
 const (
@@ -59,9 +61,12 @@ func (op Op[Request, Reply]) Call(ctx context.Context, c Client, body Request) (
 		return reply, fmt.Errorf("%w in %s (%w); see its log, and run this as its owner or as root", ErrNoNode, c.DataDir, err)
 	}
 	defer func() { _ = response.Body.Close() }()
+	if response.StatusCode == http.StatusNotFound {
+		return reply, ErrUnsupported.Errorf("the node in %s runs an older release, which cannot do this; restart it with this one", c.DataDir)
+	}
 	if response.StatusCode != http.StatusOK {
 		text, _ := io.ReadAll(response.Body)
-		return reply, errors.New(strings.TrimSpace(string(text)))
+		return reply, cmp.Or(Kind(response.Header.Get(kindHeader)), ErrFailed).Errorf("%s", bytes.TrimSpace(text))
 	}
 	err = json.NewDecoder(response.Body).Decode(&reply)
 	return reply, err
@@ -84,10 +89,8 @@ func (c Client) connect(ctx context.Context) (conn net.Conn, err error) {
 		if errors.Is(err, fs.ErrPermission) {
 			return nil, fmt.Errorf("the node in %s belongs to another user; run this as that user or as root", c.DataDir)
 		}
-		select {
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, 20*time.Millisecond) {
 			return nil, fmt.Errorf("%w in %s; start one with `votefs serve`, or name its data directory with --data", ErrNoNode, c.DataDir)
-		case <-time.After(20 * time.Millisecond):
 		}
 	}
 }

@@ -70,12 +70,13 @@ func (op Op[Request, Reply]) By(answer func(context.Context, Request) (Reply, er
 			// Only once the body has been read to its end does a hang-up cancel the context.
 			body, err := io.ReadAll(r.Body)
 			if err == nil {
-				err = json.Unmarshal(body, &request)
+				err = ErrInvalid.Wrap(json.Unmarshal(body, &request))
 			}
 			if err == nil {
 				reply, err = answer(r.Context(), request)
 			}
 			if err != nil {
+				w.Header().Set(kindHeader, string(kindOf(err)))
 				http.Error(w, err.Error(), http.StatusUnprocessableEntity)
 				return
 			}

@@ -77,30 +77,30 @@ func (o *Operator) checkCreation(ctx context.Context, want admin.RulesRequest) e
 func (o *Operator) start(ctx context.Context, c membership.Container, founder string, rules *record.Rules) error {
 	container := o.host.Container(c.ID)
 	if founder != c.Founder && container.Status(ctx, "").Rules == nil {
-		return fmt.Errorf("an earlier attempt began on node %s, which these rules do not rank first among the copies", c.Founder)
+		return admin.ErrInvalid.Errorf("an earlier attempt began on node %s, which these rules do not rank first among the copies", c.Founder)
 	}
 	c.Ready = true // so that a refusal speaks of its votes
 	return o.whileFeasible(ctx, c, rules, func(ctx context.Context) error { return container.Create(ctx, rules) })
 }
 
 func errExists(path string) error {
-	return fmt.Errorf("%s is a container already; change its rules with `votefs container set`", path)
+	return admin.ErrExists.Errorf("%s is a container already; change its rules with `votefs container set`", path)
 }
 
 func errUnfinished(c membership.Container, cause error) error {
-	return fmt.Errorf("%s is only half made (%w); run this again to finish it, or undo it with `votefs container remove`", c.Path, cause)
+	return admin.ErrUnfinished.Errorf("%s is only half made (%w); run this again to finish it, or undo it with `votefs container remove`", c.Path, cause)
 }
 
 // explainAttach words the errors which say that at cannot become a container's root.
 func explainAttach(at string, err error) error {
 	switch {
 	case errors.Is(err, syscall.ENOTEMPTY):
-		return fmt.Errorf("%s is not empty; rename it, create the container, and move its contents in with mv", at)
+		return admin.ErrNotEmpty.Errorf("%s is not empty; rename it, create the container, and move its contents in with mv", at)
 	case errors.Is(err, syscall.ENOENT):
-		return fmt.Errorf("there is no directory %s; make it first", path.Dir(at))
+		return admin.ErrNotFound.Errorf("there is no directory %s; make it first", path.Dir(at))
 	case errors.Is(err, syscall.ENOTDIR), errors.Is(err, syscall.EEXIST), errors.Is(err, syscall.ELOOP),
 		errors.Is(err, syscall.EBUSY), errors.Is(err, syscall.ENAMETOOLONG), errors.Is(err, syscall.EINVAL):
-		return fmt.Errorf("%s cannot be a container (%w); name an empty or missing directory, with no symbolic link on the way", at, err)
+		return admin.ErrInvalid.Errorf("%s cannot be a container (%w); name an empty or missing directory, with no symbolic link on the way", at, err)
 	}
 	return nil
 }
@@ -112,7 +112,7 @@ func (o *Operator) RemoveContainer(ctx context.Context, request admin.DataLossRe
 	if err != nil {
 		return outcome, err
 	} else if c.ID == replica.Root {
-		return outcome, errors.New("the root container holds the cluster's catalog, and cannot be removed; move it with `votefs container set /`")
+		return outcome, admin.ErrInvalid.Errorf("the root container holds the cluster's catalog, and cannot be removed; move it with `votefs container set /`")
 	}
 	p, err := o.resolve(ctx, takeoverTimeout, c.Path)
 	switch {
@@ -134,12 +134,12 @@ func (o *Operator) RemoveContainer(ctx context.Context, request admin.DataLossRe
 func (o *Operator) detach(ctx context.Context, c membership.Container, acceptLoss bool) error {
 	for _, other := range o.Containers() {
 		if strings.HasPrefix(other.Path, c.Path+"/") {
-			return fmt.Errorf("the container %s is inside it; remove that first", other.Path)
+			return admin.ErrNotEmpty.Errorf("the container %s is inside it; remove that first", other.Path)
 		}
 	}
 	lost := !o.awaitWritable(ctx, c.ID).Writable
 	if lost && !acceptLoss {
-		return errors.New("it has no write quorum, so it cannot be shown to be empty; start its nodes or, to give up all that is in it, add --accept-data-loss")
+		return admin.ErrDataLoss.Errorf("it has no write quorum, so it cannot be shown to be empty; start its nodes or, to give up all that is in it, add --accept-data-loss")
 	}
 	err := o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open posix.Sessions) error {
 		return vfs.Detach(ctx, func(number uint16, options session.Options) (*session.Session, error) {
@@ -150,7 +150,7 @@ func (o *Operator) detach(ctx context.Context, c membership.Container, acceptLos
 		}, c.Path, c.Number)
 	})
 	if errors.Is(err, syscall.ENOTEMPTY) {
-		return errors.New("it is not empty; move or delete what is in it first")
+		return admin.ErrNotEmpty.Errorf("it is not empty; move or delete what is in it first")
 	}
 	return err
 }

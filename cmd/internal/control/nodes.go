@@ -2,7 +2,6 @@ package control
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -15,19 +14,19 @@ import (
 
 // RemoveNode takes a node out of every container's rules, and then out of the cluster.
 func (o *Operator) RemoveNode(ctx context.Context, name string) (outcome admin.Outcome, err error) {
-	if _, err := o.members.Member(name); err != nil {
+	if _, err := o.member(name); err != nil {
 		return outcome, err
 	}
 	if name == o.members.Self().Name {
-		return outcome, fmt.Errorf("node %s cannot remove itself; run this on another node", name)
+		return outcome, admin.ErrInvalid.Errorf("node %s cannot remove itself; run this on another node", name)
 	}
 	err = o.takeOutOfRules(ctx, name, &outcome, func(status replica.Status) (*record.Rules, error) {
 		if onlyCurrentCopy(status, name) {
-			return nil, errors.New("it has the only current copy; wait for another to fill, or hand its part on with `votefs node replace`")
+			return nil, admin.ErrDataLoss.Errorf("it has the only current copy; wait for another to fill, or hand its part on with `votefs node replace`")
 		}
 		next, err := layout.Without(status.Rules, name)
 		if err != nil {
-			return nil, fmt.Errorf("without it, %w, with `votefs container set`", err)
+			return nil, admin.ErrInvalid.Errorf("without it, %w, with `votefs container set`", err)
 		}
 		return next, nil
 	})
@@ -51,15 +50,16 @@ func onlyCurrentCopy(status replica.Status, node string) bool {
 // ReplaceNode gives one node another's part in every container.
 func (o *Operator) ReplaceNode(ctx context.Context, r admin.Replacement) (outcome admin.Outcome, err error) {
 	for _, name := range []string{r.Old, r.New} {
-		if _, err := o.members.Member(name); err != nil {
+		if _, err := o.member(name); err != nil {
 			return outcome, err
 		}
 	}
 	if r.Old == r.New {
-		return outcome, fmt.Errorf("node %s cannot replace itself; if its data directory is gone, use `votefs serve --join TOKEN --replace` there", r.Old)
+		return outcome, admin.ErrInvalid.Errorf("node %s cannot replace itself; if its data directory is gone, use `votefs serve --join TOKEN --replace` there", r.Old)
 	}
 	err = o.takeOutOfRules(ctx, r.Old, &outcome, func(status replica.Status) (*record.Rules, error) {
-		return layout.Replacing(status.Rules, r.Old, r.New)
+		next, err := layout.Replacing(status.Rules, r.Old, r.New)
+		return next, admin.ErrInvalid.Wrap(err)
 	})
 	if err != nil {
 		return outcome, err

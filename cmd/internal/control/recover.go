@@ -2,7 +2,6 @@ package control
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 
@@ -24,7 +23,7 @@ func (o *Operator) RecoverContainer(ctx context.Context, request admin.DataLossR
 	}
 	status := o.awaitWritable(ctx, c.ID)
 	if (status.Writable || electable(status)) && len(downWithData(status)) == 0 {
-		return outcome, fmt.Errorf("%s has a quorum, so there is nothing to recover; change its rules with `votefs container set`", c.Path)
+		return outcome, admin.ErrInvalid.Errorf("%s has a quorum, so there is nothing to recover; change its rules with `votefs container set`", c.Path)
 	}
 	var kept, lost []string
 	hasCopy := false
@@ -36,10 +35,10 @@ func (o *Operator) RecoverContainer(ctx context.Context, request admin.DataLossR
 		}
 	}
 	if !hasCopy {
-		return outcome, fmt.Errorf("no copy of %s answers, so there is nothing to recover from; start a node that has one or, if all are gone for good, see `votefs status`", c.Path)
+		return outcome, admin.ErrUnavailable.Errorf("no copy of %s answers, so there is nothing to recover from; start a node that has one or, if all are gone for good, see `votefs status`", c.Path)
 	}
 	if !request.AcceptDataLoss {
-		return outcome, errors.New(risk(c.Path, status, kept, lost))
+		return outcome, admin.ErrDataLoss.Errorf("%s", risk(c.Path, status, kept, lost))
 	}
 	container := o.host.Container(c.ID)
 	if err := container.Recover(ctx); err != nil {

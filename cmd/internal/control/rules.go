@@ -59,18 +59,18 @@ func (o *Operator) SetContainer(ctx context.Context, want admin.RulesRequest) (o
 // fillSegments gives each member its segment, and refuses nodes that do not exist.
 func (o *Operator) fillSegments(rules *record.Rules) error {
 	for _, m := range rules.GetMembers() {
-		node, err := o.members.Member(m.Node)
+		node, err := o.member(m.Node)
 		if err != nil {
 			return err
 		}
 		m.Segment = node.Segment
 	}
-	return quorum.Check(rules)
+	return admin.ErrInvalid.Wrap(quorum.Check(rules))
 }
 
 func errNoQuorum(c membership.Container, status replica.Status) error {
 	advice := strings.Join(report.Describe(c, status).Advice, " ")
-	return fmt.Errorf("the rules of %s cannot change without a write quorum: %s", c.Path, advice)
+	return admin.ErrUnavailable.Errorf("the rules of %s cannot change without a write quorum: %s", c.Path, advice)
 }
 
 // checkChange refuses a change that would wait for nodes that are down.
@@ -79,7 +79,7 @@ func (o *Operator) checkChange(ctx context.Context, c membership.Container, stat
 		return errNoQuorum(c, status)
 	}
 	if down := downWithData(status); len(down) > 0 {
-		return fmt.Errorf("no copy of %s that is up has all the data; start %s or, if it is gone for good, see `votefs container recover %[1]s`",
+		return admin.ErrUnavailable.Errorf("no copy of %s that is up has all the data; start %s or, if it is gone for good, see `votefs container recover %[1]s`",
 			c.Path, report.List(down, "or"))
 	}
 	return o.awaitNodes(ctx, c.Path, status, next)
@@ -104,7 +104,7 @@ func (o *Operator) missingNodes(path string, status replica.Status, next *record
 	}
 	for _, m := range next.Members {
 		if old := status.Rules.Member(m.Node); !up(m) && (old == nil || old.Witness && !m.Witness) {
-			return fmt.Errorf("node %s is down, so it cannot be given a part of %s; start it, or leave it out", m.Node, path)
+			return admin.ErrUnavailable.Errorf("node %s is down, so it cannot be given a part of %s; start it, or leave it out", m.Node, path)
 		} else if !up(m) && m.Votes > 0 {
 			down = append(down, m.Node)
 		}
@@ -121,7 +121,7 @@ func (o *Operator) missingNodes(path string, status replica.Status, next *record
 		}
 		return now(m)
 	}) {
-		return fmt.Errorf("%s would have no quorum without %s; start what is down, or give the other nodes more of the votes", path, report.List(down, "and"))
+		return admin.ErrUnavailable.Errorf("%s would have no quorum without %s; start what is down, or give the other nodes more of the votes", path, report.List(down, "and"))
 	}
 	return nil
 }

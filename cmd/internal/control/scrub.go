@@ -2,8 +2,6 @@ package control
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"log/slog"
 	"strings"
 	"sync"
@@ -31,7 +29,7 @@ type Scrubs struct {
 	log      *slog.Logger
 	running  chan struct{}
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards progress; nothing is called under it
 	progress admin.ScrubProgress
 }
 
@@ -59,24 +57,18 @@ func (s *Scrubs) Run(ctx context.Context, path string) (result admin.ScrubResult
 	case s.running <- struct{}{}:
 		defer func() { <-s.running }()
 	case <-time.After(busyWait):
-		return result, errors.New("this node is running another `votefs scrub`; wait for that one, or interrupt it")
+		return result, admin.ErrBusy.Errorf("this node is running another `votefs scrub`; wait for that one, or interrupt it")
 	}
 	defer s.show(admin.ScrubProgress{})
 	var jobs []*scrubJob
 	if _, err := s.operator.ContainerAt(path); err != nil {
-		p, err := s.operator.resolve(ctx, takeoverTimeout, path)
-		if errors.Is(err, errTreeUnavailable) {
-			return result, fmt.Errorf("cannot look up %s: %w", path, err)
-		} else if err != nil {
-			return result, fmt.Errorf("cannot look up %s (%w); give a path in a mount, or from the filesystem's root", path, err)
-		}
-		c, err := s.operator.Numbered(p.container)
+		c, key, err := s.operator.lookUp(ctx, path)
 		if err != nil {
 			return result, err
 		}
 		j := s.newJob(ctx, c, false)
 		j.result.Path = path
-		j.top, _ = fsck.Subject(p.key)
+		j.top, _ = fsck.Subject(key)
 		jobs = append(jobs, j)
 	}
 	for _, c := range s.operator.Containers() {

@@ -2,7 +2,6 @@ package control
 
 import (
 	"context"
-	"fmt"
 	"time"
 
 	"votefs/boot"
@@ -28,7 +27,7 @@ func (o *Operator) SetSegment(ctx context.Context, change admin.SegmentChange) (
 	if change.Proof != nil {
 		proof, err := boot.ParseProof(*change.Proof)
 		if err != nil {
-			return outcome, err
+			return outcome, admin.ErrInvalid.Wrap(err)
 		}
 		if string(proof) != s.Proof { // a command or anchor belongs to the old proof
 			s = membership.Segment{Name: s.Name, Proof: string(proof)}
@@ -51,7 +50,7 @@ func (o *Operator) SetSegment(ctx context.Context, change admin.SegmentChange) (
 	}
 	// With no nodes, the catalog's refusal is the one that helps.
 	if err := Settings(s).Check(nodes); err != nil && nodes > 0 {
-		return outcome, err
+		return outcome, admin.ErrInvalid.Wrap(err)
 	}
 	if err := o.members.SetSegment(ctx, s); err != nil {
 		return outcome, err
@@ -80,7 +79,7 @@ func (o *Operator) awaitProofs(ctx context.Context, outcome *admin.Outcome) {
 
 // DownNode takes the operator's word that a node is off, and needs no quorum.
 func (o *Operator) DownNode(ctx context.Context, name string) (outcome admin.Outcome, err error) {
-	if _, err := o.members.Member(name); err != nil {
+	if _, err := o.member(name); err != nil {
 		return outcome, err
 	}
 	if err := o.checkMember(ctx); err != nil {
@@ -89,6 +88,6 @@ func (o *Operator) DownNode(ctx context.Context, name string) (outcome admin.Out
 	if err := o.boot.Down(ctx, name); err != nil {
 		return outcome, err
 	}
-	outcome.Done = []string{fmt.Sprintf("Node %s is taken to be off. Under the ghost and topological protocols its vote can now be used; it rejoins by itself when restarted.", name)}
+	outcome.Did("Node %s is taken to be off. Under the ghost and topological protocols its vote can now be used; it rejoins by itself when restarted.", name)
 	return outcome, nil
 }

@@ -62,7 +62,7 @@ func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.ClusterStatu
 }
 
 func errRemoved(disowners []string) error {
-	return fmt.Errorf("this node has been removed or replaced, as it hears from %s, and its copies are out of date. "+
+	return admin.ErrRemoved.Errorf("this node has been removed or replaced, as it hears from %s, and its copies are out of date. "+
 		"Stop it and delete its data directory; it can then join again with a token", report.List(disowners, "and"))
 }
 

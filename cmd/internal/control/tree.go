@@ -16,7 +16,7 @@ import (
 // briefTimeout is for a look-up that there is a way to do without.
 const briefTimeout = 2 * time.Second
 
-var errTreeUnavailable = errors.New("a container on the way has no quorum, and `votefs status` says which votes are missing")
+var errTreeUnavailable = admin.ErrUnavailable.Errorf("a container on the way has no quorum, and `votefs status` says which votes are missing")
 
 // Sessions opens sessions called name. Each supersedes this node's last one of
 // that name in its container.
@@ -37,7 +37,7 @@ func (o *Operator) Numbered(number uint16) (membership.Container, error) {
 			return c, nil
 		}
 	}
-	return membership.Container{}, fmt.Errorf("this node knows no container number %d", number)
+	return membership.Container{}, admin.ErrNotFound.Errorf("this node knows no container number %d", number)
 }
 
 // inTree runs a step on the directory tree, and says so if it met no quorum.
@@ -57,12 +57,11 @@ func (o *Operator) inTree(ctx context.Context, timeout time.Duration, step func(
 type location struct {
 	container uint16
 	key       string
-	isRoot    bool
 }
 
 func (o *Operator) resolve(ctx context.Context, timeout time.Duration, path string) (p location, err error) {
 	err = o.inTree(ctx, timeout, func(ctx context.Context, open posix.Sessions) (err error) {
-		p.container, p.key, p.isRoot, err = vfs.Locate(ctx, open, path)
+		p.container, p.key, err = vfs.Locate(ctx, open, path)
 		return err
 	})
 	return p, err
@@ -81,15 +80,21 @@ func (o *Operator) Votes(ctx context.Context, path string) (admin.ContainerStatu
 		}
 		return whole, nil
 	}
-	p, err := o.resolve(ctx, takeoverTimeout, path)
-	if errors.Is(err, errTreeUnavailable) {
-		return admin.ContainerStatus{}, fmt.Errorf("cannot look up %s: %w", path, err)
-	} else if err != nil {
-		return admin.ContainerStatus{}, fmt.Errorf("cannot look up %s (%w); give a path in a mount, or from the filesystem's root", path, err)
-	}
-	c, err := o.Numbered(p.container)
+	c, key, err := o.lookUp(ctx, path)
 	if err != nil {
 		return admin.ContainerStatus{}, err
 	}
-	return o.describe(ctx, c, p.key), nil
+	return o.describe(ctx, c, key), nil
+}
+
+// lookUp returns the container of a path that a user gave, and the key of its prefix.
+func (o *Operator) lookUp(ctx context.Context, path string) (c membership.Container, key string, err error) {
+	p, err := o.resolve(ctx, takeoverTimeout, path)
+	if errors.Is(err, errTreeUnavailable) {
+		return c, "", fmt.Errorf("cannot look up %s: %w", path, err)
+	} else if err != nil {
+		return c, "", admin.ErrNotFound.Errorf("cannot look up %s (%w); give a path in a mount, or from the filesystem's root", path, err)
+	}
+	c, err = o.Numbered(p.container)
+	return c, p.key, err
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"maps"
 	"math"
 	"path"
 	"slices"
@@ -22,7 +21,7 @@ const (
 // ownLocks lists the locks on this node's mounts.
 func (n *Node) ownLocks(context.Context, []byte) ([]byte, error) {
 	var locks []admin.LockInfo
-	for _, m := range n.liveMounts() {
+	for _, m := range n.mounts.list() {
 		top, _ := n.operator.Numbered(m.Container) // its mount ends if it has been removed
 		for _, l := range m.mounted.Locks() {
 			lock := admin.LockInfo{
@@ -42,12 +41,6 @@ func (n *Node) ownLocks(context.Context, []byte) ([]byte, error) {
 		}
 	}
 	return json.Marshal(locks)
-}
-
-func (n *Node) liveMounts() []mountSettings {
-	n.mounts.mu.Lock()
-	defer n.mounts.mu.Unlock()
-	return slices.Collect(maps.Values(n.mounts.live))
 }
 
 // locks asks every node for its locks at a path and below. It needs no quorum.

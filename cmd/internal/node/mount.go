@@ -4,15 +4,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"votefs/cmd/internal/admin"
+	"votefs/cmd/internal/control"
 	"votefs/fs/fusefs"
+	"votefs/fs/fusefs/pump"
+	"votefs/membership/datadir"
 )
 
 const (
@@ -40,8 +43,16 @@ type mountSettings struct {
 	detached bool // unmounted from outside, and still in use or being flushed
 }
 
-// mountTable are a node's mounts, by the name of their sessions.
+// mountTable is a node's mounts, by the name of their sessions.
 type mountTable struct {
+	node     string
+	dir      *datadir.Dir
+	operator *control.Operator
+	observe  pump.Observer
+	log      *slog.Logger
+
+	// mu guards the maps, failures and the closing of stopping. It is held while mounting and while saving extras,
+	// neither of which waits for the cluster, and never while unmounting, which does.
 	mu       sync.Mutex
 	live     map[string]mountSettings // until flushed, so that no name is used twice at once
 	extras   map[string]mountSettings // those of `votefs mount`, as remembered on disk
@@ -52,31 +63,9 @@ type mountTable struct {
 	watchers sync.WaitGroup
 }
 
-// mountSettings lays the flags over what the data directory remembers.
-func (n *Node) mountSettings() (mountSettings, error) {
-	settings := mountSettings{MountOptions: admin.MountOptions{Timeout: DefaultTimeout}}
-	if _, err := n.dir.Load(mountFile, &settings); err != nil {
-		return settings, err
-	}
-	if n.config.Options != nil {
-		settings.MountOptions = *n.config.Options
-	}
-	if n.config.Mount != nil {
-		settings.Dir = *n.config.Mount
-	}
-	if settings.Dir == "" {
-		return settings, nil
-	}
-	var err error
-	if settings.Dir, err = filepath.Abs(settings.Dir); err != nil {
-		return settings, err
-	}
-	return settings, n.checkApart(settings.Dir)
-}
-
-func (n *Node) checkApart(dir string) error {
-	if overlap(dir, n.dir.Path()) {
-		return fmt.Errorf("the mount %s and the data directory %s overlap; move one of them", dir, n.dir.Path())
+func checkApart(dir string, data *datadir.Dir) error {
+	if overlap(dir, data.Path()) {
+		return admin.ErrInvalid.Errorf("the mount %s and the data directory %s overlap; move one of them", dir, data.Path())
 	}
 	return nil
 }
@@ -87,40 +76,37 @@ func within(outer, inner string) bool {
 
 func overlap(a, b string) bool { return within(a, b) || within(b, a) }
 
-// startMounts makes the node's own mount, and those that it remembers. One of
+// start makes the node's own mount, and those that it remembers. One of
 // the latter that fails is forgotten, and does not keep the node from voting.
-func (n *Node) startMounts(own mountSettings) error {
-	m := &n.mounts
+func (m *mountTable) start(own mountSettings) error {
 	m.live, m.extras, m.stopping = map[string]mountSettings{}, map[string]mountSettings{}, make(chan struct{})
 	m.ended = map[string]mountSettings{}
-	n.stops = append(n.stops, n.stopMounts)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if own.Dir != "" {
-		if err := n.mount(ownMount, own); err != nil {
+		if err := m.mountLocked(ownMount, own); err != nil {
 			return err
 		}
 	}
 	// Only a mount that worked is worth remembering.
-	if err := n.dir.Save(mountFile, own); err != nil {
+	if err := m.dir.Save(mountFile, own); err != nil {
 		return err
 	}
-	if found, err := n.dir.Load(extrasFile, &m.extras); !found {
+	if found, err := m.dir.Load(extrasFile, &m.extras); !found {
 		return err
 	}
 	for _, name := range slices.Sorted(maps.Keys(m.extras)) {
 		if boot := m.extras[name].Boot; boot != "" && boot != thisBoot() {
 			delete(m.extras, name)
-		} else if err := n.mount(name, m.extras[name]); err != nil {
-			n.config.Log.Warn("giving up a mount; make it again with `votefs mount`", "dir", m.extras[name].Dir, "error", err)
+		} else if err := m.mountLocked(name, m.extras[name]); err != nil {
+			m.log.Warn("giving up a mount; make it again with `votefs mount`", "dir", m.extras[name].Dir, "error", err)
 			delete(m.extras, name)
 		}
 	}
-	return n.dir.Save(extrasFile, m.extras)
+	return m.dir.Save(extrasFile, m.extras)
 }
 
-func (n *Node) stopMounts() error {
-	m := &n.mounts
+func (m *mountTable) stop() error {
 	m.mu.Lock()
 	close(m.stopping)
 	m.mu.Unlock()
@@ -128,27 +114,26 @@ func (n *Node) stopMounts() error {
 	return errors.Join(m.failures...)
 }
 
-// addMount makes one more mount, and remembers it until it is unmounted.
-func (n *Node) addMount(_ context.Context, request admin.MountRequest) (outcome admin.Outcome, err error) {
-	container, err := n.operator.ContainerAt(request.Container)
+// add makes one more mount, and remembers it until it is unmounted.
+func (m *mountTable) add(_ context.Context, request admin.MountRequest) (outcome admin.Outcome, err error) {
+	container, err := m.operator.ContainerAt(request.Container)
 	if err != nil {
 		return outcome, err
 	} else if !container.Ready {
-		return outcome, fmt.Errorf("%s is only half made; run `votefs container create` again first", container.Path)
+		return outcome, admin.ErrUnfinished.Errorf("%s is only half made; run `votefs container create` again first", container.Path)
 	}
-	m := &n.mounts
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	select {
 	case <-m.stopping:
-		return outcome, errors.New("the node is stopping")
+		return outcome, admin.ErrBusy.Errorf("the node is stopping")
 	default:
 	}
 	settings := mountSettings{Dir: request.Dir, Container: container.Number, MountOptions: request.Options}
 	outcome.Did("%s is mounted at %s, until `umount %[2]s`.", container.Path, request.Dir)
-	n.noticeUnmounts(settings.Dir)
+	m.noticeUnmountsLocked(settings.Dir)
 	if request.Fstab {
-		if settings.Boot = thisBoot(); m.has(settings) {
+		if settings.Boot = thisBoot(); m.hasLocked(settings) {
 			return outcome, nil
 		}
 	}
@@ -156,21 +141,20 @@ func (n *Node) addMount(_ context.Context, request admin.MountRequest) (outcome 
 	for i := 1; name == "" || m.live[name].Dir != ""; i++ {
 		name = fmt.Sprintf("%s-%d", ownMount, i)
 	}
-	if err := n.mount(name, settings); err != nil {
+	if err := m.mountLocked(name, settings); err != nil {
 		return outcome, err
 	}
 	if m.live[name].mounted.Hides() {
 		outcome.Warnings = append(outcome.Warnings, request.Dir+" had files in it, which the mount hides until it ends")
 	}
 	m.extras[name] = settings
-	if err := n.dir.Save(extrasFile, m.extras); err != nil {
+	if err := m.dir.Save(extrasFile, m.extras); err != nil {
 		outcome.Warnings = append(outcome.Warnings, fmt.Sprintf("it will not be mounted again after a restart (%v)", err))
 	}
 	return outcome, nil
 }
 
-// has needs m.mu.
-func (m *mountTable) has(want mountSettings) bool {
+func (m *mountTable) hasLocked(want mountSettings) bool {
 	for _, live := range m.live {
 		if !live.detached && live.Dir == want.Dir && live.Container == want.Container && live.MountOptions == want.MountOptions {
 			return true
@@ -179,24 +163,22 @@ func (m *mountTable) has(want mountSettings) bool {
 	return false
 }
 
-// mount needs n.mounts.mu.
-func (n *Node) mount(name string, settings mountSettings) error {
-	m := &n.mounts
-	if err := n.checkApart(settings.Dir); err != nil {
+func (m *mountTable) mountLocked(name string, settings mountSettings) error {
+	if err := checkApart(settings.Dir, m.dir); err != nil {
 		return err
 	}
 	for _, other := range m.live {
 		// A node that waits in the kernel for one of its own mounts may never be killed.
 		if overlap(other.Dir, settings.Dir) && !other.detached {
-			return fmt.Errorf("this node has a mount at %s, which %s would overlap; choose another directory, or umount that one", other.Dir, settings.Dir)
+			return admin.ErrExists.Errorf("this node has a mount at %s, which %s would overlap; choose another directory, or umount that one", other.Dir, settings.Dir)
 		}
 	}
-	if _, err := n.operator.Numbered(settings.Container); err != nil {
+	if _, err := m.operator.Numbered(settings.Container); err != nil {
 		return err
 	}
-	mounted, err := fusefs.Mount(settings.Dir, n.operator.Sessions(name), fusefs.Options{
-		Node: n.members.Self().Name, Timeout: settings.Timeout, Log: n.config.Log, Observe: n.web.observe,
-		Path:      func(number uint16) string { c, _ := n.operator.Numbered(number); return c.Path },
+	mounted, err := fusefs.Mount(settings.Dir, m.operator.Sessions(name), fusefs.Options{
+		Node: m.node, Timeout: settings.Timeout, Log: m.log, Observe: m.observe,
+		Path:      func(number uint16) string { c, _ := m.operator.Numbered(number); return c.Path },
 		Container: settings.Container, ReadOnly: settings.ReadOnly || settings.Stale, Stale: settings.Stale, NoExec: settings.NoExec,
 	})
 	if err != nil {
@@ -204,21 +186,29 @@ func (n *Node) mount(name string, settings mountSettings) error {
 	}
 	settings.mounted, settings.device = mounted, deviceAt(settings.Dir)
 	m.live[name] = settings
-	m.watchers.Go(func() { n.watch(name, settings, mounted) })
+	m.watchers.Go(func() { m.watch(name, settings, mounted) })
 	return nil
 }
 
-func (n *Node) pathMap(context.Context, admin.None) (admin.PathMap, error) {
+func (m *mountTable) pathMap(context.Context, admin.None) (admin.PathMap, error) {
 	places := admin.PathMap{Mounts: map[string]string{}, Containers: map[uint16]string{}}
-	for _, c := range n.operator.Containers() {
+	for _, c := range m.operator.Containers() {
 		places.Containers[c.Number] = c.Path
 	}
-	n.mounts.mu.Lock()
-	defer n.mounts.mu.Unlock()
-	for _, settings := range n.mounts.live {
+	for _, settings := range m.list() {
 		if !settings.detached {
 			places.Mounts[settings.Dir] = places.Containers[settings.Container]
 		}
 	}
 	return places, nil
+}
+
+// list returns the mounts, in the order of their names.
+func (m *mountTable) list() (mounts []mountSettings) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, name := range slices.Sorted(maps.Keys(m.live)) {
+		mounts = append(mounts, m.live[name])
+	}
+	return mounts
 }

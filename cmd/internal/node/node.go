@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -48,7 +49,7 @@ type Node struct {
 	boot     *boot.Service
 	host     *replica.Host
 	operator *control.Operator
-	mounts   mountTable
+	mounts   *mountTable
 	web      webService
 	serving  bool
 	founded  bool
@@ -98,7 +99,9 @@ func (n *Node) start(ctx context.Context) (err error) {
 	}
 	// Peers get no answer before the mount is there, so that a joiner which
 	// cannot mount is never given a vote that the cluster would then miss.
-	if err := n.startMounts(mount); err != nil {
+	n.mounts = &mountTable{node: n.members.Self().Name, dir: n.dir, operator: n.operator, observe: n.web.observe, log: n.config.Log}
+	n.stops = append(n.stops, n.mounts.stop)
+	if err := n.mounts.start(mount); err != nil {
 		return n.abandon(err)
 	}
 	if err := n.members.Serve(n.commitCatalog); err != nil {
@@ -233,4 +236,26 @@ func (n *Node) Stop() error {
 	}
 	n.stops = nil
 	return errors.Join(errs...)
+}
+
+// mountSettings lays the flags over what the data directory remembers.
+func (n *Node) mountSettings() (mountSettings, error) {
+	settings := mountSettings{MountOptions: admin.MountOptions{Timeout: DefaultTimeout}}
+	if _, err := n.dir.Load(mountFile, &settings); err != nil {
+		return settings, err
+	}
+	if n.config.Options != nil {
+		settings.MountOptions = *n.config.Options
+	}
+	if n.config.Mount != nil {
+		settings.Dir = *n.config.Mount
+	}
+	if settings.Dir == "" {
+		return settings, nil
+	}
+	var err error
+	if settings.Dir, err = filepath.Abs(settings.Dir); err != nil {
+		return settings, err
+	}
+	return settings, checkApart(settings.Dir, n.dir)
 }

@@ -52,7 +52,7 @@ func (n *Node) fillOrders(ctx context.Context) {
 		}
 		var o order
 		if text, err := os.ReadFile(n.dir.Path(entry.Name())); err == nil && json.Unmarshal(text, &o) == nil && o.Boot == thisBoot() {
-			if _, err := n.addMount(ctx, o.Mount); err != nil {
+			if _, err := n.mounts.add(ctx, o.Mount); err != nil {
 				n.config.Log.Warn("cannot make a mount that was asked for before the node was up", "dir", o.Mount.Dir, "error", err)
 			}
 		}

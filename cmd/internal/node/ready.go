@@ -3,8 +3,6 @@ package node
 import (
 	"context"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 
 	"votefs/cmd/internal/report"
@@ -13,11 +11,7 @@ import (
 // MountsLack names the quorum for which some mount is waiting, and is empty once
 // all of them answer. A mount that allows writes needs a write quorum.
 func (n *Node) MountsLack(ctx context.Context) string {
-	n.mounts.mu.Lock()
-	live := maps.Clone(n.mounts.live)
-	n.mounts.mu.Unlock()
-	for _, name := range slices.Sorted(maps.Keys(live)) {
-		m := live[name]
+	for _, m := range n.mounts.list() {
 		container, err := n.operator.Numbered(m.Container)
 		if err != nil || m.detached || m.Stale {
 			continue

@@ -2,9 +2,7 @@ package node
 
 import (
 	"context"
-	"os"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -30,8 +28,7 @@ type moment struct {
 }
 
 func thisMoment() moment {
-	boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // without it, the wall clock has to do
-	return moment{strings.TrimSpace(string(boot)), clock.Boot(), time.Now().Round(0)}
+	return moment{thisBoot(), clock.Boot(), time.Now().Round(0)}
 }
 
 // scrubState is written as a pass goes on, and never between two.

@@ -41,8 +41,8 @@ func (n *Node) routes() []admin.Route {
 		admin.DownNode.By(o.DownNode),
 		admin.RemoveNode.By(o.RemoveNode),
 		admin.ReplaceNode.By(o.ReplaceNode),
-		admin.AddMount.By(n.addMount),
+		admin.AddMount.By(n.mounts.add),
 		admin.Sync.By(n.sync),
-		admin.GetPathMap.By(n.pathMap),
+		admin.GetPathMap.By(n.mounts.pathMap),
 	}
 }

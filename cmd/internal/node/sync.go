@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 	"errors"
-	"fmt"
 
 	"votefs/cmd/internal/admin"
 	"votefs/replica/session"
@@ -17,14 +16,14 @@ func (n *Node) sync(ctx context.Context, path string) (outcome admin.Outcome, er
 			holder = c.Path
 		}
 	}
-	for _, m := range n.liveMounts() {
+	for _, m := range n.mounts.list() {
 		err := m.mounted.Sync(ctx, func(number uint16) bool { return paths[number] == holder || within(path, paths[number]) })
 		switch {
 		case errors.Is(err, session.ErrDiverted):
-			return outcome, fmt.Errorf("some changes made through %s conflicted with others' while this node was cut off; they are under lost+found", m.Dir)
+			return outcome, admin.ErrDataLoss.Errorf("some changes made through %s conflicted with others' while this node was cut off; they are under lost+found", m.Dir)
 		case errors.Is(err, session.ErrClosed): // unmounted meanwhile, which commits them
 		case err != nil:
-			return outcome, fmt.Errorf("changes made through %s are still pending, since no write quorum answers; see `votefs status`", m.Dir)
+			return outcome, admin.ErrUnavailable.Errorf("changes made through %s are still pending, since no write quorum answers; see `votefs status`", m.Dir)
 		}
 	}
 	return outcome, nil

@@ -3,6 +3,8 @@ package node
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -17,9 +19,8 @@ const removalCheck = time.Second
 // watch flushes a mount once the node, the user or the removal of its
 // container ends it. In the last two cases the node goes on, since other nodes
 // may need its vote.
-func (n *Node) watch(name string, settings mountSettings, mounted *fusefs.Mounted) {
-	m := &n.mounts
-	removed := n.awaitEnd(name, settings, mounted)
+func (m *mountTable) watch(name string, settings mountSettings, mounted *fusefs.Mounted) {
+	removed := m.awaitEnd(name, settings, mounted)
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	if removed {
@@ -38,47 +39,47 @@ func (n *Node) watch(name string, settings mountSettings, mounted *fusefs.Mounte
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if removed {
-		n.config.Log.Info("unmounted, because its container has been removed", "dir", settings.Dir)
-		n.forget(name)
+		m.log.Info("unmounted, because its container has been removed", "dir", settings.Dir)
+		m.forgetLocked(name)
 	} else if err != nil {
 		m.failures = append(m.failures, fmt.Errorf("unmounting %s: %w", settings.Dir, err))
 	}
 	delete(m.live, name)
 }
 
-func (n *Node) awaitEnd(name string, settings mountSettings, mounted *fusefs.Mounted) (removed bool) {
+func (m *mountTable) awaitEnd(name string, settings mountSettings, mounted *fusefs.Mounted) (removed bool) {
 	var check <-chan time.Time
 	if settings.Container != 0 {
 		check = time.Tick(removalCheck)
 	}
 	for {
 		select {
-		case <-n.mounts.stopping:
-			n.mounts.mu.Lock()
-			defer n.mounts.mu.Unlock()
-			n.noticeUnmounts(settings.Dir)
+		case <-m.stopping:
+			m.mu.Lock()
+			defer m.mu.Unlock()
+			m.noticeUnmountsLocked(settings.Dir)
 			return false
 		case <-mounted.Done():
-			n.mounts.mu.Lock()
-			defer n.mounts.mu.Unlock()
-			n.mounts.ended[name] = n.mounts.live[name]
-			n.forget(name)
+			m.mu.Lock()
+			defer m.mu.Unlock()
+			m.ended[name] = m.live[name]
+			m.forgetLocked(name)
 			return false
 		case <-check:
-			if _, err := n.operator.Numbered(settings.Container); err != nil {
+			if _, err := m.operator.Numbered(settings.Container); err != nil {
 				return true
 			}
 		}
 	}
 }
 
-// noticeUnmounts forgets the mounts around dir that have left the directory tree.
+// noticeUnmountsLocked forgets the mounts around dir that have left the directory tree.
 // The kernel tells of that a moment later or, after `umount -l`, only once their
-// last file is closed. It needs n.mounts.mu.
-func (n *Node) noticeUnmounts(dir string) {
-	for name, live := range n.mounts.live {
+// last file is closed.
+func (m *mountTable) noticeUnmountsLocked(dir string) {
+	for name, live := range m.live {
 		if overlap(live.Dir, dir) && deviceAt(live.Dir) != live.device {
-			n.forget(name)
+			m.forgetLocked(name)
 		}
 	}
 }
@@ -92,20 +93,37 @@ func deviceAt(dir string) uint64 {
 	return unix.Mkdev(stat.Dev_major, stat.Dev_minor)
 }
 
-// forget follows an unmount, and needs n.mounts.mu.
-func (n *Node) forget(name string) {
-	m := &n.mounts
+// forgetLocked follows an unmount.
+func (m *mountTable) forgetLocked(name string) {
 	settings := m.live[name]
 	if settings.detached {
 		return
 	}
 	settings.detached = true
 	if m.live[name] = settings; name == ownMount {
-		n.config.Log.Info("unmounted from outside; the node goes on, and mounts again when restarted", "dir", settings.Dir)
+		m.log.Info("unmounted from outside; the node goes on, and mounts again when restarted", "dir", settings.Dir)
 		return
 	}
 	delete(m.extras, name)
-	if err := n.dir.Save(extrasFile, m.extras); err != nil {
-		n.config.Log.Warn("a mount that has been unmounted will come back at the next restart", "dir", settings.Dir, "error", err)
+	if err := m.dir.Save(extrasFile, m.extras); err != nil {
+		m.log.Warn("a mount that has been unmounted will come back at the next restart", "dir", settings.Dir, "error", err)
 	}
+}
+
+// dead returns the node's own mount if it has ended, and any other that was aborted and is still in the way.
+func (m *mountTable) dead() (dirs []string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, live := range m.live {
+		if !live.detached {
+			maps.DeleteFunc(m.ended, func(_ string, ended mountSettings) bool { return ended.Dir == live.Dir })
+		}
+	}
+	for name, ended := range m.ended {
+		if name == ownMount || deviceAt(ended.Dir) == ended.device {
+			dirs = append(dirs, ended.Dir)
+		}
+	}
+	slices.Sort(dirs)
+	return dirs
 }

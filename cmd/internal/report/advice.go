@@ -170,7 +170,7 @@ func adviseOnMargin(c admin.ContainerStatus, o outlook) (lines []string) {
 		lines = append(lines, fmt.Sprintf("a crash of %s would stop writes until it is proven dead (see `votefs segments`).%s", List(untilProven, "or"), remedy))
 	}
 	if len(lines) == 0 && len(away) > 0 {
-		lines = append(lines, fmt.Sprintf("writes would survive the loss of any %s.%s", Count(uint64(c.CanLose), "more node"), remedy))
+		lines = append(lines, fmt.Sprintf("writes would survive the loss of any %s.%s", Count(c.CanLose, "more node"), remedy))
 	}
 	return lines
 }

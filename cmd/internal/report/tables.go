@@ -45,13 +45,13 @@ func Nodes(s admin.ClusterStatus) string {
 		if n.Name == s.Self {
 			state += " (this node)"
 		}
-		var members []string
+		var parts []string
 		for _, c := range s.Containers {
 			if i := slices.IndexFunc(c.Representatives, func(r admin.RepresentativeStatus) bool { return r.Node == n.Name }); i >= 0 {
-				members = append(members, fmt.Sprintf("%s (%s)", c.Path, c.Representatives[i].Kind))
+				parts = append(parts, fmt.Sprintf("%s (%s)", c.Path, c.Representatives[i].Kind))
 			}
 		}
-		rows = append(rows, []string{n.Name, n.Address, n.Segment, state, cmp.Or(strings.Join(members, ", "), "nothing (client)")})
+		rows = append(rows, []string{n.Name, n.Address, n.Segment, state, cmp.Or(strings.Join(parts, ", "), "nothing (client)")})
 	}
 	return Table(rows)
 }
@@ -65,7 +65,7 @@ func Containers(containers []admin.ContainerStatus) string {
 		case c.Unfinished:
 			service = paint(yellow, "unfinished")
 		case c.Writable:
-			service, spare = paint(green, "writable"), Count(uint64(c.CanLose), "node")
+			service, spare = paint(green, "writable"), Count(c.CanLose, "node")
 		case c.Readable:
 			service = paint(yellow, "read-only")
 		}

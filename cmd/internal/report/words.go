@@ -24,7 +24,7 @@ func paint(colour, text string) string { return "\x1b[" + colour + "m" + text + 
 // Plain takes the colours out of a report.
 func Plain(text string) string { return colourCode.ReplaceAllString(text, "") }
 
-// Table aligns columns. text/tabwriter would count the colours' codes as text.
+// Table aligns columns, of which the first row has all. text/tabwriter would count the colours' codes as text.
 func Table(rows [][]string) string {
 	width := func(cell string) int { return utf8.RuneCountInString(Plain(cell)) }
 	widths := make([]int, len(rows[0]))
@@ -55,11 +55,19 @@ func List(names []string, conjunction string) string {
 
 func commas(names []string) string { return cmp.Or(strings.Join(names, ", "), "-") }
 
-func Count(n uint64, noun string) string {
-	if n != 1 {
+// Count words a number of things, as "1 copy" or "2 copies". The number may have been formatted already.
+func Count[N int | uint64 | string](n N, noun string) string {
+	count := fmt.Sprint(n)
+	switch {
+	case count == "1":
+	case strings.HasSuffix(noun, "s"):
+		noun += "es"
+	case strings.HasSuffix(noun, "py"):
+		noun = noun[:len(noun)-1] + "ies"
+	default:
 		noun += "s"
 	}
-	return fmt.Sprintf("%d %s", n, noun)
+	return count + " " + noun
 }
 
 // lag words how far a representative is behind.

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"votefs/cmd/internal/layout"
+	"votefs/cmd/internal/report"
 	"votefs/replica/plan"
 	"votefs/replica/quorum"
 	"votefs/store/record"
@@ -96,7 +97,7 @@ func (a Answer) proofNote(g plan.Segment) string {
 	switch {
 	case g.Proof == plan.Majority:
 		return fmt.Sprintf("Segment %s proves deaths by majority, so its nodes stop voting unless %d of %s are up.",
-			g.Name, len(g.Grantors)/2+1, list(g.Grantors, "and"))
+			g.Name, len(g.Grantors)/2+1, report.List(g.Grantors, "and"))
 	case len(a.Hosts(g.Name)) == 1:
 		return fmt.Sprintf("Segment %s has no second node to host a ghost or carry a vote.", g.Name)
 	case g.Proof == plan.None:

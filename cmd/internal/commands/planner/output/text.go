@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"votefs/cmd/internal/layout"
+	"votefs/cmd/internal/report"
 	"votefs/replica/plan"
 	"votefs/replica/quorum"
 )
@@ -107,7 +108,7 @@ func unavailability(r plan.Result, s plan.Service) string {
 	case r.Method != plan.Simulation:
 		return fmt.Sprintf("%.3e", s.Unavailability)
 	case s.OutagesSeen < fewOutages:
-		return fmt.Sprintf("%.0e (%s)", s.Unavailability, count(s.OutagesSeen, "outage"))
+		return fmt.Sprintf("%.0e (%s)", s.Unavailability, report.Count(s.OutagesSeen, "outage"))
 	}
 	return fmt.Sprintf("%.3e ± %s%%", s.Unavailability, round(100*s.Margin/s.Unavailability, 2))
 }
@@ -122,9 +123,9 @@ func downtime(r plan.Result, s plan.Service) string {
 func (a Answer) method(r plan.Result) string {
 	switch r.Method {
 	case plan.Enumeration:
-		return fmt.Sprintf("Exact, from %s of failures.", count(r.States, "combination"))
+		return fmt.Sprintf("Exact, from %s of failures.", report.Count(r.States, "combination"))
 	case plan.Chain:
-		return fmt.Sprintf("Exact, from a Markov chain of %s.", count(r.States, "state"))
+		return fmt.Sprintf("Exact, from a Markov chain of %s.", report.Count(r.States, "state"))
 	}
 	text := fmt.Sprintf("Simulated for %s with seed %d; ± is the 95%% confidence interval.", span(plan.Hours(r.Years)*plan.Year), a.Seed)
 	if min(r.Read.OutagesSeen, r.Write.OutagesSeen) < fewOutages {
@@ -152,13 +153,13 @@ func cuts(service string, c plan.Cuts) string {
 		ways, rest = append(ways, alternatives(rest[:end])), rest[end:]
 	}
 	if len(rest) > 0 {
-		ways = append(ways, count(len(rest), "larger set"))
+		ways = append(ways, report.Count(len(rest), "larger set"))
 	}
 	text := fmt.Sprintf("%s stop on losing %s.", service, strings.Join(ways, "; or "))
 	if len(ways) == 0 {
 		text = service + " survive the loss of every node that can fail."
 	} else if c.Searched > 0 && len(c.Sets[0]) > c.Searched {
-		text += fmt.Sprintf("\n  They survive any %s at once. Larger sets are too many to try them all.", count(c.Searched, "failure"))
+		text += fmt.Sprintf("\n  They survive any %s at once. Larger sets are too many to try them all.", report.Count(c.Searched, "failure"))
 	}
 	if len(c.Sets) > 0 && len(c.InTurn) > 0 && len(c.InTurn) != len(c.Sets[0]) {
 		text += fmt.Sprintf("\n  Failing one at a time, it takes %d, such as %s in that order.", len(c.InTurn), strings.Join(c.InTurn, ", "))
@@ -168,13 +169,13 @@ func cuts(service string, c plan.Cuts) string {
 
 func (a Answer) storage() string {
 	copies, witnesses, weak := storage(a.Rules)
-	holders := count(copies, "copy")
+	holders := report.Count(copies, "copy")
 	if weak > 0 {
-		holders += " and " + count(weak, "weak representative")
+		holders += " and " + report.Count(weak, "weak representative")
 	}
 	text := fmt.Sprintf("Storage is %d× the data, in %s", copies+weak, holders)
 	if witnesses > 0 {
-		text += ", plus the metadata in " + count(witnesses, "witness")
+		text += ", plus the metadata in " + report.Count(witnesses, "witness")
 	}
 	return text + ".\n"
 }
@@ -208,7 +209,7 @@ func (a Answer) advice() string {
 	if a.Advice.Exhaustive {
 		extent = fmt.Sprintf("all with up to %d votes a node", plan.MaxSearchVotes)
 	}
-	text := fmt.Sprintf("For %s%% reads, these rules are the best of %s tried (%s).\n", round(100*a.ReadShare, 3), count(a.Advice.Tried, "layout"), extent)
+	text := fmt.Sprintf("For %s%% reads, these rules are the best of %s tried (%s).\n", round(100*a.ReadShare, 3), report.Count(a.Advice.Tried, "layout"), extent)
 	if former := a.Advice.FormerResult; a.Advice.Former != nil {
 		text += fmt.Sprintf("Under %s, downtime a year is %s for reads and %s for writes.\n",
 			layout.Format(a.Advice.Former), downtime(former, former.Read), downtime(former, former.Write))

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"text/tabwriter"
 	"unicode"
 
 	"gonum.org/v1/gonum/stat/combin"
 
+	"votefs/cmd/internal/report"
 	"votefs/replica/plan"
 )
 
@@ -24,21 +24,6 @@ func round(x float64, digits int) string {
 	return text
 }
 
-func plural(count, noun string) string {
-	switch {
-	case count == "1":
-	case strings.HasSuffix(noun, "s"):
-		noun += "es"
-	case strings.HasSuffix(noun, "py"):
-		noun = noun[:len(noun)-1] + "ies"
-	default:
-		noun += "s"
-	}
-	return count + " " + noun
-}
-
-func count(n int, noun string) string { return plural(strconv.Itoa(n), noun) }
-
 // span words a length of time in the largest unit of which it has one, or for days, two.
 func span(hours plan.Hours) string {
 	for _, unit := range []struct {
@@ -46,7 +31,7 @@ func span(hours plan.Hours) string {
 		length, from plan.Hours
 	}{{"year", plan.Year, plan.Year}, {"day", 24, 48}, {"hour", 1, 1}, {"minute", 1.0 / 60, 1.0 / 60}, {"second", 1.0 / 3600, 1.0 / 3600}} {
 		if hours >= unit.from*0.9995 {
-			return plural(round(float64(hours/unit.length), 3), unit.name)
+			return report.Count(round(float64(hours/unit.length), 3), unit.name)
 		}
 	}
 	switch ms := float64(hours) * 3600e3; {
@@ -81,13 +66,6 @@ func frequency(perYear float64) string {
 	return "one in " + span(plan.Year/plan.Hours(perYear))
 }
 
-func list(names []string, last string) string {
-	if len(names) < 2 {
-		return strings.Join(names, "")
-	}
-	return strings.Join(names[:len(names)-1], ", ") + " " + last + " " + names[len(names)-1]
-}
-
 // alternatives words sets of one size, which are distinct and each in the order of the nodes.
 func alternatives(sets [][]string) string {
 	const shown = 6
@@ -107,24 +85,20 @@ func alternatives(sets [][]string) string {
 	case size > 1 && len(sets) > shown+1:
 		each = append(each[:shown], fmt.Sprintf("%d more sets of %d", len(sets)-shown, size))
 	}
-	return list(each, "or")
+	return report.List(each, "or")
 }
 
 // table aligns rows, and leaves out each column that has nothing under its heading.
 func table(rows [][]string) string {
-	var text strings.Builder
-	w := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		var cells []string
+	kept := make([][]string, len(rows))
+	for r, row := range rows {
 		for i, cell := range row {
 			if slices.ContainsFunc(rows[1:], func(other []string) bool { return i < len(other) && other[i] != "" }) {
-				cells = append(cells, cmp.Or(cell, "-"))
+				kept[r] = append(kept[r], cmp.Or(cell, "-"))
 			}
 		}
-		_, _ = fmt.Fprintln(w, strings.Join(cells, "\t"))
 	}
-	_ = w.Flush()
-	return text.String()
+	return report.Table(kept)
 }
 
 // shellWord quotes what a shell would not take literally.

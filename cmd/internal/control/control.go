@@ -5,12 +5,12 @@ package control
 
 import (
 	"context"
-	"fmt"
 	"strings"
 	"sync"
 	"time"
 
 	"votefs/boot"
+	"votefs/cmd/internal/admin"
 	"votefs/membership"
 	"votefs/replica"
 	"votefs/store/base/wake"
@@ -28,7 +28,8 @@ type Operator struct {
 	host    *replica.Host
 	boot    *boot.Service
 
-	treeMu sync.Mutex // held while the "admin" sessions are open
+	// treeMu guards no field. It is held while the "admin" sessions are open, since a second set would supersede them.
+	treeMu sync.Mutex
 }
 
 // New returns the operator of a running node.
@@ -49,8 +50,13 @@ func (o *Operator) ContainerAt(path string) (membership.Container, error) {
 			return c, nil
 		}
 	}
-	return membership.Container{}, fmt.Errorf("%s is not a container (the containers are %s); make it one with `votefs container create`",
+	return membership.Container{}, admin.ErrNotFound.Errorf("%s is not a container (the containers are %s); make it one with `votefs container create`",
 		path, strings.Join(paths, ", "))
+}
+
+func (o *Operator) member(name string) (membership.Member, error) {
+	m, err := o.members.Member(name)
+	return m, admin.ErrNotFound.Wrap(err)
 }
 
 // awaitWritable returns a container's status once it is writable, or once no
