@@ -31,7 +31,8 @@ func Serve(dataDir string, routes ...Route) (*Socket, error) {
 		if err := os.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
-		if listener, err = net.ListenUnix("unix", &net.UnixAddr{Name: name}); err != nil {
+		listener, err = net.ListenUnix("unix", &net.UnixAddr{Name: name})
+		if err != nil {
 			return err
 		}
 		listener.SetUnlinkOnClose(false) // by then the name will mean something else

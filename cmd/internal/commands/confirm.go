@@ -39,7 +39,8 @@ func confirm(c *cli.Context, warnings ...string) error {
 	}
 	fmt.Fprint(os.Stderr, "Go on? [y/N] ")
 	answer, _ := bufio.NewReader(os.Stdin).ReadString('\n') // no answer is a no
-	if answer = strings.ToLower(strings.TrimSpace(answer)); answer != "y" && answer != "yes" {
+	answer = strings.ToLower(strings.TrimSpace(answer))
+	if answer != "y" && answer != "yes" {
 		return errors.New("nothing has changed")
 	}
 	return nil

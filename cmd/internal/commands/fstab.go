@@ -76,7 +76,8 @@ func parseHelperCall(args []string) (call helperCall, err error) {
 	if len(words) != 2 || filepath.Base(words[0]) != mountSource || words[1] == "" {
 		return call, errors.New("use `mount -t votefs votefs DIR [-o container=PATH,data=DIR,...]`: the source is always the word votefs")
 	}
-	if call.mount.Dir, err = filepath.Abs(words[1]); err != nil {
+	call.mount.Dir, err = filepath.Abs(words[1])
+	if err != nil {
 		return call, err
 	}
 	return call, call.takeOptions(options, sloppy)
@@ -91,7 +92,8 @@ func (call *helperCall) takeOptions(options []string, sloppy bool) (err error) {
 		case name == "data" && given != "":
 			call.data = given
 		case name == "wait":
-			if call.wait, err = value.Duration(given); err != nil {
+			call.wait, err = value.Duration(given)
+			if err != nil {
 				return fmt.Errorf("-o wait: %w", err)
 			}
 		case option == "nofail":

@@ -41,7 +41,7 @@ type onceHandler struct {
 }
 
 type complaints struct {
-	mu     sync.Mutex
+	mu     sync.Mutex // guards logged; nothing is called under it
 	logged map[string]time.Time
 }
 

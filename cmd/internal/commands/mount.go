@@ -47,7 +47,8 @@ func parseMountOptions(text string) (options admin.MountOptions, err error) {
 	for option := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ',' }) {
 		switch name, text, _ := strings.Cut(option, "="); {
 		case name == "timeout":
-			if options.Timeout, err = value.Duration(text); err != nil {
+			options.Timeout, err = value.Duration(text)
+			if err != nil {
 				return options, fmt.Errorf("-o timeout: %w", err)
 			}
 		case option == "ro" || option == "rw":

@@ -44,7 +44,8 @@ func scrub(c *cli.Context) error {
 		err = errors.New("interrupted; what was repaired stays repaired, and the node's log lists what was found")
 	}
 	stop()
-	if showing.Wait(); err != nil {
+	showing.Wait()
+	if err != nil {
 		return err
 	}
 	text := report.Scrub(result)

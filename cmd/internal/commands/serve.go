@@ -71,7 +71,8 @@ func serve(c *cli.Context) (err error) {
 	if err != nil {
 		return usageError(c, "%v", err)
 	}
-	if config.ScrubEvery, err = duration(c, "scrub-every"); err != nil {
+	config.ScrubEvery, err = duration(c, "scrub-every")
+	if err != nil {
 		return err
 	}
 	timeout, err := duration(c, "ready-timeout")
@@ -152,13 +153,16 @@ func serveConfig(c *cli.Context) (config node.Config, err error) {
 	if c.IsSet("http") {
 		config.HTTP = new(c.String("http"))
 	}
-	if config.CacheBytes, err = parseCache(c.String("cache")); err != nil {
+	config.CacheBytes, err = parseCache(c.String("cache"))
+	if err != nil {
 		return config, err
 	}
-	if config.Membership.Role, err = membership.ParseRole(c.String("role")); err != nil {
+	config.Membership.Role, err = membership.ParseRole(c.String("role"))
+	if err != nil {
 		return config, err
 	}
-	if config.Token, err = tokenSource(c); err != nil {
+	config.Token, err = tokenSource(c)
+	if err != nil {
 		return config, err
 	}
 	if c.Bool("replace") && config.Token == nil {

@@ -46,7 +46,8 @@ func (o *Operator) Containers() []membership.Container {
 func (o *Operator) ContainerAt(path string) (membership.Container, error) {
 	var paths []string
 	for _, c := range o.Containers() {
-		if paths = append(paths, c.Path); c.Path == path {
+		paths = append(paths, c.Path)
+		if c.Path == path {
 			return c, nil
 		}
 	}

@@ -87,7 +87,8 @@ func (o *Operator) takeOutOfRules(ctx context.Context, node string, outcome *adm
 		case status.Rules.Member(node) == nil:
 			continue
 		default:
-			if next, err = successor(status); err == nil {
+			next, err = successor(status)
+			if err == nil {
 				err = o.fillSegments(next)
 			}
 			if err == nil {
@@ -97,7 +98,8 @@ func (o *Operator) takeOutOfRules(ctx context.Context, node string, outcome *adm
 		if err != nil {
 			return fmt.Errorf("nothing has changed, because %s cannot spare node %s: %w", c.Path, node, err)
 		}
-		if steps = append(steps, step{c, next}); !status.Rules.Pinned {
+		steps = append(steps, step{c, next})
+		if !status.Rules.Pinned {
 			outcome.Warnings = append(outcome.Warnings, "nodes that join from now on get no vote by themselves; give them one with `votefs container set /`")
 		}
 	}

@@ -77,7 +77,8 @@ func (s *Scrubs) Run(ctx context.Context, path string) (result admin.ScrubResult
 		}
 	}
 	for _, j := range jobs {
-		if j.run(ctx, &ScrubCursor{}, func() {}); ctx.Err() != nil {
+		j.run(ctx, &ScrubCursor{}, func() {})
+		if ctx.Err() != nil {
 			return result, ctx.Err()
 		}
 		result.Containers = append(result.Containers, j.result)
@@ -142,7 +143,8 @@ func (j *scrubJob) enter(stage string) {
 }
 
 func (j *scrubJob) advance(records uint64) {
-	if j.staged += records; !j.background {
+	j.staged += records
+	if !j.background {
 		r := &j.result
 		j.show(admin.ScrubProgress{Path: r.Path, Stage: j.stage, Records: j.staged, Bytes: r.Bytes, Found: r.Repaired + r.Lost + r.Unrepaired})
 	}
@@ -153,7 +155,8 @@ func (j *scrubJob) run(ctx context.Context, place *ScrubCursor, moved func()) {
 	j.copies, err = j.operator.host.Container(j.container.ID).NewScrub(ctx, replica.ScrubOptions{
 		Background: j.background, Pause: j.pause,
 		Found: func(d replica.Damage) {
-			if j.addDamage(d); d.Kind == replica.LostRecord && len(j.restored) < maxFindings {
+			j.addDamage(d)
+			if d.Kind == replica.LostRecord && len(j.restored) < maxFindings {
 				j.restored = append(j.restored, d.Key)
 			}
 		},
@@ -185,7 +188,8 @@ func (j *scrubJob) run(ctx context.Context, place *ScrubCursor, moved func()) {
 
 func (j *scrubJob) checkAll(ctx context.Context, place *ScrubCursor, moved func()) error {
 	keys := replica.Everything
-	if j.copies.Doubtful = place.Doubtful; len(place.Key) > 0 {
+	j.copies.Doubtful = place.Doubtful
+	if len(place.Key) > 0 {
 		keys.Lo = string(place.Key)
 	}
 	j.enter("verifying the stores' files")

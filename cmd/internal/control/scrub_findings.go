@@ -83,8 +83,10 @@ func (f *findings) name(ctx context.Context, structure *fsck.Checker, root strin
 	for i := range f.result.Findings {
 		finding := &f.result.Findings[i]
 		name := finding.Path
-		if finding.Path = ""; paths[finding.Inode] != "" {
-			if finding.Path = path.Join(root, paths[finding.Inode], name); name != "" {
+		finding.Path = ""
+		if paths[finding.Inode] != "" {
+			finding.Path = path.Join(root, paths[finding.Inode], name)
+			if name != "" {
 				finding.Inode = 0 // it was the directory's
 			}
 		}

@@ -50,7 +50,8 @@ func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.ClusterStatu
 				status.Self, m.Name, strings.Join(via, ", "), m.Address))
 		}
 	}
-	if status.Removed = len(disowners) > 0; status.Removed {
+	status.Removed = len(disowners) > 0
+	if status.Removed {
 		for i := range status.Containers {
 			status.Containers[i].Advice = []string{}
 		}

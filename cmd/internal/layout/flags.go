@@ -57,7 +57,8 @@ func Parse(c *cli.Context, current *record.Rules) (*record.Rules, error) {
 	}
 	// Nobody chose the protocol of a container that still has the default rules.
 	if current != nil && !current.Pinned && !c.IsSet("protocol") {
-		if next.Protocol = quorum.Default(next.Members).Protocol; c.IsSet("r") || c.IsSet("w") {
+		next.Protocol = quorum.Default(next.Members).Protocol
+		if c.IsSet("r") || c.IsSet("w") {
 			next.Protocol = record.Protocol_WEIGHTED
 		}
 	}
@@ -116,12 +117,14 @@ func parseWitnesses(c *cli.Context, next *record.Rules) error {
 
 func parseOptions(c *cli.Context, next *record.Rules) (err error) {
 	if c.IsSet("protocol") {
-		if next.Protocol, err = quorum.ParseProtocol(c.String("protocol")); err != nil {
+		next.Protocol, err = quorum.ParseProtocol(c.String("protocol"))
+		if err != nil {
 			return err
 		}
 	}
 	if c.IsSet("min-copies") {
-		if next.MinCopies, err = count("--min-copies", c.String("min-copies"), 1); err != nil {
+		next.MinCopies, err = count("--min-copies", c.String("min-copies"), 1)
+		if err != nil {
 			return err
 		}
 	}

@@ -71,7 +71,8 @@ func voters(rules *record.Rules) map[string]uint32 {
 func Format(rules *record.Rules) string {
 	var votes, witnesses []string
 	for _, m := range Of(rules).Members {
-		if votes = append(votes, fmt.Sprintf("%s=%d", m.Node, m.Votes)); m.Witness {
+		votes = append(votes, fmt.Sprintf("%s=%d", m.Node, m.Votes))
+		if m.Witness {
 			witnesses = append(witnesses, m.Node)
 		}
 	}

@@ -44,7 +44,8 @@ func (n *Node) enter(ctx context.Context) error {
 			return errNotMember(n.dir.Path())
 		}
 	}
-	if n.members, err = membership.Open(n.dir, n.config.Membership); err != nil {
+	n.members, err = membership.Open(n.dir, n.config.Membership)
+	if err != nil {
 		return err
 	}
 	n.onStop(n.members.Close)

@@ -53,7 +53,8 @@ func (n *Node) locks(ctx context.Context, under string) (admin.LockList, error) 
 	for i, name := range names {
 		asking.Go(func() {
 			var answer []byte
-			if answer, errs[i] = n.members.Ask(ctx, name, locksQuestion, nil); errs[i] == nil {
+			answer, errs[i] = n.members.Ask(ctx, name, locksQuestion, nil)
+			if errs[i] == nil {
 				errs[i] = json.Unmarshal(answer, &lists[i])
 			}
 		})

@@ -51,7 +51,8 @@ func manageMemory(ctx context.Context, cacheBytes int, dropCache func()) {
 			before := allocated()
 			busy = wake.Sleep(ctx, restCheck) && allocated()-before >= restingBytes
 		}
-		if advise(unix.MADV_NOHUGEPAGE); allocated()-freed > worthFreeingBytes {
+		advise(unix.MADV_NOHUGEPAGE)
+		if allocated()-freed > worthFreeingBytes {
 			dropCache() // the kernel has the same pages
 			debug.FreeOSMemory()
 			freed = allocated()

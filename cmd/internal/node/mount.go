@@ -133,7 +133,8 @@ func (m *mountTable) add(_ context.Context, request admin.MountRequest) (outcome
 	outcome.Did("%s is mounted at %s, until `umount %[2]s`.", container.Path, request.Dir)
 	m.noticeUnmountsLocked(settings.Dir)
 	if request.Fstab {
-		if settings.Boot = thisBoot(); m.hasLocked(settings) {
+		settings.Boot = thisBoot()
+		if m.hasLocked(settings) {
 			return outcome, nil
 		}
 	}

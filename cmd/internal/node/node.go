@@ -76,7 +76,8 @@ func (n *Node) start(ctx context.Context) (err error) {
 	if !n.config.Init && n.config.Token == nil && !datadir.Initialised(n.config.DataDir) {
 		return errNotMember(n.config.DataDir)
 	}
-	if n.dir, err = datadir.Open(n.config.DataDir); err != nil {
+	n.dir, err = datadir.Open(n.config.DataDir)
+	if err != nil {
 		return err
 	}
 	n.onStop(n.dir.Close)
@@ -123,7 +124,8 @@ func (n *Node) start(ctx context.Context) (err error) {
 }
 
 func (n *Node) startReplica(stores store.Dir) (err error) {
-	if n.boot, err = boot.New(n.bootConfig()); err != nil {
+	n.boot, err = boot.New(n.bootConfig())
+	if err != nil {
 		return err
 	}
 	n.onStop(n.boot.Close)
@@ -254,7 +256,8 @@ func (n *Node) mountSettings() (mountSettings, error) {
 		return settings, nil
 	}
 	var err error
-	if settings.Dir, err = filepath.Abs(settings.Dir); err != nil {
+	settings.Dir, err = filepath.Abs(settings.Dir)
+	if err != nil {
 		return settings, err
 	}
 	return settings, checkApart(settings.Dir, n.dir)

@@ -51,11 +51,13 @@ func (s scrubState) rest(now moment, every time.Duration) time.Duration {
 	}
 	passed := now.Uptime - s.Since.Uptime
 	if now.Boot != s.Since.Boot || now.Boot == "" || passed < 0 {
-		if passed = now.Wall.Sub(s.Since.Wall); passed < 0 {
+		passed = now.Wall.Sub(s.Since.Wall)
+		if passed < 0 {
 			// Otherwise a machine that reboots often would wait until its clock had caught up.
 			passed = every
 		}
-		if passed = max(passed, now.Uptime); s.Passes == 0 {
+		passed = max(passed, now.Uptime)
+		if s.Passes == 0 {
 			passed = now.Uptime
 		}
 	}
@@ -113,7 +115,8 @@ func (n *Node) scrubPass(ctx context.Context, state *scrubState) {
 		if state.Current != c.ID {
 			state.Current, state.Place = c.ID, control.ScrubCursor{}
 		}
-		if scrubs.Background(ctx, c, &state.Place, moved); ctx.Err() != nil {
+		scrubs.Background(ctx, c, &state.Place, moved)
+		if ctx.Err() != nil {
 			return
 		}
 		state.Done = append(state.Done, c.ID)

@@ -12,7 +12,8 @@ import (
 func (n *Node) sync(ctx context.Context, path string) (outcome admin.Outcome, err error) {
 	paths, holder := map[uint16]string{}, "/"
 	for _, c := range n.operator.Containers() {
-		if paths[c.Number] = c.Path; within(c.Path, path) && len(c.Path) > len(holder) {
+		paths[c.Number] = c.Path
+		if within(c.Path, path) && len(c.Path) > len(holder) {
 			holder = c.Path
 		}
 	}

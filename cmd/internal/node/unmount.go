@@ -100,7 +100,8 @@ func (m *mountTable) forgetLocked(name string) {
 		return
 	}
 	settings.detached = true
-	if m.live[name] = settings; name == ownMount {
+	m.live[name] = settings
+	if name == ownMount {
 		m.log.Info("unmounted from outside; the node goes on, and mounts again when restarted", "dir", settings.Dir)
 		return
 	}

@@ -29,7 +29,8 @@ func (n *Node) listenWeb() (err error) {
 	if w.address == "" {
 		return nil
 	}
-	if w.server, err = web.Listen(w.address, n.config.Log); err != nil {
+	w.server, err = web.Listen(w.address, n.config.Log)
+	if err != nil {
 		return fmt.Errorf(`cannot serve HTTP on %q, from %s: %w; give --http another address, or "" for none`, w.address, source, err)
 	}
 	w.observe = w.server.Observe

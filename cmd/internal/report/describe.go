@@ -30,7 +30,8 @@ func Describe(entry membership.Container, s replica.Status) admin.ContainerStatu
 			TotalBytes: r.TotalBytes, ChecksumErrors: r.ChecksumErrors,
 		})
 		if quorum.Votes(m) && !r.Joining {
-			if c.Block = append(c.Block, r.Node); r.Presence >= quorum.Comatose {
+			c.Block = append(c.Block, r.Node)
+			if r.Presence >= quorum.Comatose {
 				c.VotesUp += r.Votes
 			}
 		}

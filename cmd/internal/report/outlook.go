@@ -28,14 +28,17 @@ type outlook struct {
 func newOutlook(s replica.Status) outlook {
 	o := outlook{rules: s.Rules, now: map[string]quorum.Presence{}}
 	for _, r := range s.Representatives {
-		switch o.now[r.Node] = r.Presence; {
+		o.now[r.Node] = r.Presence
+		switch {
 		case !quorum.Votes(s.Rules.Member(r.Node)):
 		case r.Presence >= quorum.Comatose:
-			if o.live = append(o.live, r.Node); r.Lapsed {
+			o.live = append(o.live, r.Node)
+			if r.Lapsed {
 				o.lapsed = append(o.lapsed, r.Node)
 			}
 		default:
-			if o.missing = append(o.missing, r.Node); r.Joining && r.State != replica.Down {
+			o.missing = append(o.missing, r.Node)
+			if r.Joining && r.State != replica.Down {
 				o.replaced = append(o.replaced, r.Node)
 			}
 		}
@@ -60,7 +63,8 @@ func (o outlook) elects(nodes []string, presence quorum.Presence) bool {
 func (o outlook) canLose() int {
 	spare := 0
 	for set := range subsets(o.live) {
-		if spare = len(set) - 1; !o.elects(set, quorum.Absent) {
+		spare = len(set) - 1
+		if !o.elects(set, quorum.Absent) {
 			break
 		}
 	}
@@ -123,7 +127,8 @@ func subsets(names []string) func(yield func([]string) bool) {
 				for j, index := range indexes {
 					set[j] = names[index]
 				}
-				if asked++; asked > maxQuestions || !yield(set) {
+				asked++
+				if asked > maxQuestions || !yield(set) {
 					return
 				}
 				queue = append(queue, indexes)

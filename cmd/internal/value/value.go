@@ -49,7 +49,8 @@ func Seconds(text string) (total float64, err error) {
 			return 0, fmt.Errorf("%q has the unknown unit %q: use ms, s, m, h, d, w or y", text, match[2])
 		}
 		number, _ := strconv.ParseFloat(match[1], 64) // too large a number is infinite, and the caller refuses that
-		if total, rest = total+number*unit, rest[len(match[0]):]; rest == "" {
+		total, rest = total+number*unit, rest[len(match[0]):]
+		if rest == "" {
 			break
 		}
 	}

@@ -25,7 +25,8 @@ func (before repairs) follow(s admin.ClusterStatus) repairs {
 				continue
 			}
 			key := repairKey{c.ID, r.Node}
-			if now[key] = before[key]; now[key] == nil || r.Version < now[key].from {
+			now[key] = before[key]
+			if now[key] == nil || r.Version < now[key].from {
 				now[key] = &repair{from: r.Version}
 			}
 			now[key].advance(c.Version, r)

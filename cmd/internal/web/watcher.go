@@ -24,7 +24,7 @@ type watcher struct {
 	cluster Cluster
 	repairs repairs // used by the round under way
 
-	mu     sync.Mutex
+	mu     sync.Mutex // guards latest; a round is started under it, and never waited for
 	latest *round
 }
 
@@ -70,7 +70,8 @@ func (w *watcher) ask(r *round) {
 	asking.Go(func() { segments, segmentsErr = w.cluster.Segments(context.Background(), admin.None{}) })
 	status, err := w.cluster.Status(context.Background(), admin.None{})
 	asking.Wait()
-	if r.err = errors.Join(err, segmentsErr); r.err == nil {
+	r.err = errors.Join(err, segmentsErr)
+	if r.err == nil {
 		w.repairs = w.repairs.follow(status)
 		r.view = newView(status, segments, w.repairs)
 	}

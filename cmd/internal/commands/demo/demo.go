@@ -37,10 +37,12 @@ type demo struct {
 // removes everything that it made.
 func Run(ctx context.Context, dir string, out io.Writer) (err error) {
 	d := &demo{out: out}
-	if d.binary, err = os.Executable(); err != nil {
+	d.binary, err = os.Executable()
+	if err != nil {
 		return err
 	}
-	if d.scratch, err = os.MkdirTemp("", "votefs-demo-"); err != nil {
+	d.scratch, err = os.MkdirTemp("", "votefs-demo-")
+	if err != nil {
 		return fmt.Errorf("no room for the demo's data (%w); set TMPDIR to a writable directory", err)
 	}
 	defer func() { err = errors.Join(err, d.cleanUp()) }()
@@ -65,7 +67,8 @@ func (d *demo) start(ctx context.Context, dir string) error {
 		}
 		d.nodes = append(d.nodes, n)
 		var err error
-		if token, err = n.start(ctx, token); err != nil {
+		token, err = n.start(ctx, token)
+		if err != nil {
 			return err
 		}
 	}

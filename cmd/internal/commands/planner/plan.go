@@ -61,7 +61,8 @@ func run(c *cli.Context, question input.Question) (err error) {
 	p := planner{c.Context, plan.Options{Simulate: c.Bool("simulate"), Years: c.Float64("years"), Seed: c.Uint64("seed")}, bar}
 	answer := output.Answer{Scenario: question.Scenario, Seed: p.options.Seed}
 	if c.Bool("suggest") {
-		if answer.Advice, err = p.suggest(question, copies(c, question)); err != nil {
+		answer.Advice, err = p.suggest(question, copies(c, question))
+		if err != nil {
 			return err
 		}
 		answer.Rules = answer.Advice.Rules
@@ -117,7 +118,8 @@ func (p planner) suggest(q input.Question, copies int) (*output.Advice, error) {
 }
 
 func (p planner) predict(a *output.Answer, compare bool) (err error) {
-	if a.ReadCuts, a.WriteCuts, err = plan.FindCuts(a.Scenario); err != nil {
+	a.ReadCuts, a.WriteCuts, err = plan.FindCuts(a.Scenario)
+	if err != nil {
 		return err
 	}
 	if compare {
@@ -129,7 +131,8 @@ func (p planner) predict(a *output.Answer, compare bool) (err error) {
 		}
 		return err
 	}
-	if a.Result, err = plan.Solve(p.ctx, a.Scenario, p.stage("solving")); err != nil {
+	a.Result, err = plan.Solve(p.ctx, a.Scenario, p.stage("solving"))
+	if err != nil {
 		return err
 	}
 	a.IfTrusted, err = plan.Ideal(p.ctx, a.Scenario, p.stage("solving with trusted segments"))

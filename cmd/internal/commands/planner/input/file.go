@@ -127,7 +127,8 @@ func (f *file) readNode(t table) error {
 	case (n.Repair.Restart == 0) != (n.Repair.RestartShare == 0):
 		return atLine(t.line, fmt.Errorf("node %q has only one of restart and restart_share: give both, or neither", n.Name))
 	}
-	if member.Node = n.Name; t.lineOf("votes") != 0 {
+	member.Node = n.Name
+	if t.lineOf("votes") != 0 {
 		f.Rules.Members = append(f.Rules.Members, member)
 	}
 	f.Nodes = append(f.Nodes, n)

@@ -123,7 +123,8 @@ func assignProofs(s *plan.Scenario, list string) error {
 
 func cutGroup(text string) (name string, nodes []string, err error) {
 	name, list, _ := strings.Cut(text, "=")
-	if nodes = split(list); len(nodes) == 0 {
+	nodes = split(list)
+	if len(nodes) == 0 {
 		return "", nil, fmt.Errorf("%q names no node: write it like lan=a,b", text)
 	}
 	return name, nodes, checkName(name)
@@ -177,7 +178,8 @@ func parseMaintenance(text string) (m plan.Maintenance, err error) {
 	if !ok {
 		return m, fmt.Errorf("%q does not say how long and how often: write it like 1h/30d", text)
 	}
-	if m.Lasts, err = parseTime(lasts); err == nil {
+	m.Lasts, err = parseTime(lasts)
+	if err == nil {
 		m.Every, err = parseTime(every)
 	}
 	return m, err

@@ -42,7 +42,8 @@ type Question struct {
 // The function turns a path in a mount into one from the filesystem's root.
 func Read(c *cli.Context, suggesting bool, fromRoot func(*cli.Context, string) string) (q Question, err error) {
 	imagined := false
-	switch q.Container = "/"; {
+	q.Container = "/"
+	switch {
 	case c.IsSet("layout") && c.IsSet("container"):
 		return q, errors.New("--layout and --container each say what to plan: keep one")
 	case c.IsSet("layout"):
@@ -61,13 +62,15 @@ func Read(c *cli.Context, suggesting bool, fromRoot func(*cli.Context, string) s
 	if err := addNodes(&q.Scenario, split(c.String("nodes"))); err != nil {
 		return q, fmt.Errorf("--nodes: %w", err)
 	}
-	if q.Ruled = c.IsSet("votes") || len(q.Rules.Members) > 0; !q.Ruled {
+	q.Ruled = c.IsSet("votes") || len(q.Rules.Members) > 0
+	if !q.Ruled {
 		if !suggesting {
 			return q, errors.New("no node has votes: give them, such as with --votes a=1,b=1,c=1, or ask for --suggest")
 		}
 		q.standIn()
 	}
-	if q.Rules, err = layout.Parse(c, q.Rules); err != nil {
+	q.Rules, err = layout.Parse(c, q.Rules)
+	if err != nil {
 		return q, err
 	}
 	if imagined {

@@ -148,7 +148,8 @@ func (p *plot) stroke(with pen, curve []plan.Result, service func(plan.Result) p
 	for i, result := range curve {
 		if s := service(result); drawable(result, s) {
 			at := mark{X: x(Ratios[i]), Y: p.y(s.Unavailability)}
-			if points = append(points, fmt.Sprint(at.X, ",", at.Y)); result.Method == plan.Simulation {
+			points = append(points, fmt.Sprint(at.X, ",", at.Y))
+			if result.Method == plan.Simulation {
 				line.Dots = append(line.Dots, at)
 			}
 		}
