@@ -20,7 +20,7 @@ const sessionBits = 22
 type Container struct {
 	id          string
 	config      Config
-	node        wire.Node
+	node        wire.LocalNode
 	reader      *suite.Reader
 	seat        atomic.Pointer[seat] // nil unless this node has a store for the container
 	awaited     atomic.Pointer[awaited]
@@ -43,8 +43,8 @@ type Container struct {
 func newContainer(config Config, id string) *Container {
 	c := &Container{id: id, config: config, seating: make(chan struct{}, 1)}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.node = wire.Node{
-		Name: config.Node, Transport: loopback{c}, Peers: config.Peers, Life: config.Boot.Life,
+	c.node = wire.LocalNode{
+		Name: config.Node, Transport: loopback{c}, Peers: config.Peers, Incarnation: config.Boot.Life,
 		Now: config.Clock, Log: config.Log.With("container", config.Path(id)),
 		Local: func() *record.Point {
 			if s := c.seat.Load(); s != nil {
@@ -79,7 +79,7 @@ func (c *Container) call(ctx context.Context, from string, req *wire.Request) (*
 		return &wire.Reply{LatencyNs: int64(coordinator.Latency(ctx, c.node, req.Place.Rules))}, nil
 	case req.Scrub != nil:
 		return c.scrubHere(ctx, req.Scrub)
-	case req.Found:
+	case req.Create:
 		return &wire.Reply{}, c.found(ctx)
 	case req.Recover != nil:
 		return c.recoverHere(ctx, req.Recover)
@@ -90,7 +90,7 @@ func (c *Container) call(ctx context.Context, from string, req *wire.Request) (*
 	}
 	// Any node may be host to ghosts, and is proof that its own earlier incarnations are dead.
 	if err != nil {
-		reply = &wire.Reply{Incarnation: c.node.Life()}
+		reply = &wire.Reply{Incarnation: c.node.Incarnation()}
 	}
 	reply.Refusal = c.trouble()
 	reply.ChecksumErrors += c.damages.Load()

@@ -88,7 +88,7 @@ func seedScripts(f *testing.F) {
 		}}}},
 		&wire.Request{Probe: &wire.Probe{}},
 		&wire.Request{Prepare: &wire.Prepare{Epoch: 2, Point: point}},
-		&wire.Request{Beat: &wire.Beat{Epoch: 1, Resign: true, Heir: "a", Point: point, Table: table}},
+		&wire.Request{Heartbeat: &wire.Heartbeat{Epoch: 1, Resign: true, Transferee: "a", Point: point, Table: table}},
 		&wire.Request{Read: &wire.Read{Point: point, Scan: &wire.Scan{Keys: keys, Limit: 9}}},
 		&wire.Request{Read: &wire.Read{Neighbour: &wire.Neighbour{Key: "k", Up: true, Second: true, End: "z"}}},
 		&wire.Request{Read: &wire.Read{Changes: &wire.Changes{Since: 1, From: "a"}}},
@@ -99,7 +99,7 @@ func seedScripts(f *testing.F) {
 		&wire.Request{Supply: &wire.Supply{Point: point, Payloads: payloads}},
 		&wire.Request{Change: rules},
 		&wire.Request{Leave: true},
-		&wire.Request{Found: true},
+		&wire.Request{Create: true},
 		&wire.Request{Place: &wire.Place{Rules: rules}},
 		&wire.Request{Recover: []string{"a"}},
 		&wire.Request{Scrub: &wire.Scrub{}},
@@ -134,12 +134,12 @@ func FuzzHost(f *testing.F) {
 
 // lead founds a container, and returns the epoch in which the node comes to coordinate it.
 func lead(t *testing.T, host *replica.Host, container string) uint64 {
-	_, err := host.Call(t.Context(), "b", container, &wire.Request{Found: true})
+	_, err := host.Call(t.Context(), "b", container, &wire.Request{Create: true})
 	for try := 0; try < 50 && err == nil; try++ {
 		time.Sleep(100 * time.Millisecond)
 		var reply *wire.Reply
-		if reply, err = host.Call(t.Context(), "b", container, &wire.Request{Probe: &wire.Probe{}}); reply.GetLeading() != 0 {
-			return reply.Leading
+		if reply, err = host.Call(t.Context(), "b", container, &wire.Request{Probe: &wire.Probe{}}); reply.GetCoordinatorEpoch() != 0 {
+			return reply.CoordinatorEpoch
 		}
 	}
 	t.Fatalf("the node does not coordinate %s: %v", container, err)

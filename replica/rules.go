@@ -64,7 +64,7 @@ func (c *Container) Create(ctx context.Context, layout *record.Rules) error {
 		}
 	}
 	first := layout.Members[slices.IndexFunc(layout.Members, quorum.MayCoordinate)].Node
-	if _, err := c.node.Transport.Call(ctx, first, &wire.Request{Found: true}); err != nil {
+	if _, err := c.node.Transport.Call(ctx, first, &wire.Request{Create: true}); err != nil {
 		return fmt.Errorf("cannot start the container on %s: %w", first, err)
 	}
 	return c.SetRules(ctx, layout)

@@ -88,16 +88,16 @@ func (s *Scrub) verify(ctx context.Context, keys span.Range) (bytes uint64, err 
 	for node, reply := range replies {
 		bytes += reply.Bytes
 		for _, f := range reply.Flaws {
-			d := Damage{Kind: MissingPayload, Node: node, Key: f.Owner, Detail: "data was missing", Mended: f.Mended}
+			d := Damage{Kind: MissingPayload, Node: node, Key: f.Owner, Detail: "data was missing", Mended: f.Repaired}
 			if f.Damaged {
 				d.Kind, d.Detail = DamagedPayload, "data had a wrong checksum"
 			}
 			switch {
 			case f.Elsewhere && !f.Damaged && !f.Forgotten:
 				continue // repair had yet to fetch it
-			case f.Mended && f.Elsewhere:
+			case f.Repaired && f.Elsewhere:
 				d.Detail += ", and has been fetched from another copy"
-			case f.Mended:
+			case f.Repaired:
 				d.Detail = "a witness had forgotten that it lacks some data"
 			case f.Elsewhere:
 				d.Detail += ", and will be fetched from another copy once this disk has room"

@@ -94,7 +94,7 @@ func (c *Container) retire(ctx context.Context, s *seat) {
 		}
 		own := s.store.State().Point
 		// What a recovery or a fork has left behind may be the only copy of something.
-		if _, reply := c.findCoordinator(ctx); reply == nil || slices.Contains(reply.Enlisted, c.node.Name) ||
+		if _, reply := c.findCoordinator(ctx); reply == nil || slices.Contains(reply.Followers, c.node.Name) ||
 			reply.Point.GetVersion() < own.GetVersion() || own.GetRules() != nil && own.Rules.Era != reply.Point.GetRules().GetEra() {
 			return
 		}
@@ -143,7 +143,7 @@ func (c *Container) findCoordinator(ctx context.Context) (string, *wire.Reply) {
 	peers := c.node.Peers()
 	answers := wire.AskAll(ctx, c.node.Transport, peers, statusTimeout, &wire.Request{Probe: &wire.Probe{}})
 	for range peers {
-		if a := <-answers; a.Reply.GetLeading() != 0 && !c.foreign(a.Reply.Point) {
+		if a := <-answers; a.Reply.GetCoordinatorEpoch() != 0 && !c.foreign(a.Reply.Point) {
 			return a.Node, a.Reply
 		}
 	}

@@ -41,7 +41,7 @@ func (c *Container) stand(ctx context.Context, s *seat) {
 		state := s.store.State()
 		candidate := coordinator.Candidate{Node: c.node, Reader: c.reader, Disk: state.Disk, Point: state.Point, Highest: &highest, Await: c.await}
 		if c.id == Root {
-			candidate.Seats = c.config.Seats
+			candidate.DesiredMembers = c.config.Seats
 		}
 		rank := c.rank(s)
 		delay := s.representative.Idle()
@@ -50,7 +50,7 @@ func (c *Container) stand(ctx context.Context, s *seat) {
 			if losses = 0; delay == 0 {
 				delay = wire.LeaseTime
 			}
-		} else if heir := s.representative.Heir(); heir != c.node.Name || losses > 0 {
+		} else if heir := s.representative.Transferee(); heir != c.node.Name || losses > 0 {
 			delay = time.Duration(rank)*rankDelay + rand.N(min(time.Duration(losses)*rankDelay, maxCampaignDelay)+1)
 			if state.Whole() < state.Point.Version || heir != "" {
 				delay += deference

@@ -65,7 +65,7 @@ type census struct {
 	key           string
 	point         *record.Point
 	probes, reads map[string]*wire.Reply
-	voices        map[string]quorum.Voice
+	voters        map[string]quorum.VoterID
 	dead          quorum.Proofs
 	hosts         map[string]string
 	enlisted      []string
@@ -74,7 +74,7 @@ type census struct {
 // Status asks the representatives themselves, so it needs no coordinator. With a key, the versions
 // and states are those of that key.
 func (c *Container) Status(ctx context.Context, key string) (status Status) {
-	n := census{key: key, point: c.node.Local(), voices: map[string]quorum.Voice{}, dead: quorum.Proofs{}, hosts: map[string]string{}}
+	n := census{key: key, point: c.node.Local(), voters: map[string]quorum.VoterID{}, dead: quorum.Proofs{}, hosts: map[string]string{}}
 	n.probes = c.askAll(ctx, c.node.Peers(), &wire.Request{Probe: &wire.Probe{}})
 	var epoch uint64
 	for node, reply := range n.probes {
@@ -90,8 +90,8 @@ func (c *Container) Status(ctx context.Context, key string) (status Status) {
 		if reply.Point.GetVersion() > n.point.GetVersion() {
 			n.point = reply.Point
 		}
-		if reply.Leading > epoch {
-			epoch, status.Coordinator, n.enlisted = reply.Leading, node, reply.Enlisted
+		if reply.CoordinatorEpoch > epoch {
+			epoch, status.Coordinator, n.enlisted = reply.CoordinatorEpoch, node, reply.Followers
 		}
 	}
 	read := &wire.Read{Point: n.point}
@@ -100,7 +100,7 @@ func (c *Container) Status(ctx context.Context, key string) (status Status) {
 	}
 	n.reads = c.askAll(ctx, slices.Collect(maps.Keys(n.probes)), &wire.Request{Read: read})
 	for node, reply := range n.reads {
-		n.voices[node] = reply.Voice()
+		n.voters[node] = reply.VoterID()
 		status.Version = max(status.Version, n.version(reply))
 	}
 	rules := n.point.GetRules()
@@ -109,7 +109,7 @@ func (c *Container) Status(ctx context.Context, key string) (status Status) {
 			n.enlisted = append(n.enlisted, node)
 		}
 	}
-	roll := quorum.Roll(rules, n.voices, n.dead)
+	roll := quorum.Tally(rules, n.voters, n.dead)
 	status.Rules, status.Writable = rules, status.Coordinator != "" && quorum.Writes(rules, roll)
 	status.Readable = status.Writable || quorum.Reads(rules, roll)
 	for _, m := range append(slices.Clip(rules.GetMembers()), c.newcomers(rules, n.enlisted)...) {

@@ -61,7 +61,7 @@ func (h *Holders) dependencyOf(t *Tree) (d *dependency) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for other, at := range h.guarded {
-		switch until := at.Add(wire.TenureTime); {
+		switch until := at.Add(wire.LockTermTime); {
 		case time.Now().After(until):
 			delete(h.guarded, other)
 		case other != t:

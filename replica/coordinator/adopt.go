@@ -75,7 +75,7 @@ func (c Candidate) holdOffRivals(ctx context.Context, m *mandate) (_ context.Con
 	var beating sync.WaitGroup
 	epoch, source, asked := m.epoch, m.source, false
 	beat := func(ctx context.Context, resign bool) <-chan wire.Answer {
-		return wire.AskAll(ctx, c.Node.Transport, c.Node.Peers(), wire.LeaseTime, &wire.Request{Beat: &wire.Beat{Epoch: epoch, Resign: resign}})
+		return wire.AskAll(ctx, c.Node.Transport, c.Node.Peers(), wire.LeaseTime, &wire.Request{Heartbeat: &wire.Heartbeat{Epoch: epoch, Resign: resign}})
 	}
 	beating.Go(func() {
 		for pause := adoptQuietly; wake.Sleep(ctx, pause); pause = wire.RenewEvery {
@@ -139,7 +139,7 @@ func (m *mandate) uncommitted(i int) bool {
 	b, rules := m.tail[i], m.point.Rules
 	return !quorum.Writes(rules, func(member *record.Member) quorum.Presence {
 		reply := m.replies[member.Node]
-		switch presence := reply.Voice().Presence(rules, member); {
+		switch presence := reply.VoterID().Presence(rules, member); {
 		case reply == nil, presence == quorum.Absent, reply.Point.GetVersion() >= b.Version,
 			slices.ContainsFunc(reply.Intents, func(o *record.Batch) bool { return o.Version == b.Version && o.Epoch == b.Epoch }):
 			return quorum.Awake

@@ -27,7 +27,7 @@ var errLost = errors.New("no quorum would promise")
 
 // Candidate is a node that may coordinate a container.
 type Candidate struct {
-	Node   wire.Node
+	Node   wire.LocalNode
 	Reader *suite.Reader
 	Disk   uint64
 	Point  *record.Point // its own
@@ -37,8 +37,8 @@ type Candidate struct {
 	// seen is how far those who answered its poll have seen each other. It goes with the requests for
 	// promises, so that a restored store learns of it before it promises.
 	seen []*record.Sighting
-	// Seats returns the representatives that the container is to have, unless an operator has set its rules.
-	Seats func() []*record.Member
+	// DesiredMembers returns the representatives that the container is to have, unless an operator has set its rules.
+	DesiredMembers func() []*record.Member
 	// Await is told, after each poll, whose deaths would have had to be proven for it to succeed. It may be nil.
 	Await func(nodes []string)
 }
@@ -155,11 +155,11 @@ func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, de
 
 // elected reports whether the promises are enough under every set of rules that they reveal.
 func (m mandate) elected() bool {
-	promisers := map[string]quorum.Voice{}
+	promisers := map[string]quorum.VoterID{}
 	for node, reply := range m.replies {
-		promisers[node] = reply.Voice()
+		promisers[node] = reply.VoterID()
 	}
-	elects := func(rules *record.Rules) bool { return quorum.Elects(rules, quorum.Roll(rules, promisers, m.dead)) }
+	elects := func(rules *record.Rules) bool { return quorum.Elects(rules, quorum.Tally(rules, promisers, m.dead)) }
 	return elects(m.point.GetRules()) && !slices.ContainsFunc(m.tail, func(b *record.Batch) bool {
 		return b.Rules != nil && !elects(b.Rules)
 	})

@@ -18,7 +18,7 @@ const reclaimTime = 500 * time.Millisecond
 // standings are the keys of the sessions' records, each followed by a session's name.
 var standings = span.Range{Lo: "\x01s", Hi: "\x01t"}
 
-// standing is a wire.Standing that can be copied.
+// standing is a wire.SessionRecord that can be copied.
 type standing struct {
 	instance, generation, tenure, seq uint64
 	broken                            bool
@@ -60,13 +60,13 @@ func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
 	defer c.mu.Unlock()
 	now := c.node.Now()
 	for _, e := range entries {
-		var s wire.Standing
+		var s wire.SessionRecord
 		if err := proto.Unmarshal(e.Value, &s); err != nil {
 			c.cancel(fmt.Errorf("reading the record of session %q: %w", e.Key, err))
 			return err
 		}
 		cl := &client{name: e.Key[len(standings.Lo):], intact: s.Intact, until: max(leasesEnd, now+reclaimTime), heard: now}
-		cl.ordered = standing{s.Instance, s.Generation, s.Tenure, s.Seq, s.Broken}
+		cl.ordered = standing{s.Instance, s.Generation, s.LockTerm, s.Seq, s.Broken}
 		if cl.committed = cl.ordered; !s.Broken {
 			cl.read.Add(wire.SessionKeys)
 			cl.write.Add(wire.SessionKeys)
@@ -83,8 +83,8 @@ func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
 // commit submits txns together with the client's record, and runs done once they have committed.
 func (c *Coordinator) commit(cl *client, txns []*wire.Txn, done func()) {
 	s := cl.ordered
-	value, err := proto.Marshal(&wire.Standing{
-		Instance: s.instance, Generation: s.generation, Tenure: s.tenure, Seq: s.seq, Broken: s.broken, Intact: cl.intact,
+	value, err := proto.Marshal(&wire.SessionRecord{
+		Instance: s.instance, Generation: s.generation, LockTerm: s.tenure, Seq: s.seq, Broken: s.broken, Intact: cl.intact,
 	})
 	if err != nil {
 		c.cancel(err)
@@ -153,9 +153,9 @@ func (c *Coordinator) Inquire(q *wire.Inquire) *wire.Reply {
 		return &wire.Reply{}
 	}
 	ended := func(s standing) bool {
-		return s.instance > q.Instance || s.instance == q.Instance && s.tenure > q.Tenure
+		return s.instance > q.Instance || s.instance == q.Instance && s.tenure > q.LockTerm
 	}
-	if !ended(cl.ordered) && c.leaseLeft() > 0 && c.node.Now() > max(cl.heard+wire.TenureTime, cl.until) {
+	if !ended(cl.ordered) && c.leaseLeft() > 0 && c.node.Now() > max(cl.heard+wire.LockTermTime, cl.until) {
 		c.detach(cl)
 		c.sever(cl, true, func() {})
 	}

@@ -29,7 +29,7 @@ var (
 
 // Coordinator is safe for concurrent use.
 type Coordinator struct {
-	node    wire.Node
+	node    wire.LocalNode
 	reader  *suite.Reader
 	epoch   uint64
 	highest *atomic.Uint64
@@ -83,7 +83,7 @@ type Coordinator struct {
 func (candidate Candidate) start(m mandate, tail []*slot) *Coordinator {
 	node := candidate.Node
 	c := &Coordinator{
-		node: node, reader: candidate.Reader, seats: candidate.Seats, epoch: m.epoch, highest: candidate.Highest, dead: m.dead, seen: m.seen,
+		node: node, reader: candidate.Reader, seats: candidate.DesiredMembers, epoch: m.epoch, highest: candidate.Highest, dead: m.dead, seen: m.seen,
 		point: m.point, table: m.point.Epochs, last: m.point.Version, work: wake.NewNotifier(), nextBeat: time.NewTimer(0),
 		followers: map[string]*follower{}, ghosts: map[string]time.Duration{}, clients: map[string]*client{},
 	}
@@ -117,7 +117,7 @@ func (c *Coordinator) Stop() error {
 	c.mu.Lock()
 	c.cancel(errStopped)
 	served, nodes := c.ready, slices.Collect(maps.Keys(c.followers))
-	resign := &wire.Request{Beat: &wire.Beat{Epoch: c.epoch, Resign: true, Heir: c.heir}}
+	resign := &wire.Request{Heartbeat: &wire.Heartbeat{Epoch: c.epoch, Resign: true, Transferee: c.heir}}
 	c.mu.Unlock()
 	c.workers.Wait()
 	answers := wire.AskAll(context.Background(), c.node.Transport, nodes, wire.RenewEvery, resign)
@@ -135,6 +135,6 @@ func (c *Coordinator) Describe(reply *wire.Reply) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.leaseLeft() > 0 {
-		reply.Leading, reply.Point, reply.Enlisted = c.epoch, c.point, slices.Collect(maps.Keys(c.followers))
+		reply.CoordinatorEpoch, reply.Point, reply.Followers = c.epoch, c.point, slices.Collect(maps.Keys(c.followers))
 	}
 }

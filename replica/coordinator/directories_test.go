@@ -38,7 +38,7 @@ func newDirectory(t *testing.T, n, r, w int) *directory {
 		name := string(rune('A' + i))
 		st, err := store.New(memdisk.New(nil))
 		d.must(err)
-		d.stores[name], d.reps[name] = st, representative.New(wire.Node{Now: clock.Boot, Life: func() uint64 { return 1 }, Log: slog.Default()}, st)
+		d.stores[name], d.reps[name] = st, representative.New(wire.LocalNode{Now: clock.Boot, Incarnation: func() uint64 { return 1 }, Log: slog.Default()}, st)
 		d.rules.Members = append(d.rules.Members, &record.Member{Node: name, Disk: st.State().Disk, Votes: 1})
 	}
 	return d
@@ -69,7 +69,7 @@ func (r *reachable) Call(ctx context.Context, node string, req *wire.Request) (*
 
 func (d *directory) reader(quorum string) (*suite.Reader, *record.Point, *reachable) {
 	via := &reachable{d: d, names: quorum}
-	return suite.NewReader(wire.Node{Transport: via}), &record.Point{Version: d.version + 1, Rules: d.rules}, via
+	return suite.NewReader(wire.LocalNode{Transport: via}), &record.Point{Version: d.version + 1, Rules: d.rules}, via
 }
 
 func (d *directory) write(readQuorum, writeQuorum string, txn *wire.Txn) {

@@ -163,7 +163,7 @@ func (c *Coordinator) receiveAck(ctx context.Context, f *follower, stream wire.S
 	f.hear(c.node.Now(), ack.Incarnation)
 	f.complete, f.owing = ack.Complete, 0
 	if !f.witness {
-		f.whole, f.sought, f.lacking = ack.Whole, ack.Sought, ack.Lacking
+		f.whole, f.sought, f.lacking = ack.DataThrough, ack.AvailableThrough, ack.Lacking
 	}
 	f.totalBytes, f.freeBytes = ack.TotalBytes, ack.FreeBytes
 	if f.stored.value < c.last {

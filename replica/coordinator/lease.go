@@ -35,11 +35,11 @@ func (c *Coordinator) keepLease() {
 		}
 		for _, f := range c.followers {
 			// Each beat has its own goroutine, so that a lost one does not delay the next.
-			beat := &wire.Beat{Epoch: c.epoch}
+			beat := &wire.Heartbeat{Epoch: c.epoch}
 			if f.joined == 0 {
 				beat.Point, beat.Table = c.point, c.table
 			}
-			req := &wire.Request{Beat: beat, Seen: c.seen}
+			req := &wire.Request{Heartbeat: beat, Seen: c.seen}
 			c.workers.Go(func() { c.beat(f, req, now) })
 			if f.lagging == 0 && f.stored.value < c.point.Version {
 				f.lagging = now

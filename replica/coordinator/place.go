@@ -25,7 +25,7 @@ const (
 var errMoved = errors.New("another copy is better placed")
 
 // Latency measures how long node takes to hear from a write quorum. It is very long if there is none.
-func Latency(ctx context.Context, node wire.Node, rules *record.Rules) time.Duration {
+func Latency(ctx context.Context, node wire.LocalNode, rules *record.Rules) time.Duration {
 	const never = time.Duration(math.MaxInt64)
 	var nodes []string
 	for _, m := range rules.GetMembers() {

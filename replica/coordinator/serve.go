@@ -94,7 +94,7 @@ func (c *Coordinator) greet(ctx context.Context, hello *wire.Hello, l *link) (*c
 			cl.until = max(cl.until, cl.heard+reclaimTime)
 		}
 		s := cl.committed
-		c.tell(cl, l, &wire.Frame{Welcome: &wire.Welcome{Broken: s.broken, Intact: cl.intact, Tenure: s.tenure, Resupply: c.bare}})
+		c.tell(cl, l, &wire.Frame{Welcome: &wire.Welcome{Broken: s.broken, Intact: cl.intact, LockTerm: s.tenure, Resupply: c.bare}})
 		c.schedule()
 	})
 	return cl, nil

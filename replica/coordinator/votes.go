@@ -29,7 +29,7 @@ func (v *vote[T]) cast(value T, incarnation uint64) {
 }
 
 func (v vote[T]) mark(rules *record.Rules, m *record.Member, disk uint64) quorum.Mark[T] {
-	k := quorum.Mark[T]{Value: v.value, Presence: quorum.Voice{Disk: disk, Incarnation: v.incarnation}.Presence(rules, m)}
+	k := quorum.Mark[T]{Value: v.value, Presence: quorum.VoterID{Disk: disk, Incarnation: v.incarnation}.Presence(rules, m)}
 	if quorum.UsesProofs(rules) && k.Presence != quorum.Absent {
 		k.Value, k.Lapsed = v.living, v.value
 	}

@@ -50,7 +50,7 @@ func (v view) roll(rules *record.Rules) quorum.Set {
 	return func(r *record.Member) quorum.Presence {
 		switch i := index(r); {
 		case v.present.has(i):
-			return quorum.Voice{Disk: r.Disk, Incarnation: v.incarnation(i)}.Presence(rules, r)
+			return quorum.VoterID{Disk: r.Disk, Incarnation: v.incarnation(i)}.Presence(rules, r)
 		case v.ghosts.has(i):
 			return quorum.Dead
 		}

@@ -38,27 +38,27 @@ func (f *file) fail(site string) {
 // are the majority partition.
 func (f *file) write(sites string, times int) bool {
 	var rules *record.Rules
-	version, voices := 0, map[string]quorum.Voice{}
+	version, voters := 0, map[string]quorum.VoterID{}
 	for site := range strings.SplitSeq(sites, "") {
-		version, voices[site] = max(version, f.versions[site]), quorum.Voice{Incarnation: f.lives[site]}
+		version, voters[site] = max(version, f.versions[site]), quorum.VoterID{Incarnation: f.lives[site]}
 		if rules == nil || f.rules[site].Generation > rules.Generation {
 			rules = f.rules[site]
 		}
 	}
-	roll := func(rules *record.Rules) quorum.Set { return quorum.Roll(rules, voices, f.dead) }
+	roll := func(rules *record.Rules) quorum.Set { return quorum.Tally(rules, voters, f.dead) }
 	if !quorum.Elects(rules, roll(rules)) {
 		return false
 	}
 	next := quorum.Adjust(rules, func(m *record.Member) quorum.Health {
 		up := strings.Contains(sites, m.Node)
-		return quorum.Health{Up: up, Complete: up, Incarnation: voices[m.Node].Incarnation}
+		return quorum.Health{Up: up, Complete: up, Incarnation: voters[m.Node].Incarnation}
 	}, times > 0)
 	if next == nil {
 		next = rules
 	} else if !quorum.Commits(rules, next, roll(rules), roll(next)) {
 		f.t.Fatalf("%s are the majority partition, but cannot change the block", sites)
 	}
-	for site := range voices {
+	for site := range voters {
 		f.rules[site], f.versions[site] = next, version+times
 	}
 	return true

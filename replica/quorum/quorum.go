@@ -27,8 +27,8 @@ const (
 // Set gives the presence of each representative.
 type Set func(*record.Member) Presence
 
-// Voice is who a vote came from.
-type Voice struct {
+// VoterID is who a vote came from.
+type VoterID struct {
 	Disk        uint64
 	Incarnation uint64 // 0 if the node may have been proven dead
 }
@@ -36,7 +36,7 @@ type Voice struct {
 // Presence returns what a vote in this voice counts as. A node with another disk than the rules name
 // has lost what it voted for, and is absent. One that may have been proven dead is no worse than one that
 // has been, and has started again: so a block that is present in full needs nobody's life lease.
-func (v Voice) Presence(rules *record.Rules, m *record.Member) Presence {
+func (v VoterID) Presence(rules *record.Rules, m *record.Member) Presence {
 	switch {
 	case v.Disk != m.Disk:
 		return Absent
@@ -55,10 +55,10 @@ func (p Proofs) Cover(m *record.Member) bool {
 	return ok && incarnation >= m.Incarnation
 }
 
-// Roll returns the Set of the nodes that have voted and those that are dead.
-func Roll(rules *record.Rules, voices map[string]Voice, dead Proofs) Set {
+// Tally returns the Set of the nodes that have voted and those that are dead.
+func Tally(rules *record.Rules, voters map[string]VoterID, dead Proofs) Set {
 	return func(m *record.Member) Presence {
-		if v, ok := voices[m.Node]; ok && v.Presence(rules, m) != Absent {
+		if v, ok := voters[m.Node]; ok && v.Presence(rules, m) != Absent {
 			return v.Presence(rules, m)
 		} else if dead.Cover(m) {
 			return Dead

@@ -128,7 +128,7 @@ func TestRefusalsNameTheWayOut(t *testing.T) {
 
 func TestAnotherDiskHasNoVotes(t *testing.T) {
 	rules := Default(rulesOf(0, 0, 1, 1, 1).Members)
-	with := func(disk uint64) Set { return Roll(rules, map[string]Voice{"1": {Disk: 1}, "2": {Disk: disk}}, nil) }
+	with := func(disk uint64) Set { return Tally(rules, map[string]VoterID{"1": {Disk: 1}, "2": {Disk: disk}}, nil) }
 	if !Elects(rules, with(2)) || Reads(rules, with(7)) {
 		t.Error("two of three must be a quorum, unless one of them has lost its disk")
 	}

@@ -47,8 +47,8 @@ func (s *search) promise(w world, slot int, from group) (world, step) {
 			w.promised[i] = l.epoch
 		}
 	}
-	if s.judge(l.history, l.voices, l.dead).elects {
-		l.elected, l.voices, l.last = 1, incarnations{}, s.extend(l.last, l.epoch, s.batches[l.last].rules)
+	if s.judge(l.history, l.voters, l.dead).elects {
+		l.elected, l.voters, l.last = 1, incarnations{}, s.extend(l.last, l.epoch, s.batches[l.last].rules)
 		st.result = ", which is elected"
 	}
 	return w, st
@@ -64,16 +64,16 @@ func (s *search) deliver(w world, slot int, to group) (world, step) {
 		if to.has(i) {
 			w.promised[i], w.logs[i] = l.epoch, history{l.last, s.later(l.point, w.logs[i].point)}
 			if l.point != l.last {
-				l.voices[i] = w.lives[i]
+				l.voters[i] = w.lives[i]
 			}
 		}
 	}
-	if l.point != l.last && s.judge(l.history, l.voices, l.dead).commits {
+	if l.point != l.last && s.judge(l.history, l.voters, l.dead).commits {
 		st.result = ", which commits"
 		if !s.contains(l.last, w.committed) && !s.contains(w.committed, l.last) {
 			st.result = lost
 		}
-		l.point, l.voices, w.committed = l.last, incarnations{}, s.later(w.committed, l.last)
+		l.point, l.voters, w.committed = l.last, incarnations{}, s.later(w.committed, l.last)
 	}
 	return w, st
 }
@@ -84,7 +84,7 @@ func (s *search) counted(w *world) (g group) {
 		for _, id := range []logID{h.last, h.point} {
 			for i, m := range s.rules[s.batches[id].rules].Members {
 				life := w.lives[i]
-				if m.Incarnation == uint64(life) || m.Incarnation != 0 && (w.leaders[0].voices[i] == life || w.leaders[1].voices[i] == life) {
+				if m.Incarnation == uint64(life) || m.Incarnation != 0 && (w.leaders[0].voters[i] == life || w.leaders[1].voters[i] == life) {
 					g |= 1 << i
 				}
 			}

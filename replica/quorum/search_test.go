@@ -30,7 +30,7 @@ func (s *search) flaw(w *world) string {
 	live := 0
 	for _, l := range w.leaders {
 		voter := leader{}
-		if s.hear(w, &voter, s.obeying(w, l.epoch)); l.elected == 1 && s.judge(l.history, voter.voices, l.dead).commits {
+		if s.hear(w, &voter, s.obeying(w, l.epoch)); l.elected == 1 && s.judge(l.history, voter.voters, l.dead).commits {
 			if live++; live == 2 {
 				return "two majority blocks are live"
 			} else if !s.contains(l.last, w.committed) {
@@ -43,7 +43,7 @@ func (s *search) flaw(w *world) string {
 		if s.hear(w, &l, g); s.contains(l.last, w.committed) {
 			continue
 		}
-		if v := s.judge(l.history, l.voices, l.dead); v.elects {
+		if v := s.judge(l.history, l.voters, l.dead); v.elects {
 			return fmt.Sprintf("%s can take over without the last commit", g)
 		} else if v.reads && !s.asPaper {
 			return fmt.Sprintf("%s can read without the last commit", g)
@@ -150,8 +150,8 @@ func TestALapsedVoteAllowsNothingThatAnAwakeOneWouldNot(t *testing.T) {
 	for _, protocol := range quorum.Protocols() {
 		for _, segments := range []string{"xx", "xy", "xxx", "xxy", "xyy", "xxyy", "xxxy"} {
 			rules := layout(protocol, segments)
-			lapsed := quorum.Voice{}.Presence(rules, rules.Members[0])
-			if next := (quorum.Voice{Incarnation: 2}).Presence(rules, rules.Members[0]); lapsed != next {
+			lapsed := quorum.VoterID{}.Presence(rules, rules.Members[0])
+			if next := (quorum.VoterID{Incarnation: 2}).Presence(rules, rules.Members[0]); lapsed != next {
 				t.Errorf("under %s, a lapsed vote is %v and the next incarnation's %v", quorum.Name(protocol), lapsed, next)
 			}
 			for code := range 1 << (2 * len(segments)) {

@@ -17,7 +17,7 @@ const (
 
 type (
 	group        uint8           // a set of sites
-	incarnations [maxSites]uint8 // by site; as voices, 0 for no vote
+	incarnations [maxSites]uint8 // by site; as voters, 0 for no vote
 	logID        int32           // a batch, and so the log that ends with it
 )
 
@@ -44,7 +44,7 @@ type history struct{ last, point logID }
 type leader struct {
 	history
 	epoch, elected int32 // elected is 0 or 1, so that a world has no padding and hashes fast
-	dead, voices   incarnations
+	dead, voters   incarnations
 }
 
 type world struct {
@@ -58,7 +58,7 @@ type world struct {
 
 type question struct {
 	old, next    int32
-	voices, dead incarnations
+	voters, dead incarnations
 }
 
 type verdict struct{ reads, elects, commits bool }
@@ -101,20 +101,20 @@ func (s *search) contains(log, id logID) bool {
 }
 
 // judge asks the product what votes amount to, under the committed rules and any change in the tail.
-func (s *search) judge(h history, voices, dead incarnations) verdict {
-	q := question{s.batches[h.point].rules, s.batches[h.last].rules, voices, dead}
+func (s *search) judge(h history, voters, dead incarnations) verdict {
+	q := question{s.batches[h.point].rules, s.batches[h.last].rules, voters, dead}
 	if v, ok := s.verdicts[q]; ok {
 		return v
 	}
-	heard, proofs := map[string]quorum.Voice{}, quorum.Proofs{}
+	heard, proofs := map[string]quorum.VoterID{}, quorum.Proofs{}
 	for i := range s.sites {
 		name := group(1 << i).String()
-		if proofs[name] = uint64(dead[i]); voices[i] != 0 {
-			heard[name] = quorum.Voice{Incarnation: uint64(voices[i])}
+		if proofs[name] = uint64(dead[i]); voters[i] != 0 {
+			heard[name] = quorum.VoterID{Incarnation: uint64(voters[i])}
 		}
 	}
 	roll := func(rules *record.Rules) quorum.Set {
-		set := quorum.Roll(rules, heard, proofs)
+		set := quorum.Tally(rules, heard, proofs)
 		return func(m *record.Member) quorum.Presence {
 			if s.asPaper && set(m) == quorum.Comatose {
 				return quorum.Awake
@@ -137,7 +137,7 @@ func (s *search) judge(h history, voices, dead incarnations) verdict {
 
 // successors returns the rules themselves, for a plain write, and every change that could be proposed.
 func (s *search) successors(id int32, lives incarnations) []int32 {
-	q := question{old: id, voices: lives}
+	q := question{old: id, voters: lives}
 	if s.changes[q] == nil {
 		all := []int32{id}
 		for both := range 1 << (2 * s.sites) {
@@ -180,7 +180,7 @@ func (s *search) candidate(w *world) (l leader) {
 func (s *search) hear(w *world, l *leader, from group) {
 	for i := range s.sites {
 		if from.has(i) {
-			l.voices[i] = w.lives[i]
+			l.voters[i] = w.lives[i]
 			l.point = s.later(l.point, w.logs[i].point)
 			if a, b := s.batches[w.logs[i].last], s.batches[l.last]; a.epoch > b.epoch || a.epoch == b.epoch && a.version > b.version {
 				l.last = w.logs[i].last

@@ -69,11 +69,11 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 		if state.Promised != open.Epoch {
 			return store.ErrSuperseded // the intents may be a later coordinator's
 		}
-		ack := &wire.Ack{Last: state.Last, Disk: state.Disk, Complete: state.Complete, Whole: state.Whole(), Incarnation: r.node.Life()}
+		ack := &wire.Ack{Last: state.Last, Disk: state.Disk, Complete: state.Complete, DataThrough: state.Whole(), Incarnation: r.node.Incarnation()}
 		r.mu.Lock()
 		r.stream.life = ack.Incarnation
 		if state.Wanted > 0 && state.Wants == r.search.wants && r.search.lacking != nil {
-			ack.Sought, ack.Lacking = state.Complete, r.search.lacking
+			ack.AvailableThrough, ack.Lacking = state.Complete, r.search.lacking
 		}
 		r.mu.Unlock()
 		ack.Seen = append(seen, r.store.Sighting())

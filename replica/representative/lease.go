@@ -23,8 +23,8 @@ func (r *Representative) Idle() time.Duration {
 	return r.bound()
 }
 
-// Heir returns the node that the last coordinator named as it resigned, if it did.
-func (r *Representative) Heir() string {
+// Transferee returns the node that the last coordinator named as it resigned, if it did.
+func (r *Representative) Transferee() string {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.lease.heir
@@ -47,7 +47,7 @@ func (r *Representative) grant(epoch uint64) bool {
 	return true
 }
 
-func (r *Representative) beat(beat *wire.Beat, reply *wire.Reply) {
+func (r *Representative) beat(beat *wire.Heartbeat, reply *wire.Reply) {
 	if reply.Forked = r.forks(beat.Point, beat.Epoch, beat.Table); reply.Forked {
 		return
 	}
@@ -58,10 +58,10 @@ func (r *Representative) beat(beat *wire.Beat, reply *wire.Reply) {
 	if !beat.Resign {
 		reply.Ok = r.grant(beat.Epoch)
 	} else if beat.Epoch == r.lease.epoch {
-		r.lease.resigned, r.lease.heir = true, beat.Heir
+		r.lease.resigned, r.lease.heir = true, beat.Transferee
 		r.Vacated.Notify()
 	}
-	if reply.Promised = r.promised; r.stream.life != r.node.Life() {
+	if reply.Promised = r.promised; r.stream.life != r.node.Incarnation() {
 		r.stream.news.Notify()
 	}
 }

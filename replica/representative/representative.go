@@ -19,7 +19,7 @@ const flushDelay = 20 * time.Millisecond
 
 // Representative serves one store.
 type Representative struct {
-	node   wire.Node
+	node   wire.LocalNode
 	store  *store.Store
 	merged wake.Notifier
 	behind wake.Notifier
@@ -39,7 +39,7 @@ type Representative struct {
 }
 
 // New returns the representative of st. Run must be called as well.
-func New(node wire.Node, st *store.Store) *Representative {
+func New(node wire.LocalNode, st *store.Store) *Representative {
 	r := &Representative{node: node, store: st, merged: wake.NewNotifier(), behind: wake.NewNotifier(), Vacated: wake.NewNotifier(), promised: st.State().Promised, vetted: make(chan struct{})}
 	if st.Pristine() {
 		close(r.vetted)
@@ -103,8 +103,8 @@ func (r *Representative) Call(ctx context.Context, req *wire.Request) (*wire.Rep
 		if err = r.prepare(req.Prepare, reply); req.Prepare.Brief {
 			abridge(reply)
 		}
-	case req.Beat != nil:
-		r.beat(req.Beat, reply)
+	case req.Heartbeat != nil:
+		r.beat(req.Heartbeat, reply)
 	case req.Read != nil:
 		err = r.read(ctx, req.Read, reply)
 	case req.Fetch != nil:
@@ -116,7 +116,7 @@ func (r *Representative) Call(ctx context.Context, req *wire.Request) (*wire.Rep
 		return nil, err
 	}
 	// Asked last, so that a vote is known to have been cast before any proof of death.
-	reply.Incarnation = r.node.Life()
+	reply.Incarnation = r.node.Incarnation()
 	return reply, nil
 }
 

@@ -84,9 +84,9 @@ func (r *Representative) refetch(ctx context.Context, reader *suite.Reader, rule
 			reader.Fetch(ctx, others, refs, data)
 		}
 		for i, f := range some {
-			flaw := &wire.Flaw{Owner: f.Owner, Id: f.Ref.Id, Damaged: f.Damaged, Forgotten: f.Forgotten, Elsewhere: data[i] != nil, Mended: witness}
+			flaw := &wire.Flaw{Owner: f.Owner, Id: f.Ref.Id, Damaged: f.Damaged, Forgotten: f.Forgotten, Elsewhere: data[i] != nil, Repaired: witness}
 			if out = append(out, flaw); flaw.Elsewhere && !r.store.Full() {
-				err, flaw.Mended = errors.Join(err, r.store.Offer(f.Ref.Id, data[i])), true
+				err, flaw.Repaired = errors.Join(err, r.store.Offer(f.Ref.Id, data[i])), true
 			}
 		}
 		_, syncErr := r.store.Sync()

@@ -19,7 +19,7 @@ func samples(size int) []proto.Message {
 		&wire.Frame{},
 		&wire.Frame{Append: &wire.Append{Committed: 7, Batch: &record.Batch{Version: 8}, Payloads: [][]byte{data, {}, data[1:]}}},
 		&wire.Frame{Ship: &wire.Ship{Txns: []*wire.Txn{{Seq: 1}, {Seq: 2, Puts: []*record.Entry{{Key: "k"}}, Payloads: list}}}},
-		&wire.Reply{Ok: true, Payloads: list, Enlisted: []string{"n"}},
+		&wire.Reply{Ok: true, Payloads: list, Followers: []string{"n"}},
 		&wire.Envelope{Container: "root", Request: &wire.Request{Supply: &wire.Supply{Point: &record.Point{Version: 3}, Payloads: list}}},
 	}
 }

@@ -78,7 +78,7 @@ func (s *Session) search(ctx context.Context, epoch uint64) (string, uint64) {
 	for delay := retryDelay; ; delay = min(delay+delay/16, maxSearchDelay) {
 		for _, node := range s.node.Peers() {
 			go func() {
-				if a := wire.Ask(ctx, s.node.Transport, node, wire.LeaseTime, &wire.Request{Probe: &wire.Probe{}}); a.Reply.GetLeading() >= epoch && !s.foreign(a.Reply.Point) {
+				if a := wire.Ask(ctx, s.node.Transport, node, wire.LeaseTime, &wire.Request{Probe: &wire.Probe{}}); a.Reply.GetCoordinatorEpoch() >= epoch && !s.foreign(a.Reply.Point) {
 					select {
 					case found <- a:
 					default:
@@ -88,7 +88,7 @@ func (s *Session) search(ctx context.Context, epoch uint64) (string, uint64) {
 		}
 		select {
 		case a := <-found:
-			return a.Node, a.Reply.Leading
+			return a.Node, a.Reply.CoordinatorEpoch
 		case <-time.After(delay):
 		case <-ctx.Done():
 			return "", 0
@@ -206,7 +206,7 @@ func (s *Session) receive(l *link, frame *wire.Frame) error {
 		return errBroken
 	case frame.Welcome != nil:
 		s.link = l
-		s.setTenure(frame.Welcome.Tenure)
+		s.setTenure(frame.Welcome.LockTerm)
 		s.queue.shipped = 0
 		s.ship()
 		if s.locks.unlockedHolds {

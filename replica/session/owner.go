@@ -29,7 +29,7 @@ func parseOwner(owner string) (*wire.Inquire, error) {
 		instance, err1 := strconv.ParseUint(parts[0], 16, 64)
 		tenure, err2 := strconv.ParseUint(parts[1], 16, 64)
 		if err1 == nil && err2 == nil {
-			return &wire.Inquire{Name: parts[2], Instance: instance, Tenure: tenure}, nil
+			return &wire.Inquire{Name: parts[2], Instance: instance, LockTerm: tenure}, nil
 		}
 	}
 	return nil, fmt.Errorf("%q is not the name of an owner", owner)

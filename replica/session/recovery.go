@@ -28,7 +28,7 @@ func (s *Session) broken(welcome *wire.Welcome, intact uint64) {
 	s.generation++
 	s.outages++
 	s.leaseUntil = 0
-	s.expired = s.expired || welcome.GetTenure() != s.tenure
+	s.expired = s.expired || welcome.GetLockTerm() != s.tenure
 	s.locks.read, s.locks.write = span.Set{}, span.Set{}
 	s.cache.reset()
 	// Nothing is pending while a replay waits, and that has not had its locks since the first break.

@@ -64,7 +64,7 @@ type Options struct {
 
 // Session is safe for concurrent use.
 type Session struct {
-	node    wire.Node
+	node    wire.LocalNode
 	reader  *suite.Reader
 	options Options
 	ctx     context.Context
@@ -101,7 +101,7 @@ type Session struct {
 
 // New opens a session, which finds its coordinator in the background. Of all sessions with one name,
 // only that with the highest instance is served.
-func New(node wire.Node, reader *suite.Reader, name string, instance uint64, options Options) *Session {
+func New(node wire.LocalNode, reader *suite.Reader, name string, instance uint64, options Options) *Session {
 	if options.Grain == nil {
 		options.Grain = func(keys span.Range) (need, want span.Range) { return keys, keys }
 	}

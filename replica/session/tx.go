@@ -250,7 +250,7 @@ func (tx *Tx) Tenured() { tx.tenured = true }
 // Perishable has the transaction diverted unless it commits before any tenure could end whose session has a lease
 // now. It is for one that is guarded by another session's advisory locks.
 func (tx *Tx) Perishable() {
-	tx.perishes = tx.s.node.Now() + wire.TenureTime - wire.LeaseTime - wire.StreamSilence
+	tx.perishes = tx.s.node.Now() + wire.LockTermTime - wire.LeaseTime - wire.StreamSilence
 }
 
 // Optional lets later transactions commit although this one is diverted, unless they read what it wrote.

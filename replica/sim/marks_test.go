@@ -73,7 +73,7 @@ func (m *marks) call(req *wire.Request, reply *wire.Reply) {
 	m.note("read from an incomplete copy", req.Read.GetScan() != nil && reply != nil && !reply.Ok)
 	m.note("second round for a neighbour", req.Read.GetNeighbour().GetSecond())
 	m.note("ghost", len(reply.GetGhosts()) > 0)
-	m.note("renewal", req.Renew != nil || req.Beat != nil)
+	m.note("renewal", req.Renew != nil || req.Heartbeat != nil)
 	m.note("rest", reply.GetRestNs() > 0)
 	m.note("resupply", req.Supply != nil)
 	m.note("repair", req.Read.GetChanges() != nil)

@@ -36,26 +36,26 @@ type favourite struct {
 
 // Reader is safe for concurrent use.
 type Reader struct {
-	node                    wire.Node
+	node                    wire.LocalNode
 	forEntries, forPayloads atomic.Pointer[favourite]
 }
 
 // NewReader returns a Reader that runs on node.
-func NewReader(node wire.Node) *Reader { return &Reader{node: node} }
+func NewReader(node wire.LocalNode) *Reader { return &Reader{node: node} }
 
 // ask returns either the one reply of a complete representative or the replies of a read quorum.
 func (r *Reader) ask(ctx context.Context, read *wire.Read, p patience) ([]*wire.Reply, error) {
 	rules := read.Point.GetRules()
 	var replies []*wire.Reply
-	voices := map[string]quorum.Voice{}
+	voters := map[string]quorum.VoterID{}
 	enough := r.poll(ctx, nodesOf(rules, true), p, &r.forEntries, func() *wire.Request { return &wire.Request{Read: read} },
 		func(node string, reply *wire.Reply) (done, alone bool) {
 			if reply.Ok {
 				replies = []*wire.Reply{reply}
 				return true, true
 			}
-			replies, voices[node] = append(replies, reply), reply.Voice()
-			return quorum.Reads(rules, quorum.Roll(rules, voices, nil)), false
+			replies, voters[node] = append(replies, reply), reply.VoterID()
+			return quorum.Reads(rules, quorum.Tally(rules, voters, nil)), false
 		})
 	if !enough {
 		return nil, errors.Join(ErrNoQuorum, ctx.Err())

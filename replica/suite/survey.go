@@ -35,7 +35,7 @@ func (r *Reader) Survey(ctx context.Context, known *record.Point) (*View, error)
 	defer cancel()
 	peers := r.node.Peers()
 	answers := wire.AskAll(ctx, r.node.Transport, peers, surveyTimeout, &wire.Request{Survey: &wire.Survey{}})
-	v, voices := &View{Point: known}, map[string]quorum.Voice{}
+	v, voters := &View{Point: known}, map[string]quorum.VoterID{}
 	var intents []*record.Batch
 	for range peers {
 		a := <-answers
@@ -45,10 +45,10 @@ func (r *Reader) Survey(ctx context.Context, known *record.Point) (*View, error)
 		if a.Reply.Point.GetVersion() > v.Point.GetVersion() {
 			v.Point = a.Reply.Point
 		}
-		voices[a.Node] = a.Reply.Voice()
+		voters[a.Node] = a.Reply.VoterID()
 		v.measure(a.Node, a.Reply)
 		intents = slices.DeleteFunc(append(intents, a.Reply.Intents...), func(b *record.Batch) bool { return b.Version <= v.Point.GetVersion() })
-		reads := func(rules *record.Rules) bool { return quorum.Reads(rules, quorum.Roll(rules, voices, nil)) }
+		reads := func(rules *record.Rules) bool { return quorum.Reads(rules, quorum.Tally(rules, voters, nil)) }
 		if reads(v.Point.GetRules()) && !slices.ContainsFunc(intents, func(b *record.Batch) bool { return b.Rules != nil && !reads(b.Rules) }) {
 			for _, b := range intents {
 				v.doubt(b)

@@ -10,8 +10,8 @@ const (
 	RenewEvery = LeaseTime / 5
 	// StallTime is how long a disk may take over a write before others stop counting on it.
 	StallTime = 2 * LeaseTime
-	// TenureTime is how long a silent session keeps its advisory locks.
-	TenureTime = 10 * time.Second
+	// LockTermTime is how long a silent session keeps its advisory locks.
+	LockTermTime = 10 * time.Second
 	// StreamSilence is how long a session may go without renewing before its coordinator believes nothing more
 	// from its stream.
 	StreamSilence = 4 * time.Second

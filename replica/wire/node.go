@@ -8,20 +8,20 @@ import (
 	"votefs/store/record"
 )
 
-// Node is what every part of a container knows of the machine that it runs on.
-type Node struct {
-	Name      string
-	Transport Transport            // reaches this node too
-	Peers     func() []string      // the names of all nodes, this one among them
-	Life      func() uint64        // its incarnation, or 0 while it may have been proven dead
-	Local     func() *record.Point // the commit point of its own representative, or nil
-	Now       clock.Clock
-	Log       *slog.Logger
+// LocalNode is what every part of a container knows of the machine that it runs on.
+type LocalNode struct {
+	Name        string
+	Transport   Transport            // reaches this node too
+	Peers       func() []string      // the names of all nodes, this one among them
+	Incarnation func() uint64        // its incarnation, or 0 while it may have been proven dead
+	Local       func() *record.Point // the commit point of its own representative, or nil
+	Now         clock.Clock
+	Log         *slog.Logger
 }
 
-// Voice returns who r came from.
-func (r *Reply) Voice() quorum.Voice {
-	return quorum.Voice{Disk: r.GetDisk(), Incarnation: r.GetIncarnation()}
+// VoterID returns who r came from.
+func (r *Reply) VoterID() quorum.VoterID {
+	return quorum.VoterID{Disk: r.GetDisk(), Incarnation: r.GetIncarnation()}
 }
 
 // Proofs returns the deaths that a's reply shows: those of the ghosts on its node, and of that

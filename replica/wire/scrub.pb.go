@@ -307,7 +307,7 @@ type Flaw struct {
 	Damaged       bool                   `protobuf:"varint,3,opt,name=damaged" json:"damaged,omitempty"`
 	Forgotten     bool                   `protobuf:"varint,4,opt,name=forgotten" json:"forgotten,omitempty"` // it was neither present nor wanted
 	Elsewhere     bool                   `protobuf:"varint,5,opt,name=elsewhere" json:"elsewhere,omitempty"` // another copy has it
-	Mended        bool                   `protobuf:"varint,6,opt,name=mended" json:"mended,omitempty"`
+	Repaired      bool                   `protobuf:"varint,6,opt,name=repaired" json:"repaired,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -377,9 +377,9 @@ func (x *Flaw) GetElsewhere() bool {
 	return false
 }
 
-func (x *Flaw) GetMended() bool {
+func (x *Flaw) GetRepaired() bool {
 	if x != nil {
-		return x.Mended
+		return x.Repaired
 	}
 	return false
 }
@@ -419,14 +419,14 @@ const file_replica_wire_scrub_proto_rawDesc = "" +
 	"\n" +
 	"miscounted\x18\n" +
 	" \x01(\bR\n" +
-	"miscounted\"\x9a\x01\n" +
+	"miscounted\"\x9e\x01\n" +
 	"\x04Flaw\x12\x14\n" +
 	"\x05owner\x18\x01 \x01(\tR\x05owner\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\tR\x02id\x12\x18\n" +
 	"\adamaged\x18\x03 \x01(\bR\adamaged\x12\x1c\n" +
 	"\tforgotten\x18\x04 \x01(\bR\tforgotten\x12\x1c\n" +
-	"\telsewhere\x18\x05 \x01(\bR\telsewhere\x12\x16\n" +
-	"\x06mended\x18\x06 \x01(\bR\x06mendedB\x1cZ\x13votefs/replica/wire\x92\x03\x04\b\x02 \x03b\beditionsp\xe8\a"
+	"\telsewhere\x18\x05 \x01(\bR\telsewhere\x12\x1a\n" +
+	"\brepaired\x18\x06 \x01(\bR\brepairedB\x1cZ\x13votefs/replica/wire\x92\x03\x04\b\x02 \x03b\beditionsp\xe8\a"
 
 var (
 	file_replica_wire_scrub_proto_rawDescOnce sync.Once

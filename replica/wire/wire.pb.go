@@ -134,20 +134,20 @@ type Request struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Probe         *Probe                 `protobuf:"bytes,1,opt,name=probe" json:"probe,omitempty"`
 	Prepare       *Prepare               `protobuf:"bytes,2,opt,name=prepare" json:"prepare,omitempty"`
-	Beat          *Beat                  `protobuf:"bytes,3,opt,name=beat" json:"beat,omitempty"`
+	Heartbeat     *Heartbeat             `protobuf:"bytes,3,opt,name=heartbeat" json:"heartbeat,omitempty"`
 	Read          *Read                  `protobuf:"bytes,4,opt,name=read" json:"read,omitempty"`
 	Fetch         *Fetch                 `protobuf:"bytes,5,opt,name=fetch" json:"fetch,omitempty"`
 	Renew         *Renew                 `protobuf:"bytes,6,opt,name=renew" json:"renew,omitempty"`
 	Inquire       *Inquire               `protobuf:"bytes,7,opt,name=inquire" json:"inquire,omitempty"`
 	Survey        *Survey                `protobuf:"bytes,8,opt,name=survey" json:"survey,omitempty"`
 	Supply        *Supply                `protobuf:"bytes,9,opt,name=supply" json:"supply,omitempty"`
-	Change        *record.Rules          `protobuf:"bytes,10,opt,name=change" json:"change,omitempty"` // asks the coordinator to put this layout in force, and waits
-	Leave         bool                   `protobuf:"varint,11,opt,name=leave" json:"leave,omitempty"`  // tells the coordinator that the caller is stopping, and waits until it may
-	Found         bool                   `protobuf:"varint,12,opt,name=found" json:"found,omitempty"`  // makes a node the only copy of a new container
+	Change        *record.Rules          `protobuf:"bytes,10,opt,name=change" json:"change,omitempty"`  // asks the coordinator to put this layout in force, and waits
+	Leave         bool                   `protobuf:"varint,11,opt,name=leave" json:"leave,omitempty"`   // tells the coordinator that the caller is stopping, and waits until it may
+	Create        bool                   `protobuf:"varint,12,opt,name=create" json:"create,omitempty"` // makes a node the only copy of a new container
 	Place         *Place                 `protobuf:"bytes,13,opt,name=place" json:"place,omitempty"`
 	Recover       []string               `protobuf:"bytes,14,rep,name=recover" json:"recover,omitempty"` // makes a copy coordinate these survivors, though they are no quorum
 	Scrub         *Scrub                 `protobuf:"bytes,15,opt,name=scrub" json:"scrub,omitempty"`
-	Seen          []*record.Sighting     `protobuf:"bytes,16,rep,name=seen" json:"seen,omitempty"` // how far the caller has seen the stores; goes with a Beat, a Probe or a Prepare
+	Seen          []*record.Sighting     `protobuf:"bytes,16,rep,name=seen" json:"seen,omitempty"` // how far the caller has seen the stores; goes with a Heartbeat, a Probe or a Prepare
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -196,9 +196,9 @@ func (x *Request) GetPrepare() *Prepare {
 	return nil
 }
 
-func (x *Request) GetBeat() *Beat {
+func (x *Request) GetHeartbeat() *Heartbeat {
 	if x != nil {
-		return x.Beat
+		return x.Heartbeat
 	}
 	return nil
 }
@@ -259,9 +259,9 @@ func (x *Request) GetLeave() bool {
 	return false
 }
 
-func (x *Request) GetFound() bool {
+func (x *Request) GetCreate() bool {
 	if x != nil {
-		return x.Found
+		return x.Create
 	}
 	return false
 }
@@ -400,32 +400,32 @@ func (x *Prepare) GetBrief() bool {
 	return false
 }
 
-// Beat renews a coordinator's lease, or gives it up.
-type Beat struct {
+// Heartbeat renews a coordinator's lease, or gives it up.
+type Heartbeat struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch" json:"epoch,omitempty"`
 	Resign        bool                   `protobuf:"varint,2,opt,name=resign" json:"resign,omitempty"`
-	Heir          string                 `protobuf:"bytes,3,opt,name=heir" json:"heir,omitempty"`   // who should campaign first
-	Point         *record.Point          `protobuf:"bytes,4,opt,name=point" json:"point,omitempty"` // point and table are as in Follow, to show a fork while there is no stream
+	Transferee    string                 `protobuf:"bytes,3,opt,name=transferee" json:"transferee,omitempty"` // who should campaign first
+	Point         *record.Point          `protobuf:"bytes,4,opt,name=point" json:"point,omitempty"`           // point and table are as in Follow, to show a fork while there is no stream
 	Table         []*record.Epoch        `protobuf:"bytes,5,rep,name=table" json:"table,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Beat) Reset() {
-	*x = Beat{}
+func (x *Heartbeat) Reset() {
+	*x = Heartbeat{}
 	mi := &file_replica_wire_wire_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Beat) String() string {
+func (x *Heartbeat) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Beat) ProtoMessage() {}
+func (*Heartbeat) ProtoMessage() {}
 
-func (x *Beat) ProtoReflect() protoreflect.Message {
+func (x *Heartbeat) ProtoReflect() protoreflect.Message {
 	mi := &file_replica_wire_wire_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -437,40 +437,40 @@ func (x *Beat) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Beat.ProtoReflect.Descriptor instead.
-func (*Beat) Descriptor() ([]byte, []int) {
+// Deprecated: Use Heartbeat.ProtoReflect.Descriptor instead.
+func (*Heartbeat) Descriptor() ([]byte, []int) {
 	return file_replica_wire_wire_proto_rawDescGZIP(), []int{5}
 }
 
-func (x *Beat) GetEpoch() uint64 {
+func (x *Heartbeat) GetEpoch() uint64 {
 	if x != nil {
 		return x.Epoch
 	}
 	return 0
 }
 
-func (x *Beat) GetResign() bool {
+func (x *Heartbeat) GetResign() bool {
 	if x != nil {
 		return x.Resign
 	}
 	return false
 }
 
-func (x *Beat) GetHeir() string {
+func (x *Heartbeat) GetTransferee() string {
 	if x != nil {
-		return x.Heir
+		return x.Transferee
 	}
 	return ""
 }
 
-func (x *Beat) GetPoint() *record.Point {
+func (x *Heartbeat) GetPoint() *record.Point {
 	if x != nil {
 		return x.Point
 	}
 	return nil
 }
 
-func (x *Beat) GetTable() []*record.Epoch {
+func (x *Heartbeat) GetTable() []*record.Epoch {
 	if x != nil {
 		return x.Table
 	}
@@ -1096,7 +1096,7 @@ type Inquire struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name" json:"name,omitempty"`
 	Instance      uint64                 `protobuf:"varint,2,opt,name=instance" json:"instance,omitempty"`
-	Tenure        uint64                 `protobuf:"varint,3,opt,name=tenure" json:"tenure,omitempty"`
+	LockTerm      uint64                 `protobuf:"varint,3,opt,name=lock_term,json=lockTerm" json:"lock_term,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1145,9 +1145,9 @@ func (x *Inquire) GetInstance() uint64 {
 	return 0
 }
 
-func (x *Inquire) GetTenure() uint64 {
+func (x *Inquire) GetLockTerm() uint64 {
 	if x != nil {
-		return x.Tenure
+		return x.LockTerm
 	}
 	return 0
 }
@@ -1155,38 +1155,38 @@ func (x *Inquire) GetTenure() uint64 {
 // Reply answers any Request, with the fields that concern it.
 type Reply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Prepare, Beat, Renew: granted. Survey: no lease.
+	// Prepare, Heartbeat, Renew: granted. Survey: no lease.
 	// Read: complete through the point. Inquire: ended.
-	Ok             bool               `protobuf:"varint,1,opt,name=ok" json:"ok,omitempty"`
-	Disk           uint64             `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`
-	Promised       uint64             `protobuf:"varint,3,opt,name=promised" json:"promised,omitempty"`
-	Point          *record.Point      `protobuf:"bytes,4,opt,name=point" json:"point,omitempty"`
-	Intents        []*record.Batch    `protobuf:"bytes,5,rep,name=intents" json:"intents,omitempty"`
-	Whole          uint64             `protobuf:"varint,6,opt,name=whole" json:"whole,omitempty"`                    // complete through this version, payloads included
-	Leading        uint64             `protobuf:"varint,7,opt,name=leading" json:"leading,omitempty"`                // the epoch in which this node coordinates
-	LeaseNs        int64              `protobuf:"varint,8,opt,name=lease_ns,json=leaseNs" json:"lease_ns,omitempty"` // Renew: the lease given. Prepare: what is left of an earlier one.
-	TotalBytes     uint64             `protobuf:"varint,9,opt,name=total_bytes,json=totalBytes" json:"total_bytes,omitempty"`
-	FreeBytes      uint64             `protobuf:"varint,10,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
-	Facts          *record.Facts      `protobuf:"bytes,11,opt,name=facts" json:"facts,omitempty"`
-	Next           string             `protobuf:"bytes,12,opt,name=next" json:"next,omitempty"` // Scan, Changes: the answer covers the keys below this one
-	Gap            uint64             `protobuf:"varint,13,opt,name=gap" json:"gap,omitempty"`
-	Payloads       []*Payload         `protobuf:"bytes,14,rep,name=payloads" json:"payloads,omitempty"`
-	Complete       uint64             `protobuf:"varint,15,opt,name=complete" json:"complete,omitempty"`       // no hole up to this version
-	Incarnation    uint64             `protobuf:"varint,16,opt,name=incarnation" json:"incarnation,omitempty"` // as it was after the answer was settled; 0 if the node may have been proven dead
-	Ghosts         []*Ghost           `protobuf:"bytes,17,rep,name=ghosts" json:"ghosts,omitempty"`
-	Forked         bool               `protobuf:"varint,18,opt,name=forked" json:"forked,omitempty"`
-	Enlisted       []string           `protobuf:"bytes,19,rep,name=enlisted" json:"enlisted,omitempty"` // the nodes to which the coordinator streams
-	Wanted         uint64             `protobuf:"varint,20,opt,name=wanted" json:"wanted,omitempty"`    // how many payloads a copy has yet to fetch
-	LatencyNs      int64              `protobuf:"varint,21,opt,name=latency_ns,json=latencyNs" json:"latency_ns,omitempty"`
-	Refusal        string             `protobuf:"bytes,22,opt,name=refusal" json:"refusal,omitempty"` // why a change will never be made
-	Scrubbed       *Scrubbed          `protobuf:"bytes,23,opt,name=scrubbed" json:"scrubbed,omitempty"`
-	ChecksumErrors uint64             `protobuf:"varint,24,opt,name=checksum_errors,json=checksumErrors" json:"checksum_errors,omitempty"` // since the node started
-	Seen           []*record.Sighting `protobuf:"bytes,25,rep,name=seen" json:"seen,omitempty"`
-	Stalled        bool               `protobuf:"varint,26,opt,name=stalled" json:"stalled,omitempty"`             // its disk has not finished a write for seconds
-	RestNs         int64              `protobuf:"varint,27,opt,name=rest_ns,json=restNs" json:"rest_ns,omitempty"` // Renew: if not 0, the next renewal is due this long after this one
-	Abridged       bool               `protobuf:"varint,28,opt,name=abridged" json:"abridged,omitempty"`           // Prepare: the intents lack their facts and payloads, which a stream can bring
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	Ok               bool               `protobuf:"varint,1,opt,name=ok" json:"ok,omitempty"`
+	Disk             uint64             `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`
+	Promised         uint64             `protobuf:"varint,3,opt,name=promised" json:"promised,omitempty"`
+	Point            *record.Point      `protobuf:"bytes,4,opt,name=point" json:"point,omitempty"`
+	Intents          []*record.Batch    `protobuf:"bytes,5,rep,name=intents" json:"intents,omitempty"`
+	DataThrough      uint64             `protobuf:"varint,6,opt,name=data_through,json=dataThrough" json:"data_through,omitempty"`                // complete through this version, payloads included
+	CoordinatorEpoch uint64             `protobuf:"varint,7,opt,name=coordinator_epoch,json=coordinatorEpoch" json:"coordinator_epoch,omitempty"` // the epoch in which this node coordinates
+	LeaseNs          int64              `protobuf:"varint,8,opt,name=lease_ns,json=leaseNs" json:"lease_ns,omitempty"`                            // Renew: the lease given. Prepare: what is left of an earlier one.
+	TotalBytes       uint64             `protobuf:"varint,9,opt,name=total_bytes,json=totalBytes" json:"total_bytes,omitempty"`
+	FreeBytes        uint64             `protobuf:"varint,10,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
+	Facts            *record.Facts      `protobuf:"bytes,11,opt,name=facts" json:"facts,omitempty"`
+	Next             string             `protobuf:"bytes,12,opt,name=next" json:"next,omitempty"` // Scan, Changes: the answer covers the keys below this one
+	Gap              uint64             `protobuf:"varint,13,opt,name=gap" json:"gap,omitempty"`
+	Payloads         []*Payload         `protobuf:"bytes,14,rep,name=payloads" json:"payloads,omitempty"`
+	Complete         uint64             `protobuf:"varint,15,opt,name=complete" json:"complete,omitempty"`       // no hole up to this version
+	Incarnation      uint64             `protobuf:"varint,16,opt,name=incarnation" json:"incarnation,omitempty"` // as it was after the answer was settled; 0 if the node may have been proven dead
+	Ghosts           []*Ghost           `protobuf:"bytes,17,rep,name=ghosts" json:"ghosts,omitempty"`
+	Forked           bool               `protobuf:"varint,18,opt,name=forked" json:"forked,omitempty"`
+	Followers        []string           `protobuf:"bytes,19,rep,name=followers" json:"followers,omitempty"` // the nodes to which the coordinator streams
+	Wanted           uint64             `protobuf:"varint,20,opt,name=wanted" json:"wanted,omitempty"`      // how many payloads a copy has yet to fetch
+	LatencyNs        int64              `protobuf:"varint,21,opt,name=latency_ns,json=latencyNs" json:"latency_ns,omitempty"`
+	Refusal          string             `protobuf:"bytes,22,opt,name=refusal" json:"refusal,omitempty"` // why a change will never be made
+	Scrubbed         *Scrubbed          `protobuf:"bytes,23,opt,name=scrubbed" json:"scrubbed,omitempty"`
+	ChecksumErrors   uint64             `protobuf:"varint,24,opt,name=checksum_errors,json=checksumErrors" json:"checksum_errors,omitempty"` // since the node started
+	Seen             []*record.Sighting `protobuf:"bytes,25,rep,name=seen" json:"seen,omitempty"`
+	Stalled          bool               `protobuf:"varint,26,opt,name=stalled" json:"stalled,omitempty"`             // its disk has not finished a write for seconds
+	RestNs           int64              `protobuf:"varint,27,opt,name=rest_ns,json=restNs" json:"rest_ns,omitempty"` // Renew: if not 0, the next renewal is due this long after this one
+	Abridged         bool               `protobuf:"varint,28,opt,name=abridged" json:"abridged,omitempty"`           // Prepare: the intents lack their facts and payloads, which a stream can bring
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Reply) Reset() {
@@ -1254,16 +1254,16 @@ func (x *Reply) GetIntents() []*record.Batch {
 	return nil
 }
 
-func (x *Reply) GetWhole() uint64 {
+func (x *Reply) GetDataThrough() uint64 {
 	if x != nil {
-		return x.Whole
+		return x.DataThrough
 	}
 	return 0
 }
 
-func (x *Reply) GetLeading() uint64 {
+func (x *Reply) GetCoordinatorEpoch() uint64 {
 	if x != nil {
-		return x.Leading
+		return x.CoordinatorEpoch
 	}
 	return 0
 }
@@ -1345,9 +1345,9 @@ func (x *Reply) GetForked() bool {
 	return false
 }
 
-func (x *Reply) GetEnlisted() []string {
+func (x *Reply) GetFollowers() []string {
 	if x != nil {
-		return x.Enlisted
+		return x.Followers
 	}
 	return nil
 }
@@ -1752,19 +1752,19 @@ func (x *Append) GetSeen() []*record.Sighting {
 
 // Ack says what a representative has on disk.
 type Ack struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Last          uint64                 `protobuf:"varint,1,opt,name=last" json:"last,omitempty"`
-	Disk          uint64                 `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`
-	Whole         uint64                 `protobuf:"varint,3,opt,name=whole" json:"whole,omitempty"`
-	TotalBytes    uint64                 `protobuf:"varint,4,opt,name=total_bytes,json=totalBytes" json:"total_bytes,omitempty"`
-	FreeBytes     uint64                 `protobuf:"varint,5,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
-	Complete      uint64                 `protobuf:"varint,6,opt,name=complete" json:"complete,omitempty"`
-	Incarnation   uint64                 `protobuf:"varint,7,opt,name=incarnation" json:"incarnation,omitempty"`
-	Seen          []*record.Sighting     `protobuf:"bytes,8,rep,name=seen" json:"seen,omitempty"`      // itself and, in its first Ack, the others
-	Sought        uint64                 `protobuf:"varint,9,opt,name=sought" json:"sought,omitempty"` // as whole, but for payloads that no copy in lacking has
-	Lacking       []string               `protobuf:"bytes,10,rep,name=lacking" json:"lacking,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state            protoimpl.MessageState `protogen:"open.v1"`
+	Last             uint64                 `protobuf:"varint,1,opt,name=last" json:"last,omitempty"`
+	Disk             uint64                 `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`
+	DataThrough      uint64                 `protobuf:"varint,3,opt,name=data_through,json=dataThrough" json:"data_through,omitempty"`
+	TotalBytes       uint64                 `protobuf:"varint,4,opt,name=total_bytes,json=totalBytes" json:"total_bytes,omitempty"`
+	FreeBytes        uint64                 `protobuf:"varint,5,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
+	Complete         uint64                 `protobuf:"varint,6,opt,name=complete" json:"complete,omitempty"`
+	Incarnation      uint64                 `protobuf:"varint,7,opt,name=incarnation" json:"incarnation,omitempty"`
+	Seen             []*record.Sighting     `protobuf:"bytes,8,rep,name=seen" json:"seen,omitempty"`                                                  // itself and, in its first Ack, the others
+	AvailableThrough uint64                 `protobuf:"varint,9,opt,name=available_through,json=availableThrough" json:"available_through,omitempty"` // as whole, but for payloads that no copy in lacking has
+	Lacking          []string               `protobuf:"bytes,10,rep,name=lacking" json:"lacking,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Ack) Reset() {
@@ -1811,9 +1811,9 @@ func (x *Ack) GetDisk() uint64 {
 	return 0
 }
 
-func (x *Ack) GetWhole() uint64 {
+func (x *Ack) GetDataThrough() uint64 {
 	if x != nil {
-		return x.Whole
+		return x.DataThrough
 	}
 	return 0
 }
@@ -1853,9 +1853,9 @@ func (x *Ack) GetSeen() []*record.Sighting {
 	return nil
 }
 
-func (x *Ack) GetSought() uint64 {
+func (x *Ack) GetAvailableThrough() uint64 {
 	if x != nil {
-		return x.Sought
+		return x.AvailableThrough
 	}
 	return 0
 }
@@ -1947,9 +1947,9 @@ func (x *Hello) GetWrite() []*Range {
 type Welcome struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Broken        bool                   `protobuf:"varint,1,opt,name=broken" json:"broken,omitempty"`
-	Tenure        uint64                 `protobuf:"varint,2,opt,name=tenure" json:"tenure,omitempty"`
+	LockTerm      uint64                 `protobuf:"varint,2,opt,name=lock_term,json=lockTerm" json:"lock_term,omitempty"`
 	Resupply      bool                   `protobuf:"varint,3,opt,name=resupply" json:"resupply,omitempty"` // some of the session's transactions may have committed without their payloads
-	Intact        uint64                 `protobuf:"varint,4,opt,name=intact" json:"intact,omitempty"`     // as in Standing
+	Intact        uint64                 `protobuf:"varint,4,opt,name=intact" json:"intact,omitempty"`     // as in SessionRecord
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1991,9 +1991,9 @@ func (x *Welcome) GetBroken() bool {
 	return false
 }
 
-func (x *Welcome) GetTenure() uint64 {
+func (x *Welcome) GetLockTerm() uint64 {
 	if x != nil {
-		return x.Tenure
+		return x.LockTerm
 	}
 	return 0
 }
@@ -2573,33 +2573,33 @@ func (x *Release) GetRefused() bool {
 	return false
 }
 
-// Standing is a session's record in the map.
-type Standing struct {
+// SessionRecord is a session's record in the map.
+type SessionRecord struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Instance      uint64                 `protobuf:"varint,1,opt,name=instance" json:"instance,omitempty"`
 	Generation    uint64                 `protobuf:"varint,2,opt,name=generation" json:"generation,omitempty"`
-	Tenure        uint64                 `protobuf:"varint,3,opt,name=tenure" json:"tenure,omitempty"` // higher each time its advisory locks were forfeit
-	Seq           uint64                 `protobuf:"varint,4,opt,name=seq" json:"seq,omitempty"`       // its last transaction
+	LockTerm      uint64                 `protobuf:"varint,3,opt,name=lock_term,json=lockTerm" json:"lock_term,omitempty"` // higher each time its advisory locks were forfeit
+	Seq           uint64                 `protobuf:"varint,4,opt,name=seq" json:"seq,omitempty"`                           // its last transaction
 	Broken        bool                   `protobuf:"varint,5,opt,name=broken" json:"broken,omitempty"`
 	Intact        uint64                 `protobuf:"varint,6,opt,name=intact" json:"intact,omitempty"` // if broken, a version at which it still had all its locks
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Standing) Reset() {
-	*x = Standing{}
+func (x *SessionRecord) Reset() {
+	*x = SessionRecord{}
 	mi := &file_replica_wire_wire_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Standing) String() string {
+func (x *SessionRecord) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Standing) ProtoMessage() {}
+func (*SessionRecord) ProtoMessage() {}
 
-func (x *Standing) ProtoReflect() protoreflect.Message {
+func (x *SessionRecord) ProtoReflect() protoreflect.Message {
 	mi := &file_replica_wire_wire_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -2611,47 +2611,47 @@ func (x *Standing) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Standing.ProtoReflect.Descriptor instead.
-func (*Standing) Descriptor() ([]byte, []int) {
+// Deprecated: Use SessionRecord.ProtoReflect.Descriptor instead.
+func (*SessionRecord) Descriptor() ([]byte, []int) {
 	return file_replica_wire_wire_proto_rawDescGZIP(), []int{34}
 }
 
-func (x *Standing) GetInstance() uint64 {
+func (x *SessionRecord) GetInstance() uint64 {
 	if x != nil {
 		return x.Instance
 	}
 	return 0
 }
 
-func (x *Standing) GetGeneration() uint64 {
+func (x *SessionRecord) GetGeneration() uint64 {
 	if x != nil {
 		return x.Generation
 	}
 	return 0
 }
 
-func (x *Standing) GetTenure() uint64 {
+func (x *SessionRecord) GetLockTerm() uint64 {
 	if x != nil {
-		return x.Tenure
+		return x.LockTerm
 	}
 	return 0
 }
 
-func (x *Standing) GetSeq() uint64 {
+func (x *SessionRecord) GetSeq() uint64 {
 	if x != nil {
 		return x.Seq
 	}
 	return 0
 }
 
-func (x *Standing) GetBroken() bool {
+func (x *SessionRecord) GetBroken() bool {
 	if x != nil {
 		return x.Broken
 	}
 	return false
 }
 
-func (x *Standing) GetIntact() uint64 {
+func (x *SessionRecord) GetIntact() uint64 {
 	if x != nil {
 		return x.Intact
 	}
@@ -2668,11 +2668,11 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x02hi\x18\x02 \x01(\tR\x02hi\"X\n" +
 	"\bEnvelope\x12\x1c\n" +
 	"\tcontainer\x18\x01 \x01(\tR\tcontainer\x12.\n" +
-	"\arequest\x18\x02 \x01(\v2\x14.votefs.wire.RequestR\arequest\"\x84\x05\n" +
+	"\arequest\x18\x02 \x01(\v2\x14.votefs.wire.RequestR\arequest\"\x95\x05\n" +
 	"\aRequest\x12(\n" +
 	"\x05probe\x18\x01 \x01(\v2\x12.votefs.wire.ProbeR\x05probe\x12.\n" +
-	"\aprepare\x18\x02 \x01(\v2\x14.votefs.wire.PrepareR\aprepare\x12%\n" +
-	"\x04beat\x18\x03 \x01(\v2\x11.votefs.wire.BeatR\x04beat\x12%\n" +
+	"\aprepare\x18\x02 \x01(\v2\x14.votefs.wire.PrepareR\aprepare\x124\n" +
+	"\theartbeat\x18\x03 \x01(\v2\x16.votefs.wire.HeartbeatR\theartbeat\x12%\n" +
 	"\x04read\x18\x04 \x01(\v2\x11.votefs.wire.ReadR\x04read\x12(\n" +
 	"\x05fetch\x18\x05 \x01(\v2\x12.votefs.wire.FetchR\x05fetch\x12(\n" +
 	"\x05renew\x18\x06 \x01(\v2\x12.votefs.wire.RenewR\x05renew\x12.\n" +
@@ -2681,8 +2681,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x06supply\x18\t \x01(\v2\x13.votefs.wire.SupplyR\x06supply\x12,\n" +
 	"\x06change\x18\n" +
 	" \x01(\v2\x14.votefs.record.RulesR\x06change\x12\x14\n" +
-	"\x05leave\x18\v \x01(\bR\x05leave\x12\x14\n" +
-	"\x05found\x18\f \x01(\bR\x05found\x12(\n" +
+	"\x05leave\x18\v \x01(\bR\x05leave\x12\x16\n" +
+	"\x06create\x18\f \x01(\bR\x06create\x12(\n" +
 	"\x05place\x18\r \x01(\v2\x12.votefs.wire.PlaceR\x05place\x12\x18\n" +
 	"\arecover\x18\x0e \x03(\tR\arecover\x12(\n" +
 	"\x05scrub\x18\x0f \x01(\v2\x12.votefs.wire.ScrubR\x05scrub\x12+\n" +
@@ -2692,11 +2692,13 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\aPrepare\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12*\n" +
 	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\x12\x14\n" +
-	"\x05brief\x18\x03 \x01(\bR\x05brief\"\xa0\x01\n" +
-	"\x04Beat\x12\x14\n" +
+	"\x05brief\x18\x03 \x01(\bR\x05brief\"\xb1\x01\n" +
+	"\tHeartbeat\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x16\n" +
-	"\x06resign\x18\x02 \x01(\bR\x06resign\x12\x12\n" +
-	"\x04heir\x18\x03 \x01(\tR\x04heir\x12*\n" +
+	"\x06resign\x18\x02 \x01(\bR\x06resign\x12\x1e\n" +
+	"\n" +
+	"transferee\x18\x03 \x01(\tR\n" +
+	"transferee\x12*\n" +
 	"\x05point\x18\x04 \x01(\v2\x14.votefs.record.PointR\x05point\x12*\n" +
 	"\x05table\x18\x05 \x03(\v2\x14.votefs.record.EpochR\x05table\"\b\n" +
 	"\x06Survey\"f\n" +
@@ -2737,19 +2739,19 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x05Renew\x12/\n" +
 	"\asession\x18\x01 \x01(\v2\x15.votefs.wire.IdentityR\asession\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x12\n" +
-	"\x04busy\x18\x03 \x01(\bR\x04busy\"Q\n" +
+	"\x04busy\x18\x03 \x01(\bR\x04busy\"V\n" +
 	"\aInquire\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
-	"\binstance\x18\x02 \x01(\x04R\binstance\x12\x16\n" +
-	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\"\xf9\x06\n" +
+	"\binstance\x18\x02 \x01(\x04R\binstance\x12\x1b\n" +
+	"\tlock_term\x18\x03 \x01(\x04R\blockTerm\"\x9b\a\n" +
 	"\x05Reply\x12\x0e\n" +
 	"\x02ok\x18\x01 \x01(\bR\x02ok\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x1a\n" +
 	"\bpromised\x18\x03 \x01(\x04R\bpromised\x12*\n" +
 	"\x05point\x18\x04 \x01(\v2\x14.votefs.record.PointR\x05point\x12.\n" +
-	"\aintents\x18\x05 \x03(\v2\x14.votefs.record.BatchR\aintents\x12\x14\n" +
-	"\x05whole\x18\x06 \x01(\x04R\x05whole\x12\x18\n" +
-	"\aleading\x18\a \x01(\x04R\aleading\x12\x19\n" +
+	"\aintents\x18\x05 \x03(\v2\x14.votefs.record.BatchR\aintents\x12!\n" +
+	"\fdata_through\x18\x06 \x01(\x04R\vdataThrough\x12+\n" +
+	"\x11coordinator_epoch\x18\a \x01(\x04R\x10coordinatorEpoch\x12\x19\n" +
 	"\blease_ns\x18\b \x01(\x03R\aleaseNs\x12\x1f\n" +
 	"\vtotal_bytes\x18\t \x01(\x04R\n" +
 	"totalBytes\x12\x1d\n" +
@@ -2763,8 +2765,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\bcomplete\x18\x0f \x01(\x04R\bcomplete\x12 \n" +
 	"\vincarnation\x18\x10 \x01(\x04R\vincarnation\x12*\n" +
 	"\x06ghosts\x18\x11 \x03(\v2\x12.votefs.wire.GhostR\x06ghosts\x12\x16\n" +
-	"\x06forked\x18\x12 \x01(\bR\x06forked\x12\x1a\n" +
-	"\benlisted\x18\x13 \x03(\tR\benlisted\x12\x16\n" +
+	"\x06forked\x18\x12 \x01(\bR\x06forked\x12\x1c\n" +
+	"\tfollowers\x18\x13 \x03(\tR\tfollowers\x12\x16\n" +
 	"\x06wanted\x18\x14 \x01(\x04R\x06wanted\x12\x1d\n" +
 	"\n" +
 	"latency_ns\x18\x15 \x01(\x03R\tlatencyNs\x12\x18\n" +
@@ -2806,19 +2808,19 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\tcommitted\x18\x01 \x01(\x04R\tcommitted\x12*\n" +
 	"\x05batch\x18\x02 \x01(\v2\x14.votefs.record.BatchR\x05batch\x12\x1a\n" +
 	"\bpayloads\x18\x03 \x03(\fR\bpayloads\x12+\n" +
-	"\x04seen\x18\x04 \x03(\v2\x17.votefs.record.SightingR\x04seen\"\xa0\x02\n" +
+	"\x04seen\x18\x04 \x03(\v2\x17.votefs.record.SightingR\x04seen\"\xc2\x02\n" +
 	"\x03Ack\x12\x12\n" +
 	"\x04last\x18\x01 \x01(\x04R\x04last\x12\x12\n" +
-	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x14\n" +
-	"\x05whole\x18\x03 \x01(\x04R\x05whole\x12\x1f\n" +
+	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12!\n" +
+	"\fdata_through\x18\x03 \x01(\x04R\vdataThrough\x12\x1f\n" +
 	"\vtotal_bytes\x18\x04 \x01(\x04R\n" +
 	"totalBytes\x12\x1d\n" +
 	"\n" +
 	"free_bytes\x18\x05 \x01(\x04R\tfreeBytes\x12\x1a\n" +
 	"\bcomplete\x18\x06 \x01(\x04R\bcomplete\x12 \n" +
 	"\vincarnation\x18\a \x01(\x04R\vincarnation\x12+\n" +
-	"\x04seen\x18\b \x03(\v2\x17.votefs.record.SightingR\x04seen\x12\x16\n" +
-	"\x06sought\x18\t \x01(\x04R\x06sought\x12\x18\n" +
+	"\x04seen\x18\b \x03(\v2\x17.votefs.record.SightingR\x04seen\x12+\n" +
+	"\x11available_through\x18\t \x01(\x04R\x10availableThrough\x12\x18\n" +
 	"\alacking\x18\n" +
 	" \x03(\tR\alacking\"\xba\x01\n" +
 	"\x05Hello\x12/\n" +
@@ -2826,10 +2828,10 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x18\n" +
 	"\aattempt\x18\x03 \x01(\x04R\aattempt\x12&\n" +
 	"\x04read\x18\x04 \x03(\v2\x12.votefs.wire.RangeR\x04read\x12(\n" +
-	"\x05write\x18\x05 \x03(\v2\x12.votefs.wire.RangeR\x05write\"m\n" +
+	"\x05write\x18\x05 \x03(\v2\x12.votefs.wire.RangeR\x05write\"r\n" +
 	"\aWelcome\x12\x16\n" +
-	"\x06broken\x18\x01 \x01(\bR\x06broken\x12\x16\n" +
-	"\x06tenure\x18\x02 \x01(\x04R\x06tenure\x12\x1a\n" +
+	"\x06broken\x18\x01 \x01(\bR\x06broken\x12\x1b\n" +
+	"\tlock_term\x18\x02 \x01(\x04R\blockTerm\x12\x1a\n" +
 	"\bresupply\x18\x03 \x01(\bR\bresupply\x12\x16\n" +
 	"\x06intact\x18\x04 \x01(\x04R\x06intact\"\x81\x01\n" +
 	"\bProgress\x12\x18\n" +
@@ -2870,13 +2872,13 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12&\n" +
 	"\x04keys\x18\x02 \x01(\v2\x12.votefs.wire.RangeR\x04keys\x12\x1b\n" +
 	"\tkeep_read\x18\x03 \x01(\bR\bkeepRead\x12\x18\n" +
-	"\arefused\x18\x04 \x01(\bR\arefused\"\xa0\x01\n" +
-	"\bStanding\x12\x1a\n" +
+	"\arefused\x18\x04 \x01(\bR\arefused\"\xaa\x01\n" +
+	"\rSessionRecord\x12\x1a\n" +
 	"\binstance\x18\x01 \x01(\x04R\binstance\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x02 \x01(\x04R\n" +
-	"generation\x12\x16\n" +
-	"\x06tenure\x18\x03 \x01(\x04R\x06tenure\x12\x10\n" +
+	"generation\x12\x1b\n" +
+	"\tlock_term\x18\x03 \x01(\x04R\blockTerm\x12\x10\n" +
 	"\x03seq\x18\x04 \x01(\x04R\x03seq\x12\x16\n" +
 	"\x06broken\x18\x05 \x01(\bR\x06broken\x12\x16\n" +
 	"\x06intact\x18\x06 \x01(\x04R\x06intactB\x1cZ\x13votefs/replica/wire\x92\x03\x04\b\x02 \x03b\beditionsp\xe8\a"
@@ -2900,7 +2902,7 @@ var file_replica_wire_wire_proto_goTypes = []any{
 	(*Request)(nil),         // 2: votefs.wire.Request
 	(*Probe)(nil),           // 3: votefs.wire.Probe
 	(*Prepare)(nil),         // 4: votefs.wire.Prepare
-	(*Beat)(nil),            // 5: votefs.wire.Beat
+	(*Heartbeat)(nil),       // 5: votefs.wire.Heartbeat
 	(*Survey)(nil),          // 6: votefs.wire.Survey
 	(*Supply)(nil),          // 7: votefs.wire.Supply
 	(*Place)(nil),           // 8: votefs.wire.Place
@@ -2929,7 +2931,7 @@ var file_replica_wire_wire_proto_goTypes = []any{
 	(*Grant)(nil),           // 31: votefs.wire.Grant
 	(*Recall)(nil),          // 32: votefs.wire.Recall
 	(*Release)(nil),         // 33: votefs.wire.Release
-	(*Standing)(nil),        // 34: votefs.wire.Standing
+	(*SessionRecord)(nil),   // 34: votefs.wire.SessionRecord
 	(*record.Rules)(nil),    // 35: votefs.record.Rules
 	(*Scrub)(nil),           // 36: votefs.wire.Scrub
 	(*record.Sighting)(nil), // 37: votefs.record.Sighting
@@ -2945,7 +2947,7 @@ var file_replica_wire_wire_proto_depIdxs = []int32{
 	2,  // 0: votefs.wire.Envelope.request:type_name -> votefs.wire.Request
 	3,  // 1: votefs.wire.Request.probe:type_name -> votefs.wire.Probe
 	4,  // 2: votefs.wire.Request.prepare:type_name -> votefs.wire.Prepare
-	5,  // 3: votefs.wire.Request.beat:type_name -> votefs.wire.Beat
+	5,  // 3: votefs.wire.Request.heartbeat:type_name -> votefs.wire.Heartbeat
 	10, // 4: votefs.wire.Request.read:type_name -> votefs.wire.Read
 	14, // 5: votefs.wire.Request.fetch:type_name -> votefs.wire.Fetch
 	16, // 6: votefs.wire.Request.renew:type_name -> votefs.wire.Renew
@@ -2957,8 +2959,8 @@ var file_replica_wire_wire_proto_depIdxs = []int32{
 	36, // 12: votefs.wire.Request.scrub:type_name -> votefs.wire.Scrub
 	37, // 13: votefs.wire.Request.seen:type_name -> votefs.record.Sighting
 	38, // 14: votefs.wire.Prepare.point:type_name -> votefs.record.Point
-	38, // 15: votefs.wire.Beat.point:type_name -> votefs.record.Point
-	39, // 16: votefs.wire.Beat.table:type_name -> votefs.record.Epoch
+	38, // 15: votefs.wire.Heartbeat.point:type_name -> votefs.record.Point
+	39, // 16: votefs.wire.Heartbeat.table:type_name -> votefs.record.Epoch
 	38, // 17: votefs.wire.Supply.point:type_name -> votefs.record.Point
 	26, // 18: votefs.wire.Supply.payloads:type_name -> votefs.wire.Payload
 	35, // 19: votefs.wire.Place.rules:type_name -> votefs.record.Rules

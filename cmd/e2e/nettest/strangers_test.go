@@ -93,7 +93,7 @@ func TestOutsidersCanReadAndChangeNothing(t *testing.T) {
 	impostor, dated := member.Clone(), member.Clone()
 	impostor.Certificates = []tls.Certificate{{Certificate: member.Certificates[0].Certificate, PrivateKey: stranger.Certificates[0].PrivateKey}}
 	dated.MaxVersion = tls.VersionTLS12
-	found := &wire.Envelope{Container: "planted", Request: &wire.Request{Found: true}}
+	found := &wire.Envelope{Container: "planted", Request: &wire.Request{Create: true}}
 	planted := filepath.Join(c.Data(0), "containers", "planted")
 	want := func(who string, config *tls.Config, method string, request proto.Message, code codes.Code) {
 		t.Helper()

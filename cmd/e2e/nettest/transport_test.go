@@ -79,7 +79,7 @@ func measure(b *testing.B, op func() error) {
 func BenchmarkCall(b *testing.B) {
 	network := pair(b)
 	measure(b, func() error {
-		_, err := network.Call(b.Context(), "b", "root", &wire.Request{Beat: &wire.Beat{Epoch: 1}})
+		_, err := network.Call(b.Context(), "b", "root", &wire.Request{Heartbeat: &wire.Heartbeat{Epoch: 1}})
 		return err
 	})
 }
