@@ -64,52 +64,6 @@ func (c *Container) NewSession(name string, options session.Options) *session.Se
 	return session.New(c.node, c.reader, c.node.Name+"/"+name, instance, options)
 }
 
-func (c *Container) call(ctx context.Context, from string, req *wire.Request) (*wire.Reply, error) {
-	leader := c.coordinator.Load()
-	switch {
-	case leader != nil && req.Renew != nil:
-		return leader.Renew(req.Renew), nil
-	case leader != nil && req.Inquire != nil:
-		return leader.Inquire(req.Inquire), nil
-	case leader != nil && req.Change != nil:
-		return change(ctx, leader, req.Change)
-	case leader != nil && req.Leave:
-		return &wire.Reply{}, leader.Leave(ctx, from)
-	case req.Place != nil:
-		return &wire.Reply{LatencyNs: int64(coordinator.Latency(ctx, c.node, req.Place.Rules))}, nil
-	case req.Scrub != nil:
-		return c.scrubHere(ctx, req.Scrub)
-	case req.Create:
-		return &wire.Reply{}, c.found(ctx)
-	case req.Recover != nil:
-		return c.recoverHere(ctx, req.Recover)
-	}
-	reply, err := c.represent(ctx, req)
-	if req.Probe == nil && req.Prepare == nil {
-		return reply, err
-	}
-	// Any node may be host to ghosts, and is proof that its own earlier incarnations are dead.
-	if err != nil {
-		reply = &wire.Reply{Incarnation: c.node.Incarnation()}
-	}
-	reply.Refusal = c.trouble()
-	reply.ChecksumErrors += c.damages.Load()
-	for node, incarnation := range c.config.Boot.Ghosts() {
-		reply.Ghosts = append(reply.Ghosts, &wire.Ghost{Node: node, Incarnation: incarnation})
-	}
-	if leader != nil && req.Probe != nil {
-		leader.Describe(reply)
-	}
-	return reply, nil
-}
-
-func (c *Container) represent(ctx context.Context, req *wire.Request) (*wire.Reply, error) {
-	if s := c.seat.Load(); s != nil {
-		return s.representative.Call(ctx, req)
-	}
-	return nil, wire.ErrUnexpected
-}
-
 func (c *Container) serve(ctx context.Context, stream wire.Stream) error {
 	frame, err := stream.Recv()
 	if err != nil {
@@ -139,11 +93,11 @@ func (c *Container) serve(ctx context.Context, stream wire.Stream) error {
 // loopback is the container's transport, with a short cut to this node.
 type loopback struct{ c *Container }
 
-func (l loopback) Call(ctx context.Context, node string, req *wire.Request) (*wire.Reply, error) {
+func (l loopback) Call(ctx context.Context, node string, req *wire.Request, empty wire.Reply) (wire.Reply, error) {
 	if node == l.c.node.Name {
 		return l.c.call(ctx, node, req)
 	}
-	return l.c.config.Network.Call(ctx, node, l.c.id, req)
+	return empty, l.c.config.Network.Call(ctx, node, l.c.id, req, empty)
 }
 
 func (l loopback) Open(ctx context.Context, node string) (wire.Stream, error) {

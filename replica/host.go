@@ -212,7 +212,7 @@ func (h *Host) find(id string) (*Container, error) {
 }
 
 // Call implements wire.Handler.
-func (h *Host) Call(ctx context.Context, from, id string, req *wire.Request) (*wire.Reply, error) {
+func (h *Host) Call(ctx context.Context, from, id string, req *wire.Request) (wire.Reply, error) {
 	c, err := h.find(id)
 	if err != nil {
 		return nil, err

@@ -30,8 +30,8 @@ func (alone) Ghosts() map[string]uint64         { return nil }
 
 type unreachable struct{}
 
-func (unreachable) Call(context.Context, string, string, *wire.Request) (*wire.Reply, error) {
-	return nil, errAlone
+func (unreachable) Call(context.Context, string, string, *wire.Request, wire.Reply) error {
+	return errAlone
 }
 
 func (unreachable) Open(context.Context, string, string) (wire.Stream, error) { return nil, errAlone }
@@ -137,9 +137,10 @@ func lead(t *testing.T, host *replica.Host, container string) uint64 {
 	_, err := host.Call(t.Context(), "b", container, &wire.Request{Create: true})
 	for try := 0; try < 50 && err == nil; try++ {
 		time.Sleep(100 * time.Millisecond)
-		var reply *wire.Reply
-		if reply, err = host.Call(t.Context(), "b", container, &wire.Request{Probe: &wire.Probe{}}); reply.GetCoordinatorEpoch() != 0 {
-			return reply.CoordinatorEpoch
+		var reply wire.Reply
+		reply, err = host.Call(t.Context(), "b", container, &wire.Request{Probe: &wire.Probe{}})
+		if probed, _ := reply.(*wire.ProbeReply); probed.GetCoordinatorEpoch() != 0 {
+			return probed.CoordinatorEpoch
 		}
 	}
 	t.Fatalf("the node does not coordinate %s: %v", container, err)

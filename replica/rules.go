@@ -30,7 +30,7 @@ func (c *Container) SetRules(ctx context.Context, layout *record.Rules) error {
 	layout.Pinned = true
 	for {
 		if node, _ := c.findCoordinator(ctx); node != "" {
-			if reply, err := c.node.Transport.Call(ctx, node, &wire.Request{Change: layout}); err == nil && reply.Refusal != "" {
+			if reply, err := wire.Invoke(ctx, c.node.Transport, node, wire.Change{Layout: layout}); err == nil && reply.Refusal != "" {
 				return errors.New(reply.Refusal)
 			} else if err == nil {
 				return nil
@@ -42,14 +42,14 @@ func (c *Container) SetRules(ctx context.Context, layout *record.Rules) error {
 	}
 }
 
-func change(ctx context.Context, leader *coordinator.Coordinator, layout *record.Rules) (*wire.Reply, error) {
+func change(ctx context.Context, leader *coordinator.Coordinator, layout *record.Rules) (*wire.ChangeReply, error) {
 	err := quorum.Check(layout)
 	if err == nil {
 		if err = leader.ChangeRules(ctx, layout); !errors.Is(err, coordinator.ErrOverruled) {
-			return &wire.Reply{}, err
+			return &wire.ChangeReply{}, err
 		}
 	}
-	return &wire.Reply{Refusal: err.Error()}, nil
+	return &wire.ChangeReply{Refusal: err.Error()}, nil
 }
 
 // Create founds a container whose id has never been used, and gives it a layout. Calling it again with
@@ -58,13 +58,13 @@ func (c *Container) Create(ctx context.Context, layout *record.Rules) error {
 	if err := quorum.Check(layout); err != nil {
 		return err
 	}
-	for _, reply := range c.askAll(ctx, c.node.Peers(), &wire.Request{Probe: &wire.Probe{}}) {
+	for _, reply := range askAll(ctx, c.node.Transport, c.node.Peers(), &wire.Probe{}) {
 		if reply.Point.GetRules() != nil {
 			return c.SetRules(ctx, layout)
 		}
 	}
 	first := layout.Members[slices.IndexFunc(layout.Members, quorum.MayCoordinate)].Node
-	if _, err := c.node.Transport.Call(ctx, first, &wire.Request{Create: true}); err != nil {
+	if _, err := wire.Invoke(ctx, c.node.Transport, first, wire.Create{}); err != nil {
 		return fmt.Errorf("cannot start the container on %s: %w", first, err)
 	}
 	return c.SetRules(ctx, layout)
@@ -103,7 +103,7 @@ func (c *Container) Recover(ctx context.Context) error {
 		return errors.New("no copy answers, so there is no data to recover: start a node that has a copy")
 	}
 	if !status.Writable {
-		if reply, err := c.node.Transport.Call(ctx, best.Node, &wire.Request{Recover: survivors}); err != nil {
+		if reply, err := wire.Invoke(ctx, c.node.Transport, best.Node, wire.Recover{Survivors: survivors}); err != nil {
 			return fmt.Errorf("cannot recover on %s: %w", best.Node, err)
 		} else if reply.Refusal != "" {
 			return errors.New(reply.Refusal)
@@ -118,7 +118,7 @@ func (c *Container) Recover(ctx context.Context) error {
 	return c.SetRules(ctx, layout)
 }
 
-func (c *Container) recoverHere(ctx context.Context, survivors []string) (*wire.Reply, error) {
+func (c *Container) recoverHere(ctx context.Context, survivors []string) (*wire.ChangeReply, error) {
 	s := c.seat.Load()
 	if s == nil {
 		return nil, wire.ErrUnexpected
@@ -130,7 +130,7 @@ func (c *Container) recoverHere(ctx context.Context, survivors []string) (*wire.
 		return nil, ctx.Err()
 	}
 	if err := <-r.result; err != nil {
-		return &wire.Reply{Refusal: err.Error()}, nil
+		return &wire.ChangeReply{Refusal: err.Error()}, nil
 	}
-	return &wire.Reply{}, nil
+	return &wire.ChangeReply{}, nil
 }

@@ -62,15 +62,15 @@ type Scrub struct {
 	Doubtful bool
 }
 
-func (c *Container) scrubHere(ctx context.Context, req *wire.Scrub) (*wire.Reply, error) {
+func (c *Container) scrubHere(ctx context.Context, req *wire.Scrub) *wire.Scrubbed {
 	if s := c.seat.Load(); s != nil {
-		return &wire.Reply{Scrubbed: s.representative.Scrub(ctx, req, c.reader)}, nil
+		return s.representative.Scrub(ctx, req, c.reader)
 	}
 	failure := "it has no store yet"
 	if trouble := c.trouble(); trouble != "" {
 		failure = trouble
 	}
-	return &wire.Reply{Scrubbed: &wire.Scrubbed{Failure: failure}}, nil
+	return &wire.Scrubbed{Failure: failure}
 }
 
 // Represented reports whether this node has a store for the container.
@@ -90,7 +90,7 @@ func (c *Container) NewScrub(ctx context.Context, options ScrubOptions) (*Scrub,
 
 func (c *Container) newestPoint(ctx context.Context) *record.Point {
 	point := c.node.Local()
-	for _, reply := range c.askAll(ctx, c.node.Peers(), &wire.Request{Probe: &wire.Probe{}}) {
+	for _, reply := range askAll(ctx, c.node.Transport, c.node.Peers(), &wire.Probe{}) {
 		if reply.Point.GetVersion() > point.GetVersion() && !record.Forked(point, reply.Point) {
 			point = reply.Point
 		}
@@ -149,13 +149,13 @@ func (s *Scrub) ask(ctx context.Context, node string, req *wire.Scrub) *wire.Scr
 	// Even a call to this node runs apart, since one that waits for a frozen disk cannot be cancelled.
 	answer := make(chan *wire.Scrubbed, 1)
 	go func() {
-		reply, _ := s.c.node.Transport.Call(ctx, node, &wire.Request{Scrub: req})
+		reply, _ := wire.Invoke(ctx, s.c.node.Transport, node, req)
 		answer <- reply.GetScrubbed()
 	}()
 	go func() {
 		defer cancel()
 		for wake.Sleep(ctx, time.Second) {
-			if wire.Ask(ctx, s.c.node.Transport, node, scrubPatience, &wire.Request{Probe: &wire.Probe{}}).Err != nil {
+			if wire.Ask(ctx, s.c.node.Transport, node, scrubPatience, &wire.Probe{}).Err != nil {
 				return
 			}
 		}

@@ -137,11 +137,11 @@ func (c *Container) close() error {
 }
 
 // findCoordinator asks every node once, and returns the first that coordinates, or nil.
-func (c *Container) findCoordinator(ctx context.Context) (string, *wire.Reply) {
+func (c *Container) findCoordinator(ctx context.Context) (string, *wire.ProbeReply) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	peers := c.node.Peers()
-	answers := wire.AskAll(ctx, c.node.Transport, peers, statusTimeout, &wire.Request{Probe: &wire.Probe{}})
+	answers := wire.AskAll(ctx, c.node.Transport, peers, statusTimeout, &wire.Probe{})
 	for range peers {
 		if a := <-answers; a.Reply.GetCoordinatorEpoch() != 0 && !c.foreign(a.Reply.Point) {
 			return a.Node, a.Reply

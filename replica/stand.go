@@ -114,7 +114,7 @@ func (c *Container) leave(ctx context.Context) {
 			return
 		}
 		node, _ := c.findCoordinator(ctx)
-		if node != "" && wire.Ask(ctx, c.node.Transport, node, 3*wire.LeaseTime, &wire.Request{Leave: true}).Err == nil {
+		if node != "" && wire.Ask(ctx, c.node.Transport, node, 3*wire.LeaseTime, wire.Leave{}).Err == nil {
 			return
 		}
 		if !wake.Sleep(ctx, wire.RenewEvery) {

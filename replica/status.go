@@ -62,23 +62,24 @@ func (s Status) Healthy() bool {
 
 // census is what the nodes have answered.
 type census struct {
-	key           string
-	point         *record.Point
-	probes, reads map[string]*wire.Reply
-	voters        map[string]quorum.VoterID
-	dead          quorum.Proofs
-	hosts         map[string]string
-	enlisted      []string
+	key      string
+	point    *record.Point
+	probes   map[string]*wire.ProbeReply
+	reads    map[string]*wire.ReadReply
+	voters   map[string]quorum.VoterID
+	dead     quorum.Proofs
+	hosts    map[string]string
+	enlisted []string
 }
 
 // Status asks the representatives themselves, so it needs no coordinator. With a key, the versions
 // and states are those of that key.
 func (c *Container) Status(ctx context.Context, key string) (status Status) {
 	n := census{key: key, point: c.node.Local(), voters: map[string]quorum.VoterID{}, dead: quorum.Proofs{}, hosts: map[string]string{}}
-	n.probes = c.askAll(ctx, c.node.Peers(), &wire.Request{Probe: &wire.Probe{}})
+	n.probes = askAll(ctx, c.node.Transport, c.node.Peers(), &wire.Probe{})
 	var epoch uint64
 	for node, reply := range n.probes {
-		for dead, incarnation := range (wire.Answer{Node: node, Reply: reply}).Proofs() {
+		for dead, incarnation := range wire.Proofs(node, reply.Incarnation, reply.Ghosts) {
 			n.dead[dead] = max(n.dead[dead], incarnation)
 		}
 		for _, g := range reply.Ghosts {
@@ -98,14 +99,14 @@ func (c *Container) Status(ctx context.Context, key string) (status Status) {
 	if key != "" {
 		read.Scan = &wire.Scan{Keys: wire.NewRange(span.Key(key)), Limit: 1}
 	}
-	n.reads = c.askAll(ctx, slices.Collect(maps.Keys(n.probes)), &wire.Request{Read: read})
+	n.reads = askAll(ctx, c.node.Transport, slices.Collect(maps.Keys(n.probes)), read)
 	for node, reply := range n.reads {
-		n.voters[node] = reply.VoterID()
+		n.voters[node] = wire.VoterOf(reply)
 		status.Version = max(status.Version, n.version(reply))
 	}
 	rules := n.point.GetRules()
 	for node, reply := range n.probes {
-		if rules == nil && reply.Refusal != "" { // its store may be where the rules are
+		if rules == nil && reply.Trouble != "" { // its store may be where the rules are
 			n.enlisted = append(n.enlisted, node)
 		}
 	}
@@ -134,7 +135,7 @@ func (c *Container) newcomers(rules *record.Rules, enlisted []string) (members [
 func (n census) row(m *record.Member, roll quorum.Set, newest uint64) Representative {
 	rules, probe, read := n.point.GetRules(), n.probes[m.Node], n.reads[m.Node]
 	r := Representative{
-		Node: m.Node, Kind: "copy", Votes: int(m.Votes), State: Down, Presence: roll(m), Trouble: probe.GetRefusal(),
+		Node: m.Node, Kind: "copy", Votes: int(m.Votes), State: Down, Presence: roll(m), Trouble: probe.GetTrouble(),
 		Joining: rules.Member(m.Node) == nil || read != nil && read.Disk != m.Disk,
 		Forked:  probe.GetForked() || record.Forked(n.point, probe.GetPoint()),
 
@@ -158,7 +159,7 @@ func (n census) row(m *record.Member, roll quorum.Set, newest uint64) Representa
 		}
 	case !r.Joining && m.Votes > 0 && r.Presence != quorum.Awake:
 		r.State = Comatose
-	case read.Ok && r.Wanted == 0 || n.key != "" && r.Version == newest && r.Wanted == 0:
+	case read.Complete && r.Wanted == 0 || n.key != "" && r.Version == newest && r.Wanted == 0:
 		r.State = Current
 	default:
 		r.State = Obsolete
@@ -168,9 +169,9 @@ func (n census) row(m *record.Member, roll quorum.Set, newest uint64) Representa
 
 // version returns a representative's version of the key, or with no key the version through which it
 // has no hole.
-func (n census) version(read *wire.Reply) uint64 {
+func (n census) version(read *wire.ReadReply) uint64 {
 	if n.key == "" {
-		return read.GetComplete()
+		return read.GetCompleteThrough()
 	}
 	if entries := read.GetFacts().GetEntries(); len(entries) > 0 && entries[0].Key == n.key {
 		return entries[0].Version
@@ -178,9 +179,9 @@ func (n census) version(read *wire.Reply) uint64 {
 	return 0
 }
 
-func (c *Container) askAll(ctx context.Context, nodes []string, req *wire.Request) map[string]*wire.Reply {
-	replies := map[string]*wire.Reply{}
-	answers := wire.AskAll(ctx, c.node.Transport, nodes, statusTimeout, req)
+func askAll[R wire.Reply](ctx context.Context, t wire.Transport, nodes []string, call wire.Call[R]) map[string]R {
+	replies := map[string]R{}
+	answers := wire.AskAll(ctx, t, nodes, statusTimeout, call)
 	for range nodes {
 		if a := <-answers; a.Err == nil {
 			replies[a.Node] = a.Reply

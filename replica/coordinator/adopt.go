@@ -74,8 +74,8 @@ func (c Candidate) holdOffRivals(ctx context.Context, m *mandate) (_ context.Con
 	ctx, cancel := context.WithCancel(ctx)
 	var beating sync.WaitGroup
 	epoch, source, asked := m.epoch, m.source, false
-	beat := func(ctx context.Context, resign bool) <-chan wire.Answer {
-		return wire.AskAll(ctx, c.Node.Transport, c.Node.Peers(), wire.LeaseTime, &wire.Request{Heartbeat: &wire.Heartbeat{Epoch: epoch, Resign: resign}})
+	beat := func(ctx context.Context, resign bool) <-chan wire.Answer[*wire.HeartbeatReply] {
+		return wire.AskAll(ctx, c.Node.Transport, c.Node.Peers(), wire.LeaseTime, &wire.Heartbeat{Epoch: epoch, Resign: resign})
 	}
 	beating.Go(func() {
 		for pause := adoptQuietly; wake.Sleep(ctx, pause); pause = wire.RenewEvery {
@@ -85,7 +85,7 @@ func (c Candidate) holdOffRivals(ctx context.Context, m *mandate) (_ context.Con
 	})
 	beating.Go(func() {
 		for misses := 0; wake.Sleep(ctx, wire.RenewEvery); {
-			if misses++; wire.Ask(ctx, c.Node.Transport, source, wire.LeaseTime, &wire.Request{Probe: &wire.Probe{}}).Err == nil {
+			if misses++; wire.Ask(ctx, c.Node.Transport, source, wire.LeaseTime, &wire.Probe{}).Err == nil {
 				misses = 0
 			} else if misses == 2 {
 				cancel()
@@ -129,7 +129,7 @@ func (c Candidate) fetchTail(ctx context.Context, m *mandate) error {
 // batch i. Those who have promised without it will never take it from its old epoch.
 func (m *mandate) uncommitted(i int) bool {
 	for ; m.unanswered > 0; m.unanswered-- {
-		if a := <-m.answers; a.Reply.GetOk() {
+		if a := <-m.answers; a.Reply.GetGranted() {
 			m.replies[a.Node] = a.Reply
 		}
 	}
@@ -139,7 +139,7 @@ func (m *mandate) uncommitted(i int) bool {
 	b, rules := m.tail[i], m.point.Rules
 	return !quorum.Writes(rules, func(member *record.Member) quorum.Presence {
 		reply := m.replies[member.Node]
-		switch presence := reply.VoterID().Presence(rules, member); {
+		switch presence := wire.VoterOf(reply).Presence(rules, member); {
 		case reply == nil, presence == quorum.Absent, reply.Point.GetVersion() >= b.Version,
 			slices.ContainsFunc(reply.Intents, func(o *record.Batch) bool { return o.Version == b.Version && o.Epoch == b.Epoch }):
 			return quorum.Awake

@@ -55,9 +55,9 @@ type mandate struct {
 	dead quorum.Proofs
 	seen []*record.Sighting
 
-	replies    map[string]*wire.Reply // the promises
-	silent     []string               // who gave no answer, if all others promised and that was not enough
-	answers    <-chan wire.Answer
+	replies    map[string]*wire.PrepareReply // the promises
+	silent     []string                      // who gave no answer, if all others promised and that was not enough
+	answers    <-chan wire.Answer[*wire.PrepareReply]
 	unanswered int // how many more will come on answers
 }
 
@@ -102,13 +102,13 @@ func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, de
 	}
 	prepare := &wire.Prepare{Epoch: epoch, Point: c.Point, Brief: true}
 	// Requests that are still on their way when this returns do no harm, and end by themselves.
-	answers := wire.AskAll(ctx, c.Node.Transport, nodes, timeout, &wire.Request{Prepare: prepare, Seen: c.seen})
-	m := mandate{epoch: epoch, dead: dead, replies: map[string]*wire.Reply{}, answers: answers, unanswered: len(nodes)}
-	var best *wire.Reply
+	answers := wire.AskAll(ctx, c.Node.Transport, nodes, timeout, wire.WithSeen(prepare, c.seen))
+	m := mandate{epoch: epoch, dead: dead, replies: map[string]*wire.PrepareReply{}, answers: answers, unanswered: len(nodes)}
+	var best *wire.PrepareReply
 	var silent []string
 	var giveUp <-chan time.Time
 	for range nodes {
-		var a wire.Answer
+		var a wire.Answer[*wire.PrepareReply]
 		select {
 		case a = <-answers:
 		case <-giveUp:
@@ -123,14 +123,14 @@ func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, de
 		c.Highest.Store(max(c.Highest.Load(), a.Reply.Promised))
 		if m.seen = append(m.seen, a.Reply.Seen...); epoch == 0 {
 			m.epoch = max(m.epoch, a.Reply.Promised)
-			for node, incarnation := range a.Proofs() {
+			for node, incarnation := range wire.Proofs(a.Node, a.Reply.Incarnation, a.Reply.Ghosts) {
 				dead[node] = max(dead[node], incarnation)
 			}
 		}
 		if a.Reply.Point.GetVersion() > m.point.GetVersion() {
 			m.point = a.Reply.Point
 		}
-		if a.Reply.Ok {
+		if a.Reply.Granted {
 			m.replies[a.Node] = a.Reply
 			m.holdOff = max(m.holdOff, time.Duration(a.Reply.LeaseNs))
 			if best == nil || ahead(a.Reply, best) {
@@ -157,7 +157,7 @@ func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, de
 func (m mandate) elected() bool {
 	promisers := map[string]quorum.VoterID{}
 	for node, reply := range m.replies {
-		promisers[node] = reply.VoterID()
+		promisers[node] = wire.VoterOf(reply)
 	}
 	elects := func(rules *record.Rules) bool { return quorum.Elects(rules, quorum.Tally(rules, promisers, m.dead)) }
 	return elects(m.point.GetRules()) && !slices.ContainsFunc(m.tail, func(b *record.Batch) bool {
@@ -186,8 +186,8 @@ func (m mandate) awaited() (nodes []string) {
 }
 
 // ahead reports whether a's last batch has a higher epoch than b's, or the same and a higher version.
-func ahead(a, b *wire.Reply) bool {
-	last := func(r *wire.Reply) []uint64 {
+func ahead(a, b *wire.PrepareReply) bool {
+	last := func(r *wire.PrepareReply) []uint64 {
 		if n := len(r.Intents); n > 0 {
 			return []uint64{r.Intents[n-1].Epoch, r.Intents[n-1].Version}
 		}

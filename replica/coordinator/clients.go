@@ -119,21 +119,21 @@ func (c *Coordinator) sever(cl *client, forfeit bool, done func()) {
 }
 
 // Renew extends a session's lease to the end of the coordinator's own.
-func (c *Coordinator) Renew(renew *wire.Renew) *wire.Reply {
+func (c *Coordinator) Renew(renew *wire.Renew) *wire.RenewReply {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	id := renew.Session
 	cl := c.clients[id.GetName()]
 	if renew.Epoch != c.epoch || c.ctx.Err() != nil || cl == nil || cl.link == nil || cl.ordered.broken || c.longSilent(cl) ||
 		cl.ordered.instance != id.GetInstance() || cl.ordered.generation != id.GetGeneration() {
-		return &wire.Reply{}
+		return &wire.RenewReply{}
 	}
 	cl.until, cl.heard = max(cl.until, c.leaseUntil), c.node.Now()
 	if renew.Busy {
 		c.busyAt = cl.heard
 	}
-	return &wire.Reply{
-		Ok:         true,
+	return &wire.RenewReply{
+		Granted:    true,
 		LeaseNs:    int64(c.leaseLeft()),
 		RestNs:     int64(c.restLeft()),
 		TotalBytes: c.space(func(f *follower) uint64 { return f.totalBytes }),
@@ -145,12 +145,12 @@ func (c *Coordinator) Renew(renew *wire.Renew) *wire.Reply {
 func (c *Coordinator) longSilent(cl *client) bool { return c.node.Now() > cl.heard+wire.StreamSilence }
 
 // Inquire says whether a session's tenure has ended, and ends it if the session has long been silent.
-func (c *Coordinator) Inquire(q *wire.Inquire) *wire.Reply {
+func (c *Coordinator) Inquire(q *wire.Inquire) *wire.InquireReply {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	cl := c.clients[q.Name]
 	if cl == nil {
-		return &wire.Reply{}
+		return &wire.InquireReply{}
 	}
 	ended := func(s standing) bool {
 		return s.instance > q.Instance || s.instance == q.Instance && s.tenure > q.LockTerm
@@ -159,5 +159,5 @@ func (c *Coordinator) Inquire(q *wire.Inquire) *wire.Reply {
 		c.detach(cl)
 		c.sever(cl, true, func() {})
 	}
-	return &wire.Reply{Ok: ended(cl.committed)}
+	return &wire.InquireReply{Ended: ended(cl.committed)}
 }

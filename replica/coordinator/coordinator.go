@@ -117,7 +117,7 @@ func (c *Coordinator) Stop() error {
 	c.mu.Lock()
 	c.cancel(errStopped)
 	served, nodes := c.ready, slices.Collect(maps.Keys(c.followers))
-	resign := &wire.Request{Heartbeat: &wire.Heartbeat{Epoch: c.epoch, Resign: true, Transferee: c.heir}}
+	resign := &wire.Heartbeat{Epoch: c.epoch, Resign: true, Transferee: c.heir}
 	c.mu.Unlock()
 	c.workers.Wait()
 	answers := wire.AskAll(context.Background(), c.node.Transport, nodes, wire.RenewEvery, resign)
@@ -131,7 +131,7 @@ func (c *Coordinator) Stop() error {
 }
 
 // Describe adds to the answer to a probe, if c can serve sessions just now.
-func (c *Coordinator) Describe(reply *wire.Reply) {
+func (c *Coordinator) Describe(reply *wire.ProbeReply) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.leaseLeft() > 0 {

@@ -59,12 +59,12 @@ type reachable struct {
 	calls atomic.Int64
 }
 
-func (r *reachable) Call(ctx context.Context, node string, req *wire.Request) (*wire.Reply, error) {
+func (r *reachable) Call(ctx context.Context, node string, req *wire.Request, _ wire.Reply) (wire.Reply, error) {
 	if !strings.Contains(r.names, node) {
 		return nil, wire.ErrUnexpected
 	}
 	r.calls.Add(1)
-	return r.d.reps[node].Call(ctx, req)
+	return r.d.reps[node].Read(ctx, req.Read)
 }
 
 func (d *directory) reader(quorum string) (*suite.Reader, *record.Point, *reachable) {

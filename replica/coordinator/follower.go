@@ -161,7 +161,7 @@ func (c *Coordinator) receiveAck(ctx context.Context, f *follower, stream wire.S
 	c.seen = record.Furthest(c.point.Rules, c.seen, ack.Seen)
 	f.stored.cast(ack.Last, ack.Incarnation)
 	f.hear(c.node.Now(), ack.Incarnation)
-	f.complete, f.owing = ack.Complete, 0
+	f.complete, f.owing = ack.CompleteThrough, 0
 	if !f.witness {
 		f.whole, f.sought, f.lacking = ack.DataThrough, ack.AvailableThrough, ack.Lacking
 	}

@@ -39,7 +39,7 @@ func (c *Coordinator) keepLease() {
 			if f.joined == 0 {
 				beat.Point, beat.Table = c.point, c.table
 			}
-			req := &wire.Request{Heartbeat: beat, Seen: c.seen}
+			req := wire.WithSeen(beat, c.seen)
 			c.workers.Go(func() { c.beat(f, req, now) })
 			if f.lagging == 0 && f.stored.value < c.point.Version {
 				f.lagging = now
@@ -63,7 +63,7 @@ func (c *Coordinator) keepLease() {
 	}
 }
 
-func (c *Coordinator) beat(f *follower, req *wire.Request, sent time.Duration) {
+func (c *Coordinator) beat(f *follower, req wire.Call[*wire.HeartbeatReply], sent time.Duration) {
 	a := wire.Ask(c.ctx, c.node.Transport, f.node, wire.LeaseTime, req)
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -71,7 +71,7 @@ func (c *Coordinator) beat(f *follower, req *wire.Request, sent time.Duration) {
 		c.highest.Store(max(c.highest.Load(), a.Reply.Promised))
 		c.cancel(errSuperseded)
 	}
-	if !a.Reply.GetOk() || f.disk != a.Reply.Disk && f.joined != 0 {
+	if !a.Reply.GetGranted() || f.disk != a.Reply.Disk && f.joined != 0 {
 		return
 	}
 	f.identify(a.Reply.Disk)
@@ -102,10 +102,10 @@ func (c *Coordinator) needsGhosts() bool {
 
 // summon asks a node for the votes of the ghosts that run on it.
 func (c *Coordinator) summon(node string, sent time.Duration) {
-	a := wire.Ask(c.ctx, c.node.Transport, node, wire.LeaseTime, &wire.Request{Probe: &wire.Probe{}})
+	a := wire.Ask(c.ctx, c.node.Transport, node, wire.LeaseTime, &wire.Probe{})
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for dead, incarnation := range a.Proofs() {
+	for dead, incarnation := range wire.Proofs(node, a.Reply.GetIncarnation(), a.Reply.GetGhosts()) {
 		if proven, ok := c.dead[dead]; ok && incarnation >= proven {
 			c.ghosts[dead] = max(c.ghosts[dead], sent)
 		}

@@ -36,7 +36,7 @@ func Latency(ctx context.Context, node wire.LocalNode, rules *record.Rules) time
 	least := never
 	for range pings {
 		began, heard := node.Now(), map[string]bool{}
-		answers := wire.AskAll(ctx, node.Transport, nodes, wire.LeaseTime, &wire.Request{Probe: &wire.Probe{}})
+		answers := wire.AskAll(ctx, node.Transport, nodes, wire.LeaseTime, &wire.Probe{})
 		for range nodes {
 			a := <-answers
 			if heard[a.Node] = a.Err == nil; quorum.Writes(rules, func(m *record.Member) quorum.Presence {
@@ -129,7 +129,7 @@ func (c *Coordinator) betterPlaced() (better string) {
 		return ""
 	}
 	best := min(own/2, own-worthMoving)
-	answers := wire.AskAll(c.ctx, c.node.Transport, rivals, placeEvery, &wire.Request{Place: &wire.Place{Rules: rules}})
+	answers := wire.AskAll(c.ctx, c.node.Transport, rivals, placeEvery, &wire.Place{Rules: rules})
 	for range rivals {
 		if a := <-answers; a.Err == nil && time.Duration(a.Reply.LatencyNs) < best {
 			better, best = a.Node, time.Duration(a.Reply.LatencyNs)

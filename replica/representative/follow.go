@@ -69,7 +69,7 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 		if state.Promised != open.Epoch {
 			return store.ErrSuperseded // the intents may be a later coordinator's
 		}
-		ack := &wire.Ack{Last: state.Last, Disk: state.Disk, Complete: state.Complete, DataThrough: state.Whole(), Incarnation: r.node.Incarnation()}
+		ack := &wire.Ack{Last: state.Last, Disk: state.Disk, CompleteThrough: state.Complete, DataThrough: state.Whole(), Incarnation: r.node.Incarnation()}
 		r.mu.Lock()
 		r.stream.life = ack.Incarnation
 		if state.Wanted > 0 && state.Wants == r.search.wants && r.search.lacking != nil {

@@ -47,7 +47,7 @@ func (r *Representative) grant(epoch uint64) bool {
 	return true
 }
 
-func (r *Representative) beat(beat *wire.Heartbeat, reply *wire.Reply) {
+func (r *Representative) beat(beat *wire.Heartbeat, reply *wire.HeartbeatReply) {
 	if reply.Forked = r.forks(beat.Point, beat.Epoch, beat.Table); reply.Forked {
 		return
 	}
@@ -56,7 +56,7 @@ func (r *Representative) beat(beat *wire.Heartbeat, reply *wire.Reply) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if !beat.Resign {
-		reply.Ok = r.grant(beat.Epoch)
+		reply.Granted = r.grant(beat.Epoch)
 	} else if beat.Epoch == r.lease.epoch {
 		r.lease.resigned, r.lease.heir = true, beat.Transferee
 		r.Vacated.Notify()
@@ -68,18 +68,18 @@ func (r *Representative) beat(beat *wire.Heartbeat, reply *wire.Reply) {
 
 // survey answers a reader that has found no coordinator. No lease may be outstanding at any time
 // between the question and the answer.
-func (r *Representative) survey(reply *wire.Reply) (err error) {
+func (r *Representative) survey(reply *wire.SurveyReply) (err error) {
 	asked := r.node.Now()
 	reply.TotalBytes, reply.FreeBytes = r.store.Space()
 	reply.Point, reply.Intents, err = r.store.Tail()
 	reply.Intents = outline(reply.Intents)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	reply.Ok = r.lease.until <= asked
+	reply.NoLease = r.lease.until <= asked
 	return err
 }
 
-func (r *Representative) prepare(prepare *wire.Prepare, reply *wire.Reply) (err error) {
+func (r *Representative) prepare(prepare *wire.Prepare, reply *wire.PrepareReply) (err error) {
 	if reply.Forked = r.forks(prepare.Point, 0, nil); reply.Forked {
 		return nil
 	}
@@ -90,17 +90,17 @@ func (r *Representative) prepare(prepare *wire.Prepare, reply *wire.Reply) (err 
 	}
 	r.mu.Lock()
 	r.promised = max(r.promised, r.store.State().Promised) // founding promises an epoch too
-	reply.Ok = r.bound() == 0 && (epoch == 0 || epoch > r.promised)
-	if reply.Ok {
+	reply.Granted = r.bound() == 0 && (epoch == 0 || epoch > r.promised)
+	if reply.Granted {
 		r.promised = max(r.promised, epoch)
 	}
 	reply.Promised, reply.LeaseNs = r.promised, int64(max(0, r.lease.until-r.node.Now()))
 	r.mu.Unlock()
-	if !reply.Ok || epoch == 0 {
+	if !reply.Granted || epoch == 0 {
 		return nil
 	}
 	if reply.Point, reply.Intents, err = r.store.Promise(epoch); errors.Is(err, store.ErrSuperseded) {
-		reply.Ok, err = false, nil
+		reply.Granted, err = false, nil
 	}
 	return err
 }

@@ -17,7 +17,7 @@ const (
 	maxFetchBytes = 16 << 20
 )
 
-func (r *Representative) read(ctx context.Context, read *wire.Read, reply *wire.Reply) (err error) {
+func (r *Representative) read(ctx context.Context, read *wire.Read, reply *wire.ReadReply) (err error) {
 	if !r.store.State().Point.Outruns(read.Point) && r.forks(read.Point, 0, nil) {
 		return store.ErrForked
 	}
@@ -25,12 +25,12 @@ func (r *Representative) read(ctx context.Context, read *wire.Read, reply *wire.
 		return err
 	}
 	state := r.store.State()
-	reply.Ok, reply.Complete, reply.DataThrough = state.Complete >= read.Point.GetVersion(), state.Complete, state.Whole()
+	reply.Complete, reply.CompleteThrough, reply.DataThrough = state.Complete >= read.Point.GetVersion(), state.Complete, state.Whole()
 	reply.Facts, reply.Wanted = &record.Facts{}, state.Wanted
 	switch n := read.Neighbour; {
 	case read.Scan != nil:
 		limit := int(min(read.Scan.Limit, maxScanLimit))
-		reply.Facts.Entries, reply.Next, err = r.store.Scan(read.Scan.Keys.Keys(), limit, !reply.Ok || read.Scan.Gaps)
+		reply.Facts.Entries, reply.Next, err = r.store.Scan(read.Scan.Keys.Keys(), limit, !reply.Complete || read.Scan.Gaps)
 	case read.Changes != nil:
 		reply.Facts, reply.Next, err = r.store.Changes(read.Changes.Since, read.Changes.From)
 	case n != nil:
@@ -38,7 +38,7 @@ func (r *Representative) read(ctx context.Context, read *wire.Read, reply *wire.
 		if n.Second {
 			e, err = r.store.Superseder(n.Key, n.Up, n.Gap, n.End)
 		} else {
-			e, reply.Gap, err = r.store.Neighbour(n.Key, n.Up, !reply.Ok)
+			e, reply.Gap, err = r.store.Neighbour(n.Key, n.Up, !reply.Complete)
 		}
 		if e != nil {
 			reply.Facts.Entries = []*record.Entry{e}
@@ -65,7 +65,7 @@ func (r *Representative) catchUp(ctx context.Context, point *record.Point) error
 	return r.store.Learn(point)
 }
 
-func (r *Representative) fetch(fetch *wire.Fetch, reply *wire.Reply) error {
+func (r *Representative) fetch(fetch *wire.Fetch, reply *wire.FetchReply) error {
 	bytes := 0
 	for _, ref := range fetch.Refs {
 		data, err := r.store.Payload(ref)

@@ -81,46 +81,87 @@ func (r *Representative) check(err error) error {
 	return err
 }
 
-// Call answers the requests that are meant for a representative.
-func (r *Representative) Call(ctx context.Context, req *wire.Request) (*wire.Reply, error) {
+// admitCall comes before every answer. It fails if the store has, and takes in the write counts that the caller has
+// observed. If wait, it also waits until the store has been checked for rollback.
+func (r *Representative) admitCall(ctx context.Context, seen []*record.Sighting, wait bool) error {
 	if err := r.check(r.store.Failure()); err != nil {
-		return nil, err
+		return err
 	}
-	r.compare(req.Seen)
-	if req.Probe == nil && req.Fetch == nil && !r.awaitVetting(ctx) {
-		return nil, ctx.Err()
+	r.compare(seen)
+	if wait && !r.awaitVetting(ctx) {
+		return ctx.Err()
 	}
-	reply := &wire.Reply{Disk: r.store.State().Disk}
-	var err error
-	switch {
-	case req.Probe != nil:
-		r.probe(req.Probe, reply)
-	case req.Survey != nil:
-		err = r.survey(reply)
-	case req.Supply != nil:
-		err = r.supply(req.Supply)
-	case req.Prepare != nil:
-		if err = r.prepare(req.Prepare, reply); req.Prepare.Brief {
-			abridge(reply)
-		}
-	case req.Heartbeat != nil:
-		r.beat(req.Heartbeat, reply)
-	case req.Read != nil:
-		err = r.read(ctx, req.Read, reply)
-	case req.Fetch != nil:
-		err = r.fetch(req.Fetch, reply)
-	default:
-		err = wire.ErrUnexpected
-	}
-	if r.check(err) != nil {
-		return nil, err
-	}
-	// Asked last, so that a vote is known to have been cast before any proof of death.
-	reply.Incarnation = r.node.Incarnation()
-	return reply, nil
+	return nil
 }
 
-func (r *Representative) probe(probe *wire.Probe, reply *wire.Reply) {
+// vote admits a call, runs cast, and returns who has voted.
+func (r *Representative) vote(ctx context.Context, seen []*record.Sighting, cast func() error) (disk, incarnation uint64, err error) {
+	if err := r.admitCall(ctx, seen, true); err != nil {
+		return 0, 0, err
+	}
+	disk = r.store.State().Disk
+	err = r.check(cast())
+	// Asked last, so that a vote is known to have been cast before any proof of death.
+	return disk, r.node.Incarnation(), err
+}
+
+// Prepare answers a candidate. As with all calls, the reply means nothing if there is an error.
+func (r *Representative) Prepare(ctx context.Context, prepare *wire.Prepare, seen []*record.Sighting) (reply *wire.PrepareReply, err error) {
+	reply = &wire.PrepareReply{}
+	reply.Disk, reply.Incarnation, err = r.vote(ctx, seen, func() error { return r.prepare(prepare, reply) })
+	if prepare.Brief {
+		abridge(reply)
+	}
+	return reply, err
+}
+
+// Heartbeat renews a coordinator's lease, or takes its resignation.
+func (r *Representative) Heartbeat(ctx context.Context, heartbeat *wire.Heartbeat, seen []*record.Sighting) (reply *wire.HeartbeatReply, err error) {
+	reply = &wire.HeartbeatReply{}
+	reply.Disk, reply.Incarnation, err = r.vote(ctx, seen, func() error {
+		r.beat(heartbeat, reply)
+		return nil
+	})
+	return reply, err
+}
+
+// Survey answers a reader that has found no coordinator.
+func (r *Representative) Survey(ctx context.Context) (reply *wire.SurveyReply, err error) {
+	reply = &wire.SurveyReply{}
+	reply.Disk, reply.Incarnation, err = r.vote(ctx, nil, func() error { return r.survey(reply) })
+	return reply, err
+}
+
+// Read answers a question about the map.
+func (r *Representative) Read(ctx context.Context, read *wire.Read) (reply *wire.ReadReply, err error) {
+	reply = &wire.ReadReply{}
+	reply.Disk, reply.Incarnation, err = r.vote(ctx, nil, func() error { return r.read(ctx, read, reply) })
+	return reply, err
+}
+
+// Fetch returns those of the payloads that the store has.
+func (r *Representative) Fetch(ctx context.Context, fetch *wire.Fetch) (*wire.FetchReply, error) {
+	if err := r.admitCall(ctx, nil, false); err != nil {
+		return nil, err
+	}
+	reply := &wire.FetchReply{}
+	return reply, r.check(r.fetch(fetch, reply))
+}
+
+// Supply stores those of the payloads that the store wants.
+func (r *Representative) Supply(ctx context.Context, supply *wire.Supply) error {
+	if err := r.admitCall(ctx, nil, true); err != nil {
+		return err
+	}
+	return r.check(r.supply(supply))
+}
+
+// Probe describes the store.
+func (r *Representative) Probe(ctx context.Context, probe *wire.Probe, seen []*record.Sighting) (*wire.ProbeReply, error) {
+	if err := r.admitCall(ctx, seen, false); err != nil {
+		return nil, err
+	}
+	reply := &wire.ProbeReply{Disk: r.store.State().Disk}
 	if probe.Seen {
 		reply.Seen = r.store.Seen()
 	}
@@ -128,8 +169,10 @@ func (r *Representative) probe(probe *wire.Probe, reply *wire.Reply) {
 	reply.Point, reply.ChecksumErrors = r.store.State().Point, r.store.Damages()
 	reply.TotalBytes, reply.FreeBytes = r.store.Space()
 	r.mu.Lock()
-	defer r.mu.Unlock()
 	reply.Forked = r.node.Now() < r.forkedUntil
+	r.mu.Unlock()
+	reply.Incarnation = r.node.Incarnation()
+	return reply, nil
 }
 
 // forks reports whether point, or the table of a coordinator that has not been superseded here, shows

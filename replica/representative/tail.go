@@ -34,7 +34,7 @@ func abridged(intents []*record.Batch, facts func(*record.Batch) *record.Facts) 
 }
 
 // abridge leaves a promise with all that it takes to count it and to compare it with others.
-func abridge(reply *wire.Reply) {
+func abridge(reply *wire.PrepareReply) {
 	if reply.Abridged = large(reply.Intents); reply.Abridged {
 		reply.Intents = abridged(reply.Intents, func(*record.Batch) *record.Facts { return nil })
 	}

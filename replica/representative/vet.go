@@ -17,7 +17,7 @@ func (r *Representative) vet(ctx context.Context) {
 	}
 	defer close(r.vetted)
 	peers := r.node.Peers()
-	answers := wire.AskAll(ctx, r.node.Transport, peers, vetTimeout, &wire.Request{Probe: &wire.Probe{Seen: true}, Seen: r.store.Seen()})
+	answers := wire.AskAll(ctx, r.node.Transport, peers, vetTimeout, wire.WithSeen(&wire.Probe{Seen: true}, r.store.Seen()))
 	for range peers {
 		r.compare((<-answers).Reply.GetSeen())
 	}

@@ -19,7 +19,8 @@ func samples(size int) []proto.Message {
 		&wire.Frame{},
 		&wire.Frame{Append: &wire.Append{Committed: 7, Batch: &record.Batch{Version: 8}, Payloads: [][]byte{data, {}, data[1:]}}},
 		&wire.Frame{Ship: &wire.Ship{Txns: []*wire.Txn{{Seq: 1}, {Seq: 2, Puts: []*record.Entry{{Key: "k"}}, Payloads: list}}}},
-		&wire.Reply{Ok: true, Payloads: list, Followers: []string{"n"}},
+		&wire.FetchReply{Payloads: list},
+		&wire.ProbeReply{Forked: true, Followers: []string{"n"}},
 		&wire.Envelope{Container: "root", Request: &wire.Request{Supply: &wire.Supply{Point: &record.Point{Version: 3}, Payloads: list}}},
 	}
 }
@@ -69,7 +70,7 @@ func FuzzCodec(f *testing.F) {
 	}
 	f.Add([]byte("\x00\x00\x00\x0c\x00\x00\x00\x01\x00\x00\x00\x02\x12\x02\x1a\x00hi"), byte(2)) // one payload, detached
 	f.Fuzz(func(t *testing.T, text []byte, piece byte) {
-		for _, m := range []proto.Message{&wire.Frame{}, &wire.Reply{}, &wire.Envelope{}} {
+		for _, m := range []proto.Message{&wire.Frame{}, &wire.FetchReply{}, &wire.ProbeReply{}, &wire.Envelope{}} {
 			if (codec{}).Unmarshal(split(text, 1+int(piece)), m) == nil {
 				roundTrip(t, m, 1+int(piece))
 			}

@@ -19,7 +19,7 @@ func payloads(m proto.Message) (slots []*[]byte) {
 	switch m := m.(type) {
 	case *wire.Envelope:
 		add(m.GetRequest().GetSupply().GetPayloads())
-	case *wire.Reply:
+	case *wire.FetchReply:
 		add(m.Payloads)
 	case *wire.Frame:
 		for i := range m.GetAppend().GetPayloads() {
@@ -40,7 +40,7 @@ func hollow(m proto.Message) proto.Message {
 		m.Request.Supply = shallow(m.Request.Supply)
 		m.Request.Supply.Payloads = copyPayloads(m.Request.Supply.Payloads)
 		return m
-	case *wire.Reply:
+	case *wire.FetchReply:
 		m.Payloads = copyPayloads(m.Payloads)
 		return m
 	case *wire.Frame:

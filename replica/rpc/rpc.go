@@ -31,20 +31,16 @@ func NewTransport(conn func(node string) (grpc.ClientConnInterface, error)) wire
 	return transport(conn)
 }
 
-func (t transport) Call(ctx context.Context, node, container string, req *wire.Request) (*wire.Reply, error) {
+func (t transport) Call(ctx context.Context, node, container string, req *wire.Request, reply wire.Reply) error {
 	conn, err := t(node)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	method := callMethod
 	if req.Read != nil || req.Fetch != nil || req.Supply != nil || req.Scrub != nil {
 		method = bulkMethod
 	}
-	reply := &wire.Reply{}
-	if err := conn.Invoke(ctx, method, &wire.Envelope{Container: container, Request: req}, reply, ourCodec); err != nil {
-		return nil, err
-	}
-	return reply, nil
+	return conn.Invoke(ctx, method, &wire.Envelope{Container: container, Request: req}, reply, ourCodec)
 }
 
 func (t transport) Open(ctx context.Context, node, container string) (wire.Stream, error) {

@@ -51,7 +51,7 @@ func (s *Session) connect() {
 		if point != nil {
 			// The coordinator may have died before telling the representatives of its last commits.
 			// Should the container now be read-only, those keys would have to wait.
-			wire.AskAll(s.ctx, s.node.Transport, s.node.Peers(), wire.LeaseTime, &wire.Request{Read: &wire.Read{Point: point}})
+			wire.AskAll(s.ctx, s.node.Transport, s.node.Peers(), wire.LeaseTime, &wire.Read{Point: point})
 		}
 		complaint := time.AfterFunc(complainAfter, func() {
 			s.node.Log.Warn("no write quorum answers, so calls wait and then fail: see `votefs status`")
@@ -74,11 +74,11 @@ func (s *Session) connect() {
 func (s *Session) search(ctx context.Context, epoch uint64) (string, uint64) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	found := make(chan wire.Answer, 1)
+	found := make(chan wire.Answer[*wire.ProbeReply], 1)
 	for delay := retryDelay; ; delay = min(delay+delay/16, maxSearchDelay) {
 		for _, node := range s.node.Peers() {
 			go func() {
-				if a := wire.Ask(ctx, s.node.Transport, node, wire.LeaseTime, &wire.Request{Probe: &wire.Probe{}}); a.Reply.GetCoordinatorEpoch() >= epoch && !s.foreign(a.Reply.Point) {
+				if a := wire.Ask(ctx, s.node.Transport, node, wire.LeaseTime, &wire.Probe{}); a.Reply.GetCoordinatorEpoch() >= epoch && !s.foreign(a.Reply.Point) {
 					select {
 					case found <- a:
 					default:

@@ -57,12 +57,12 @@ func (s *Session) keepLease(ctx context.Context, l *link) {
 func (s *Session) renew(ctx context.Context, l *link, next *time.Timer) {
 	sent := s.node.Now()
 	renew := &wire.Renew{Session: l.id, Epoch: l.epoch, Busy: s.runs.Swap(0) >= busyRuns}
-	a := wire.Ask(ctx, s.node.Transport, l.node, wire.LeaseTime, &wire.Request{Renew: renew})
+	a := wire.Ask(ctx, s.node.Transport, l.node, wire.LeaseTime, renew)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
 	case a.Err != nil || s.link != l || s.left || s.ctx.Err() != nil:
-	case !a.Reply.Ok:
+	case !a.Reply.Granted:
 		l.close(errAbandoned)
 	case a.Reply.LeaseNs > 0:
 		if s.leaseUntil != 0 && sent > s.leaseUntil+wire.StreamSilence {

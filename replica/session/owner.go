@@ -56,8 +56,8 @@ func (s *Session) Dead(ctx context.Context, owner string) (bool, error) {
 		if err != nil {
 			return false, err
 		}
-		if a := wire.Ask(ctx, s.node.Transport, l.node, wire.LeaseTime, &wire.Request{Inquire: inquire}); a.Err == nil {
-			return a.Reply.Ok, nil
+		if a := wire.Ask(ctx, s.node.Transport, l.node, wire.LeaseTime, inquire); a.Err == nil {
+			return a.Reply.Ended, nil
 		}
 		if !wake.Sleep(ctx, retryDelay) {
 			return false, context.Cause(ctx)

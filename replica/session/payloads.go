@@ -68,7 +68,7 @@ func (s *Session) resupply(ctx context.Context, progress *wire.Progress) {
 				for bytes := 0; len(rest) > 0 && bytes < shipBytes; rest = rest[1:] {
 					supply.Payloads, bytes = append(supply.Payloads, rest[0].txn.Payloads...), bytes+rest[0].bytes
 				}
-				if wire.Ask(ctx, s.node.Transport, m.Node, wire.LeaseTime, &wire.Request{Supply: supply}).Err != nil {
+				if wire.Ask(ctx, s.node.Transport, m.Node, wire.LeaseTime, supply).Err != nil {
 					return
 				}
 			}

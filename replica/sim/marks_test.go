@@ -68,13 +68,17 @@ func (m *marks) during(d time.Duration, name string) int {
 	return count() - before
 }
 
-func (m *marks) call(req *wire.Request, reply *wire.Reply) {
-	m.note("promise with intents", req.Prepare != nil && len(reply.GetIntents()) > 0)
-	m.note("read from an incomplete copy", req.Read.GetScan() != nil && reply != nil && !reply.Ok)
+func (m *marks) call(req *wire.Request, reply wire.Reply) {
+	promise, _ := reply.(*wire.PrepareReply)
+	probe, _ := reply.(*wire.ProbeReply)
+	read, _ := reply.(*wire.ReadReply)
+	renewal, _ := reply.(*wire.RenewReply)
+	m.note("promise with intents", len(promise.GetIntents()) > 0)
+	m.note("read from an incomplete copy", req.Read.GetScan() != nil && read != nil && !read.Complete)
 	m.note("second round for a neighbour", req.Read.GetNeighbour().GetSecond())
-	m.note("ghost", len(reply.GetGhosts()) > 0)
+	m.note("ghost", len(promise.GetGhosts())+len(probe.GetGhosts()) > 0)
 	m.note("renewal", req.Renew != nil || req.Heartbeat != nil)
-	m.note("rest", reply.GetRestNs() > 0)
+	m.note("rest", renewal.GetRestNs() > 0)
 	m.note("resupply", req.Supply != nil)
 	m.note("repair", req.Read.GetChanges() != nil)
 }

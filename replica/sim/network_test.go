@@ -153,16 +153,24 @@ func exchange[R proto.Message](ctx context.Context, p *process, to string, req p
 	}
 }
 
-func (p *process) Call(ctx context.Context, to, container string, req *wire.Request) (*wire.Reply, error) {
+func (p *process) Call(ctx context.Context, to, container string, req *wire.Request, into wire.Reply) error {
 	req = recode(req, &wire.Request{})
-	return exchange(ctx, p, to, &wire.Envelope{Container: container, Request: req}, func(target *process) (*wire.Reply, error) {
+	reply, err := exchange(ctx, p, to, &wire.Envelope{Container: container, Request: req}, func(target *process) (wire.Reply, error) {
 		reply, err := target.handler.Call(target.alive, p.name, container, req)
-		p.net.marks.call(req, reply)
-		if err == nil {
-			reply = recode(reply, &wire.Reply{})
+		if err != nil {
+			p.net.marks.call(req, nil)
+			return nil, err
 		}
-		return reply, err
+		if reply.ProtoReflect().Descriptor() != into.ProtoReflect().Descriptor() {
+			panic("a handler has given another type of reply than its call has")
+		}
+		p.net.marks.call(req, reply)
+		return recode(reply, into.ProtoReflect().New().Interface()), nil
 	})
+	if err == nil {
+		proto.Merge(into, reply)
+	}
+	return err
 }
 
 func (p *process) Open(ctx context.Context, to, container string) (wire.Stream, error) {

@@ -39,7 +39,7 @@ func (r *Reader) Neighbour(ctx context.Context, point *record.Point, key string,
 }
 
 // nearest returns the newest entry for the nearest key, among best and those of the replies.
-func nearest(best *record.Entry, replies []*wire.Reply, up bool) *record.Entry {
+func nearest(best *record.Entry, replies []*wire.ReadReply, up bool) *record.Entry {
 	for _, reply := range replies {
 		switch e := entryOf(reply); {
 		case e == nil:
@@ -54,7 +54,7 @@ func nearest(best *record.Entry, replies []*wire.Reply, up bool) *record.Entry {
 	return best
 }
 
-func entryOf(reply *wire.Reply) *record.Entry {
+func entryOf(reply *wire.ReadReply) *record.Entry {
 	if entries := reply.GetFacts().GetEntries(); len(entries) > 0 {
 		return entries[0]
 	}

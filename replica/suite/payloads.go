@@ -41,7 +41,7 @@ func Copies(rules *record.Rules) []string { return nodesOf(rules, false) }
 func (r *Reader) Lacking(ctx context.Context, nodes []string, refs []*record.Ref) []string {
 	for len(refs) > 0 {
 		n := oneFetch(refs)
-		answers := wire.AskAll(ctx, r.node.Transport, nodes, wire.LeaseTime, &wire.Request{Fetch: &wire.Fetch{Refs: refs[:n]}})
+		answers := wire.AskAll(ctx, r.node.Transport, nodes, wire.LeaseTime, &wire.Fetch{Refs: refs[:n]})
 		var lacking []string
 		for range nodes {
 			if a := <-answers; a.Err == nil && len(a.Reply.Payloads) == 0 {
@@ -62,16 +62,16 @@ func (r *Reader) fetch(ctx context.Context, nodes []string, refs []*record.Ref, 
 			p.all += time.Duration(ref.GetSize()) * time.Second / slowestBytesPerSecond
 		}
 	}
-	request := func() *wire.Request {
+	request := func() wire.Call[*wire.FetchReply] {
 		fetch := &wire.Fetch{}
 		for i, ref := range refs {
 			if data[i] == nil {
 				fetch.Refs = append(fetch.Refs, ref)
 			}
 		}
-		return &wire.Request{Fetch: fetch}
+		return fetch
 	}
-	return len(missing) == 0 || r.poll(ctx, nodes, p, &r.forPayloads, request, func(node string, reply *wire.Reply) (done, alone bool) {
+	return len(missing) == 0 || poll(ctx, r, nodes, p, &r.forPayloads, request, func(node string, reply *wire.FetchReply) (done, alone bool) {
 		for _, p := range reply.Payloads {
 			// This node's store has just verified what it returned.
 			if places := missing[p.Id]; len(places) > 0 && (node == r.node.Name || refs[places[0]].Matches(p.Data)) {

@@ -44,17 +44,17 @@ type Reader struct {
 func NewReader(node wire.LocalNode) *Reader { return &Reader{node: node} }
 
 // ask returns either the one reply of a complete representative or the replies of a read quorum.
-func (r *Reader) ask(ctx context.Context, read *wire.Read, p patience) ([]*wire.Reply, error) {
+func (r *Reader) ask(ctx context.Context, read *wire.Read, p patience) ([]*wire.ReadReply, error) {
 	rules := read.Point.GetRules()
-	var replies []*wire.Reply
+	var replies []*wire.ReadReply
 	voters := map[string]quorum.VoterID{}
-	enough := r.poll(ctx, nodesOf(rules, true), p, &r.forEntries, func() *wire.Request { return &wire.Request{Read: read} },
-		func(node string, reply *wire.Reply) (done, alone bool) {
-			if reply.Ok {
-				replies = []*wire.Reply{reply}
+	enough := poll(ctx, r, nodesOf(rules, true), p, &r.forEntries, func() wire.Call[*wire.ReadReply] { return read },
+		func(node string, reply *wire.ReadReply) (done, alone bool) {
+			if reply.Complete {
+				replies = []*wire.ReadReply{reply}
 				return true, true
 			}
-			replies, voters[node] = append(replies, reply), reply.VoterID()
+			replies, voters[node] = append(replies, reply), wire.VoterOf(reply)
 			return quorum.Reads(rules, quorum.Tally(rules, voters, nil)), false
 		})
 	if !enough {
@@ -65,11 +65,11 @@ func (r *Reader) ask(ctx context.Context, read *wire.Read, p patience) ([]*wire.
 
 // poll puts a request to nodes until accept has had enough: to this one, then to the preferred one,
 // and then to all the rest at once.
-func (r *Reader) poll(ctx context.Context, nodes []string, p patience, fastest *atomic.Pointer[favourite],
-	request func() *wire.Request, accept func(node string, reply *wire.Reply) (done, alone bool)) bool {
+func poll[R wire.Reply](ctx context.Context, r *Reader, nodes []string, p patience, fastest *atomic.Pointer[favourite],
+	request func() wire.Call[R], accept func(node string, reply R) (done, alone bool)) bool {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	answers := make(chan wire.Answer, len(nodes))
+	answers := make(chan wire.Answer[R], len(nodes))
 	waiting := 0
 	askRest := func(only func(string) bool) {
 		nodes = slices.DeleteFunc(slices.Clone(nodes), func(node string) bool {

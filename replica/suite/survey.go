@@ -21,9 +21,9 @@ type View struct {
 	TotalBytes, FreeBytes uint64
 }
 
-func (v *View) measure(node string, reply *wire.Reply) {
+func (v *View) measure(node string, totalBytes, freeBytes uint64) {
 	if m := v.Point.GetRules().Member(node); m != nil && !m.Witness {
-		v.TotalBytes, v.FreeBytes = reply.TotalBytes, reply.FreeBytes
+		v.TotalBytes, v.FreeBytes = totalBytes, freeBytes
 	}
 }
 
@@ -34,19 +34,19 @@ func (r *Reader) Survey(ctx context.Context, known *record.Point) (*View, error)
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	peers := r.node.Peers()
-	answers := wire.AskAll(ctx, r.node.Transport, peers, surveyTimeout, &wire.Request{Survey: &wire.Survey{}})
+	answers := wire.AskAll(ctx, r.node.Transport, peers, surveyTimeout, &wire.Survey{})
 	v, voters := &View{Point: known}, map[string]quorum.VoterID{}
 	var intents []*record.Batch
 	for range peers {
 		a := <-answers
-		if !a.Reply.GetOk() || record.Forked(v.Point, a.Reply.Point) && (v.Point != known || !a.Reply.Point.Outruns(known)) {
+		if !a.Reply.GetNoLease() || record.Forked(v.Point, a.Reply.Point) && (v.Point != known || !a.Reply.Point.Outruns(known)) {
 			continue
 		}
 		if a.Reply.Point.GetVersion() > v.Point.GetVersion() {
 			v.Point = a.Reply.Point
 		}
-		voters[a.Node] = a.Reply.VoterID()
-		v.measure(a.Node, a.Reply)
+		voters[a.Node] = wire.VoterOf(a.Reply)
+		v.measure(a.Node, a.Reply.TotalBytes, a.Reply.FreeBytes)
 		intents = slices.DeleteFunc(append(intents, a.Reply.Intents...), func(b *record.Batch) bool { return b.Version <= v.Point.GetVersion() })
 		reads := func(rules *record.Rules) bool { return quorum.Reads(rules, quorum.Tally(rules, voters, nil)) }
 		if reads(v.Point.GetRules()) && !slices.ContainsFunc(intents, func(b *record.Batch) bool { return b.Rules != nil && !reads(b.Rules) }) {
@@ -74,14 +74,14 @@ func (v *View) doubt(b *record.Batch) {
 // has. This is the paper's r = 0.
 func (r *Reader) Nearest(ctx context.Context) (*View, error) {
 	v := &View{}
-	request := func() *wire.Request { return &wire.Request{Probe: &wire.Probe{}} }
-	if !r.poll(ctx, r.node.Peers(), foreground, &r.forPayloads, request, func(node string, reply *wire.Reply) (done, alone bool) {
+	request := func() wire.Call[*wire.ProbeReply] { return &wire.Probe{} }
+	if !poll(ctx, r, r.node.Peers(), foreground, &r.forPayloads, request, func(node string, reply *wire.ProbeReply) (done, alone bool) {
 		m := reply.Point.GetRules().Member(node)
 		if m == nil || m.Witness || m.Disk != reply.Disk {
 			return false, false
 		}
 		v.Point = &record.Point{Rules: &record.Rules{Members: []*record.Member{m}}}
-		v.measure(node, reply)
+		v.measure(node, reply.TotalBytes, reply.FreeBytes)
 		return true, true
 	}) {
 		return nil, ErrNoQuorum

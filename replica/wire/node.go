@@ -19,20 +19,25 @@ type LocalNode struct {
 	Log         *slog.Logger
 }
 
-// VoterID returns who r came from.
-func (r *Reply) VoterID() quorum.VoterID {
-	return quorum.VoterID{Disk: r.GetDisk(), Incarnation: r.GetIncarnation()}
+// Vote is a reply that can count towards a quorum.
+type Vote interface {
+	GetDisk() uint64
+	GetIncarnation() uint64
 }
 
-// Proofs returns the deaths that a's reply shows: those of the ghosts on its node, and of that
-// node's own earlier incarnations.
-func (a Answer) Proofs() quorum.Proofs {
+// VoterOf returns who a vote came from.
+func VoterOf(v Vote) quorum.VoterID {
+	return quorum.VoterID{Disk: v.GetDisk(), Incarnation: v.GetIncarnation()}
+}
+
+// Proofs returns the deaths that a node's reply shows: those of the ghosts on it, and of its own earlier incarnations.
+func Proofs(node string, incarnation uint64, ghosts []*Ghost) quorum.Proofs {
 	proofs := quorum.Proofs{}
-	for _, g := range a.Reply.GetGhosts() {
+	for _, g := range ghosts {
 		proofs[g.Node] = g.Incarnation
 	}
-	if incarnation := a.Reply.GetIncarnation(); incarnation != 0 {
-		proofs[a.Node] = incarnation - 1
+	if incarnation != 0 {
+		proofs[node] = incarnation - 1
 	}
 	return proofs
 }

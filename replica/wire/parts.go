@@ -7,7 +7,7 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
-// Every Request and Reply is far below the transport's limit of 32 MiB, by the way in which it is filled. A Frame
+// Every request and reply is far below the transport's limit of 32 MiB, by the way in which it is filled. A Frame
 // has no such bound: a batch carries the neighbours of all that it deletes, and a Hello all of a session's locks.
 const (
 	// maxWholeBytes is as high as the limit allows, since protocol 1 has no parts.

@@ -1,4 +1,4 @@
-// Package wire defines the messages between nodes, how they are carried, and the clock of leases.
+// Package wire defines the messages between nodes, how they are carried, and how long leases last.
 // A message is never changed once sent: within one node, the receiver gets the sender's own copy.
 package wire
 
@@ -7,7 +7,6 @@ import (
 	"errors"
 	"io"
 	"sync"
-	"time"
 
 	"votefs/store/base/span"
 	"votefs/store/base/wake"
@@ -18,20 +17,22 @@ var ErrUnexpected = errors.New("unexpected message")
 
 // Transport reaches one container's parts on other nodes.
 type Transport interface {
-	Call(ctx context.Context, node string, req *Request) (*Reply, error)
+	// Call returns a reply of the same type as empty, into which it may have decoded it. Use it through Invoke.
+	Call(ctx context.Context, node string, req *Request, empty Reply) (Reply, error)
 	// Open starts a stream, which lasts until ctx ends or the handler returns.
 	Open(ctx context.Context, node string) (Stream, error)
 }
 
 // Network is the Transport of every container.
 type Network interface {
-	Call(ctx context.Context, node, container string, req *Request) (*Reply, error)
+	// Call decodes the answer into reply.
+	Call(ctx context.Context, node, container string, req *Request, reply Reply) error
 	Open(ctx context.Context, node, container string) (Stream, error)
 }
 
 // Handler is the far end of a Network.
 type Handler interface {
-	Call(ctx context.Context, from, container string, req *Request) (*Reply, error)
+	Call(ctx context.Context, from, container string, req *Request) (Reply, error)
 	// Serve runs a stream. Its return makes any Send or Recv that still waits on the stream fail.
 	Serve(ctx context.Context, container string, stream Stream) error
 }
@@ -40,30 +41,6 @@ type Handler interface {
 type Stream interface {
 	Send(*Frame) error
 	Recv() (*Frame, error)
-}
-
-// Answer is the outcome of a call to one node.
-type Answer struct {
-	Node  string
-	Reply *Reply
-	Err   error
-}
-
-// AskAll calls all nodes at once, and returns the channel on which each will answer within timeout.
-func AskAll(ctx context.Context, t Transport, nodes []string, timeout time.Duration, req *Request) <-chan Answer {
-	answers := make(chan Answer, len(nodes))
-	for _, node := range nodes {
-		go func() { answers <- Ask(ctx, t, node, timeout, req) }()
-	}
-	return answers
-}
-
-// Ask calls one node, and gives up after timeout.
-func Ask(ctx context.Context, t Transport, node string, timeout time.Duration, req *Request) Answer {
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	reply, err := t.Call(ctx, node, req)
-	return Answer{node, reply, err}
 }
 
 // Outbox sends frames in the order in which they were put, without making the caller wait. The

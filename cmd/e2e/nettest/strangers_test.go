@@ -78,7 +78,7 @@ func try(t *testing.T, address string, config *tls.Config, method string, reques
 	defer func() { _ = conn.Close() }()
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
-	return conn.Invoke(ctx, method, request, &wire.Reply{})
+	return conn.Invoke(ctx, method, request, &wire.EmptyReply{})
 }
 
 func TestOutsidersCanReadAndChangeNothing(t *testing.T) {

@@ -16,8 +16,8 @@ import (
 // sink acknowledges every frame, and grants every call.
 type sink struct{}
 
-func (sink) Call(context.Context, string, string, *wire.Request) (*wire.Reply, error) {
-	return &wire.Reply{Ok: true}, nil
+func (sink) Call(context.Context, string, string, *wire.Request) (wire.Reply, error) {
+	return &wire.HeartbeatReply{Granted: true}, nil
 }
 
 func (sink) Serve(_ context.Context, _ string, stream wire.Stream) error {
@@ -79,7 +79,7 @@ func measure(b *testing.B, op func() error) {
 func BenchmarkCall(b *testing.B) {
 	network := pair(b)
 	measure(b, func() error {
-		_, err := network.Call(b.Context(), "b", "root", &wire.Request{Heartbeat: &wire.Heartbeat{Epoch: 1}})
+		err := network.Call(b.Context(), "b", "root", &wire.Request{Heartbeat: &wire.Heartbeat{Epoch: 1}}, &wire.HeartbeatReply{})
 		return err
 	})
 }
