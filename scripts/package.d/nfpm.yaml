@@ -2,6 +2,7 @@
 name: votefs
 arch: ${ARCH}
 version: ${VERSION}
+version_schema: none
 maintainer: ${MAINTAINER}
 section: admin
 priority: optional
@@ -23,6 +24,7 @@ contents:
   - {src: completion.bash, dst: /usr/share/bash-completion/completions/votefs, file_info: {mode: 0644}}
   - {src: completion.zsh, dst: /usr/share/zsh/vendor-completions/_votefs, file_info: {mode: 0644}}
   - {src: completion.fish, dst: /usr/share/fish/vendor_completions.d/votefs.fish, file_info: {mode: 0644}}
+  - {src: copyright, dst: /usr/share/doc/votefs/copyright, file_info: {mode: 0644}}
   - {src: README.md, dst: /usr/share/doc/votefs/README.md, file_info: {mode: 0644}}
   - {src: docs, dst: /usr/share/doc/votefs/docs, type: tree}
 scripts:

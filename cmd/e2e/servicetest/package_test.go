@@ -26,6 +26,14 @@ func TestThePackage(t *testing.T) {
 	must(t, "dpkg-deb", "--extract", dir+"/votefs_"+runtime.GOARCH+".deb", dir+"/root")
 	binary := dir + "/root/usr/bin/votefs"
 
+	notices, err := os.ReadFile(dir + "/root/usr/share/doc/votefs/copyright")
+	check(t, err)
+	for _, module := range regexp.MustCompile(`(?m)^\tdep\t(\S+)\t(\S+)`).FindAllStringSubmatch(must(t, "go", "version", "-m", binary), -1) {
+		if !strings.Contains(string(notices), "==== "+module[1]+"@"+module[2]+"\n") {
+			t.Errorf("the package lacks the licence of %s", module[1])
+		}
+	}
+
 	unit, err := os.ReadFile(dir + "/root/lib/systemd/system/votefs.service")
 	check(t, err)
 	if hiding := regexp.MustCompile(`(?m)^(Private|Protect|\w+Paths=|MountFlags|DynamicUser).*`).Find(unit); hiding != nil {

@@ -77,7 +77,7 @@ func TestSlipsGetASuggestion(t *testing.T) {
 }
 
 func TestTheManPageHasEveryCommandAndFlag(t *testing.T) {
-	page := strings.ReplaceAll(manual.Man(newApp(), release), `\-`, "-")
+	page := strings.ReplaceAll(manual.Man(newApp(), ownVersion().Release), `\-`, "-")
 	eachCommand("votefs", newApp().Commands, func(name string, command *cli.Command) {
 		_, section, found := strings.Cut(page, "\n.SS "+name)
 		section, _, _ = strings.Cut(section, "\n.SS ")

@@ -43,7 +43,7 @@ func manCommand() *cli.Command {
 		Usage:       "print the man page, as roff",
 		Description: "Example: votefs man | man -l -",
 		Action: func(c *cli.Context) error {
-			_, err := fmt.Print(manual.Man(c.App, release))
+			_, err := fmt.Print(manual.Man(c.App, ownVersion().Release))
 			return err
 		},
 	}

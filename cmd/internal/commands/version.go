@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"runtime"
 	"runtime/debug"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -11,7 +12,17 @@ import (
 	"votefs/store"
 )
 
-const release = "0.1.0"
+// releaseOf returns the release that the go command has worked out from git's tags. Before any tag, it is a later
+// build of the first release, 0.1.0, and must sort after that for packages to upgrade.
+func releaseOf(module debug.Module) string {
+	if commit, untagged := strings.CutPrefix(module.Version, "v0.0.0-"); untagged {
+		return "0.1.0+" + commit
+	}
+	if release, known := strings.CutPrefix(module.Version, "v"); known {
+		return release
+	}
+	return "0.1.0+unknown"
+}
 
 type version struct {
 	Release    string `json:"release"`
@@ -25,13 +36,13 @@ type version struct {
 // ownVersion has the commit if the go command recorded it, as it does in a git
 // clone unless told -buildvcs=false.
 func ownVersion() version {
-	v := version{
-		Release: release, Commit: "unknown", Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH,
-		DiskFormat: store.Format, Protocol: membership.ProtocolVersion,
-	}
 	info, ok := debug.ReadBuildInfo()
 	if !ok {
-		return v
+		info = &debug.BuildInfo{}
+	}
+	v := version{
+		Release: releaseOf(info.Main), Commit: "unknown", Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH,
+		DiskFormat: store.Format, Protocol: membership.ProtocolVersion,
 	}
 	for _, setting := range info.Settings {
 		if setting.Key == "vcs.revision" {
