@@ -189,3 +189,32 @@ func TestKeysThatAMergeLosesArePutBack(t *testing.T) {
 		t.Error("a blob that was deleted meanwhile is back")
 	}
 }
+
+// Close gives up on a sweep that is stuck on the disk, and the directory may be replaced before that goes on.
+func TestASweepThatOutlivesCloseSparesTheSuccessorsFiles(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "blobs")
+	_ = open(t, dir).Close() // leaves a file with no blobs
+	old := open(t, dir)
+	old.sweeper.stop()
+	if err := os.Rename(dir, dir+".damaged"); err != nil {
+		t.Fatal(err)
+	}
+	successor := open(t, dir)
+	refs := fill(t, successor, 1000)
+	_ = old.sweeper.sweep()
+	wantWhole(t, successor, refs)
+}
+
+// After a failed write, badger's memory may have a blob at a place that its disk does not know of.
+func TestASweepDeletesNoFileOnceAWriteHasFailed(t *testing.T) {
+	dir := t.TempDir()
+	_ = open(t, dir).Close()
+	s := open(t, dir)
+	s.sweeper.stop()
+	s.sweeper.ctx = t.Context()
+	s.fail(syscall.EIO)
+	_ = s.sweeper.sweep()
+	if _, err := os.Stat(logPath(dir, 1)); err != nil {
+		t.Error(err)
+	}
+}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/dgraph-io/badger/v4"
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -233,13 +234,22 @@ func (s *sweeper) reclaim(files []usage) (unread error) {
 				return err
 			}
 			if err = s.move(moves[u.file]); err == nil {
-				err = os.Remove(logPath(s.store.dir, u.file))
+				err = s.remove(u.file)
 			}
 			unread = cmp.Or(unread, err)
 		}
 		files = files[n:]
 	}
 	return unread
+}
+
+// remove deletes a file of the value log, unless a write has failed: the disk may then not know that its blobs have
+// moved. It goes by the pinned directory, since the path may be a successor's by now.
+func (s *sweeper) remove(file uint32) error {
+	if failure := s.store.failure.Load(); failure != nil {
+		return *failure
+	}
+	return os.NewSyscallError("removing "+logPath(s.store.dir, file), unix.Unlinkat(int(s.store.pinned.Fd()), logName(file), 0))
 }
 
 // move writes blobs anew, durably. It goes on past one that it cannot read, and then returns that error.
