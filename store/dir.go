@@ -21,7 +21,7 @@ const asideSuffix = ".damaged"
 // Dir keeps stores by name, each in a directory of its own.
 type Dir struct {
 	path  string
-	cache *pages.Cache
+	cache *pages.SharedCache
 	log   *slog.Logger
 }
 

@@ -14,7 +14,7 @@ var aboveHigh = span.After(record.High)
 
 func (s *Store) set(e *record.Entry) {
 	s.window.Put(e.Key, e)
-	s.dirty[entrySpace+e.Key] = change{record: e}
+	s.dirty[entrySpace+e.Key] = pendingWrite{record: e}
 }
 
 func (s *Store) get(key string) *record.Entry {

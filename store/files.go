@@ -24,22 +24,22 @@ import (
 // root and the small writes since that was saved.
 type fileDisk struct {
 	dir     string
-	blobs   *blobs.Store
-	current atomic.Pointer[version]
+	blobs   *blobs.DB
+	current atomic.Pointer[treeVersion]
 
-	writing sync.Mutex
-	journal *journal.Journal
-	failure error
-	saved   checkpoint
-	litter  pages.Litter // what the saved tree has and the current one does not
-	graves  []grave      // oldest first
-	tidier  *time.Timer
-	tidying bool
+	mu         sync.Mutex
+	journal    *journal.Journal
+	failure    error
+	saved      checkpoint
+	garbage    pages.Garbage // what the saved tree has and the current one does not
+	awaiting   []garbageSet  // oldest first
+	collector  *time.Timer
+	collecting bool
 }
 
-// version is the map after one write.
-type version struct {
-	pages.Tree
+// treeVersion is the map after one write.
+type treeVersion struct {
+	pages.BTree
 	stamp uint64
 	// Held for reading by views of the versions between two checkpoints, and then for good by
 	// whoever deletes their blobs.
@@ -57,7 +57,7 @@ func (c checkpoint) encode() []byte {
 	return binary.AppendUvarint(c.dead.Append(c.root.Append(nil)), c.next)
 }
 
-func openFiles(dir string, cache *pages.Cache, log *slog.Logger) (*fileDisk, error) {
+func openFiles(dir string, cache *pages.SharedCache, log *slog.Logger) (*fileDisk, error) {
 	d, contents, err := openUnread(dir, log)
 	if err != nil {
 		return nil, err
@@ -65,9 +65,9 @@ func openFiles(dir string, cache *pages.Cache, log *slog.Logger) (*fileDisk, err
 	if err := d.replay(contents, cache); err != nil {
 		return nil, errors.Join(err, d.blobs.Close(), d.journal.Close())
 	}
-	d.writing.Lock()
-	defer d.writing.Unlock()
-	d.tidyLater()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.collectLater()
 	return d, nil
 }
 
@@ -108,11 +108,11 @@ func missing(path string) bool {
 	return errors.Is(err, fs.ErrNotExist)
 }
 
-func (d *fileDisk) replay(contents journal.Contents, cache *pages.Cache) (err error) {
-	v := &version{pages.Open(d.saved.root, d.blobs.Read, cache), contents.Stamp, &sync.RWMutex{}}
+func (d *fileDisk) replay(contents journal.Contents, cache *pages.SharedCache) (err error) {
+	v := &treeVersion{pages.Open(d.saved.root, d.blobs.Read, cache), contents.Stamp, &sync.RWMutex{}}
 	for _, writes := range contents.Records {
 		v.stamp++
-		if v.Tree, err = v.Apply(writes, v.stamp, &d.litter); err != nil {
+		if v.BTree, err = v.Apply(writes, v.stamp, &d.garbage); err != nil {
 			return err
 		}
 	}
@@ -125,13 +125,13 @@ func (d *fileDisk) replay(contents journal.Contents, cache *pages.Cache) (err er
 			dead = append(dead, blobs.ReadRef(&r))
 		}
 	}
-	d.graves = []grave{{dead, &sync.RWMutex{}}}
+	d.awaiting = []garbageSet{{dead, &sync.RWMutex{}}}
 	return err
 }
 
 func (d *fileDisk) View() View { return d.view() }
 
-func (d *fileDisk) view() *version {
+func (d *fileDisk) view() *treeVersion {
 	for {
 		if v := d.current.Load(); v.readers.TryRLock() {
 			return v
@@ -140,7 +140,7 @@ func (d *fileDisk) view() *version {
 }
 
 // Close ends a view.
-func (v *version) Close() { v.readers.RUnlock() }
+func (v *treeVersion) Close() { v.readers.RUnlock() }
 
 func (d *fileDisk) Get(key string) ([]byte, error) {
 	v := d.view()
@@ -160,7 +160,7 @@ func (d *fileDisk) Space() (totalBytes, freeBytes uint64) { return d.blobs.Space
 
 // Verify starts with a checkpoint, which makes damage to the journal's records of no account.
 func (d *fileDisk) Verify() error {
-	d.writing.Lock()
+	d.mu.Lock()
 	if v := d.current.Load(); d.failure == nil && v.Root().Number == 0 && needRoom(d.dir, floorBytes) == nil {
 		d.failure = d.save(*v)
 	}
@@ -168,7 +168,7 @@ func (d *fileDisk) Verify() error {
 	if err == nil {
 		err = d.journal.Verify()
 	}
-	d.writing.Unlock()
+	d.mu.Unlock()
 	if err == nil {
 		err = d.blobs.Verify()
 	}
@@ -181,11 +181,11 @@ func (d *fileDisk) Verify() error {
 }
 
 func (d *fileDisk) Write(writes []record.Write) error {
-	d.writing.Lock()
-	defer d.writing.Unlock()
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	if d.failure == nil {
 		d.failure = d.write(writes)
-		d.tidyLater()
+		d.collectLater()
 	}
 	return d.failure
 }
@@ -193,10 +193,10 @@ func (d *fileDisk) Write(writes []record.Write) error {
 func (d *fileDisk) write(writes []record.Write) (err error) {
 	v := *d.current.Load()
 	v.stamp++
-	if v.Tree, err = v.Apply(writes, v.stamp, &d.litter); err != nil {
+	if v.BTree, err = v.Apply(writes, v.stamp, &d.garbage); err != nil {
 		return err
 	}
-	if !d.journal.Fits(writes) || d.litter.Pages > maxUnsavedPages {
+	if !d.journal.Fits(writes) || d.garbage.Pages > maxUnsavedPages {
 		return d.save(v)
 	}
 	if err := d.journal.Append(writes); err != nil {
@@ -208,12 +208,12 @@ func (d *fileDisk) write(writes []record.Write) (err error) {
 
 // Close makes a checkpoint, because damage to the journal's last record cannot be told from a crash.
 func (d *fileDisk) Close() (err error) {
-	d.writing.Lock()
-	defer d.writing.Unlock()
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	if v := d.current.Load(); d.failure == nil && v.Root().Number == 0 {
 		err = d.save(*v)
 	}
 	d.failure = errClosed
-	d.tidier.Stop()
+	d.collector.Stop()
 	return errors.Join(err, d.blobs.Close(), d.journal.Close())
 }

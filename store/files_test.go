@@ -151,9 +151,9 @@ func TestAViewOutlastsCheckpointsAndACrashLeavesNoBlobBehind(t *testing.T) {
 		t.Fatal(err)
 	}
 	// The image has the blobs of one more checkpoint than its journal.
-	d.writing.Lock()
+	d.mu.Lock()
 	journal, err := os.ReadFile(filepath.Join(dir, "journal"))
-	d.writing.Unlock()
+	d.mu.Unlock()
 	checkpoint(d)
 	if err := errors.Join(err, d.Close(), os.WriteFile(filepath.Join(dir, "journal"), journal, 0o600)); err != nil {
 		t.Fatal(err)
@@ -164,7 +164,7 @@ func TestAViewOutlastsCheckpointsAndACrashLeavesNoBlobBehind(t *testing.T) {
 		t.Fatal(err)
 	}
 	checkpoint(d)
-	d.tidy()
+	d.collectGarbage()
 	var live []blobs.Ref
 	err = d.blobs.From(0, func(ref blobs.Ref) { live = append(live, ref) })
 	if bytes := bytesOf(live); err != nil || bytes > 2<<20+200<<10 {

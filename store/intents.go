@@ -61,7 +61,7 @@ func (s *Store) Follow(epoch uint64, table []*record.Epoch, point *record.Point,
 				break
 			}
 			s.intents = s.intents[:len(s.intents)-1]
-			s.dirty[intentKey(b.Version)] = change{}
+			s.dirty[intentKey(b.Version)] = pendingWrite{}
 			s.void(b, epoch)
 		}
 		s.mergeThrough(point.GetVersion())
@@ -91,7 +91,7 @@ func (s *Store) Append(epoch, committed uint64, b *record.Batch, payloads [][]by
 				}
 			}
 			s.hold(intent)
-			s.dirty[intentKey(b.Version)] = change{record: intent}
+			s.dirty[intentKey(b.Version)] = pendingWrite{record: intent}
 		}
 		s.mergeThrough(committed)
 		return nil
@@ -135,7 +135,7 @@ func (s *Store) mergeThrough(version uint64) {
 			s.uncarry(fresh)
 			s.dropUnowned(fresh)
 		}
-		s.dirty[intentKey(b.Version)] = change{}
+		s.dirty[intentKey(b.Version)] = pendingWrite{}
 		p.Point = p.Point.After(b)
 	}
 }

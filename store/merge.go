@@ -54,7 +54,7 @@ func (s *Store) coalesce(g *record.Gap) {
 	for _, e := range found {
 		switch {
 		case e.Key != g.High && e.Version < g.Version:
-			s.dirty[entrySpace+e.Key] = change{}
+			s.dirty[entrySpace+e.Key] = pendingWrite{}
 			s.transferPayloads(e, nil)
 		case e.Gap < g.Version:
 			s.set(withGap(e, g.Version))

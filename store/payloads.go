@@ -22,7 +22,7 @@ var ErrCrowded = errors.New("too many reads are waiting for the disk")
 // damaged, they become wanted.
 func (s *Store) Payload(ref *record.Ref) ([]byte, error) {
 	key := payloadSpace + ref.GetId()
-	var c change
+	var c pendingWrite
 	var unwritten bool
 	defer s.payloadReads.Add(-1)
 	if s.payloadReads.Add(1) > maxPayloadReads {
@@ -97,20 +97,20 @@ func (s *Store) Offer(id string, data []byte) error {
 }
 
 func (s *Store) keep(id string, data []byte) {
-	s.dirty[payloadSpace+id] = change{data: data}
+	s.dirty[payloadSpace+id] = pendingWrite{data: data}
 	s.prefix.Shed, s.shedding = false, false
 	s.unwant(id)
 }
 
 func (s *Store) want(ref *record.Ref) {
-	s.dirty[wantSpace+ref.Id] = change{record: ref}
+	s.dirty[wantSpace+ref.Id] = pendingWrite{record: ref}
 	s.prefix.Wanted++
 	s.wants++
 }
 
 func (s *Store) unwant(id string) {
 	if s.prefix.Wanted > 0 && s.exists(wantSpace+id) {
-		s.dirty[wantSpace+id] = change{}
+		s.dirty[wantSpace+id] = pendingWrite{}
 		s.prefix.Wanted--
 	}
 }
@@ -119,7 +119,7 @@ func (s *Store) unwant(id string) {
 func (s *Store) transferPayloads(old, replacement *record.Entry) {
 	for _, ref := range old.GetPayloads() {
 		if !replacement.Names(ref.Id) && s.carried[ref.Id] == 0 {
-			s.dirty[payloadSpace+ref.Id] = change{}
+			s.dirty[payloadSpace+ref.Id] = pendingWrite{}
 			s.unwant(ref.Id)
 		}
 	}
@@ -150,7 +150,7 @@ func (s *Store) uncarry(fresh *record.Owned) {
 
 func (s *Store) dropUnowned(o *record.Owned) {
 	if id := o.GetRef().GetId(); s.carried[id] == 0 && !s.get(o.Owner).Names(id) {
-		s.dirty[payloadSpace+id] = change{}
+		s.dirty[payloadSpace+id] = pendingWrite{}
 		s.unwant(id)
 	}
 }
@@ -160,7 +160,7 @@ func (s *Store) dropUnowned(o *record.Owned) {
 func (s *Store) void(b *record.Batch, epoch uint64) {
 	for fresh := range brought(b) {
 		s.uncarry(fresh)
-		s.dirty[voidSpace+fresh.GetRef().GetId()] = change{record: fresh}
+		s.dirty[voidSpace+fresh.GetRef().GetId()] = pendingWrite{record: fresh}
 		s.prefix.Voided = epoch
 	}
 }
@@ -188,7 +188,7 @@ func (s *Store) SweepVoided() error {
 			o := &record.Owned{}
 			s.fail(unseal(key, value, o))
 			s.dropUnowned(o)
-			s.dirty[key] = change{}
+			s.dirty[key] = pendingWrite{}
 			return true
 		}))
 		s.prefix.Voided = 0

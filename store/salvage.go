@@ -42,8 +42,8 @@ func (d *fileDisk) salvage(stamp uint64) error {
 		return err
 	}
 	d.saved.dead = blobs.Ref{}
-	if err := d.save(version{tree, stamp, &sync.RWMutex{}}); err != nil {
+	if err := d.save(treeVersion{tree, stamp, &sync.RWMutex{}}); err != nil {
 		return err
 	}
-	return d.writeBlobs(&blobs.Batch{}, dead)
+	return d.writeBlobs(&blobs.Group{}, dead)
 }

@@ -188,7 +188,7 @@ func (s *Store) recountWanted() (wrong bool, err error) {
 			return true
 		}))
 		unwritten := map[string]bool{}
-		for _, changes := range []map[string]change{s.flushing, s.dirty} {
+		for _, changes := range []map[string]pendingWrite{s.flushing, s.dirty} {
 			for key := range changes {
 				if strings.HasPrefix(key, wantSpace) && s.exists(key) {
 					unwritten[key] = true
@@ -217,7 +217,7 @@ func (s *Store) dropStrays(ids map[string]bool, stamp uint64) (dropped uint64, e
 		s.window.Ascend(everyKey, func(_ string, e *record.Entry) bool { return spare(e) })
 		for id := range ids {
 			if s.carried[id] == 0 && !s.exists(voidSpace+id) {
-				s.dirty[payloadSpace+id] = change{}
+				s.dirty[payloadSpace+id] = pendingWrite{}
 				s.unwant(id)
 				dropped++
 			}

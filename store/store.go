@@ -50,8 +50,8 @@ func (s State) Newest() uint64 {
 	return max(s.Promised, record.EpochAt(s.Point.GetEpochs(), s.Point.GetVersion()))
 }
 
-// change is a write that has not reached the disk. With neither field set it is a deletion.
-type change struct {
+// pendingWrite is a write that has not reached the disk. With neither field set it is a deletion.
+type pendingWrite struct {
 	record proto.Message // encoded only when written, since most are replaced before that
 	data   []byte
 }
@@ -80,8 +80,8 @@ type Store struct {
 	carried  map[string]int // for each payload, how many intents bring it
 	window   span.Partial[*record.Entry]
 	view     View // opened when first needed, and closed when mu is released
-	dirty    map[string]change
-	flushing map[string]change
+	dirty    map[string]pendingWrite
+	flushing map[string]pendingWrite
 	wants    uint64
 	shedding bool   // no payload has come since Shed began its pass
 	written  uint64 // the highest version in the map on disk
@@ -96,7 +96,7 @@ func New(disk Disk) (*Store, error) {
 		writing: make(chan struct{}, 1),
 		prefix:  &record.Prefix{},
 		carried: map[string]int{},
-		dirty:   map[string]change{},
+		dirty:   map[string]pendingWrite{},
 	}
 	if err := s.locked(s.load); err != nil {
 		return nil, err
@@ -202,7 +202,7 @@ func (s *Store) summary() State {
 }
 
 // unwritten returns the change to key that is still on its way to the disk.
-func (s *Store) unwritten(key string) (change, bool) {
+func (s *Store) unwritten(key string) (pendingWrite, bool) {
 	c, ok := s.dirty[key]
 	if !ok {
 		c, ok = s.flushing[key]

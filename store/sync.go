@@ -56,14 +56,14 @@ func (s *Store) stopIfDamaged(err error) error {
 
 func (s *Store) sync() error {
 	var state State
-	var changes map[string]change
+	var changes map[string]pendingWrite
 	return s.outside(func() {
 		if state = s.summary(); state == s.Durable() && len(s.dirty) == 0 {
 			return
 		}
 		s.mark()
-		s.dirty[prefixKey] = change{record: s.copyPrefix()}
-		changes, s.flushing, s.dirty = s.dirty, s.dirty, map[string]change{}
+		s.dirty[prefixKey] = pendingWrite{record: s.copyPrefix()}
+		changes, s.flushing, s.dirty = s.dirty, s.dirty, map[string]pendingWrite{}
 		s.written = s.prefix.Highest
 	}, func() error {
 		if changes == nil {
@@ -81,7 +81,7 @@ func (s *Store) sync() error {
 	})
 }
 
-func (s *Store) write(changes map[string]change) (err error) {
+func (s *Store) write(changes map[string]pendingWrite) (err error) {
 	writes := make([]Write, 0, len(changes))
 	for key, c := range changes {
 		if c.record != nil {

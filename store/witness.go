@@ -39,7 +39,7 @@ func (s *Store) Shed(from string) (next string, err error) {
 		for _, e := range page {
 			for _, ref := range e.Payloads {
 				if s.carried[ref.Id] == 0 && !s.exists(wantSpace+ref.Id) {
-					s.dirty[payloadSpace+ref.Id] = change{}
+					s.dirty[payloadSpace+ref.Id] = pendingWrite{}
 					s.want(ref)
 				}
 			}

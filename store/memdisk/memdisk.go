@@ -14,7 +14,7 @@ import (
 
 var errPowerCut = errors.New("the disk has lost power")
 
-type item struct {
+type stamped struct {
 	value []byte
 	stamp uint64
 }
@@ -24,7 +24,7 @@ type Disk struct {
 	delay func()
 
 	mu    sync.Mutex
-	items *btree.Map[string, item]
+	items *btree.Map[string, stamped]
 	stamp uint64
 	off   bool
 }
@@ -35,7 +35,7 @@ func New(delay func()) *Disk {
 	if delay == nil {
 		delay = func() {}
 	}
-	return &Disk{delay: delay, items: &btree.Map[string, item]{}}
+	return &Disk{delay: delay, items: &btree.Map[string, stamped]{}}
 }
 
 // Crash cuts the power, so that all writes to d fail, and returns the disk as the next start finds it.
@@ -81,7 +81,7 @@ func (d *Disk) Write(writes []store.Write) error {
 		if w.Value == nil {
 			d.items.Delete(w.Key)
 		} else {
-			d.items.Set(w.Key, item{w.Value, d.stamp})
+			d.items.Set(w.Key, stamped{w.Value, d.stamp})
 		}
 	}
 	return nil
@@ -107,24 +107,24 @@ func (*Disk) Close() error { return nil }
 func (d *Disk) View() store.View {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return view{d.items.Copy()}
+	return snapshot{d.items.Copy()}
 }
 
-type view struct{ items *btree.Map[string, item] }
+type snapshot struct{ items *btree.Map[string, stamped] }
 
-func (v view) Ascend(r span.Range, since uint64, visit func(string, []byte) bool) error {
-	v.items.Ascend(r.Lo, func(key string, it item) bool {
+func (v snapshot) Ascend(r span.Range, since uint64, visit func(string, []byte) bool) error {
+	v.items.Ascend(r.Lo, func(key string, it stamped) bool {
 		return key < r.Hi && (it.stamp <= since || visit(key, it.value))
 	})
 	return nil
 }
 
-func (v view) Keys(r span.Range, visit func(string) bool) error {
+func (v snapshot) Keys(r span.Range, visit func(string) bool) error {
 	return v.Ascend(r, 0, func(key string, _ []byte) bool { return visit(key) })
 }
 
-func (v view) Last(r span.Range) (last string, value []byte, err error) {
-	v.items.Descend(r.Hi, func(key string, it item) bool {
+func (v snapshot) Last(r span.Range) (last string, value []byte, err error) {
+	v.items.Descend(r.Hi, func(key string, it stamped) bool {
 		if r.Has(key) {
 			last, value = key, it.value
 		}
@@ -133,4 +133,4 @@ func (v view) Last(r span.Range) (last string, value []byte, err error) {
 	return last, value, nil
 }
 
-func (view) Close() {}
+func (snapshot) Close() {}

@@ -23,18 +23,18 @@ type run struct {
 	reads       int
 }
 
-// lookout follows the latest few runs.
-type lookout struct {
+// prefetcher follows the latest few runs.
+type prefetcher struct {
 	mu   sync.Mutex
 	runs [8]run // the latest first
 }
 
 // plan returns what is worth asking the disk for, given a read in a file that ends at limit.
-func (l *lookout) plan(start, end, limit int64) (from, to int64) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	r, place := run{}, len(l.runs)-1
-	for i, known := range l.runs {
+func (p *prefetcher) plan(start, end, limit int64) (from, to int64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	r, place := run{}, len(p.runs)-1
+	for i, known := range p.runs {
 		if max(start, known.last)-min(start, known.last) < nearBytes {
 			r, place = known, i
 			break
@@ -45,17 +45,17 @@ func (l *lookout) plan(start, end, limit int64) (from, to int64) {
 		to = min(end+aheadBytes, limit)
 		from, r.asked = min(max(start, r.asked), to), to
 	}
-	copy(l.runs[1:], l.runs[:place])
-	l.runs[0] = r
+	copy(p.runs[1:], p.runs[:place])
+	p.runs[0] = r
 	return from, to
 }
 
 // prefetch starts to read what follows a record, if that is likely to be wanted.
-func (l *lookout) prefetch(fd int, at place) {
+func (p *prefetcher) prefetch(fd int, at place) {
 	file := int64(at.file) << 32
 	start := file + int64(at.offset)
 	end := start + int64(at.length)
-	from, to := l.plan(start, end, file+1<<32)
+	from, to := p.plan(start, end, file+1<<32)
 	for from = max(from, end); from < to; from += stepBytes {
 		_ = unix.Fadvise(fd, from-file, min(stepBytes, to-from), unix.FADV_WILLNEED) // only a hint
 	}

@@ -4,7 +4,7 @@ import "testing"
 
 func TestOnlyRunsAreReadAhead(t *testing.T) {
 	const value, base, limit = 64 << 10, 1 << 30, 1<<30 + 64<<20
-	var l lookout
+	var l prefetcher
 	var asked int64
 	for i := range int64(1024) {
 		// One reader goes through a file while another jumps about.

@@ -38,32 +38,32 @@ func (r Ref) Append(to []byte) []byte {
 // ReadRef reads what Append wrote.
 func ReadRef(r *codec.Reader) Ref { return Ref{r.Number(), uint32(r.Number()), uint32(r.Number())} }
 
-// Batch is blobs that are to be written, numbered from First.
-type Batch struct {
+// Group is blobs that are to be written, numbered from First.
+type Group struct {
 	First uint64
 	Data  [][]byte
 	Bytes int
 }
 
 // Add numbers data, which must not be empty.
-func (b *Batch) Add(data []byte) Ref {
+func (b *Group) Add(data []byte) Ref {
 	ref := Ref{b.Next(), uint32(len(data)), record.Checksum(data)}
 	b.Data, b.Bytes = append(b.Data, data), b.Bytes+len(data)
 	return ref
 }
 
 // Next returns the number that the next blob would get.
-func (b *Batch) Next() uint64 { return b.First + uint64(len(b.Data)) }
+func (b *Group) Next() uint64 { return b.First + uint64(len(b.Data)) }
 
-// Store is safe for concurrent use.
-type Store struct {
-	db           *badger.DB
+// DB is safe for concurrent use.
+type DB struct {
+	badger       *badger.DB
 	dir          string
 	logFileBytes int64
 	log          *badgerLog
 	pinned       *os.File // the directory
 	sweeper      *sweeper
-	lookout      lookout
+	prefetcher   prefetcher
 	hung         sync.Map // the places whose reads have been given up, and have yet to end
 	probing      sync.Mutex
 	failure      atomic.Pointer[error] // once set, nothing more is written
@@ -71,7 +71,7 @@ type Store struct {
 	writing   sync.Mutex // guards the rest
 	internals internals
 	newest    newestLog
-	files     *files
+	watch     *dirWatch
 	time      uint64 // badger's version of the last write
 	merging   bool   // so badger is to discard no version that it has now
 }
@@ -79,11 +79,11 @@ type Store struct {
 func key(number uint64) []byte { return binary.BigEndian.AppendUint64([]byte{'b'}, number) }
 
 // Read returns the verified bytes of a blob. One that is missing, or lies on a bad block, is damaged.
-func (s *Store) Read(ref Ref) (data []byte, err error) {
+func (d *DB) Read(ref Ref) (data []byte, err error) {
 	// A sweep can move the blob and delete its file between the two steps of reading it.
 	for range 3 {
-		if err = s.guard(func() (err error) {
-			data, err = s.get(ref)
+		if err = d.guard(func() (err error) {
+			data, err = d.get(ref)
 			return err
 		}); !errors.Is(err, fs.ErrNotExist) {
 			break
@@ -100,40 +100,40 @@ func (s *Store) Read(ref Ref) (data []byte, err error) {
 	return nil, fmt.Errorf("%w: blob %d: %w", record.ErrCorrupt, ref.Number, err)
 }
 
-func (s *Store) get(ref Ref) ([]byte, error) {
-	txn := s.db.NewTransactionAt(math.MaxUint64, false)
+func (d *DB) get(ref Ref) ([]byte, error) {
+	txn := d.badger.NewTransactionAt(math.MaxUint64, false)
 	defer txn.Discard()
 	item, err := txn.Get(key(ref.Number))
 	if err != nil {
 		return nil, err
 	}
-	return s.valueOf(item, ref.Size)
+	return d.valueOf(item, ref.Size)
 }
 
 // valueOf takes the size of the value if that is known, and otherwise 0.
-func (s *Store) valueOf(item *badger.Item, size uint32) ([]byte, error) {
+func (d *DB) valueOf(item *badger.Item, size uint32) ([]byte, error) {
 	if at, inLog := placeOf(item); inLog {
-		return s.readAt(at, size)
+		return d.readAt(at, size)
 	}
 	return item.ValueCopy(nil)
 }
 
-func (s *Store) has(key []byte) bool {
-	txn := s.db.NewTransactionAt(math.MaxUint64, false)
+func (d *DB) has(key []byte) bool {
+	txn := d.badger.NewTransactionAt(math.MaxUint64, false)
 	defer txn.Discard()
 	_, err := txn.Get(key)
 	return err == nil
 }
 
 // rewrite writes those entries that are still wanted when no other write can come between.
-func (s *Store) rewrite(entries []*badger.Entry, wanted func(key []byte) bool) error {
-	s.writing.Lock()
-	defer s.writing.Unlock()
-	return s.commit(slices.DeleteFunc(entries, func(e *badger.Entry) bool { return !wanted(e.Key) }))
+func (d *DB) rewrite(entries []*badger.Entry, wanted func(key []byte) bool) error {
+	d.writing.Lock()
+	defer d.writing.Unlock()
+	return d.commitLocked(slices.DeleteFunc(entries, func(e *badger.Entry) bool { return !wanted(e.Key) }))
 }
 
 // Write durably deletes the dead blobs and adds the fresh ones. A crash may leave any part of that done.
-func (s *Store) Write(fresh *Batch, dead []Ref) error {
+func (d *DB) Write(fresh *Group, dead []Ref) error {
 	entries := make([]*badger.Entry, 0, len(dead)+len(fresh.Data))
 	var deadBytes int64
 	for _, ref := range dead {
@@ -142,23 +142,23 @@ func (s *Store) Write(fresh *Batch, dead []Ref) error {
 	for i, data := range fresh.Data {
 		entries = append(entries, badger.NewEntry(key(fresh.First+uint64(i)), data))
 	}
-	s.writing.Lock()
-	defer s.writing.Unlock()
-	defer s.sweeper.note(deadBytes)
-	return s.commit(entries)
+	d.writing.Lock()
+	defer d.writing.Unlock()
+	defer d.sweeper.note(deadBytes)
+	return d.commitLocked(entries)
 }
 
-// commit takes as many transactions as it needs. An entry with no value is a deletion.
-func (s *Store) commit(entries []*badger.Entry) error {
+// commitLocked takes as many transactions as it needs. An entry with no value is a deletion.
+func (d *DB) commitLocked(entries []*badger.Entry) error {
 	for len(entries) > 0 {
-		if err := s.writable(); err != nil {
+		if err := d.writableLocked(); err != nil {
 			return err
 		}
-		s.time++
-		txn := s.db.NewTransactionAt(s.time, true)
+		d.time++
+		txn := d.badger.NewTransactionAt(d.time, true)
 		var err error
 		// A transaction that outgrew the mapping of the value log would have it moved from under readers.
-		room, all := s.logFileBytes/2, entries
+		room, all := d.logFileBytes/2, entries
 		for n := 0; len(entries) > 0 && room > 0; n, entries = n+1, entries[1:] {
 			if e := entries[0]; e.Value == nil {
 				err = txn.Delete(e.Key)
@@ -174,41 +174,41 @@ func (s *Store) commit(entries []*badger.Entry) error {
 			}
 		}
 		if err == nil {
-			err = s.prepareWrite(all[:len(all)-len(entries)])
+			err = d.prepareWriteLocked(all[:len(all)-len(entries)])
 		}
 		if err == nil {
-			err = txn.CommitAt(s.time, nil)
+			err = txn.CommitAt(d.time, nil)
 		}
 		if txn.Discard(); err == nil {
-			err = s.tendLogs()
+			err = d.reconcileLogsLocked()
 		}
-		if s.fail(err); !s.merging {
-			s.db.SetDiscardTs(s.time)
+		if d.fail(err); !d.merging {
+			d.badger.SetDiscardTs(d.time)
 		}
 	}
-	return s.writable()
+	return d.writableLocked()
 }
 
-// writable syncs the names of new files, and checks that badger has not failed and can go on.
-func (s *Store) writable() error {
-	if s.failure.Load() == nil {
-		s.fail(s.files.check())
+// writableLocked syncs the names of new files, and checks that badger has not failed and can go on.
+func (d *DB) writableLocked() error {
+	if d.failure.Load() == nil {
+		d.fail(d.watch.check())
 	}
-	if failure := s.failure.Load(); failure != nil {
+	if failure := d.failure.Load(); failure != nil {
 		return *failure
 	}
 	return nil
 }
 
-func (s *Store) fail(err error) {
+func (d *DB) fail(err error) {
 	if err != nil {
-		s.failure.CompareAndSwap(nil, &err)
+		d.failure.CompareAndSwap(nil, &err)
 	}
 }
 
 // iterate returns the blobs as they were at a time, without their values.
-func (s *Store) iterate(at uint64) (_ *badger.Iterator, end func()) {
-	txn := s.db.NewTransactionAt(at, false)
+func (d *DB) iterate(at uint64) (_ *badger.Iterator, end func()) {
+	txn := d.badger.NewTransactionAt(at, false)
 	it := txn.NewIterator(badger.IteratorOptions{Prefix: key(0)[:1]})
 	return it, func() {
 		it.Close()
@@ -219,9 +219,9 @@ func (s *Store) iterate(at uint64) (_ *badger.Iterator, end func()) {
 func numberOf(item *badger.Item) uint64 { return binary.BigEndian.Uint64(item.Key()[1:]) }
 
 // From visits the blobs with this number or a higher one, without their checksums.
-func (s *Store) From(number uint64, visit func(Ref)) error {
-	return s.guard(func() error {
-		it, end := s.iterate(math.MaxUint64)
+func (d *DB) From(number uint64, visit func(Ref)) error {
+	return d.guard(func() error {
+		it, end := d.iterate(math.MaxUint64)
 		defer end()
 		for it.Seek(key(number)); it.Valid(); it.Next() {
 			visit(Ref{Number: numberOf(it.Item()), Size: uint32(it.Item().ValueSize())})
@@ -231,8 +231,8 @@ func (s *Store) From(number uint64, visit func(Ref)) error {
 }
 
 // eachPlace visits the blobs that lie in the value log.
-func (s *Store) eachPlace(visit func(move)) {
-	it, end := s.iterate(math.MaxUint64)
+func (d *DB) eachPlace(visit func(move)) {
+	it, end := d.iterate(math.MaxUint64)
 	defer end()
 	for it.Rewind(); it.Valid(); it.Next() {
 		if at, inLog := placeOf(it.Item()); inLog {
@@ -242,18 +242,18 @@ func (s *Store) eachPlace(visit func(move)) {
 }
 
 // Space returns the size of the disk, and what is free beyond the room that a sweep needs.
-func (s *Store) Space() (totalBytes, freeBytes uint64) {
-	totalBytes, freeBytes = Space(s.dir)
-	return totalBytes, freeBytes - min(freeBytes, uint64(s.logFileBytes+s.sweeper.tableBytes.Load()))
+func (d *DB) Space() (totalBytes, freeBytes uint64) {
+	totalBytes, freeBytes = Space(d.dir)
+	return totalBytes, freeBytes - min(freeBytes, uint64(d.logFileBytes+d.sweeper.tableBytes.Load()))
 }
 
 // Verify checks the checksums of badger's tables.
-func (s *Store) Verify() error {
-	err := s.guard(s.db.VerifyChecksum)
+func (d *DB) Verify() error {
+	err := d.guard(d.badger.VerifyChecksum)
 	if err != nil && !errors.Is(err, record.ErrCorrupt) {
 		err = fmt.Errorf("%w: %w", record.ErrCorrupt, err)
 	}
-	s.fail(err)
+	d.fail(err)
 	return err
 }
 

@@ -12,7 +12,7 @@ import (
 	"testing"
 )
 
-func open(t *testing.T, dir string) *Store {
+func open(t *testing.T, dir string) *DB {
 	t.Helper()
 	s, err := Open(dir, slog.New(slog.DiscardHandler))
 	if err != nil {
@@ -30,13 +30,13 @@ func TestASweepGivesBackTheSpaceOfDeletedBlobsEvenInTheNewestFile(t *testing.T) 
 	value := bytes.Repeat([]byte{1}, 1<<20)
 	var refs []Ref
 	for len(refs)<<20 < int(s.logFileBytes)*3/2 {
-		batch := &Batch{First: uint64(len(refs) + 1)}
-		refs = append(refs, batch.Add(value), batch.Add(value))
-		if err := s.Write(batch, nil); err != nil {
+		group := &Group{First: uint64(len(refs) + 1)}
+		refs = append(refs, group.Add(value), group.Add(value))
+		if err := s.Write(group, nil); err != nil {
 			t.Fatal(err)
 		}
 	}
-	if err := s.Write(&Batch{}, refs[1:]); err != nil {
+	if err := s.Write(&Group{}, refs[1:]); err != nil {
 		t.Fatal(err)
 	}
 	if err := s.sweeper.sweep(); err != nil {
@@ -56,9 +56,9 @@ func TestASweepGivesBackTheSpaceOfDeletedBlobsEvenInTheNewestFile(t *testing.T) 
 
 func TestTheEmptyLogsOfACrashDoNotStopIt(t *testing.T) {
 	dir := t.TempDir()
-	s, batch := open(t, dir), &Batch{First: 1}
-	ref := batch.Add([]byte("data"))
-	if s.Write(batch, nil) != nil || s.Close() != nil {
+	s, group := open(t, dir), &Group{First: 1}
+	ref := group.Add([]byte("data"))
+	if s.Write(group, nil) != nil || s.Close() != nil {
 		t.Fatal("cannot write")
 	}
 	for _, name := range []string{"00099.mem", "000099.vlog"} {
@@ -74,7 +74,7 @@ func TestTheEmptyLogsOfACrashDoNotStopIt(t *testing.T) {
 func TestAFailedValueLogSyncFailsTheWrite(t *testing.T) {
 	s := open(t, t.TempDir())
 	s.log.Errorf("Error while curlf sync: %v\n", os.ErrInvalid) // as badger words it
-	if err := s.Write(&Batch{First: 1, Data: [][]byte{{1}}}, nil); err == nil {
+	if err := s.Write(&Group{First: 1, Data: [][]byte{{1}}}, nil); err == nil {
 		t.Error("the write succeeded")
 	}
 }
@@ -84,8 +84,8 @@ func TestOneFlippedBitCostsOneBlobThroughARestartAndASweep(t *testing.T) {
 	s := open(t, dir)
 	var refs []Ref
 	for i := range 20 {
-		batch := &Batch{First: uint64(i + 1)}
-		if refs = append(refs, batch.Add(bytes.Repeat([]byte{byte(i)}, 1000))); s.Write(batch, nil) != nil {
+		group := &Group{First: uint64(i + 1)}
+		if refs = append(refs, group.Add(bytes.Repeat([]byte{byte(i)}, 1000))); s.Write(group, nil) != nil {
 			t.Fatal("cannot write")
 		}
 	}
@@ -99,7 +99,7 @@ func TestOneFlippedBitCostsOneBlobThroughARestartAndASweep(t *testing.T) {
 	s = open(t, dir)
 	s.sweeper.stop()
 	s.sweeper.ctx = t.Context()
-	if s.Write(&Batch{}, refs[:15]) != nil || s.sweeper.sweep() != nil {
+	if s.Write(&Group{}, refs[:15]) != nil || s.sweeper.sweep() != nil {
 		t.Fatal("cannot sweep")
 	}
 	if _, err := os.Stat(logPath(dir, 1)); err == nil {
@@ -112,19 +112,19 @@ func TestOneFlippedBitCostsOneBlobThroughARestartAndASweep(t *testing.T) {
 	}
 }
 
-func fill(t *testing.T, s *Store, sizes ...int) (refs []Ref) {
+func fill(t *testing.T, s *DB, sizes ...int) (refs []Ref) {
 	t.Helper()
-	batch := &Batch{First: 1}
+	group := &Group{First: 1}
 	for i, size := range sizes {
-		refs = append(refs, batch.Add(bytes.Repeat([]byte{byte(i)}, size)))
+		refs = append(refs, group.Add(bytes.Repeat([]byte{byte(i)}, size)))
 	}
-	if err := s.Write(batch, nil); err != nil {
+	if err := s.Write(group, nil); err != nil {
 		t.Fatal(err)
 	}
 	return refs
 }
 
-func wantWhole(t *testing.T, s *Store, refs []Ref) {
+func wantReadable(t *testing.T, s *DB, refs []Ref) {
 	t.Helper()
 	for _, ref := range refs {
 		if _, err := s.Read(ref); err != nil {
@@ -139,11 +139,11 @@ func TestOnlyTheNewestLogIsOpenOrMapped(t *testing.T) {
 	for range 2 {
 		s := open(t, dir)
 		if s.logFileBytes = 16 << 20; refs == nil {
-			*pointTo[int64](s.db, "vlog", "opt", "ValueLogFileSize") = s.logFileBytes
-			s.files.sizes[".vlog"] = s.logFileBytes
+			*pointTo[int64](s.badger, "vlog", "opt", "ValueLogFileSize") = s.logFileBytes
+			s.watch.sizes[".vlog"] = s.logFileBytes
 			refs = fill(t, s, slices.Repeat([]int{1 << 20}, 80)...)
 		}
-		wantWhole(t, s, refs)
+		wantReadable(t, s, refs)
 		maps, _ := os.ReadFile("/proc/self/maps")
 		links, _ := filepath.Glob("/proc/self/fd/*")
 		for _, link := range links {
@@ -166,13 +166,13 @@ func TestBlobsOfAnySizeAreMoved(t *testing.T) {
 	s = open(t, dir)
 	s.sweeper.stop()
 	s.sweeper.ctx = t.Context()
-	if err := errors.Join(s.Write(&Batch{}, refs[:1]), s.sweeper.sweep()); err != nil {
+	if err := errors.Join(s.Write(&Group{}, refs[:1]), s.sweeper.sweep()); err != nil {
 		t.Fatal(err)
 	}
 	if _, err := os.Stat(logPath(dir, 1)); err == nil {
 		t.Error("the file was not reclaimed")
 	}
-	wantWhole(t, s, refs[1:])
+	wantReadable(t, s, refs[1:])
 }
 
 func TestKeysThatAMergeLosesArePutBack(t *testing.T) {
@@ -180,11 +180,11 @@ func TestKeysThatAMergeLosesArePutBack(t *testing.T) {
 	s.sweeper.stop()
 	refs := fill(t, s, 10, 1000, 1000, 1000)
 	if err := s.sweeper.losslessly(func() error {
-		return errors.Join(s.db.DropPrefix(key(1), key(2), key(3)), s.Write(&Batch{}, refs[2:3]))
+		return errors.Join(s.badger.DropPrefix(key(1), key(2), key(3)), s.Write(&Group{}, refs[2:3]))
 	}); err != nil {
 		t.Fatal(err)
 	}
-	wantWhole(t, s, []Ref{refs[0], refs[1], refs[3]})
+	wantReadable(t, s, []Ref{refs[0], refs[1], refs[3]})
 	if _, err := s.Read(refs[2]); err == nil {
 		t.Error("a blob that was deleted meanwhile is back")
 	}
@@ -202,7 +202,7 @@ func TestASweepThatOutlivesCloseSparesTheSuccessorsFiles(t *testing.T) {
 	successor := open(t, dir)
 	refs := fill(t, successor, 1000)
 	_ = old.sweeper.sweep()
-	wantWhole(t, successor, refs)
+	wantReadable(t, successor, refs)
 }
 
 // After a failed write, badger's memory may have a blob at a place that its disk does not know of.

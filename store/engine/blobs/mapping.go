@@ -47,21 +47,21 @@ func populate(data []byte, advice uintptr) error {
 	return err
 }
 
-// prepareWrite faults in the pages that a transaction is about to be written to. It needs s.writing.
-func (s *Store) prepareWrite(entries []*badger.Entry) error {
+// prepareWriteLocked faults in the pages that a transaction is about to be written to.
+func (d *DB) prepareWriteLocked(entries []*badger.Entry) error {
 	bytes := 0
 	for _, e := range entries {
 		if len(e.Value) > 0 {
 			bytes += recordBytes + len(e.Value)
 		}
 	}
-	log, journal := s.newest.data[min(len(s.newest.data), int(s.internals.written.Load())):], s.internals.unwrittenJournal()
+	log, journal := d.newest.data[min(len(d.newest.data), int(d.internals.written.Load())):], d.internals.unwrittenJournal()
 	err := populate(log[:min(len(log), bytes)], unix.MADV_POPULATE_WRITE)
 	if err == nil {
 		err = populate(journal[:min(len(journal), recordBytes*(len(entries)+2))], unix.MADV_POPULATE_WRITE)
 	}
 	if err != nil {
-		return fmt.Errorf("writing to %s: %w", s.dir, err)
+		return fmt.Errorf("writing to %s: %w", d.dir, err)
 	}
 	return nil
 }
@@ -69,7 +69,7 @@ func (s *Store) prepareWrite(entries []*badger.Entry) error {
 // loadTables faults in the tables that are new. Only the sweeper calls it.
 func (s *sweeper) loadTables() (err error) {
 	loaded, bytes := map[uint64]bool{}, 0
-	s.store.internals.eachTable(func(id uint64, data []byte) {
+	s.db.internals.eachTable(func(id uint64, data []byte) {
 		loaded[id], bytes = true, bytes+len(data)
 		if !s.loaded[id] && (bytes > maxLockedBytes || unix.Mlock(data) != nil) {
 			err = errors.Join(err, populate(data, unix.MADV_POPULATE_READ))
@@ -86,32 +86,32 @@ type newestLog struct {
 	data   []byte
 }
 
-// tendLogs follows each write. It needs s.writing.
+// reconcileLogsLocked follows each write.
 //
 // Writing through small pages takes a fault and a TLB flush for each, which costs more than all else that a copy does.
 // So the newest file is kept in huge pages, where the kernel has them.
-func (s *Store) tendLogs() error {
-	old := s.newest
-	if s.newest.data = s.internals.mapped(); old.number == *s.internals.newest {
-		_ = advise(s.newest.data, unix.MADV_DONTNEED) // after a sync, the next write would split the huge page that it falls in
+func (d *DB) reconcileLogsLocked() error {
+	old := d.newest
+	if d.newest.data = d.internals.mapped(); old.number == *d.internals.newest {
+		_ = advise(d.newest.data, unix.MADV_DONTNEED) // after a sync, the next write would split the huge page that it falls in
 		return nil
 	}
-	if err := s.internals.releaseFullLogs(); err != nil {
+	if err := d.internals.releaseFullLogs(); err != nil {
 		return err
 	}
-	if old.number != 0 && float64(s.logFileBytes) > streamBytesPerSecond*time.Since(old.since).Seconds() {
-		s.evict(old.number)
+	if old.number != 0 && float64(d.logFileBytes) > streamBytesPerSecond*time.Since(old.since).Seconds() {
+		d.evict(old.number)
 	}
-	s.newest.number, s.newest.since = *s.internals.newest, time.Now()
-	_ = advise(s.newest.data, unix.MADV_HUGEPAGE) // not every kernel has them
-	_ = advise(s.newest.data, unix.MADV_DONTNEED)
-	s.evict(s.newest.number) // badger has touched its start, and the kernel would go on reading ahead in small pages
+	d.newest.number, d.newest.since = *d.internals.newest, time.Now()
+	_ = advise(d.newest.data, unix.MADV_HUGEPAGE) // not every kernel has them
+	_ = advise(d.newest.data, unix.MADV_DONTNEED)
+	d.evict(d.newest.number) // badger has touched its start, and the kernel would go on reading ahead in small pages
 	return nil
 }
 
 // evict drops a file's clean pages from memory.
-func (s *Store) evict(number uint32) {
-	if fd, err := s.openLog(number); err == nil {
+func (d *DB) evict(number uint32) {
+	if fd, err := d.openLog(number); err == nil {
 		_ = unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED)
 		_ = unix.Close(fd)
 	}

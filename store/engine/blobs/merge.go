@@ -16,13 +16,13 @@ const minFreshTables, maxFreshTables = 8, 200
 
 // tables returns how many tables have not been merged with others, and the size of all.
 func (s *sweeper) tables() (fresh int, bytes int64) {
-	levels := s.store.db.Levels()
+	levels := s.db.badger.Levels()
 	for _, level := range levels {
 		bytes += level.Size
 	}
 	if s.tableBytes.Swap(bytes) != bytes {
 		if err := s.loadTables(); err != nil {
-			s.store.fail(fmt.Errorf("%w: one of badger's tables cannot be read: %w", record.ErrCorrupt, err))
+			s.db.fail(fmt.Errorf("%w: one of badger's tables cannot be read: %w", record.ErrCorrupt, err))
 		}
 	}
 	return levels[0].NumTables, bytes
@@ -30,30 +30,30 @@ func (s *sweeper) tables() (fresh int, bytes int64) {
 
 func (s *sweeper) merge() error {
 	_, bytes := s.tables()
-	if err := errors.Join(s.ready(bytes), s.store.Verify()); err != nil {
+	if err := errors.Join(s.ready(bytes), s.db.Verify()); err != nil {
 		return err
 	}
 	defer s.tables()
-	return s.losslessly(func() error { return s.store.db.Flatten(1) })
+	return s.losslessly(func() error { return s.db.badger.Flatten(1) })
 }
 
 // losslessly runs a merge, and puts back the keys that it has lost. Badger drops a table that it fails to create,
 // without a word. An iterator keeps the old tables until they have been compared with the new.
 func (s *sweeper) losslessly(merge func() error) error {
-	store := s.store
-	store.writing.Lock()
-	at := store.time
-	store.merging = true
-	store.writing.Unlock()
+	db := s.db
+	db.writing.Lock()
+	at := db.time
+	db.merging = true
+	db.writing.Unlock()
 	defer func() {
-		store.writing.Lock()
-		defer store.writing.Unlock()
-		store.merging = false
+		db.writing.Lock()
+		defer db.writing.Unlock()
+		db.merging = false
 	}()
-	before, endBefore := store.iterate(at)
+	before, endBefore := db.iterate(at)
 	defer endBefore()
 	failure := merge()
-	after, endAfter := store.iterate(at)
+	after, endAfter := db.iterate(at)
 	defer endAfter()
 
 	for before.Rewind(); before.Valid(); before.Next() {
@@ -65,9 +65,9 @@ func (s *sweeper) losslessly(merge func() error) error {
 			after.Next()
 			continue
 		}
-		value, err := store.valueOf(item, 0)
+		value, err := db.valueOf(item, 0)
 		if err == nil {
-			err = store.rewrite([]*badger.Entry{badger.NewEntry(item.KeyCopy(nil), value)}, func(key []byte) bool { return !store.changedSince(key, at) })
+			err = db.rewrite([]*badger.Entry{badger.NewEntry(item.KeyCopy(nil), value)}, func(key []byte) bool { return !db.changedSince(key, at) })
 		}
 		failure = errors.Join(failure, err)
 	}
@@ -75,8 +75,8 @@ func (s *sweeper) losslessly(merge func() error) error {
 }
 
 // changedSince reports whether a key has been written or deleted after a time that badger has yet to discard.
-func (s *Store) changedSince(key []byte, at uint64) bool {
-	txn := s.db.NewTransactionAt(math.MaxUint64, false)
+func (d *DB) changedSince(key []byte, at uint64) bool {
+	txn := d.badger.NewTransactionAt(math.MaxUint64, false)
 	defer txn.Discard()
 	versions := txn.NewKeyIterator(key, badger.IteratorOptions{})
 	defer versions.Close()

@@ -36,7 +36,7 @@ const (
 )
 
 // Open opens the blobs in dir, or starts with none.
-func Open(dir string, log *slog.Logger) (*Store, error) {
+func Open(dir string, log *slog.Logger) (*DB, error) {
 	if err := errors.Join(durable.MakeDir(dir), prepareLogs(dir)); err != nil {
 		return nil, err
 	}
@@ -44,8 +44,8 @@ func Open(dir string, log *slog.Logger) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{dir: dir, pinned: pinned}
-	s.log = &badgerLog{log, s.fail}
+	d := &DB{dir: dir, pinned: pinned}
+	d.log = &badgerLog{log, d.fail}
 	totalBytes, _ := Space(dir)
 	// A badger that could not be closed must never touch the files of its successor at the same path.
 	alias := fmt.Sprintf("/proc/self/fd/%d", pinned.Fd())
@@ -54,7 +54,7 @@ func Open(dir string, log *slog.Logger) (*Store, error) {
 		WithSyncWrites(true).
 		WithDetectConflicts(false).
 		WithMetricsEnabled(false).
-		WithLogger(s.log).
+		WithLogger(d.log).
 		WithMemTableSize(memTableBytes).
 		WithNumMemtables(2).
 		WithNumCompactors(0). // the sweeper compacts
@@ -66,38 +66,38 @@ func Open(dir string, log *slog.Logger) (*Store, error) {
 		WithCompression(options.None).
 		WithBlockCacheSize(0).
 		WithChecksumVerificationMode(options.OnBlockRead)
-	err = s.guard(func() (err error) {
+	err = d.guard(func() (err error) {
 		if err = tryTables(opts); err == nil {
-			s.db, err = badger.OpenManaged(opts)
+			d.badger, err = badger.OpenManaged(opts)
 		}
 		if err != nil {
 			return err
 		}
-		s.internals, s.logFileBytes = internalsOf(s.db), opts.ValueLogFileSize
-		return s.unstage(alias)
+		d.internals, d.logFileBytes = internalsOf(d.badger), opts.ValueLogFileSize
+		return d.unstage(alias)
 	})
 	if err != nil {
 		abandon(pinned)
 		return nil, classify(errors.New(strings.ReplaceAll(err.Error(), alias, dir)))
 	}
-	s.time = s.db.MaxVersion()
-	s.db.SetDiscardTs(s.time)
-	s.files = watchFiles(dir, map[string]int64{".mem": memTableBytes, ".vlog": opts.ValueLogFileSize})
-	s.fail(s.files.check())
-	s.sweeper = newSweeper(s)
-	s.sweeper.tables()
-	go s.sweeper.run(s.time > 0)
-	return s, nil
+	d.time = d.badger.MaxVersion()
+	d.badger.SetDiscardTs(d.time)
+	d.watch = watchDir(dir, map[string]int64{".mem": memTableBytes, ".vlog": opts.ValueLogFileSize})
+	d.fail(d.watch.check())
+	d.sweeper = newSweeper(d)
+	d.sweeper.tables()
+	go d.sweeper.run(d.time > 0)
+	return d, nil
 }
 
 // classify takes a failure to open for damage, unless the system gave some other reason. Badger keeps
 // only the text of errors.
 func classify(err error) error {
-	innocent := []syscall.Errno{
+	notDamage := []syscall.Errno{
 		syscall.EACCES, syscall.EPERM, syscall.EROFS, syscall.EIO, syscall.ENOSPC, syscall.EDQUOT,
 		syscall.ENOMEM, syscall.EMFILE, syscall.ENFILE, syscall.EAGAIN,
 	}
-	if slices.ContainsFunc(innocent, func(e syscall.Errno) bool { return strings.Contains(err.Error(), e.Error()) }) {
+	if slices.ContainsFunc(notDamage, func(e syscall.Errno) bool { return strings.Contains(err.Error(), e.Error()) }) {
 		return err
 	}
 	return fmt.Errorf("%w: %s", record.ErrCorrupt, strings.TrimPrefix(firstLine(err), record.ErrCorrupt.Error()+": "))
@@ -110,12 +110,12 @@ func firstLine(of any) string {
 
 // guard runs code that reads badger's files. Damage in those can make it panic, and a short or
 // unreadable file makes it fault. Either may leave locks held, so the store then takes no more writes.
-func (s *Store) guard(f func() error) (err error) {
+func (d *DB) guard(f func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if cause := recover(); cause != nil {
-			err = fmt.Errorf("%w: one of badger's files is cut short or garbled (%s)", record.ErrCorrupt, firstLine(cause))
-			s.fail(err)
+			err = fmt.Errorf("%w: one of badger'd files is cut short or garbled (%s)", record.ErrCorrupt, firstLine(cause))
+			d.fail(err)
 		}
 	}()
 	return f()
@@ -154,30 +154,30 @@ func tryTables(opts badger.Options) error {
 
 // Close releases the files. Closing writes a table, so on a disk that is full or broken they are
 // left as a crash would leave them.
-func (s *Store) Close() error {
-	if !s.sweeper.stop() {
-		s.fail(os.ErrClosed)
-		abandon(s.pinned)
+func (d *DB) Close() error {
+	if !d.sweeper.stop() {
+		d.fail(os.ErrClosed)
+		abandon(d.pinned)
 		return nil
 	}
-	defer s.files.close()
-	if _, freeBytes := Space(s.files.dir); freeBytes < Headroom || s.files.touch() != nil {
-		abandon(s.pinned)
+	defer d.watch.close()
+	if _, freeBytes := Space(d.watch.dir); freeBytes < Headroom || d.watch.touch() != nil {
+		abandon(d.pinned)
 		return nil
 	}
-	if s.failure.Load() == nil {
-		return errors.Join(s.db.Close(), s.pinned.Close())
+	if d.failure.Load() == nil {
+		return errors.Join(d.badger.Close(), d.pinned.Close())
 	}
 	closed := make(chan struct{})
 	go func() {
 		defer close(closed)
-		_ = s.guard(s.db.Close) // it has failed already
+		_ = d.guard(d.badger.Close) // it has failed already
 	}()
 	select {
 	case <-closed:
 	case <-time.After(closeTimeout):
 	}
-	abandon(s.pinned)
+	abandon(d.pinned)
 	return nil
 }
 

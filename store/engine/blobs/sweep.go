@@ -28,14 +28,14 @@ const (
 	// A sweep holds the places of about maxMoves blobs at a time, and moves moveBytes in one write.
 	maxMoves  = 1 << 17
 	moveBytes = 4 << 20
-	// scrapKey is written only to fill a file.
-	scrapKey = "s"
+	// paddingKey is written only to fill a file.
+	paddingKey = "s"
 )
 
 // sweeper merges badger's tables and gives back the space of deleted values, both in badger's place. Badger would
 // trust the lengths in the log, and take its first bad record for the end of the file. The sweeper goes by the keys.
 type sweeper struct {
-	store             *Store
+	db                *DB
 	deadBytes, writes atomic.Int64
 	tableBytes        atomic.Int64
 	loaded            map[uint64]bool // the tables that have been faulted in
@@ -44,8 +44,8 @@ type sweeper struct {
 	cancel            context.CancelFunc
 }
 
-func newSweeper(store *Store) *sweeper {
-	s := &sweeper{store: store, written: make(chan struct{}, 1), done: make(chan struct{})}
+func newSweeper(db *DB) *sweeper {
+	s := &sweeper{db: db, written: make(chan struct{}, 1), done: make(chan struct{})}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s
 }
@@ -82,38 +82,38 @@ func (s *sweeper) run(restarted bool) {
 		case <-s.ctx.Done():
 			return
 		case <-later:
-			err = s.store.guard(s.sweep)
+			err = s.db.guard(s.sweep)
 		case <-s.written:
 			if fresh, bytes := s.tables(); s.due(bytes) {
-				s.awaitLull()
-				err = s.store.guard(s.sweep)
+				s.awaitQuiet()
+				err = s.db.guard(s.sweep)
 			} else if fresh >= min(minFreshTables+int(bytes>>24), maxFreshTables) {
-				err = s.store.guard(s.merge)
+				err = s.db.guard(s.merge)
 			}
 		}
 		if errors.Is(err, errNoRoom) {
 			later = time.After(laterSweep)
-		} else if err != nil && s.ctx.Err() == nil && s.store.failure.Load() == nil {
-			s.store.log.Warn("cannot reclaim the space of deleted data", "error", err)
+		} else if err != nil && s.ctx.Err() == nil && s.db.failure.Load() == nil {
+			s.db.log.Warn("cannot reclaim the space of deleted data", "error", err)
 		}
 	}
 }
 
 func (s *sweeper) tight() bool {
-	totalBytes, freeBytes := Space(s.store.dir)
+	totalBytes, freeBytes := Space(s.db.dir)
 	return freeBytes < max(tightBytes, totalBytes/32)
 }
 
 // due reports whether enough is dead to pay for a sweep, which reads all the tables.
 func (s *sweeper) due(tableBytes int64) bool {
 	dead := s.deadBytes.Load()
-	return dead >= max(s.store.logFileBytes/2, 4*tableBytes) || dead > max(1<<20, tableBytes/4) && s.tight()
+	return dead >= max(s.db.logFileBytes/2, 4*tableBytes) || dead > max(1<<20, tableBytes/4) && s.tight()
 }
 
-func (s *sweeper) awaitLull() {
+func (s *sweeper) awaitQuiet() {
 	const step = sweepQuiet / 10
 	for waited, quiet := time.Duration(0), time.Duration(0); waited < maxSweepDelay && quiet < sweepQuiet; waited += step {
-		if _, freeBytes := Space(s.store.dir); uint64(s.deadBytes.Load()) > freeBytes/4 {
+		if _, freeBytes := Space(s.db.dir); uint64(s.deadBytes.Load()) > freeBytes/4 {
 			return
 		}
 		writes := s.writes.Load()
@@ -132,12 +132,12 @@ var errNoRoom = errors.New("no room to work in")
 
 // ready checks that the sweeper may go on to write so much.
 func (s *sweeper) ready(bytes int64) error {
-	if _, freeBytes := Space(s.store.dir); freeBytes < uint64(bytes)+Headroom/2 {
+	if _, freeBytes := Space(s.db.dir); freeBytes < uint64(bytes)+Headroom/2 {
 		return errNoRoom
 	}
-	s.store.writing.Lock()
-	defer s.store.writing.Unlock()
-	return errors.Join(s.ctx.Err(), s.store.writable())
+	s.db.writing.Lock()
+	defer s.db.writing.Unlock()
+	return errors.Join(s.ctx.Err(), s.db.writableLocked())
 }
 
 // usage is how much of one file of the value log is in use.
@@ -162,21 +162,21 @@ func (s *sweeper) sweep() error {
 		ratio = tightRatio
 	}
 	// Badger passes over a damaged table, whose blobs would then look dead.
-	if err := s.store.Verify(); err != nil {
+	if err := s.db.Verify(); err != nil {
 		return err
 	}
-	files, newest, err := s.census()
+	files, newest, err := s.measureLogs()
 	if err != nil {
 		return err
 	}
 	if err := s.reclaim(slices.DeleteFunc(files, func(u usage) bool { return u.deadShare() < ratio })); err != nil {
 		return err
 	}
-	if float64(newest.size-newest.bytes) >= ratio*float64(s.store.logFileBytes) {
-		if err := s.retire(newest.file); err != nil {
+	if float64(newest.size-newest.bytes) >= ratio*float64(s.db.logFileBytes) {
+		if err := s.fillNewest(newest.file); err != nil {
 			return err
 		}
-		if files, _, err = s.census(); err != nil {
+		if files, _, err = s.measureLogs(); err != nil {
 			return err
 		}
 		return s.reclaim(slices.DeleteFunc(files, func(u usage) bool { return u.deadShare() < ratio }))
@@ -184,12 +184,12 @@ func (s *sweeper) sweep() error {
 	return nil
 }
 
-// census returns the usage of the full files, the deadest first, and of the newest. No blob comes into a full file.
-func (s *sweeper) census() (full []usage, newest usage, err error) {
-	s.store.writing.Lock()
-	newest = usage{file: s.store.newest.number, size: int64(s.store.internals.written.Load())}
-	s.store.writing.Unlock()
-	sizes, err := logSizes(s.store.dir)
+// measureLogs returns the usage of the full files, the deadest first, and of the newest. No blob comes into a full file.
+func (s *sweeper) measureLogs() (full []usage, newest usage, err error) {
+	s.db.writing.Lock()
+	newest = usage{file: s.db.newest.number, size: int64(s.db.internals.written.Load())}
+	s.db.writing.Unlock()
+	sizes, err := logSizes(s.db.dir)
 	if err != nil {
 		return nil, newest, err
 	}
@@ -199,7 +199,7 @@ func (s *sweeper) census() (full []usage, newest usage, err error) {
 			files[file] = &usage{file: file, size: size}
 		}
 	}
-	s.store.eachPlace(func(m move) {
+	s.db.eachPlace(func(m move) {
 		if u := files[m.from.file]; u != nil {
 			u.bytes, u.blobs = u.bytes+int64(m.from.length), u.blobs+1
 		}
@@ -220,7 +220,7 @@ func (s *sweeper) reclaim(files []usage) (unread error) {
 		for blobs := 0; n < len(files) && blobs < maxMoves; n++ {
 			moves[files[n].file], blobs = nil, blobs+files[n].blobs
 		}
-		s.store.eachPlace(func(m move) {
+		s.db.eachPlace(func(m move) {
 			if list, wanted := moves[m.from.file]; wanted {
 				moves[m.from.file] = append(list, m)
 			}
@@ -246,10 +246,10 @@ func (s *sweeper) reclaim(files []usage) (unread error) {
 // remove deletes a file of the value log, unless a write has failed: the disk may then not know that its blobs have
 // moved. It goes by the pinned directory, since the path may be a successor's by now.
 func (s *sweeper) remove(file uint32) error {
-	if failure := s.store.failure.Load(); failure != nil {
+	if failure := s.db.failure.Load(); failure != nil {
 		return *failure
 	}
-	return os.NewSyscallError("removing "+logPath(s.store.dir, file), unix.Unlinkat(int(s.store.pinned.Fd()), logName(file), 0))
+	return os.NewSyscallError("removing "+logPath(s.db.dir, file), unix.Unlinkat(int(s.db.pinned.Fd()), logName(file), 0))
 }
 
 // move writes blobs anew, durably. It goes on past one that it cannot read, and then returns that error.
@@ -261,28 +261,28 @@ func (s *sweeper) move(moves []move) (unread error) {
 		}
 		var entries []*badger.Entry
 		for bytes := 0; len(moves) > 0 && bytes < moveBytes; moves = moves[1:] {
-			value, err := s.store.readAt(moves[0].from, 0)
+			value, err := s.db.readAt(moves[0].from, 0)
 			if unread = cmp.Or(unread, err); err == nil {
 				entries, bytes = append(entries, badger.NewEntry(key(moves[0].number), value)), bytes+len(value)
 			}
 		}
-		if err := s.store.rewrite(entries, s.store.has); err != nil {
+		if err := s.db.rewrite(entries, s.db.has); err != nil {
 			return err
 		}
 	}
 	return unread
 }
 
-// retire fills a file of the value log, if it is still the newest.
-func (s *sweeper) retire(file uint32) (err error) {
-	scrap := make([]byte, 2<<20)
+// fillNewest fills a file of the value log, if it is still the newest.
+func (s *sweeper) fillNewest(file uint32) (err error) {
+	padding := make([]byte, 2<<20)
 	for full := false; err == nil && !full; {
 		if err = s.ready(Headroom); err == nil {
-			s.store.writing.Lock()
-			if full = s.store.newest.number != file; !full {
-				err = s.store.commit([]*badger.Entry{badger.NewEntry([]byte(scrapKey), scrap)})
+			s.db.writing.Lock()
+			if full = s.db.newest.number != file; !full {
+				err = s.db.commitLocked([]*badger.Entry{badger.NewEntry([]byte(paddingKey), padding)})
 			}
-			s.store.writing.Unlock()
+			s.db.writing.Unlock()
 		}
 	}
 	return err

@@ -67,13 +67,13 @@ func prepareLogs(dir string) error {
 var escapeGlob = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`)
 
 // unstage moves the file that badger has just made to where the others are. alias is badger's name for the directory.
-func (s *Store) unstage(alias string) error {
-	number := *s.internals.newest
+func (d *DB) unstage(alias string) error {
+	number := *d.internals.newest
 	if err := os.Rename(logPath(filepath.Join(alias, stageDir), number), logPath(alias, number)); err != nil {
 		return err
 	}
-	s.internals.moveLogs(alias, logPath(alias, number))
-	return s.tendLogs()
+	d.internals.moveLogs(alias, logPath(alias, number))
+	return d.reconcileLogsLocked()
 }
 
 func dropTrailingHole(path string) error {
@@ -94,18 +94,18 @@ func dropTrailingHole(path string) error {
 	return errors.Join(err, f.Close())
 }
 
-func (s *Store) openLog(number uint32) (fd int, err error) {
+func (d *DB) openLog(number uint32) (fd int, err error) {
 	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
-		fd, err = unix.Openat(int(s.pinned.Fd()), logName(number), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+		fd, err = unix.Openat(int(d.pinned.Fd()), logName(number), unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	}
 	if err != nil {
-		return 0, &fs.PathError{Op: "open", Path: logPath(s.dir, number), Err: err}
+		return 0, &fs.PathError{Op: "open", Path: logPath(d.dir, number), Err: err}
 	}
 	return fd, nil
 }
 
 // readAt returns the value of a record. If its size is given, nothing else of the record is read.
-func (s *Store) readAt(at place, size uint32) ([]byte, error) {
+func (d *DB) readAt(at place, size uint32) ([]byte, error) {
 	offset, length := int64(at.offset), int64(at.length)-sumBytes
 	if size != 0 {
 		offset, length = offset+length-int64(size), int64(size)
@@ -113,13 +113,13 @@ func (s *Store) readAt(at place, size uint32) ([]byte, error) {
 	if length <= 0 || offset < int64(at.offset) {
 		return nil, errGarbled
 	}
-	fd, err := s.openLog(at.file)
+	fd, err := d.openLog(at.file)
 	if err != nil {
 		return nil, err
 	}
 	data := make([]byte, length)
-	if err := s.readPatiently(fd, at, data, offset); err != nil {
-		return nil, &fs.PathError{Op: "read", Path: logPath(s.dir, at.file), Err: err}
+	if err := d.readUnlessHung(fd, at, data, offset); err != nil {
+		return nil, &fs.PathError{Op: "read", Path: logPath(d.dir, at.file), Err: err}
 	}
 	if size != 0 {
 		return data, nil

@@ -67,13 +67,13 @@ func (h head) encode(blocks []byte) {
 	copy(blocks[blockBytes:], data)
 }
 
-// decodeHead returns the later of the heads that are whole.
+// decodeHead returns the later of the heads that are intact.
 func decodeHead(data []byte) (latest head, err error) {
 	err = fmt.Errorf("%w: the journal's checkpoint cannot be read", record.ErrCorrupt)
 	for at := 0; at < min(firstRecord, len(data)); at += blockBytes {
-		stamp, body, whole := unframe(data[at:], 0, 0)
+		stamp, body, intact := unframe(data[at:], 0, 0)
 		body, ours := bytes.CutPrefix(body, []byte(magic))
-		if !whole || !ours {
+		if !intact || !ours {
 			continue
 		}
 		r := codec.Reader{Rest: body}

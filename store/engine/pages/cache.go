@@ -9,8 +9,10 @@ import (
 // cachedPageBytes is about what a page takes in memory.
 const cachedPageBytes = 14 << 10
 
-// Cache holds the pages lately used by any number of trees. It is safe for concurrent use.
-type Cache struct{ pages *lru.Cache[cacheKey, *page] }
+// SharedCache holds the pages lately used by any number of trees. It is safe for concurrent use.
+type SharedCache struct {
+	pages *lru.Cache[cacheKey, *page]
+}
 
 type cacheKey struct {
 	source *source
@@ -18,18 +20,18 @@ type cacheKey struct {
 }
 
 // NewCache returns a cache of about so many bytes.
-func NewCache(bytes int) *Cache {
+func NewCache(bytes int) *SharedCache {
 	pages, _ := lru.New[cacheKey, *page](max(1, bytes/cachedPageBytes)) // fails only for a size below 1
-	return &Cache{pages}
+	return &SharedCache{pages}
 }
 
 // Empty drops every page.
-func (c *Cache) Empty() { c.pages.Purge() }
+func (c *SharedCache) Empty() { c.pages.Purge() }
 
 // source is where all versions of one tree get their pages.
 type source struct {
 	read  func(blobs.Ref) ([]byte, error)
-	cache *Cache
+	cache *SharedCache
 }
 
 func (s *source) child(it *item) (*page, error) {

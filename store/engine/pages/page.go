@@ -18,7 +18,7 @@ const (
 	itemBytes = 16
 )
 
-// page is never changed once a Tree has it.
+// page is never changed once a BTree has it.
 type page struct {
 	items  []item
 	height byte // 0 for a leaf

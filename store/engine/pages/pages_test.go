@@ -30,31 +30,31 @@ func (s *shelf) read(ref blobs.Ref) ([]byte, error) {
 }
 
 // save returns the tree as a restart would find it.
-func (s *shelf) save(t *testing.T, tree Tree, litter *Litter) Tree {
-	batch := &blobs.Batch{First: s.next}
-	tree, err := tree.Save(batch)
+func (s *shelf) save(t *testing.T, tree BTree, garbage *Garbage) BTree {
+	group := &blobs.Group{First: s.next}
+	tree, err := tree.Save(group)
 	if err != nil {
 		t.Fatal(err)
 	}
-	for i, data := range batch.Data {
+	for i, data := range group.Data {
 		s.blobs[s.next+uint64(i)] = data
 	}
-	for _, ref := range litter.Refs {
+	for _, ref := range garbage.Refs {
 		if s.blobs[ref.Number] == nil {
-			t.Fatalf("blob %d is litter twice", ref.Number)
+			t.Fatalf("blob %d is garbage twice", ref.Number)
 		}
 		delete(s.blobs, ref.Number)
 	}
-	s.next, *litter = batch.Next(), Litter{}
+	s.next, *garbage = group.Next(), Garbage{}
 	return Open(tree.Root(), s.read, NewCache(1<<20))
 }
 
-func apply(t *testing.T, tree Tree, changes map[string][]byte, stamp uint64, litter *Litter) Tree {
+func apply(t *testing.T, tree BTree, changes map[string][]byte, stamp uint64, garbage *Garbage) BTree {
 	var writes []record.Write
 	for _, key := range slices.Sorted(maps.Keys(changes)) {
 		writes = append(writes, record.Write{Key: key, Value: changes[key]})
 	}
-	tree, err := tree.Apply(writes, stamp, litter)
+	tree, err := tree.Apply(writes, stamp, garbage)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -66,7 +66,7 @@ func TestATreeIsAnOrderedMapAndLeavesNothingBehind(t *testing.T) {
 		rng := rand.New(rand.NewPCG(seed, 0))
 		padding := strings.Repeat(".", []int{0, 100, 500, 1000}[seed]) // long keys make deep trees
 		key := func(i int) string { return fmt.Sprintf("%04d", i) + padding }
-		s, litter := &shelf{blobs: map[uint64][]byte{}, next: 1}, &Litter{}
+		s, garbage := &shelf{blobs: map[uint64][]byte{}, next: 1}, &Garbage{}
 		tree, values, stamps := Open(blobs.Ref{}, s.read, NewCache(0)), map[string][]byte{}, map[string]uint64{}
 		for stamp := uint64(1); stamp <= 200; stamp++ {
 			changes, first, deleting := map[string][]byte{}, rng.IntN(3000), rng.IntN(3) == 0
@@ -79,8 +79,8 @@ func TestATreeIsAnOrderedMapAndLeavesNothingBehind(t *testing.T) {
 					values[k], stamps[k] = changes[k], stamp
 				}
 			}
-			if tree = apply(t, tree, changes, stamp, litter); rng.IntN(5) == 0 {
-				tree = s.save(t, tree, litter)
+			if tree = apply(t, tree, changes, stamp, garbage); rng.IntN(5) == 0 {
+				tree = s.save(t, tree, garbage)
 			}
 			r, since := span.Range{Lo: key(rng.IntN(1500)), Hi: key(1000 + rng.IntN(2000))}, rng.Uint64N(stamp)
 			var got, want []string
@@ -109,19 +109,19 @@ func TestATreeIsAnOrderedMapAndLeavesNothingBehind(t *testing.T) {
 		for k := range values {
 			values[k] = nil
 		}
-		if s.save(t, apply(t, tree, values, 1000, litter), litter); len(s.blobs) > 0 {
+		if s.save(t, apply(t, tree, values, 1000, garbage), garbage); len(s.blobs) > 0 {
 			t.Errorf("seed %d: an empty tree leaves %d blobs", seed, len(s.blobs))
 		}
 	}
 }
 
 func TestFindingChangesReadsOnlyTheirPagesAndALostPageIsAnError(t *testing.T) {
-	s, litter, all := &shelf{blobs: map[uint64][]byte{}, next: 1}, &Litter{}, map[string][]byte{}
+	s, garbage, all := &shelf{blobs: map[uint64][]byte{}, next: 1}, &Garbage{}, map[string][]byte{}
 	for i := range 100_000 {
 		all[fmt.Sprintf("%06d", i)] = []byte("value")
 	}
-	tree := apply(t, Open(blobs.Ref{}, s.read, NewCache(0)), all, 1, litter)
-	tree = s.save(t, apply(t, tree, map[string][]byte{"050000": []byte("new")}, 2, litter), litter)
+	tree := apply(t, Open(blobs.Ref{}, s.read, NewCache(0)), all, 1, garbage)
+	tree = s.save(t, apply(t, tree, map[string][]byte{"050000": []byte("new")}, 2, garbage), garbage)
 	found := 0
 	if err := tree.Ascend(span.Range{Hi: "z"}, 1, func(string, []byte) bool { found++; return true }); err != nil || found != 1 || s.reads > 3 {
 		t.Errorf("found %d keys in %d reads: %v", found, s.reads, err)

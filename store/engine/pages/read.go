@@ -8,25 +8,25 @@ import (
 	"votefs/store/engine/blobs"
 )
 
-// Tree is one version of the map. It never changes, and is safe for concurrent use. The values that
+// BTree is one version of the map. It never changes, and is safe for concurrent use. The values that
 // it returns must not be changed.
-type Tree struct {
+type BTree struct {
 	source *source
 	root   item // with neither child nor ref if the map is empty
 }
 
 // Open returns the tree under root, which is zero for an empty one.
-func Open(root blobs.Ref, read func(blobs.Ref) ([]byte, error), cache *Cache) Tree {
-	return Tree{&source{read, cache}, item{ref: root}}
+func Open(root blobs.Ref, read func(blobs.Ref) ([]byte, error), cache *SharedCache) BTree {
+	return BTree{&source{read, cache}, item{ref: root}}
 }
 
 // Root returns where a tree that has been saved, and not changed since, starts.
-func (t Tree) Root() blobs.Ref { return t.root.ref }
+func (t BTree) Root() blobs.Ref { return t.root.ref }
 
-func (t Tree) empty() bool { return t.root.child == nil && t.root.ref.Number == 0 }
+func (t BTree) empty() bool { return t.root.child == nil && t.root.ref.Number == 0 }
 
 // floor returns the last item at or below key, or nil.
-func (t Tree) floor(key string) (*item, error) {
+func (t BTree) floor(key string) (*item, error) {
 	if t.empty() {
 		return nil, nil
 	}
@@ -46,13 +46,13 @@ func (t Tree) floor(key string) (*item, error) {
 }
 
 // Has reports whether key has a value.
-func (t Tree) Has(key string) (bool, error) {
+func (t BTree) Has(key string) (bool, error) {
 	it, err := t.floor(key)
 	return it != nil && it.key == key, err
 }
 
 // Get returns the value at key, or nil.
-func (t Tree) Get(key string) ([]byte, error) {
+func (t BTree) Get(key string) ([]byte, error) {
 	it, err := t.floor(key)
 	if it == nil || it.key != key {
 		return nil, err
@@ -61,7 +61,7 @@ func (t Tree) Get(key string) ([]byte, error) {
 }
 
 // Last returns the highest key of r with its value, or a nil value.
-func (t Tree) Last(r span.Range) (key string, value []byte, err error) {
+func (t BTree) Last(r span.Range) (key string, value []byte, err error) {
 	if t.empty() {
 		return "", nil, nil
 	}
@@ -86,7 +86,7 @@ func (t Tree) Last(r span.Range) (key string, value []byte, err error) {
 
 // Ascend visits the keys of r that were written after the stamp since, until visit returns false.
 // It reads no page that has none of them.
-func (t Tree) Ascend(r span.Range, since uint64, visit func(key string, value []byte) bool) (err error) {
+func (t BTree) Ascend(r span.Range, since uint64, visit func(key string, value []byte) bool) (err error) {
 	var failure error
 	_, err = t.walk(&t.root, r, since, func(it *item) bool {
 		var value []byte
@@ -100,12 +100,12 @@ func (t Tree) Ascend(r span.Range, since uint64, visit func(key string, value []
 }
 
 // Keys is Ascend without the values.
-func (t Tree) Keys(r span.Range, visit func(key string) bool) error {
+func (t BTree) Keys(r span.Range, visit func(key string) bool) error {
 	_, err := t.walk(&t.root, r, 0, func(it *item) bool { return visit(it.key) })
 	return err
 }
 
-func (t Tree) walk(parent *item, r span.Range, since uint64, visit func(*item) bool) (more bool, err error) {
+func (t BTree) walk(parent *item, r span.Range, since uint64, visit func(*item) bool) (more bool, err error) {
 	if t.empty() {
 		return false, nil
 	}
@@ -130,7 +130,7 @@ func (t Tree) walk(parent *item, r span.Range, since uint64, visit func(*item) b
 }
 
 // Verify reads every page from its blob, whether or not it is cached.
-func (t Tree) Verify() error {
-	uncached := Tree{&source{t.source.read, NewCache(0)}, t.root}
+func (t BTree) Verify() error {
+	uncached := BTree{&source{t.source.read, NewCache(0)}, t.root}
 	return uncached.Keys(span.Range{Hi: "\xff"}, func(string) bool { return true })
 }

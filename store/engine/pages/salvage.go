@@ -10,7 +10,7 @@ import (
 
 // Salvage returns the keys of r in a saved tree, less those below damaged pages, and calls keep with every blob that
 // the result still has. It fails if the root is damaged.
-func (t Tree) Salvage(r span.Range, keep func(blobs.Ref)) (Tree, error) {
+func (t BTree) Salvage(r span.Range, keep func(blobs.Ref)) (BTree, error) {
 	if t.empty() {
 		return t, nil
 	}
@@ -18,11 +18,11 @@ func (t Tree) Salvage(r span.Range, keep func(blobs.Ref)) (Tree, error) {
 	if root.child == nil && root.ref.Number == 0 {
 		root = item{}
 	}
-	return Tree{t.source, root}, err
+	return BTree{t.source, root}, err
 }
 
 // salvage returns what is to stand in place of an item, which has neither child nor ref if that is nothing.
-func (t Tree) salvage(parent item, r span.Range, keep func(blobs.Ref)) (item, error) {
+func (t BTree) salvage(parent item, r span.Range, keep func(blobs.Ref)) (item, error) {
 	p, err := t.source.child(&parent)
 	if err != nil {
 		return item{}, err

@@ -8,23 +8,23 @@ import (
 	"votefs/store/record"
 )
 
-// Litter is the blobs that earlier versions of a tree have and a later one does not.
-type Litter struct {
+// Garbage is the blobs that earlier versions of a tree have and a later one does not.
+type Garbage struct {
 	Refs  []blobs.Ref
 	Pages int
 }
 
 // edit is one call of Apply.
 type edit struct {
-	source *source
-	stamp  uint64
-	litter *Litter
+	source  *source
+	stamp   uint64
+	garbage *Garbage
 }
 
 // Apply returns the tree that results from writes, which must be in key order and have stamps that
 // only rise. The pages that it changes stay in memory until Save.
-func (t Tree) Apply(writes []record.Write, stamp uint64, litter *Litter) (Tree, error) {
-	e, root := edit{t.source, stamp, litter}, &page{}
+func (t BTree) Apply(writes []record.Write, stamp uint64, garbage *Garbage) (BTree, error) {
+	e, root := edit{t.source, stamp, garbage}, &page{}
 	var err error
 	if !t.empty() {
 		if root, err = e.take(&t.root); err != nil {
@@ -33,7 +33,7 @@ func (t Tree) Apply(writes []record.Write, stamp uint64, litter *Litter) (Tree, 
 	}
 	items, err := e.apply(root, writes)
 	if err != nil || len(items) == 0 {
-		return Tree{source: t.source}, err
+		return BTree{source: t.source}, err
 	}
 	for height := root.height; len(items) > 1 || height == 0; height++ {
 		items = paginate(nil, items, height)
@@ -42,7 +42,7 @@ func (t Tree) Apply(writes []record.Write, stamp uint64, litter *Litter) (Tree, 
 	for p := items[0].child; p != nil && p.height > 0 && len(p.items) == 1; p = items[0].child {
 		items = p.items
 	}
-	return Tree{t.source, items[0]}, nil
+	return BTree{t.source, items[0]}, nil
 }
 
 // take returns a child that is about to be replaced.
@@ -50,14 +50,14 @@ func (e edit) take(it *item) (*page, error) {
 	p, err := e.source.child(it)
 	if e.drop(it) {
 		e.source.cache.pages.Remove(cacheKey{e.source, it.ref.Number})
-		e.litter.Pages++
+		e.garbage.Pages++
 	}
 	return p, err
 }
 
 func (e edit) drop(it *item) (saved bool) {
 	if saved = it.ref.Number != 0; saved {
-		e.litter.Refs = append(e.litter.Refs, it.ref)
+		e.garbage.Refs = append(e.garbage.Refs, it.ref)
 	}
 	return saved
 }
@@ -132,28 +132,28 @@ func paginate(parents, items []item, height byte) []item {
 	return parents
 }
 
-// Save adds what the tree has only in memory to batch. It returns the same map, in a form that
-// may be used once the batch has been written.
-func (t Tree) Save(batch *blobs.Batch) (Tree, error) {
-	err := t.save(&t.root, batch)
+// Save adds what the tree has only in memory to group. It returns the same map, in a form that
+// may be used once the group has been written.
+func (t BTree) Save(group *blobs.Group) (BTree, error) {
+	err := t.save(&t.root, group)
 	return t, err
 }
 
-func (t Tree) save(it *item, batch *blobs.Batch) error {
+func (t BTree) save(it *item, group *blobs.Group) error {
 	if len(it.value) > maxInlineBytes {
-		it.value, it.ref = nil, batch.Add(it.value)
+		it.value, it.ref = nil, group.Add(it.value)
 	}
 	if it.child == nil {
 		return nil
 	}
 	p := page{slices.Clone(it.child.items), it.child.height}
 	for i := range p.items {
-		if err := t.save(&p.items[i], batch); err != nil {
+		if err := t.save(&p.items[i], group); err != nil {
 			return err
 		}
 	}
 	data := p.encode()
-	it.child, it.ref = nil, batch.Add(data)
+	it.child, it.ref = nil, group.Add(data)
 	_, err := t.source.keep(it.ref, data)
 	return err
 }

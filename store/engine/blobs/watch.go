@@ -24,10 +24,10 @@ func Space(dir string) (totalBytes, freeBytes uint64) {
 	return st.Blocks * uint64(st.Frsize), st.Bavail * uint64(st.Frsize)
 }
 
-// files looks after badger's directory. Badger writes through mappings, in goroutines of its own, so
+// dirWatch looks after badger's directory. Badger writes through mappings, in goroutines of its own, so
 // a write that cannot be made kills the process, and one that must wait for a frozen disk stops it.
 // Nor does it sync the directory, so a power cut could take away a log whose contents it had synced.
-type files struct {
+type dirWatch struct {
 	dir     string
 	sizes   map[string]int64  // by extension, what the logs in use may grow to
 	active  map[string]string // by extension, their paths
@@ -35,8 +35,8 @@ type files struct {
 	watcher int               // an inotify descriptor, or -1 if there is none to be had
 }
 
-func watchFiles(dir string, sizes map[string]int64) *files {
-	f := &files{dir: dir, sizes: sizes, sized: map[string]string{}, watcher: -1}
+func watchDir(dir string, sizes map[string]int64) *dirWatch {
+	f := &dirWatch{dir: dir, sizes: sizes, sized: map[string]string{}, watcher: -1}
 	if fd, err := unix.InotifyInit1(unix.IN_NONBLOCK | unix.IN_CLOEXEC); err == nil {
 		f.watcher = fd
 		if _, err := unix.InotifyAddWatch(fd, dir, unix.IN_CREATE); err != nil {
@@ -47,7 +47,7 @@ func watchFiles(dir string, sizes map[string]int64) *files {
 }
 
 // check is called before and after each write.
-func (f *files) check() error {
+func (f *dirWatch) check() error {
 	if err := f.touch(); err != nil {
 		return err
 	}
@@ -71,12 +71,12 @@ func (f *files) check() error {
 }
 
 // touch fails or waits, in a system call, where a write to a mapping would fault.
-func (f *files) touch() error {
+func (f *dirWatch) touch() error {
 	return os.NewSyscallError("writing to "+f.dir, unix.Utimes(f.dir, nil))
 }
 
 // appeared reports whether files may have been created since it was last called.
-func (f *files) appeared() (some bool) {
+func (f *dirWatch) appeared() (some bool) {
 	var events [1024]byte
 	for ; ; some = true {
 		if _, err := unix.Read(f.watcher, events[:]); err != nil {
@@ -85,7 +85,7 @@ func (f *files) appeared() (some bool) {
 	}
 }
 
-func (f *files) findActive() error {
+func (f *dirWatch) findActive() error {
 	entries, err := os.ReadDir(f.dir)
 	f.active = map[string]string{}
 	for _, e := range entries {
@@ -97,7 +97,7 @@ func (f *files) findActive() error {
 	return err
 }
 
-func (f *files) close() {
+func (f *dirWatch) close() {
 	if f.watcher >= 0 {
 		_ = unix.Close(f.watcher)
 		f.watcher = -1

@@ -20,13 +20,13 @@ const (
 
 var errHung = errors.New("the read hangs, though the disk answers others")
 
-// readPatiently fills data from a file at offset, and closes the file. After an error, data may still be written to.
-func (s *Store) readPatiently(fd int, at place, data []byte, offset int64) error {
-	s.lookout.prefetch(fd, at)
+// readUnlessHung fills data from a file at offset, and closes the file. After an error, data may still be written to.
+func (d *DB) readUnlessHung(fd int, at place, data []byte, offset int64) error {
+	d.prefetcher.prefetch(fd, at)
 	if n, _ := unix.Preadv2(fd, [][]byte{data}, offset, unix.RWF_NOWAIT); n == len(data) {
 		return unix.Close(fd)
 	}
-	if _, known := s.hung.Load(at); known {
+	if _, known := d.hung.Load(at); known {
 		return errors.Join(errHung, unix.Close(fd))
 	}
 	done := make(chan error, 1)
@@ -45,15 +45,15 @@ func (s *Store) readPatiently(fd int, at place, data []byte, offset int64) error
 			limit.Reset(graceAfterProbe)
 		case <-limit.C:
 			if answered {
-				s.hung.Store(at, nil)
+				d.hung.Store(at, nil)
 				go func() {
 					<-done //nolint:errcheck // whatever it brings is too late
-					s.hung.Delete(at)
+					d.hung.Delete(at)
 				}()
 				return errHung
 			}
 			go func(probed chan struct{}) {
-				s.probe()
+				d.probe()
 				close(probed)
 			}(probed)
 		}
@@ -77,10 +77,10 @@ func readFully(fd int, data []byte, offset int64) error {
 }
 
 // probe returns once the disk has answered a read of another file, or failed it.
-func (s *Store) probe() {
-	s.probing.Lock()
-	defer s.probing.Unlock()
-	if fd, err := unix.Openat(int(s.pinned.Fd()), badger.ManifestFilename, unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
+func (d *DB) probe() {
+	d.probing.Lock()
+	defer d.probing.Unlock()
+	if fd, err := unix.Openat(int(d.pinned.Fd()), badger.ManifestFilename, unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
 		_ = unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED)
 		_ = readFully(fd, make([]byte, 1), 0)
 		_ = unix.Close(fd)
