@@ -1,3 +1,7 @@
+// Updating in the background: Weighted Voting for Replicated Data, section 4.9.
+//
+// Invariant: a store that merges every page of another's changes since a version has all that the other had above it.
+
 package store
 
 import (
@@ -15,13 +19,12 @@ const maxPageEntries = 4096
 // because data written before the newest mark at or below since is not read.
 func (s *Store) Changes(since uint64, from string) (facts *record.Facts, next string, err error) {
 	var stamp uint64
-	if err := s.locked(func() error {
+	if err := s.locked(func() {
 		for _, m := range s.prefix.Marks {
 			if m.Highest <= since {
 				stamp = m.Stamp
 			}
 		}
-		return nil
 	}); err != nil {
 		return nil, "", err
 	}
@@ -35,9 +38,10 @@ func (s *Store) Changes(since uint64, from string) (facts *record.Facts, next st
 func changesIn(v View, since, stamp uint64, from string) (*record.Facts, string, error) {
 	var page []*record.Entry
 	next, bytes := aboveHigh, 0
-	err := ascendEntries(v, span.Range{Lo: from, Hi: aboveHigh}, stamp, func(e *record.Entry) bool {
+	err := ascendRecords(v, onDisk(span.Range{Lo: from, Hi: aboveHigh}), stamp, func(e *record.Entry) bool {
 		page = append(page, e)
-		if bytes += e.Weight(); len(page) < maxPageEntries && bytes < maxPageBytes {
+		bytes += e.Weight()
+		if len(page) < maxPageEntries && bytes < maxPageBytes {
 			return true
 		}
 		next = span.After(e.Key)
@@ -58,7 +62,10 @@ func changesIn(v View, since, stamp uint64, from string) (*record.Facts, string,
 			var low *record.Entry
 			if stamp == 0 && i > 0 {
 				low = page[i-1]
-			} else if low, err = lastEntry(v, span.Range{Hi: e.Key}); err != nil {
+			} else {
+				low, err = lastEntry(v, span.Range{Hi: e.Key})
+			}
+			if err != nil {
 				return nil, "", err
 			} else if low == nil {
 				return nil, "", fmt.Errorf("%w: no entry below %q", ErrCorrupt, e.Key)
@@ -79,11 +86,11 @@ func changesIn(v View, since, stamp uint64, from string) (*record.Facts, string,
 
 // Repaired records that the map has been given every fact up to version.
 func (s *Store) Repaired(version uint64) error {
-	return s.locked(func() error {
+	return s.locked(func() {
 		p := s.prefix
-		if p.Complete = max(p.Complete, version); p.Complete >= p.Unbroken {
+		p.Complete = max(p.Complete, version)
+		if p.Complete >= p.Unbroken {
 			p.Complete = p.Point.GetVersion()
 		}
-		return nil
 	})
 }

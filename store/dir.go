@@ -59,7 +59,8 @@ func (d Dir) Open(name string) (s *Store, err error) {
 	dir := filepath.Join(d.path, name)
 	disk, err := openFiles(dir, d.cache, d.log)
 	if err == nil {
-		if s, err = New(disk); err != nil {
+		s, err = New(disk)
+		if err != nil {
 			_ = disk.Close() // err says what matters
 		}
 	}

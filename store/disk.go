@@ -83,6 +83,23 @@ func seal(m proto.Message) ([]byte, error) {
 	return data, nil
 }
 
+// ascendRecords is View.Ascend for keys whose values are sealed records of one type.
+func ascendRecords[T any, Record interface {
+	*T
+	proto.Message
+}](v View, keys span.Range, since uint64, visit func(Record) bool) error {
+	var damage error
+	err := v.Ascend(keys, since, func(key string, value []byte) bool {
+		r := Record(new(T))
+		damage = unseal(key, value, r)
+		return damage == nil && visit(r)
+	})
+	if err != nil {
+		return fmt.Errorf("reading %v: %w", keys, err)
+	}
+	return damage
+}
+
 func unseal(key string, data []byte, m proto.Message) error {
 	if len(data) < checksumBytes || binary.BigEndian.Uint32(data) != record.Checksum(data[checksumBytes:]) {
 		return fmt.Errorf("%w: wrong checksum in record %q", ErrCorrupt, key)

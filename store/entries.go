@@ -1,59 +1,61 @@
 package store
 
 import (
-	"fmt"
+	"strings"
 
 	"votefs/store/base/span"
 	"votefs/store/record"
 )
 
-// The map is the window where that knows the keys, and the disk elsewhere. Every unwritten change
-// lies in the window, so a write in progress never disturbs what is read from the disk.
+// entryMap is the versioned map. It is the window where that knows the keys, and the disk elsewhere. Every unwritten
+// change lies in the window, so a write in progress never disturbs what is read from the disk. Store.mu guards it.
+type entryMap struct {
+	buffer   *writeBuffer
+	prefix   *record.Prefix // for Highest
+	payloads *payloadSet
+	window   span.Partial[*record.Entry]
+}
+
+// The window keeps recent changes in memory after they are written, which saves decoding them again.
+const maxWindowItems = 8 << 10
 
 var aboveHigh = span.After(record.High)
 
-func (s *Store) set(e *record.Entry) {
-	s.window.Put(e.Key, e)
-	s.dirty[entrySpace+e.Key] = pendingWrite{record: e}
+func (m *entryMap) set(e *record.Entry) {
+	m.window.Put(e.Key, e)
+	m.buffer.put(entrySpace+e.Key, e)
 }
 
-func (s *Store) get(key string) *record.Entry {
-	if e, known := s.window.Get(key); known {
+func (m *entryMap) get(key string) *record.Entry {
+	if e, known := m.window.Get(key); known {
 		return e
 	}
-	if e := (&record.Entry{}); s.read(entrySpace+key, e) {
+	if e := (&record.Entry{}); m.buffer.read(entrySpace+key, e) {
 		return e
 	}
 	return nil
 }
 
-func (s *Store) snapshot() View {
-	if s.view == nil {
-		s.view = s.disk.View()
-	}
-	return s.view
-}
-
-func (s *Store) ascend(keys span.Range, visit func(*record.Entry) bool) {
+func (m *entryMap) ascend(keys span.Range, visit func(*record.Entry) bool) {
 	more := true
-	for piece, known := range s.window.Known().Split(keys) {
+	for piece, known := range m.window.Known().Split(keys) {
 		if known {
-			more = s.window.Ascend(piece, func(_ string, e *record.Entry) bool { return visit(e) })
+			more = m.window.Ascend(piece, func(_ string, e *record.Entry) bool { return visit(e) })
 		} else {
-			s.fail(ascendEntries(s.snapshot(), piece, 0, func(e *record.Entry) bool {
+			m.buffer.fail(ascendRecords(m.buffer.snapshot(), onDisk(piece), 0, func(e *record.Entry) bool {
 				more = visit(e)
 				return more
 			}))
 		}
-		if !more || s.failure != nil {
+		if !more || m.buffer.failure != nil {
 			return
 		}
 	}
 }
 
 // ceiling returns the first entry at or above key.
-func (s *Store) ceiling(key string) (first *record.Entry) {
-	s.ascend(span.Range{Lo: key, Hi: aboveHigh}, func(e *record.Entry) bool {
+func (m *entryMap) ceiling(key string) (first *record.Entry) {
+	m.ascend(span.Range{Lo: key, Hi: aboveHigh}, func(e *record.Entry) bool {
 		first = e
 		return false
 	})
@@ -61,13 +63,13 @@ func (s *Store) ceiling(key string) (first *record.Entry) {
 }
 
 // below returns the last entry below key.
-func (s *Store) below(key string) *record.Entry {
-	for key > record.Low && s.failure == nil {
-		e, unknown := s.window.Below(key)
+func (m *entryMap) below(key string) *record.Entry {
+	for key > record.Low && m.buffer.failure == nil {
+		e, unknown := m.window.Below(key)
 		if e == nil {
 			var err error
-			e, err = lastEntry(s.snapshot(), unknown)
-			s.fail(err)
+			e, err = lastEntry(m.buffer.snapshot(), unknown)
+			m.buffer.fail(err)
 		}
 		if e != nil {
 			return e
@@ -77,17 +79,34 @@ func (s *Store) below(key string) *record.Entry {
 	return nil
 }
 
-func ascendEntries(v View, keys span.Range, since uint64, visit func(*record.Entry) bool) error {
-	var damage error
-	err := v.Ascend(onDisk(keys), since, func(key string, value []byte) bool {
-		e := &record.Entry{}
-		damage = unseal(key, value, e)
-		return damage == nil && visit(e)
-	})
-	if err != nil {
-		return fmt.Errorf("reading %v: %w", keys, err)
+func (m *entryMap) step(key string, up bool) *record.Entry {
+	if up {
+		return m.ceiling(key)
 	}
-	return damage
+	return m.below(key)
+}
+
+// shrinkWindow cuts an overfull window down to the entries that the disk does not have yet.
+func (m *entryMap) shrinkWindow() {
+	if m.window.Len() <= maxWindowItems {
+		return
+	}
+	m.window = span.Partial[*record.Entry]{}
+	for key, c := range m.buffer.dirty {
+		key, isEntry := strings.CutPrefix(key, entrySpace)
+		if e, present := c.record.(*record.Entry); present {
+			m.window.Put(key, e)
+		} else if isEntry {
+			m.window.Clear(span.Key(key))
+		}
+	}
+}
+
+// dropUnowned deletes a payload unless its owner names it or an intent brings it.
+func (m *entryMap) dropUnowned(o *record.Owned) {
+	if id := o.GetRef().GetId(); m.payloads.carried[id] == 0 && !m.get(o.Owner).Names(id) {
+		m.payloads.drop(id)
+	}
 }
 
 func lastEntry(v View, keys span.Range) (*record.Entry, error) {

@@ -27,14 +27,15 @@ type fileDisk struct {
 	blobs   *blobs.DB
 	current atomic.Pointer[treeVersion]
 
+	// mu guards the rest, and orders changes of current. The journal and the blobs are written under it; reads never take it.
 	mu         sync.Mutex
 	journal    *journal.Journal
 	failure    error
 	saved      checkpoint
 	garbage    pages.Garbage // what the saved tree has and the current one does not
-	awaiting   []garbageSet  // oldest first
-	collector  *time.Timer
-	collecting bool
+	awaiting   []garbageSet  // yet to be deleted, oldest first
+	collector  *time.Timer   // runs collectGarbage
+	collecting bool          // the collector is due
 }
 
 // treeVersion is the map after one write.
@@ -67,7 +68,7 @@ func openFiles(dir string, cache *pages.SharedCache, log *slog.Logger) (*fileDis
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.collectLater()
+	d.collectLaterLocked()
 	return d, nil
 }
 
@@ -87,11 +88,13 @@ func openUnread(dir string, log *slog.Logger) (d *fileDisk, contents journal.Con
 		}
 	}
 	d = &fileDisk{dir: dir}
-	if d.journal, contents, err = journal.Open(journalPath); err != nil {
+	d.journal, contents, err = journal.Open(journalPath)
+	if err != nil {
 		return nil, contents, err
 	}
 	r := codec.Reader{Rest: contents.Checkpoint}
-	if d.saved = (checkpoint{blobs.ReadRef(&r), blobs.ReadRef(&r), max(1, r.Number())}); contents.Checkpoint == nil {
+	d.saved = checkpoint{blobs.ReadRef(&r), blobs.ReadRef(&r), max(1, r.Number())}
+	if contents.Checkpoint == nil {
 		err = os.RemoveAll(blobsDir) // nothing in it is in use, and its creation may have been cut short
 	}
 	if err == nil {
@@ -112,7 +115,8 @@ func (d *fileDisk) replay(contents journal.Contents, cache *pages.SharedCache) (
 	v := &treeVersion{pages.Open(d.saved.root, d.blobs.Read, cache), contents.Stamp, &sync.RWMutex{}}
 	for _, writes := range contents.Records {
 		v.stamp++
-		if v.BTree, err = v.Apply(writes, v.stamp, &d.garbage); err != nil {
+		v.BTree, err = v.Apply(writes, v.stamp, &d.garbage)
+		if err != nil {
 			return err
 		}
 	}
@@ -162,7 +166,7 @@ func (d *fileDisk) Space() (totalBytes, freeBytes uint64) { return d.blobs.Space
 func (d *fileDisk) Verify() error {
 	d.mu.Lock()
 	if v := d.current.Load(); d.failure == nil && v.Root().Number == 0 && needRoom(d.dir, floorBytes) == nil {
-		d.failure = d.save(*v)
+		d.failure = d.saveLocked(*v)
 	}
 	err := d.failure
 	if err == nil {
@@ -184,20 +188,21 @@ func (d *fileDisk) Write(writes []record.Write) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.failure == nil {
-		d.failure = d.write(writes)
-		d.collectLater()
+		d.failure = d.writeLocked(writes)
+		d.collectLaterLocked()
 	}
 	return d.failure
 }
 
-func (d *fileDisk) write(writes []record.Write) (err error) {
+func (d *fileDisk) writeLocked(writes []record.Write) (err error) {
 	v := *d.current.Load()
 	v.stamp++
-	if v.BTree, err = v.Apply(writes, v.stamp, &d.garbage); err != nil {
+	v.BTree, err = v.Apply(writes, v.stamp, &d.garbage)
+	if err != nil {
 		return err
 	}
 	if !d.journal.Fits(writes) || d.garbage.Pages > maxUnsavedPages {
-		return d.save(v)
+		return d.saveLocked(v)
 	}
 	if err := d.journal.Append(writes); err != nil {
 		return err
@@ -211,7 +216,7 @@ func (d *fileDisk) Close() (err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if v := d.current.Load(); d.failure == nil && v.Root().Number == 0 {
-		err = d.save(*v)
+		err = d.saveLocked(*v)
 	}
 	d.failure = errClosed
 	d.collector.Stop()

@@ -1,3 +1,6 @@
+// Invariant: a checkpoint's blobs are durable before the journal names its root, and a blob is deleted only once neither
+// the journal nor any open view leads to it.
+
 package store
 
 import (
@@ -24,13 +27,14 @@ type garbageSet struct {
 	readers *sync.RWMutex
 }
 
-// save makes v durable as a checkpoint, and current.
-func (d *fileDisk) save(v treeVersion) (err error) {
+// saveLocked makes v durable as a checkpoint, and current.
+func (d *fileDisk) saveLocked(v treeVersion) (err error) {
 	fresh := &blobs.Group{First: d.saved.next}
-	if v.BTree, err = v.Save(fresh); err != nil {
+	v.BTree, err = v.Save(fresh)
+	if err != nil {
 		return err
 	}
-	dead := d.collectable()
+	dead := d.collectableLocked()
 	if d.saved.dead.Number != 0 {
 		d.garbage.Refs = append(d.garbage.Refs, d.saved.dead)
 	}
@@ -59,9 +63,9 @@ func (d *fileDisk) save(v treeVersion) (err error) {
 	return nil
 }
 
-// collectable returns the dead blobs that no view can want any more.
-func (d *fileDisk) collectable() (dead []blobs.Ref) {
-	for len(d.awaiting) > 0 && d.awaiting[0].readers.TryLock() {
+// collectableLocked returns the dead blobs that no view can want any more.
+func (d *fileDisk) collectableLocked() (dead []blobs.Ref) {
+	for len(d.awaiting) > 0 && d.awaiting[0].readers.TryLock() { // and never released
 		dead = append(dead, d.awaiting[0].refs...)
 		d.awaiting[0], d.awaiting = garbageSet{}, d.awaiting[1:]
 	}
@@ -82,8 +86,8 @@ func needRoom(dir string, bytes uint64) error {
 	return nil
 }
 
-// collectLater sees to it that space comes back even if there are no more writes.
-func (d *fileDisk) collectLater() {
+// collectLaterLocked sees to it that space comes back even if there are no more writes.
+func (d *fileDisk) collectLaterLocked() {
 	if !d.collecting {
 		d.collecting, d.collector = true, time.AfterFunc(collectDelay, d.collectGarbage)
 	}
@@ -94,20 +98,18 @@ func (d *fileDisk) collectGarbage() {
 	defer d.mu.Unlock()
 	d.collecting = false
 	if d.failure == nil && bytesOf(d.garbage.Refs) >= collectBytes {
-		d.failure = d.save(*d.current.Load())
+		d.failure = d.saveLocked(*d.current.Load())
 	}
-	if d.failure == nil && d.awaitingBytes() >= collectBytes {
-		if d.failure = d.writeBlobs(&blobs.Group{}, d.collectable()); len(d.awaiting) > 0 {
-			d.collectLater()
+	awaitingBytes := 0
+	for _, g := range d.awaiting {
+		awaitingBytes += bytesOf(g.refs)
+	}
+	if d.failure == nil && awaitingBytes >= collectBytes {
+		d.failure = d.writeBlobs(&blobs.Group{}, d.collectableLocked())
+		if len(d.awaiting) > 0 {
+			d.collectLaterLocked()
 		}
 	}
-}
-
-func (d *fileDisk) awaitingBytes() (bytes int) {
-	for _, g := range d.awaiting {
-		bytes += bytesOf(g.refs)
-	}
-	return bytes
 }
 
 func bytesOf(refs []blobs.Ref) (bytes int) {

@@ -1,16 +1,27 @@
+// Invariant: a payload stays for as long as its owner names it or an intent brings it. One that is named and
+// absent is wanted, and repair fetches it.
+
 package store
 
 import (
 	"errors"
 	"fmt"
 	"iter"
+	"sync/atomic"
 
 	"votefs/store/base/span"
 	"votefs/store/record"
 )
 
-// A payload stays for as long as its owner names it or an intent brings it. One that is named and
-// absent is wanted, and repair fetches it.
+// payloadSet keeps account of the payloads. Store.mu guards it, except for damages.
+type payloadSet struct {
+	buffer   *writeBuffer
+	prefix   *record.Prefix // for Wanted, Voided and Shed
+	carried  map[string]int // for each payload, how many intents bring it
+	wants    uint64         // as in State
+	shedding bool           // no payload has come since Shed began its pass
+	damages  atomic.Uint64
+}
 
 // With maxPayloadReads under way the disk has stopped, and other copies are left to serve.
 const maxPayloadReads = 512
@@ -24,11 +35,12 @@ func (s *Store) Payload(ref *record.Ref) ([]byte, error) {
 	key := payloadSpace + ref.GetId()
 	var c pendingWrite
 	var unwritten bool
+	reads := s.payloadReads.Add(1)
 	defer s.payloadReads.Add(-1)
-	if s.payloadReads.Add(1) > maxPayloadReads {
+	if reads > maxPayloadReads {
 		return nil, ErrCrowded
 	}
-	err := s.outside(func() { c, unwritten = s.unwritten(key) }, func() (err error) {
+	err := s.outside(func() { c, unwritten = s.buffer.unwritten(key) }, func() (err error) {
 		if !unwritten {
 			c.data, err = s.disk.Get(key)
 		}
@@ -38,21 +50,18 @@ func (s *Store) Payload(ref *record.Ref) ([]byte, error) {
 		err = fmt.Errorf("%w: wrong checksum in payload %x", ErrCorrupt, ref.GetId())
 	}
 	if errors.Is(err, ErrCorrupt) {
-		return nil, errors.Join(err, s.locked(func() error {
-			s.wantAgain(ref)
-			return nil
-		}))
+		return nil, errors.Join(err, s.locked(func() { s.payloads.wantAgain(ref) }))
 	}
 	return c.data, err
 }
 
 // wantAgain has a damaged payload fetched from another copy, unless it has been deleted meanwhile. It does not read
 // the payload again, since a bad block can take seconds to fail.
-func (s *Store) wantAgain(ref *record.Ref) {
+func (p *payloadSet) wantAgain(ref *record.Ref) {
 	key := payloadSpace + ref.Id
-	if _, changed := s.unwritten(key); !changed && !s.exists(wantSpace+ref.Id) && s.exists(key) {
-		s.want(ref)
-		s.damages.Add(1)
+	if _, changed := p.buffer.unwritten(key); !changed && !p.buffer.exists(wantSpace+ref.Id) && p.buffer.exists(key) {
+		p.want(ref)
+		p.damages.Add(1)
 	}
 }
 
@@ -61,16 +70,10 @@ func (s *Store) Wanted(after string, maxBytes int) (refs []*record.Ref, err erro
 	keys := space(wantSpace)
 	keys.Lo += span.After(after)
 	err = s.synced(func(v View) error {
-		var damage error
-		if err := v.Ascend(keys, 0, func(key string, value []byte) bool {
-			ref := &record.Ref{}
-			damage = unseal(key, value, ref)
+		return ascendRecords(v, keys, 0, func(ref *record.Ref) bool {
 			refs, maxBytes = append(refs, ref), maxBytes-int(ref.Size)
-			return damage == nil && maxBytes > 0 && len(refs) < maxPageEntries
-		}); err != nil {
-			return err
-		}
-		return damage
+			return maxBytes > 0 && len(refs) < maxPageEntries
+		})
 	})
 	return refs, err
 }
@@ -78,11 +81,11 @@ func (s *Store) Wanted(after string, maxBytes int) (refs []*record.Ref, err erro
 // Offer stores a payload if it is wanted.
 func (s *Store) Offer(id string, data []byte) error {
 	crc := record.Checksum(data)
-	return s.locked(func() error {
+	return s.lockedErr(func() error {
 		ref := &record.Ref{}
-		if c, ok := s.unwritten(wantSpace + id); ok {
+		if c, ok := s.buffer.unwritten(wantSpace + id); ok {
 			ref, _ = c.record.(*record.Ref)
-		} else if !s.read(wantSpace+id, ref) {
+		} else if !s.buffer.read(wantSpace+id, ref) {
 			ref = nil
 		}
 		if ref == nil {
@@ -91,41 +94,45 @@ func (s *Store) Offer(id string, data []byte) error {
 		if len(data) != int(ref.Size) || crc != ref.Crc {
 			return fmt.Errorf("%w: wrong checksum in payload %x", ErrCorrupt, id)
 		}
-		s.keep(id, data)
+		s.payloads.keep(id, data)
 		return nil
 	})
 }
 
-func (s *Store) keep(id string, data []byte) {
-	s.dirty[payloadSpace+id] = pendingWrite{data: data}
-	s.prefix.Shed, s.shedding = false, false
-	s.unwant(id)
+func (p *payloadSet) keep(id string, data []byte) {
+	p.buffer.dirty[payloadSpace+id] = pendingWrite{data: data}
+	p.prefix.Shed, p.shedding = false, false
+	p.unwant(id)
 }
 
-func (s *Store) want(ref *record.Ref) {
-	s.dirty[wantSpace+ref.Id] = pendingWrite{record: ref}
-	s.prefix.Wanted++
-	s.wants++
+func (p *payloadSet) want(ref *record.Ref) {
+	p.buffer.put(wantSpace+ref.Id, ref)
+	p.prefix.Wanted++
+	p.wants++
 }
 
-func (s *Store) unwant(id string) {
-	if s.prefix.Wanted > 0 && s.exists(wantSpace+id) {
-		s.dirty[wantSpace+id] = pendingWrite{}
-		s.prefix.Wanted--
+func (p *payloadSet) drop(id string) {
+	p.buffer.delete(payloadSpace + id)
+	p.unwant(id)
+}
+
+func (p *payloadSet) unwant(id string) {
+	if p.prefix.Wanted > 0 && p.buffer.exists(wantSpace+id) {
+		p.buffer.delete(wantSpace + id)
+		p.prefix.Wanted--
 	}
 }
 
-// transferPayloads accounts for an entry being replaced. Either may be nil.
-func (s *Store) transferPayloads(old, replacement *record.Entry) {
+// transfer accounts for an entry being replaced. Either may be nil.
+func (p *payloadSet) transfer(old, replacement *record.Entry) {
 	for _, ref := range old.GetPayloads() {
-		if !replacement.Names(ref.Id) && s.carried[ref.Id] == 0 {
-			s.dirty[payloadSpace+ref.Id] = pendingWrite{}
-			s.unwant(ref.Id)
+		if !replacement.Names(ref.Id) && p.carried[ref.Id] == 0 {
+			p.drop(ref.Id)
 		}
 	}
 	for _, ref := range replacement.GetPayloads() {
-		if !old.Names(ref.Id) && s.carried[ref.Id] == 0 && !s.exists(payloadSpace+ref.Id) && !s.exists(wantSpace+ref.Id) {
-			s.want(ref)
+		if !old.Names(ref.Id) && p.carried[ref.Id] == 0 && !p.buffer.exists(payloadSpace+ref.Id) && !p.buffer.exists(wantSpace+ref.Id) {
+			p.want(ref)
 		}
 	}
 }
@@ -141,27 +148,27 @@ func brought(intent *record.Batch) iter.Seq[*record.Owned] {
 	}
 }
 
-func (s *Store) uncarry(fresh *record.Owned) {
-	id := fresh.GetRef().GetId()
-	if s.carried[id]--; s.carried[id] == 0 {
-		delete(s.carried, id)
+func (p *payloadSet) carry(intent *record.Batch) {
+	for fresh := range brought(intent) {
+		p.carried[fresh.GetRef().GetId()]++
 	}
 }
 
-func (s *Store) dropUnowned(o *record.Owned) {
-	if id := o.GetRef().GetId(); s.carried[id] == 0 && !s.get(o.Owner).Names(id) {
-		s.dirty[payloadSpace+id] = pendingWrite{}
-		s.unwant(id)
+func (p *payloadSet) uncarry(fresh *record.Owned) {
+	id := fresh.GetRef().GetId()
+	p.carried[id]--
+	if p.carried[id] == 0 {
+		delete(p.carried, id)
 	}
 }
 
 // void sets the payloads of a void intent aside. If the epoch that voided it never commits, a later
 // one may yet adopt that intent from a representative that has no payloads.
-func (s *Store) void(b *record.Batch, epoch uint64) {
+func (p *payloadSet) void(b *record.Batch, epoch uint64) {
 	for fresh := range brought(b) {
-		s.uncarry(fresh)
-		s.dirty[voidSpace+fresh.GetRef().GetId()] = pendingWrite{record: fresh}
-		s.prefix.Voided = epoch
+		p.uncarry(fresh)
+		p.buffer.put(voidSpace+fresh.GetRef().GetId(), fresh)
+		p.prefix.Voided = epoch
 	}
 }
 
@@ -169,29 +176,25 @@ func (s *Store) void(b *record.Batch, epoch uint64) {
 // epoch that voided them and so shows which are in use.
 func (s *Store) SweepVoided() error {
 	var voided uint64
-	if err := s.locked(func() error {
+	if err := s.locked(func() {
 		if p := s.prefix; record.EpochAt(p.Point.GetEpochs(), p.Complete) >= p.Voided {
 			voided = p.Voided
 		}
-		return nil
 	}); err != nil || voided == 0 {
 		return err
 	}
 	if _, err := s.Sync(); err != nil {
 		return err
 	}
-	return s.locked(func() error {
+	return s.locked(func() {
 		if s.prefix.Voided != voided {
-			return nil
+			return
 		}
-		s.fail(s.snapshot().Ascend(space(voidSpace), 0, func(key string, value []byte) bool {
-			o := &record.Owned{}
-			s.fail(unseal(key, value, o))
-			s.dropUnowned(o)
-			s.dirty[key] = pendingWrite{}
+		s.buffer.fail(ascendRecords(s.buffer.snapshot(), space(voidSpace), 0, func(o *record.Owned) bool {
+			s.entries.dropUnowned(o)
+			s.buffer.delete(voidSpace + o.GetRef().GetId())
 			return true
 		}))
 		s.prefix.Voided = 0
-		return nil
 	})
 }

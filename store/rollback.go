@@ -22,19 +22,17 @@ func (s *Store) Seen() []*record.Sighting { return *s.seen.Load() }
 // the store holds is still true, so repair has only the rest to bring. Otherwise it never waits.
 func (s *Store) Compare(seen []*record.Sighting) (restored bool) {
 	state := s.State()
-	for len(seen) > 0 {
-		if old := s.seen.Load(); s.seen.CompareAndSwap(old, new(record.Furthest(state.Point.GetRules(), *old, seen))) {
-			break
-		}
+	for noted := len(seen) == 0; !noted; {
+		old := s.seen.Load()
+		noted = s.seen.CompareAndSwap(old, new(record.Furthest(state.Point.GetRules(), *old, seen)))
 	}
 	if slices.ContainsFunc(seen, func(o *record.Sighting) bool {
 		return o.GetDisk() == state.Disk && (o.Run != s.run && o.Stamp > s.opened || o.Stamp > s.disk.Stamp())
 	}) {
-		_ = s.locked(func() error { // a store that has failed does not vote either
-			if restored = s.prefix.Disk == state.Disk; restored {
-				s.prefix.Disk = newIdentity()
+		_ = s.locked(func() { // a store that has failed does not vote either
+			if s.prefix.Disk == state.Disk {
+				s.prefix.Disk, restored = newIdentity(), true
 			}
-			return nil
 		})
 	}
 	return restored

@@ -22,6 +22,7 @@ func (d Dir) Salvage(name string) error {
 	return errors.Join(err, disk.blobs.Close(), disk.journal.Close())
 }
 
+// salvage needs no lock, since nobody else has the disk.
 func (d *fileDisk) salvage(stamp uint64) error {
 	if err := d.blobs.Verify(); err != nil {
 		return err
@@ -35,14 +36,15 @@ func (d *fileDisk) salvage(stamp uint64) error {
 	}
 	var dead []blobs.Ref
 	if err := d.blobs.From(0, func(ref blobs.Ref) {
-		if d.saved.next = max(d.saved.next, ref.Number+1); kept[ref.Number/64]&(1<<(ref.Number%64)) == 0 {
+		d.saved.next = max(d.saved.next, ref.Number+1)
+		if kept[ref.Number/64]&(1<<(ref.Number%64)) == 0 {
 			dead = append(dead, ref)
 		}
 	}); err != nil {
 		return err
 	}
 	d.saved.dead = blobs.Ref{}
-	if err := d.save(treeVersion{tree, stamp, &sync.RWMutex{}}); err != nil {
+	if err := d.saveLocked(treeVersion{tree, stamp, &sync.RWMutex{}}); err != nil {
 		return err
 	}
 	return d.writeBlobs(&blobs.Group{}, dead)

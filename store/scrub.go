@@ -52,7 +52,7 @@ func (s *Store) List(keys span.Range) (page Listing, err error) {
 		}
 		page = Listing{Next: keys.Hi, Complete: prefix.Complete}
 		bytes, payloadBytes, bounded := 0, 0, false
-		err = ascendEntries(v, span.Range{Lo: keys.Lo, Hi: aboveHigh}, 0, func(e *record.Entry) bool {
+		err = ascendRecords(v, onDisk(span.Range{Lo: keys.Lo, Hi: aboveHigh}), 0, func(e *record.Entry) bool {
 			page.Entries, bounded = append(page.Entries, e), e.Key >= page.Next || e.Key == record.High
 			if bounded {
 				return false
@@ -60,7 +60,8 @@ func (s *Store) List(keys span.Range) (page Listing, err error) {
 			for _, ref := range e.Payloads {
 				payloadBytes += int(ref.Size)
 			}
-			if bytes += e.Weight(); len(page.Entries) == maxListedEntries || bytes >= maxPageBytes || payloadBytes >= maxListedPayloadBytes {
+			bytes += e.Weight()
+			if len(page.Entries) == maxListedEntries || bytes >= maxPageBytes || payloadBytes >= maxListedPayloadBytes {
 				page.Next = span.After(e.Key)
 			}
 			return true
@@ -77,24 +78,23 @@ func (s *Store) List(keys span.Range) (page Listing, err error) {
 // horizon, a version that the store is complete through. A gap does not outrank them unless it is newer
 // than that, since the gap that has closed over a lost entry is often newer than the entry.
 func (s *Store) Restore(entries []*record.Entry, horizon uint64) (restored []*record.Entry, err error) {
-	err = s.locked(func() error {
+	err = s.locked(func() {
 		if s.prefix.Complete < horizon {
-			return nil
+			return
 		}
 		for _, e := range entries {
-			old := s.get(e.Key)
+			old := s.entries.get(e.Key)
 			gap := old.GetGap()
 			if old == nil {
-				gap = s.ceiling(e.Key).GetGap()
+				gap = s.entries.ceiling(e.Key).GetGap()
 			}
 			if e.Version > horizon || old.GetVersion() > e.Version || old == nil && gap > horizon {
 				continue
 			}
-			s.set(withGap(e, gap))
-			s.transferPayloads(old, e)
+			s.entries.set(withGap(e, gap))
+			s.payloads.transfer(old, e)
 			restored = append(restored, e)
 		}
-		return nil
 	})
 	if err == nil {
 		_, err = s.Sync()
@@ -116,7 +116,8 @@ func (s *Store) VerifyPayloads(ctx context.Context, keys span.Range) (bytes uint
 			}
 			for _, ref := range e.Payloads {
 				data, err := s.Payload(ref)
-				if bytes += uint64(len(data)); data == nil && (err == nil || errors.Is(err, ErrCorrupt)) {
+				bytes += uint64(len(data))
+				if data == nil && (err == nil || errors.Is(err, ErrCorrupt)) {
 					flaws, err = s.addFlaw(flaws, Flaw{Owner: e.Key, Ref: ref, Damaged: err != nil})
 				}
 				if err = errors.Join(err, ctx.Err()); err != nil {
@@ -131,16 +132,16 @@ func (s *Store) VerifyPayloads(ctx context.Context, keys span.Range) (bytes uint
 
 // addFlaw adds a payload that could not be read, unless it has been deleted or fetched meanwhile.
 func (s *Store) addFlaw(flaws []Flaw, f Flaw) ([]Flaw, error) {
-	err := s.locked(func() error {
+	err := s.locked(func() {
 		id := f.Ref.Id
-		wanted := s.exists(wantSpace + id)
-		if f.Forgotten = !wanted && s.get(f.Owner).Names(id) && !s.exists(payloadSpace+id); f.Forgotten {
-			s.want(f.Ref)
+		wanted := s.buffer.exists(wantSpace + id)
+		f.Forgotten = !wanted && s.entries.get(f.Owner).Names(id) && !s.buffer.exists(payloadSpace+id)
+		if f.Forgotten {
+			s.payloads.want(f.Ref)
 		}
 		if f.Forgotten || wanted && !s.prefix.Witness {
 			flaws = append(flaws, f)
 		}
-		return nil
 	})
 	return flaws, err
 }

@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"hash/maphash"
+	"maps"
 	"strings"
 
 	"votefs/store/base/span"
@@ -59,7 +60,7 @@ type auditor struct {
 	view    View
 	pause   func() error
 	visited int
-	named   filter
+	err     error // of a pause
 }
 
 // Audit finds the payloads that have no owner, and corrects the count of wanted ones. With drop it deletes
@@ -67,10 +68,7 @@ type auditor struct {
 // stops if that fails.
 func (s *Store) Audit(drop bool, pause func() error) (audit Audit, err error) {
 	var stamp uint64
-	if err := s.locked(func() error {
-		stamp = s.disk.Stamp()
-		return nil
-	}); err != nil {
+	if err := s.locked(func() { stamp = s.disk.Stamp() }); err != nil {
 		return audit, err
 	}
 	unowned := map[string]bool{}
@@ -83,26 +81,26 @@ func (s *Store) Audit(drop bool, pause func() error) (audit Audit, err error) {
 		// The owner of a payload may lie in a hole.
 		drop = drop && prefix.Complete >= prefix.Point.GetVersion()
 		// Close waits for this snapshot, so each pause also asks whether the store is still open.
-		a := &auditor{view: v, pause: func() error {
-			return errors.Join(pause(), s.locked(func() error { return nil }))
-		}}
+		a := &auditor{view: v, pause: func() error { return errors.Join(pause(), s.locked(func() {})) }}
 		var present, wanted uint64
-		if err := errors.Join(a.ids(payloadSpace, func(string) { present++ }), a.ids(wantSpace, func(string) { wanted++ })); err != nil {
+		if err := a.eachID(func(string) { present++ }, func(string) { wanted++ }); err != nil {
 			return err
 		}
 		miscounted = wanted != prefix.Wanted
-		if err := a.gatherNames(present + wanted); err != nil {
+		named, err := a.names(present + wanted)
+		if err != nil {
 			return err
 		}
 		note := func(id string) {
-			if a.named.has(id) || unowned[id] {
+			if named.has(id) || unowned[id] {
 				return
 			}
-			if audit.Unowned++; drop && len(unowned) < maxDroppedPayloads {
+			audit.Unowned++
+			if drop && len(unowned) < maxDroppedPayloads {
 				unowned[id] = true
 			}
 		}
-		return errors.Join(a.ids(payloadSpace, note), a.ids(wantSpace, note))
+		return a.eachID(note, note)
 	})
 	if err == nil && miscounted {
 		audit.Miscounted, err = s.recountWanted()
@@ -116,88 +114,66 @@ func (s *Store) Audit(drop bool, pause func() error) (audit Audit, err error) {
 	return audit, err
 }
 
-// each visits the records of one space, until visit fails.
-func (a *auditor) each(first string, visit func(key string, value []byte) error) (result error) {
-	err := a.view.Ascend(space(first), 0, func(key string, value []byte) bool {
-		result = errors.Join(visit(key, value), a.pace())
-		return result == nil
-	})
-	return errors.Join(err, result)
+// proceed counts a key, pauses if that is due, and reports whether the audit may go on.
+func (a *auditor) proceed() bool {
+	a.visited++
+	if a.err == nil && a.visited%keysPerPause == 0 {
+		a.err = a.pause()
+	}
+	return a.err == nil
 }
 
-func (a *auditor) pace() error {
-	if a.visited++; a.visited%keysPerPause != 0 {
-		return nil
-	}
-	return a.pause()
-}
-
-func (a *auditor) ids(first string, visit func(id string)) (result error) {
-	if first == wantSpace {
-		return a.each(first, func(key string, value []byte) error {
-			visit(key[len(first):])
-			return unseal(key, value, &record.Ref{})
-		})
-	}
-	err := a.view.Keys(space(first), func(key string) bool {
-		visit(key[len(first):])
-		result = a.pace()
-		return result == nil
-	})
-	return errors.Join(err, result)
-}
-
-// gatherNames fills the filter from every record that can name a payload.
-func (a *auditor) gatherNames(expected uint64) error {
-	a.named = newFilter(expected)
-	add := func(ref *record.Ref) { a.named.add(ref.GetId()) }
-	err := a.each(entrySpace, func(key string, value []byte) error {
-		e := &record.Entry{}
-		err := unseal(key, value, e)
-		for _, ref := range e.Payloads {
-			add(ref)
-		}
-		return err
-	})
-	if err != nil {
-		return err
-	}
-	return errors.Join(a.each(intentSpace, func(key string, value []byte) error {
-		b := &record.Batch{}
-		err := unseal(key, value, b)
-		for _, fresh := range b.Fresh {
-			add(fresh.Ref)
-		}
-		return err
-	}), a.each(voidSpace, func(key string, value []byte) error {
-		o := &record.Owned{}
-		err := unseal(key, value, o)
-		add(o.Ref)
-		return err
+// eachID visits the payloads that are present, and then those that are wanted.
+func (a *auditor) eachID(present, wanted func(id string)) error {
+	err := errors.Join(a.view.Keys(space(payloadSpace), func(key string) bool {
+		present(key[len(payloadSpace):])
+		return a.proceed()
+	}), ascendRecords(a.view, space(wantSpace), 0, func(ref *record.Ref) bool {
+		wanted(ref.Id)
+		return a.proceed()
 	}))
+	return errors.Join(err, a.err)
+}
+
+// names returns a filter of the payloads that any record names.
+func (a *auditor) names(expected uint64) (filter, error) {
+	named := newFilter(expected)
+	err := errors.Join(ascendRecords(a.view, space(entrySpace), 0, func(e *record.Entry) bool {
+		for _, ref := range e.Payloads {
+			named.add(ref.GetId())
+		}
+		return a.proceed()
+	}), ascendRecords(a.view, space(intentSpace), 0, func(b *record.Batch) bool {
+		for _, fresh := range b.Fresh {
+			named.add(fresh.GetRef().GetId())
+		}
+		return a.proceed()
+	}), ascendRecords(a.view, space(voidSpace), 0, func(o *record.Owned) bool {
+		named.add(o.GetRef().GetId())
+		return a.proceed()
+	}))
+	return named, errors.Join(err, a.err)
 }
 
 // recountWanted counts with the store locked, so that two audits cannot both apply one correction.
 func (s *Store) recountWanted() (wrong bool, err error) {
-	err = s.locked(func() error {
+	err = s.locked(func() {
 		var wanted uint64
-		s.fail(s.snapshot().Ascend(space(wantSpace), 0, func(key string, _ []byte) bool {
-			if _, changed := s.unwritten(key); !changed {
+		s.buffer.fail(s.buffer.snapshot().Ascend(space(wantSpace), 0, func(key string, _ []byte) bool {
+			if _, changed := s.buffer.unwritten(key); !changed {
 				wanted++
 			}
 			return true
 		}))
-		unwritten := map[string]bool{}
-		for _, changes := range []map[string]pendingWrite{s.flushing, s.dirty} {
-			for key := range changes {
-				if strings.HasPrefix(key, wantSpace) && s.exists(key) {
-					unwritten[key] = true
-				}
+		unwritten := map[string]pendingWrite{}
+		maps.Copy(unwritten, s.buffer.flushing)
+		maps.Copy(unwritten, s.buffer.dirty)
+		for key, w := range unwritten {
+			if strings.HasPrefix(key, wantSpace) && w.record != nil {
+				wanted++
 			}
 		}
-		wanted += uint64(len(unwritten))
 		wrong, s.prefix.Wanted = s.prefix.Wanted != wanted, wanted
-		return nil
 	})
 	return wrong, err
 }
@@ -210,19 +186,17 @@ func (s *Store) dropStrays(ids map[string]bool, stamp uint64) (dropped uint64, e
 		}
 		return true
 	}
-	if err := s.synced(func(v View) error { return ascendEntries(v, everyKey, stamp, spare) }); err != nil {
+	if err := s.synced(func(v View) error { return ascendRecords(v, onDisk(everyKey), stamp, spare) }); err != nil {
 		return 0, err
 	}
-	err = s.locked(func() error {
-		s.window.Ascend(everyKey, func(_ string, e *record.Entry) bool { return spare(e) })
+	err = s.locked(func() {
+		s.entries.window.Ascend(everyKey, func(_ string, e *record.Entry) bool { return spare(e) })
 		for id := range ids {
-			if s.carried[id] == 0 && !s.exists(voidSpace+id) {
-				s.dirty[payloadSpace+id] = pendingWrite{}
-				s.unwant(id)
+			if s.payloads.carried[id] == 0 && !s.buffer.exists(voidSpace+id) {
+				s.payloads.drop(id)
 				dropped++
 			}
 		}
-		return nil
 	})
 	return dropped, err
 }

@@ -3,6 +3,9 @@
 // Every change is made in memory, where reads see it at once, and reaches the disk with the next
 // Sync, which writes all changes so far atomically. A crash therefore takes a store back to the
 // state that some Sync left.
+//
+// A Store has three parts: a writeBuffer in front of the Disk (buffer.go), the payloadSet (payloads.go) and the
+// entryMap (entries.go, merge.go). The Disk of a real node is in files.go.
 package store
 
 import (
@@ -12,9 +15,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"google.golang.org/protobuf/proto"
-
-	"votefs/store/base/span"
 	"votefs/store/engine/journal"
 	"votefs/store/record"
 )
@@ -50,55 +50,39 @@ func (s State) Newest() uint64 {
 	return max(s.Promised, record.EpochAt(s.Point.GetEpochs(), s.Point.GetVersion()))
 }
 
-// pendingWrite is a write that has not reached the disk. With neither field set it is a deletion.
-type pendingWrite struct {
-	record proto.Message // encoded only when written, since most are replaced before that
-	data   []byte
-}
-
 // Store is safe for concurrent use. After a failure of its disk, every method returns that failure.
 type Store struct {
 	disk         Disk
 	using        sync.WaitGroup // disk access outside mu, which Close waits for
-	writing      chan struct{}  // held by the one Sync that is writing
+	writing      chan struct{}  // held, before mu, by the one Sync that is writing
 	state        atomic.Pointer[State]
 	durable      atomic.Pointer[State]
-	failed       atomic.Pointer[error]
-	damages      atomic.Uint64
 	payloadReads atomic.Int32
 	pristine     bool
 	began        atomic.Pointer[time.Time] // of the write in progress
 	lockedAt     atomic.Pointer[time.Time] // when mu was taken, if it is held
 	seen         atomic.Pointer[[]*record.Sighting]
-	run          uint64
+	run          uint64 // tells this opening of the store from any other
 	opened       uint64 // the disk's stamp then
 
+	// mu guards the fields below, and all that is in them. It is taken through locked. Pages may be read from the disk
+	// under it; payloads are read, and all is written, outside it.
 	mu       sync.Mutex
-	failure  error
-	prefix   *record.Prefix
+	prefix   *record.Prefix // payloads and entries keep their own fields of it up to date
 	intents  []*record.Batch
-	carried  map[string]int // for each payload, how many intents bring it
-	window   span.Partial[*record.Entry]
-	view     View // opened when first needed, and closed when mu is released
-	dirty    map[string]pendingWrite
-	flushing map[string]pendingWrite
-	wants    uint64
-	shedding bool   // no payload has come since Shed began its pass
+	buffer   writeBuffer
+	payloads payloadSet
+	entries  entryMap
 	written  uint64 // the highest version in the map on disk
 }
 
 // New opens the store on disk, or starts one if the disk is empty.
 func New(disk Disk) (*Store, error) {
-	s := &Store{
-		disk:    disk,
-		run:     rand.Uint64(),
-		opened:  disk.Stamp(),
-		writing: make(chan struct{}, 1),
-		prefix:  &record.Prefix{},
-		carried: map[string]int{},
-		dirty:   map[string]pendingWrite{},
-	}
-	if err := s.locked(s.load); err != nil {
+	s := &Store{disk: disk, run: rand.Uint64(), opened: disk.Stamp(), writing: make(chan struct{}, 1), prefix: &record.Prefix{}}
+	s.buffer = writeBuffer{disk: disk, dirty: map[string]pendingWrite{}}
+	s.payloads = payloadSet{buffer: &s.buffer, prefix: s.prefix, carried: map[string]int{}}
+	s.entries = entryMap{buffer: &s.buffer, prefix: s.prefix, payloads: &s.payloads}
+	if err := s.locked(s.loadLocked); err != nil {
 		return nil, err
 	}
 	s.durable.Store(&State{})
@@ -110,45 +94,53 @@ func New(disk Disk) (*Store, error) {
 
 func newIdentity() uint64 { return rand.Uint64() | 1 }
 
-func (s *Store) load() error {
-	if !s.read(prefixKey, s.prefix) {
+func (s *Store) loadLocked() {
+	if !s.buffer.read(prefixKey, s.prefix) {
 		s.pristine = true
-		s.prefix = &record.Prefix{Disk: newIdentity(), Point: &record.Point{}}
-		s.set(&record.Entry{Key: record.Low})
-		s.set(&record.Entry{Key: record.High})
+		s.prefix.Disk, s.prefix.Point = newIdentity(), &record.Point{}
+		s.entries.set(&record.Entry{Key: record.Low})
+		s.entries.set(&record.Entry{Key: record.High})
 	}
 	s.seen.Store(new(s.prefix.Seen))
 	s.written = s.prefix.Highest
 	for {
 		b := &record.Batch{}
-		if !s.read(intentKey(s.last()+1), b) {
-			return nil
+		if !s.buffer.read(intentKey(s.lastLocked()+1), b) {
+			return
 		}
-		s.hold(b)
+		s.intents = append(s.intents, b)
+		s.payloads.carry(b)
 	}
 }
 
-// locked runs f with the store to itself. A disk error inside f is recorded by fail, and from then
-// on reads find nothing; it is reported here, and whatever f did in memory is never written.
-func (s *Store) locked(f func() error) error {
+// locked runs f with the store to itself. A disk error inside f is recorded by the buffer; it is reported
+// here, and whatever f did in memory is never written.
+func (s *Store) locked(f func()) error {
+	return s.lockedErr(func() error {
+		f()
+		return nil
+	})
+}
+
+// lockedErr is locked, for an f that may refuse.
+func (s *Store) lockedErr(f func() error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.failure != nil {
-		return s.failure
+	if s.buffer.failure != nil {
+		return s.buffer.failure
 	}
 	s.lockedAt.Store(new(time.Now()))
 	err := f()
 	s.lockedAt.Store(nil)
-	if s.view != nil {
-		s.view.Close()
-		s.view = nil
+	if s.buffer.view != nil {
+		s.buffer.view.Close()
+		s.buffer.view = nil
 	}
-	if s.failure != nil {
-		return s.failure
+	if s.buffer.failure != nil {
+		return s.buffer.failure
 	}
-	if state := s.summary(); s.state.Load() == nil || state != *s.state.Load() {
-		changed := state
-		s.state.Store(&changed)
+	if state := s.summaryLocked(); s.state.Load() == nil || state != *s.state.Load() {
+		s.state.Store(new(state))
 	}
 	return err
 }
@@ -156,11 +148,10 @@ func (s *Store) locked(f func() error) error {
 // outside runs first as locked does, and then use, with the store unlocked and its disk kept open.
 func (s *Store) outside(first func(), use func() error) error {
 	entered := false
-	err := s.locked(func() error {
+	err := s.locked(func() {
 		first()
 		s.using.Add(1)
 		entered = true
-		return nil
 	})
 	if entered {
 		defer s.using.Done()
@@ -171,62 +162,26 @@ func (s *Store) outside(first func(), use func() error) error {
 	return use()
 }
 
-func (s *Store) fail(err error) {
-	if err != nil && s.failure == nil {
-		failure := err
-		s.failure = failure
-		s.failed.Store(&failure)
-	}
-}
-
 // Failure returns the error that has stopped the store, if any. It never waits.
 func (s *Store) Failure() error {
-	if err := s.failed.Load(); err != nil {
+	if err := s.buffer.failed.Load(); err != nil {
 		return *err
 	}
 	return nil
 }
 
 // Damages returns how many damaged payloads the store has found since it was opened.
-func (s *Store) Damages() uint64 { return s.damages.Load() }
+func (s *Store) Damages() uint64 { return s.payloads.damages.Load() }
 
 // Pristine reports whether the store was created when it was opened.
 func (s *Store) Pristine() bool { return s.pristine }
 
-func (s *Store) summary() State {
+func (s *Store) summaryLocked() State {
 	p := s.prefix
 	return State{
-		Disk: p.Disk, Promised: p.Promised, Point: p.Point, Last: s.last(),
-		Complete: p.Complete, Wanted: p.Wanted, Wants: s.wants, Witness: p.Witness, Shed: p.Shed,
+		Disk: p.Disk, Promised: p.Promised, Point: p.Point, Last: s.lastLocked(),
+		Complete: p.Complete, Wanted: p.Wanted, Wants: s.payloads.wants, Witness: p.Witness, Shed: p.Shed,
 	}
-}
-
-// unwritten returns the change to key that is still on its way to the disk.
-func (s *Store) unwritten(key string) (pendingWrite, bool) {
-	c, ok := s.dirty[key]
-	if !ok {
-		c, ok = s.flushing[key]
-	}
-	return c, ok
-}
-
-func (s *Store) exists(key string) bool {
-	if c, ok := s.unwritten(key); ok {
-		return c.record != nil || c.data != nil
-	}
-	found, err := s.disk.Has(key)
-	s.fail(err)
-	return found
-}
-
-// read decodes the record that the disk has at key, and reports whether there is one.
-func (s *Store) read(key string, into proto.Message) bool {
-	data, err := s.disk.Get(key)
-	if err == nil && data != nil {
-		err = unseal(key, data, into)
-	}
-	s.fail(err)
-	return err == nil && data != nil
 }
 
 // State returns the state in memory. It never waits.
@@ -274,7 +229,7 @@ func (s *Store) Close() error {
 		return nil
 	}
 	s.mu.Lock()
-	s.failure = errClosed
+	s.buffer.failure = errClosed
 	s.mu.Unlock()
 	idle := make(chan struct{})
 	go func() {

@@ -9,14 +9,10 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"votefs/store/base/span"
 	"votefs/store/record"
 )
 
 const (
-	// The window keeps recent changes in memory after they are written, which saves decoding them again.
-	maxWindowItems = 8 << 10
-
 	versionsPerMark = 16
 	maxMarks        = 32
 )
@@ -48,35 +44,33 @@ func (s *Store) stopIfDamaged(err error) error {
 	if !errors.Is(err, ErrCorrupt) {
 		return err
 	}
-	return s.locked(func() error {
-		s.fail(err)
-		return err
-	})
+	return s.locked(func() { s.buffer.fail(err) })
 }
 
 func (s *Store) sync() error {
 	var state State
 	var changes map[string]pendingWrite
 	return s.outside(func() {
-		if state = s.summary(); state == s.Durable() && len(s.dirty) == 0 {
+		state = s.summaryLocked()
+		if state == s.Durable() && len(s.buffer.dirty) == 0 {
 			return
 		}
-		s.mark()
-		s.dirty[prefixKey] = pendingWrite{record: s.copyPrefix()}
-		changes, s.flushing, s.dirty = s.dirty, s.dirty, map[string]pendingWrite{}
+		s.markLocked()
+		s.buffer.put(prefixKey, s.copyPrefixLocked())
+		changes, s.buffer.flushing, s.buffer.dirty = s.buffer.dirty, s.buffer.dirty, map[string]pendingWrite{}
 		s.written = s.prefix.Highest
 	}, func() error {
 		if changes == nil {
 			return nil
 		}
 		err := s.write(changes)
-		return s.locked(func() error {
-			if s.fail(err); err == nil {
+		return s.locked(func() {
+			s.buffer.fail(err)
+			if err == nil {
 				s.durable.Store(&state)
-				s.flushing = nil
-				s.shrinkWindow()
+				s.buffer.flushing = nil
+				s.entries.shrinkWindow()
 			}
-			return nil
 		})
 	})
 }
@@ -85,9 +79,10 @@ func (s *Store) write(changes map[string]pendingWrite) (err error) {
 	writes := make([]Write, 0, len(changes))
 	for key, c := range changes {
 		if c.record != nil {
-			if c.data, err = seal(c.record); err != nil {
-				return err
-			}
+			c.data, err = seal(c.record)
+		}
+		if err != nil {
+			return err
 		}
 		writes = append(writes, Write{Key: key, Value: c.data})
 	}
@@ -100,7 +95,7 @@ func (s *Store) write(changes map[string]pendingWrite) (err error) {
 	return nil
 }
 
-func (s *Store) copyPrefix() proto.Message {
+func (s *Store) copyPrefixLocked() proto.Message {
 	p := s.prefix
 	return &record.Prefix{
 		Disk: p.Disk, Promised: p.Promised, Point: p.Point, Complete: p.Complete,
@@ -109,9 +104,9 @@ func (s *Store) copyPrefix() proto.Message {
 	}
 }
 
-// mark notes how far the disk's counter has come, so that Changes can pass over older data. When
+// markLocked notes how far the disk's counter has come, so that Changes can pass over older data. When
 // there are too many marks it drops the one that matters least for its age.
-func (s *Store) mark() {
+func (s *Store) markLocked() {
 	marks := s.prefix.Marks
 	if len(marks) > 0 && s.written < marks[len(marks)-1].Highest+versionsPerMark || s.written == 0 {
 		return
@@ -130,20 +125,4 @@ func (s *Store) mark() {
 		marks = slices.Delete(marks, least, least+1)
 	}
 	s.prefix.Marks = marks
-}
-
-// shrinkWindow cuts an overfull window down to the entries that the disk does not have yet.
-func (s *Store) shrinkWindow() {
-	if s.window.Len() <= maxWindowItems {
-		return
-	}
-	s.window = span.Partial[*record.Entry]{}
-	for key, c := range s.dirty {
-		key, isEntry := strings.CutPrefix(key, entrySpace)
-		if e, present := c.record.(*record.Entry); present {
-			s.window.Put(key, e)
-		} else if isEntry {
-			s.window.Clear(span.Key(key))
-		}
-	}
 }

@@ -23,7 +23,7 @@ type stamped struct {
 type Disk struct {
 	delay func()
 
-	mu    sync.Mutex
+	mu    sync.Mutex // guards the rest; delay is never called under it
 	items *btree.Map[string, stamped]
 	stamp uint64
 	off   bool

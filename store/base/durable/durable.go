@@ -1,4 +1,4 @@
-// Package durable makes changes to directories survive a power cut.
+// Package durable makes changes to files and directories survive a power cut.
 package durable
 
 import (
@@ -30,6 +30,23 @@ func MakeDir(dir string) error {
 		return err
 	}
 	return SyncDir(parent)
+}
+
+// TempSuffix ends the name under which WriteFile writes. A crash may leave such a file behind.
+const TempSuffix = ".new"
+
+// WriteFile replaces a file, for its owner alone. A crash leaves the old one or the new one; once WriteFile returns, the
+// new one. Writes of one path must not overlap.
+func WriteFile(path string, data []byte) error {
+	f, err := os.OpenFile(path+TempSuffix, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(data)
+	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
+		return errors.Join(err, os.Remove(f.Name()))
+	}
+	return Rename(f.Name(), path)
 }
 
 // Rename renames within one directory.

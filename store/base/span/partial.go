@@ -17,7 +17,8 @@ func (p *Partial[V]) Known() *Set { return &p.known }
 
 // Get returns the entry at key, or the zero V, and whether the answer is known.
 func (p *Partial[V]) Get(key string) (v V, known bool) {
-	if v, known = p.entries.Get(key); !known {
+	v, known = p.entries.Get(key)
+	if !known {
 		_, known = p.known.Find(key)
 	}
 	return v, known

@@ -25,8 +25,8 @@ type run struct {
 
 // prefetcher follows the latest few runs.
 type prefetcher struct {
-	mu   sync.Mutex
-	runs [8]run // the latest first
+	mu   sync.Mutex // guards runs; nothing is called under it
+	runs [8]run     // the latest first
 }
 
 // plan returns what is worth asking the disk for, given a read in a file that ends at limit.
@@ -41,7 +41,8 @@ func (p *prefetcher) plan(start, end, limit int64) (from, to int64) {
 		}
 	}
 	from, to, r.last = start, end, start
-	if r.reads++; r.reads >= runReads && end+aheadBytes/2 > r.asked {
+	r.reads++
+	if r.reads >= runReads && end+aheadBytes/2 > r.asked {
 		to = min(end+aheadBytes, limit)
 		from, r.asked = min(max(start, r.asked), to), to
 	}

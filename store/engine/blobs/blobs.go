@@ -64,11 +64,12 @@ type DB struct {
 	pinned       *os.File // the directory
 	sweeper      *sweeper
 	prefetcher   prefetcher
-	hung         sync.Map // the places whose reads have been given up, and have yet to end
-	probing      sync.Mutex
+	hung         sync.Map              // the places whose reads have been given up, and have yet to end
+	probing      sync.Mutex            // guards no field: it lets one probe wait for the disk at a time
 	failure      atomic.Pointer[error] // once set, nothing more is written
 
-	writing   sync.Mutex // guards the rest
+	// writing guards the rest. Badger is written to under it; reads never take it.
+	writing   sync.Mutex
 	internals internals
 	newest    newestLog
 	watch     *dirWatch
@@ -82,10 +83,11 @@ func key(number uint64) []byte { return binary.BigEndian.AppendUint64([]byte{'b'
 func (d *DB) Read(ref Ref) (data []byte, err error) {
 	// A sweep can move the blob and delete its file between the two steps of reading it.
 	for range 3 {
-		if err = d.guard(func() (err error) {
+		err = d.guard(func() (err error) {
 			data, err = d.get(ref)
 			return err
-		}); !errors.Is(err, fs.ErrNotExist) {
+		})
+		if !errors.Is(err, fs.ErrNotExist) {
 			break
 		}
 	}
@@ -179,10 +181,12 @@ func (d *DB) commitLocked(entries []*badger.Entry) error {
 		if err == nil {
 			err = txn.CommitAt(d.time, nil)
 		}
-		if txn.Discard(); err == nil {
+		txn.Discard()
+		if err == nil {
 			err = d.reconcileLogsLocked()
 		}
-		if d.fail(err); !d.merging {
+		d.fail(err)
+		if !d.merging {
 			d.badger.SetDiscardTs(d.time)
 		}
 	}

@@ -92,7 +92,8 @@ type newestLog struct {
 // So the newest file is kept in huge pages, where the kernel has them.
 func (d *DB) reconcileLogsLocked() error {
 	old := d.newest
-	if d.newest.data = d.internals.mapped(); old.number == *d.internals.newest {
+	d.newest.data = d.internals.mapped()
+	if old.number == *d.internals.newest {
 		_ = advise(d.newest.data, unix.MADV_DONTNEED) // after a sync, the next write would split the huge page that it falls in
 		return nil
 	}

@@ -20,7 +20,8 @@ func (s *sweeper) tables() (fresh int, bytes int64) {
 	for _, level := range levels {
 		bytes += level.Size
 	}
-	if s.tableBytes.Swap(bytes) != bytes {
+	old := s.tableBytes.Swap(bytes)
+	if old != bytes {
 		if err := s.loadTables(); err != nil {
 			s.db.fail(fmt.Errorf("%w: one of badger's tables cannot be read: %w", record.ErrCorrupt, err))
 		}

@@ -155,7 +155,8 @@ func tryTables(opts badger.Options) error {
 // Close releases the files. Closing writes a table, so on a disk that is full or broken they are
 // left as a crash would leave them.
 func (d *DB) Close() error {
-	if !d.sweeper.stop() {
+	stopped := d.sweeper.stop()
+	if !stopped {
 		d.fail(os.ErrClosed)
 		abandon(d.pinned)
 		return nil

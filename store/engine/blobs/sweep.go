@@ -1,10 +1,12 @@
+// Invariant: a file of the value log is deleted only once no live blob lies in it, by a write that is durable. A blob
+// that is deleted while it is being moved stays deleted.
+
 package blobs
 
 import (
 	"cmp"
 	"context"
 	"errors"
-	"maps"
 	"os"
 	"slices"
 	"sync/atomic"
@@ -12,6 +14,8 @@ import (
 
 	"github.com/dgraph-io/badger/v4"
 	"golang.org/x/sys/unix"
+
+	"votefs/store/base/wake"
 )
 
 const (
@@ -39,13 +43,14 @@ type sweeper struct {
 	deadBytes, writes atomic.Int64
 	tableBytes        atomic.Int64
 	loaded            map[uint64]bool // the tables that have been faulted in
-	written, done     chan struct{}
+	written           wake.Notifier
+	done              chan struct{}
 	ctx               context.Context
 	cancel            context.CancelFunc
 }
 
 func newSweeper(db *DB) *sweeper {
-	s := &sweeper{db: db, written: make(chan struct{}, 1), done: make(chan struct{})}
+	s := &sweeper{db: db, written: wake.NewNotifier(), done: make(chan struct{})}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s
 }
@@ -53,10 +58,7 @@ func newSweeper(db *DB) *sweeper {
 func (s *sweeper) note(deadBytes int64) {
 	s.writes.Add(1)
 	s.deadBytes.Add(deadBytes)
-	select {
-	case s.written <- struct{}{}:
-	default:
-	}
+	s.written.Notify()
 }
 
 // stop reports false if the sweeper is stuck on the disk.
@@ -117,12 +119,11 @@ func (s *sweeper) awaitQuiet() {
 			return
 		}
 		writes := s.writes.Load()
-		select {
-		case <-s.ctx.Done():
+		if !wake.Sleep(s.ctx, step) {
 			return
-		case <-time.After(step):
 		}
-		if quiet += step; writes != s.writes.Load() {
+		quiet += step
+		if writes != s.writes.Load() {
 			quiet = 0
 		}
 	}
@@ -165,23 +166,24 @@ func (s *sweeper) sweep() error {
 	if err := s.db.Verify(); err != nil {
 		return err
 	}
+	newest, err := s.reclaimDead(ratio)
+	if err != nil || float64(newest.size-newest.bytes) < ratio*float64(s.db.logFileBytes) {
+		return err
+	}
+	if err := s.fillNewest(newest.file); err != nil {
+		return err
+	}
+	_, err = s.reclaimDead(ratio)
+	return err
+}
+
+// reclaimDead reclaims the full files of which this share is dead, and returns the usage of the newest.
+func (s *sweeper) reclaimDead(share float64) (newest usage, err error) {
 	files, newest, err := s.measureLogs()
-	if err != nil {
-		return err
+	if err == nil {
+		err = s.reclaim(slices.DeleteFunc(files, func(u usage) bool { return u.deadShare() < share }))
 	}
-	if err := s.reclaim(slices.DeleteFunc(files, func(u usage) bool { return u.deadShare() < ratio })); err != nil {
-		return err
-	}
-	if float64(newest.size-newest.bytes) >= ratio*float64(s.db.logFileBytes) {
-		if err := s.fillNewest(newest.file); err != nil {
-			return err
-		}
-		if files, _, err = s.measureLogs(); err != nil {
-			return err
-		}
-		return s.reclaim(slices.DeleteFunc(files, func(u usage) bool { return u.deadShare() < ratio }))
-	}
-	return nil
+	return newest, err
 }
 
 // measureLogs returns the usage of the full files, the deadest first, and of the newest. No blob comes into a full file.
@@ -205,7 +207,7 @@ func (s *sweeper) measureLogs() (full []usage, newest usage, err error) {
 		}
 	})
 	delete(files, newest.file)
-	for u := range maps.Values(files) {
+	for _, u := range files {
 		full = append(full, *u)
 	}
 	slices.SortFunc(full, func(a, b usage) int { return cmp.Compare(b.deadShare(), a.deadShare()) })
@@ -226,14 +228,13 @@ func (s *sweeper) reclaim(files []usage) (unread error) {
 			}
 		})
 		for _, u := range files[:n] {
-			var err error
 			if u.bytes > 0 {
-				err = s.ready(u.bytes)
+				if err := s.ready(u.bytes); err != nil {
+					return err
+				}
 			}
-			if err != nil {
-				return err
-			}
-			if err = s.move(moves[u.file]); err == nil {
+			err := s.move(moves[u.file])
+			if err == nil {
 				err = s.remove(u.file)
 			}
 			unread = cmp.Or(unread, err)
@@ -262,7 +263,8 @@ func (s *sweeper) move(moves []move) (unread error) {
 		var entries []*badger.Entry
 		for bytes := 0; len(moves) > 0 && bytes < moveBytes; moves = moves[1:] {
 			value, err := s.db.readAt(moves[0].from, 0)
-			if unread = cmp.Or(unread, err); err == nil {
+			unread = cmp.Or(unread, err)
+			if err == nil {
 				entries, bytes = append(entries, badger.NewEntry(key(moves[0].number), value)), bytes+len(value)
 			}
 		}
@@ -277,13 +279,15 @@ func (s *sweeper) move(moves []move) (unread error) {
 func (s *sweeper) fillNewest(file uint32) (err error) {
 	padding := make([]byte, 2<<20)
 	for full := false; err == nil && !full; {
-		if err = s.ready(Headroom); err == nil {
-			s.db.writing.Lock()
-			if full = s.db.newest.number != file; !full {
-				err = s.db.commitLocked([]*badger.Entry{badger.NewEntry([]byte(paddingKey), padding)})
-			}
-			s.db.writing.Unlock()
+		if err := s.ready(Headroom); err != nil {
+			return err
 		}
+		s.db.writing.Lock()
+		full = s.db.newest.number != file
+		if !full {
+			err = s.db.commitLocked([]*badger.Entry{badger.NewEntry([]byte(paddingKey), padding)})
+		}
+		s.db.writing.Unlock()
 	}
 	return err
 }

@@ -84,7 +84,8 @@ func dropTrailingHole(path string) error {
 	var end int64
 	for err == nil {
 		var data int64
-		if data, err = f.Seek(end, unix.SEEK_DATA); err == nil {
+		data, err = f.Seek(end, unix.SEEK_DATA)
+		if err == nil {
 			end, err = f.Seek(data, unix.SEEK_HOLE)
 		}
 	}

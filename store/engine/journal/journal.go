@@ -52,15 +52,7 @@ type Contents struct {
 func Create(path string) error {
 	data := make([]byte, fileBytes)
 	head{salt: rand.Uint32()}.encode(data)
-	f, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = f.Write(data)
-	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
-		return errors.Join(err, os.Remove(f.Name()))
-	}
-	return durable.Rename(f.Name(), path)
+	return durable.WriteFile(path, data)
 }
 
 // Open locks and reads a journal. It changes nothing in it.
@@ -103,7 +95,8 @@ func (j *Journal) read() ([]byte, error) {
 }
 
 func (j *Journal) replay(data []byte) (contents Contents, err error) {
-	if j.head, err = decodeHead(data); err != nil {
+	j.head, err = decodeHead(data)
+	if err != nil {
 		return contents, err
 	} else if len(data) != fileBytes {
 		return contents, fmt.Errorf("%w: only %d bytes of the journal can be read", record.ErrCorrupt, len(data))
@@ -180,7 +173,8 @@ func (j *Journal) Close() error { return j.file.Close() }
 
 // room returns zeroed blocks for size bytes.
 func (j *Journal) room(size int) []byte {
-	if size = blocks(size); size > len(j.buffer) {
+	size = blocks(size)
+	if size > len(j.buffer) {
 		j.buffer = aligned(min(2*size, maxRecordBytes))
 	}
 	clear(j.buffer[:size])

@@ -3,6 +3,7 @@ package pages
 import (
 	"encoding/binary"
 	"fmt"
+	"sort"
 	"unsafe"
 
 	"votefs/store/base/codec"
@@ -50,15 +51,7 @@ func sizeOf(items []item) (size int) {
 
 // floor returns the place of the last item at or below key, or -1.
 func (p *page) floor(key string) int {
-	lo, hi := 0, len(p.items)
-	for lo < hi {
-		if mid := (lo + hi) / 2; p.items[mid].key <= key {
-			lo = mid + 1
-		} else {
-			hi = mid
-		}
-	}
-	return lo - 1
+	return sort.Search(len(p.items), func(i int) bool { return p.items[i].key > key }) - 1
 }
 
 // encode lays out the height and the number of items, then each one's key, stamp and value. An empty
@@ -67,7 +60,8 @@ func (p *page) encode() []byte {
 	data := binary.AppendUvarint(append(make([]byte, 0, sizeOf(p.items)+itemBytes*len(p.items)/2+8), p.height), uint64(len(p.items)))
 	for i := range p.items {
 		it := &p.items[i]
-		if data = codec.Append(binary.AppendUvarint(codec.Append(data, it.key), it.stamp), it.value); it.value == nil {
+		data = codec.Append(binary.AppendUvarint(codec.Append(data, it.key), it.stamp), it.value)
+		if it.value == nil {
 			data = it.ref.Append(data)
 		}
 	}

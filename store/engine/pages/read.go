@@ -4,6 +4,8 @@
 package pages
 
 import (
+	"cmp"
+
 	"votefs/store/base/span"
 	"votefs/store/engine/blobs"
 )
@@ -25,8 +27,8 @@ func (t BTree) Root() blobs.Ref { return t.root.ref }
 
 func (t BTree) empty() bool { return t.root.child == nil && t.root.ref.Number == 0 }
 
-// floor returns the last item at or below key, or nil.
-func (t BTree) floor(key string) (*item, error) {
+// floor returns the last item below key or, if inclusive, at it. It returns nil if there is none.
+func (t BTree) floor(key string, inclusive bool) (*item, error) {
 	if t.empty() {
 		return nil, nil
 	}
@@ -36,10 +38,14 @@ func (t BTree) floor(key string) (*item, error) {
 			return nil, err
 		}
 		i := p.floor(key)
+		if i >= 0 && !inclusive && p.items[i].key == key {
+			i--
+		}
 		if i < 0 {
 			return nil, nil
 		}
-		if it = &p.items[i]; p.height == 0 {
+		it = &p.items[i]
+		if p.height == 0 {
 			return it, nil
 		}
 	}
@@ -47,13 +53,13 @@ func (t BTree) floor(key string) (*item, error) {
 
 // Has reports whether key has a value.
 func (t BTree) Has(key string) (bool, error) {
-	it, err := t.floor(key)
+	it, err := t.floor(key, true)
 	return it != nil && it.key == key, err
 }
 
 // Get returns the value at key, or nil.
 func (t BTree) Get(key string) ([]byte, error) {
-	it, err := t.floor(key)
+	it, err := t.floor(key, true)
 	if it == nil || it.key != key {
 		return nil, err
 	}
@@ -62,41 +68,24 @@ func (t BTree) Get(key string) ([]byte, error) {
 
 // Last returns the highest key of r with its value, or a nil value.
 func (t BTree) Last(r span.Range) (key string, value []byte, err error) {
-	if t.empty() {
-		return "", nil, nil
+	it, err := t.floor(r.Hi, false)
+	if it == nil || it.key < r.Lo {
+		return "", nil, err
 	}
-	for it := &t.root; ; {
-		p, err := t.source.child(it)
-		if err != nil {
-			return "", nil, err
-		}
-		i := p.floor(r.Hi)
-		if i >= 0 && p.items[i].key == r.Hi {
-			i--
-		}
-		if i < 0 || p.height == 0 && p.items[i].key < r.Lo {
-			return "", nil, nil
-		}
-		if it = &p.items[i]; p.height == 0 {
-			value, err = t.source.value(it)
-			return it.key, value, err
-		}
-	}
+	value, err = t.source.value(it)
+	return it.key, value, err
 }
 
 // Ascend visits the keys of r that were written after the stamp since, until visit returns false.
 // It reads no page that has none of them.
-func (t BTree) Ascend(r span.Range, since uint64, visit func(key string, value []byte) bool) (err error) {
+func (t BTree) Ascend(r span.Range, since uint64, visit func(key string, value []byte) bool) error {
 	var failure error
-	_, err = t.walk(&t.root, r, since, func(it *item) bool {
+	_, err := t.walk(&t.root, r, since, func(it *item) bool {
 		var value []byte
 		value, failure = t.source.value(it)
 		return failure == nil && visit(it.key, value)
 	})
-	if err != nil {
-		return err
-	}
-	return failure
+	return cmp.Or(err, failure)
 }
 
 // Keys is Ascend without the values.

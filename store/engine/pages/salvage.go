@@ -15,9 +15,6 @@ func (t BTree) Salvage(r span.Range, keep func(blobs.Ref)) (BTree, error) {
 		return t, nil
 	}
 	root, err := t.salvage(t.root, r, keep)
-	if root.child == nil && root.ref.Number == 0 {
-		root = item{}
-	}
 	return BTree{t.source, root}, err
 }
 
@@ -32,14 +29,16 @@ func (t BTree) salvage(parent item, r span.Range, keep func(blobs.Ref)) (item, e
 	for _, it := range p.items {
 		kept := r.Has(it.key)
 		if p.height > 0 {
-			if it, err = t.salvage(it, r, keep); err != nil && !errors.Is(err, record.ErrCorrupt) {
+			it, err = t.salvage(it, r, keep)
+			if err != nil && !errors.Is(err, record.ErrCorrupt) {
 				return item{}, err
 			}
 			kept = it.child != nil || it.ref.Number != 0
 		} else if kept && it.ref.Number != 0 {
 			keep(it.ref)
 		}
-		if changed = changed || !kept || it.child != nil; kept {
+		changed = changed || !kept || it.child != nil
+		if kept {
 			items = append(items, it)
 		}
 	}

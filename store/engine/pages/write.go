@@ -27,9 +27,10 @@ func (t BTree) Apply(writes []record.Write, stamp uint64, garbage *Garbage) (BTr
 	e, root := edit{t.source, stamp, garbage}, &page{}
 	var err error
 	if !t.empty() {
-		if root, err = e.take(&t.root); err != nil {
-			return t, err
-		}
+		root, err = e.take(&t.root)
+	}
+	if err != nil {
+		return t, err
 	}
 	items, err := e.apply(root, writes)
 	if err != nil || len(items) == 0 {
@@ -48,18 +49,12 @@ func (t BTree) Apply(writes []record.Write, stamp uint64, garbage *Garbage) (BTr
 // take returns a child that is about to be replaced.
 func (e edit) take(it *item) (*page, error) {
 	p, err := e.source.child(it)
-	if e.drop(it) {
+	if it.ref.Number != 0 {
+		e.garbage.Refs = append(e.garbage.Refs, it.ref)
 		e.source.cache.pages.Remove(cacheKey{e.source, it.ref.Number})
 		e.garbage.Pages++
 	}
 	return p, err
-}
-
-func (e edit) drop(it *item) (saved bool) {
-	if saved = it.ref.Number != 0; saved {
-		e.garbage.Refs = append(e.garbage.Refs, it.ref)
-	}
-	return saved
 }
 
 // apply returns the items that p has after writes, however many they are.
@@ -90,10 +85,11 @@ func (e edit) apply(p *page, writes []record.Write) ([]item, error) {
 		if err != nil {
 			return nil, err
 		}
-		if writes = writes[n:]; len(run) > 0 {
+		if len(run) > 0 {
 			items = slices.Concat(run, items)
 		}
-		if run = items; sizeOf(run) >= minPageBytes {
+		run, writes = items, writes[n:]
+		if sizeOf(run) >= minPageBytes {
 			out, run = paginate(out, run, p.height-1), nil
 		}
 	}
@@ -107,7 +103,9 @@ func (e edit) applyToLeaf(items []item, writes []record.Write) []item {
 			out, items = append(out, items[0]), items[1:]
 		}
 		if len(items) > 0 && items[0].key == w.Key {
-			e.drop(&items[0])
+			if ref := items[0].ref; ref.Number != 0 {
+				e.garbage.Refs = append(e.garbage.Refs, ref)
+			}
 			items = items[1:]
 		}
 		if w.Value != nil {
