@@ -162,7 +162,7 @@ func (c *Checker) readUnlocked(ctx context.Context, keys span.Range) (entries []
 	}
 	err = withTimeout(ctx, func(ctx context.Context) error {
 		for {
-			entries, next, err = c.tree.Session().Glance(ctx, keys, pageEntries)
+			entries, next, err = c.tree.Session().ScanUnlocked(ctx, keys, pageEntries)
 			if err == nil || !wake.Sleep(ctx, retryPause) {
 				return err
 			}

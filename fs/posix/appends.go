@@ -14,8 +14,8 @@ import (
 // does not say which request is the last. So after an append that may be a piece, the mount keeps the file's lock until
 // the system call is known to have returned.
 
-// lingerTimeout is the longest that another mount waits for unfinished work here.
-const lingerTimeout = 2 * time.Second
+// retainTimeout is the longest that another mount waits for unfinished work here.
+const retainTimeout = 2 * time.Second
 
 // minPieceBytes is the size of the smallest request that can be followed by more of its call.
 var minPieceBytes = MaxWriteBytes / os.Getpagesize()
@@ -25,8 +25,8 @@ var errUndecided = errors.New("another mount is waiting to append")
 
 // appending is a file's unfinished append. Tree.mu guards it.
 type appending struct {
-	linger  *session.Linger
-	barrier *kernelcache.Barrier // nil until another mount waits
+	retention *session.Retention
+	barrier   *kernelcache.Barrier // nil until another mount waits
 }
 
 // admitPiece is called by each run of an append. begun is what awaitVerdict has returned, if anything.
@@ -45,10 +45,10 @@ func (f *File) admitPiece(tx Txn, size int, begun *appending) error {
 	tx.Then(func(time.Duration) {
 		var next *appending
 		if a != nil {
-			tx.End(a.linger)
+			tx.End(a.retention)
 		} else {
 			next = &appending{}
-			next.linger = tx.Linger(schema.Body(o.ino), true, func() { t.finishAppend(o, next) })
+			next.retention = tx.Retain(schema.Body(o.ino), true, func() { t.finishAppend(o, next) })
 		}
 		t.mu.Lock()
 		defer t.mu.Unlock()
@@ -65,14 +65,14 @@ func (t *Tree) finishAppend(o *opened, a *appending) {
 	go func() {
 		select {
 		case <-barrier.Passed:
-		case <-time.After(lingerTimeout):
+		case <-time.After(retainTimeout):
 		}
 		t.endAppend(o, a)
 	}()
 }
 
 func (t *Tree) endAppend(o *opened, a *appending) {
-	a.linger.End()
+	a.retention.End()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if o.appending == a {

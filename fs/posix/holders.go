@@ -144,7 +144,7 @@ func (tx Txn) admit(check *callerCheck) error {
 	if c, ok := tx.Noted().(locksChange); ok {
 		check.dependent = tx.tree.dependentLocker(c.ino)
 		if check.dependent != nil {
-			tx.Retract()
+			tx.DropThen()
 			return errUnchecked
 		}
 	}
@@ -161,19 +161,19 @@ func (tx Txn) admit(check *callerCheck) error {
 	some, added := holders.lost.state()
 	switch lost := check.lost; {
 	case some && added != check.checked, len(others) > 0 && time.Since(check.verifiedAt) > verifiedFor:
-		tx.Retract()
+		tx.DropThen()
 		return errUnchecked
 	case len(lost) > 0:
-		tx.Retract()
+		tx.DropThen()
 		tx.Then(func(time.Duration) { holders.lost.refuse(lost, c) })
 		return syscall.EIO
 	}
 	tx.followLockFiles(c)
 	if own {
-		tx.Tenured()
+		tx.UnderLockTerm()
 	}
 	if len(others) > 0 {
-		tx.Perishable()
+		tx.UnderForeignLocks()
 		holders.guard(tx.tree)
 	}
 	return nil

@@ -19,8 +19,8 @@ const settledAfter = time.Minute
 // A lateTime is a change of a directory's names whose time is not stored yet. The mount keeps a read lock on the
 // directory's OpenKey meanwhile, so that to ask for the write lock is to have every mount store its time.
 type lateTime struct {
-	at     schema.Time
-	linger *session.Linger // nil once another mount has waited for it in vain
+	at        schema.Time
+	retention *session.Retention // nil once another mount has waited for it in vain
 }
 
 func (tx Txn) storeLate(dir uint64) {
@@ -29,25 +29,25 @@ func (tx Txn) storeLate(dir uint64) {
 	tx.Then(func(time.Duration) {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		linger := t.lateTimes[dir].linger
-		if linger == nil {
-			linger = tx.Linger(key, false, func() { go t.storeAtOnce(dir, linger) })
+		retention := t.lateTimes[dir].retention
+		if retention == nil {
+			retention = tx.Retain(key, false, func() { go t.storeAtOnce(dir, retention) })
 		}
-		t.lateTimes[dir] = lateTime{tx.now, linger}
+		t.lateTimes[dir] = lateTime{tx.now, retention}
 		t.timesDue.Notify()
 	})
 }
 
-func (t *Tree) storeAtOnce(dir uint64, linger *session.Linger) {
-	ctx, cancel := context.WithTimeout(t.ctx, lingerTimeout)
+func (t *Tree) storeAtOnce(dir uint64, retention *session.Retention) {
+	ctx, cancel := context.WithTimeout(t.ctx, retainTimeout)
 	defer cancel()
 	_ = t.flushTimes(ctx, dir) // storeLateTimes tries again
 	t.mu.Lock()
-	if late := t.lateTimes[dir]; late.linger == linger {
+	if late := t.lateTimes[dir]; late.retention == retention {
 		t.lateTimes[dir] = lateTime{at: late.at}
 	}
 	t.mu.Unlock()
-	linger.End()
+	retention.End()
 }
 
 // CollectTimes has every mount store its time for a directory that is being opened. Programs such as tar compare the
@@ -104,8 +104,8 @@ func (t *Tree) flushTimes(ctx context.Context, dir uint64) error {
 		tx.Then(func(time.Duration) {
 			t.mu.Lock()
 			defer t.mu.Unlock()
-			if linger := t.lateTimes[dir].linger; linger != nil {
-				tx.End(linger)
+			if retention := t.lateTimes[dir].retention; retention != nil {
+				tx.End(retention)
 			}
 			delete(t.lateTimes, dir)
 		})

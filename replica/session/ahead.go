@@ -6,8 +6,8 @@ const (
 	// That is revised after aheadFills misses. It pays if a transaction has run for every aheadPerRun entries.
 	aheadFills, aheadPerRun = 32, 4
 
-	// After so many requests running for read locks on keys that it had not been using, a session is roaming.
-	roamingAfter = 8
+	// After so many requests running for read locks on keys that it had not been using, a session is walking the container.
+	walkAfter = 8
 )
 
 // readAhead learns how far to read. Scattered lookups would otherwise fill the cache with entries that nobody wants.
@@ -38,14 +38,14 @@ func (s *Session) entriesAhead() int {
 	return s.ahead.next()
 }
 
-// roams notes a request for locks, and reports whether the session is reading all over the container, as find does.
-func (ls *lockState) roams(locks []lock) bool {
+// isWalking notes a request for locks, and reports whether the session is reading all over the container, as find does.
+func (ls *lockCache) isWalking(locks []lock) bool {
 	for _, l := range locks {
 		if !ls.has(l) && (l.write || l.eager || ls.used.overlaps(l.need)) {
-			ls.roamed = 0
+			ls.walked = 0
 			return false
 		}
 	}
-	ls.roamed++
-	return ls.roamed > roamingAfter
+	ls.walked++
+	return ls.walked > walkAfter
 }

@@ -25,23 +25,23 @@ func TestReadingAheadFollowsItsUse(t *testing.T) {
 	}
 }
 
-func TestOnlyReadingNewKeysIsRoaming(t *testing.T) {
-	roams := func(nth func(i int) lock) (roaming bool) {
-		var ls lockState
-		for i := range 2 * roamingAfter {
+func TestOnlyReadingNewKeysIsWalking(t *testing.T) {
+	roams := func(nth func(i int) lock) (walking bool) {
+		var ls lockCache
+		for i := range 2 * walkAfter {
 			locks := []lock{nth(i)}
-			roaming = ls.roams(locks)
+			walking = ls.isWalking(locks)
 			ls.touch(0, locks)
 		}
-		return roaming
+		return walking
 	}
 	if !roams(func(i int) lock { return lock{need: span.Key(fmt.Sprint(i))} }) {
-		t.Error("reading new keys is not roaming")
+		t.Error("reading new keys is not walking")
 	}
 	if roams(func(int) lock { return lock{need: span.Key("contended")} }) {
-		t.Error("reading one key again and again is roaming")
+		t.Error("reading one key again and again is walking the container")
 	}
 	if roams(func(i int) lock { return lock{need: span.Key(fmt.Sprint(i)), write: true} }) {
-		t.Error("writing is roaming")
+		t.Error("writing is walking the container")
 	}
 }

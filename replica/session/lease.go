@@ -12,7 +12,7 @@ import (
 
 const (
 	// After this long without a renewal, the session looks for a later coordinator.
-	doubtAfter = 3 * wire.RenewEvery
+	searchAfter = 3 * wire.RenewEvery
 	// After this long, it gives up the stream even if there is none.
 	giveUpAfter = 5 * time.Second
 	// A mount that nobody uses runs fewer transactions than this between renewals.
@@ -20,13 +20,13 @@ const (
 )
 
 // watch ends the stream when the coordinator has a successor, or has long been silent.
-func (s *Session) watch(ctx context.Context, l *link) {
+func (s *Session) watch(ctx context.Context, l *stream) {
 	for {
 		s.mu.Lock()
 		silent := s.node.Now() - l.renewed
 		s.mu.Unlock()
-		if silent < doubtAfter {
-			if !wake.Sleep(ctx, doubtAfter-silent) {
+		if silent < searchAfter {
+			if !wake.Sleep(ctx, searchAfter-silent) {
 				return
 			}
 			continue
@@ -44,7 +44,7 @@ func (s *Session) watch(ctx context.Context, l *link) {
 	}
 }
 
-func (s *Session) keepLease(ctx context.Context, l *link) {
+func (s *Session) keepLease(ctx context.Context, l *stream) {
 	var calls sync.WaitGroup
 	defer calls.Wait()
 	// Each renewal has its own goroutine, so that a lost one does not delay the next.
@@ -54,14 +54,14 @@ func (s *Session) keepLease(ctx context.Context, l *link) {
 	}
 }
 
-func (s *Session) renew(ctx context.Context, l *link, next *time.Timer) {
+func (s *Session) renew(ctx context.Context, l *stream, next *time.Timer) {
 	sent := s.node.Now()
 	renew := &wire.Renew{Session: l.id, Epoch: l.epoch, Busy: s.runs.Swap(0) >= busyRuns}
 	a := wire.Ask(ctx, s.node.Transport, l.node, wire.LeaseTime, renew)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
-	case a.Err != nil || s.link != l || s.left || s.ctx.Err() != nil:
+	case a.Err != nil || s.stream != l || s.left || s.ctx.Err() != nil:
 	case !a.Reply.Granted:
 		l.close(errAbandoned)
 	case a.Reply.LeaseNs > 0:

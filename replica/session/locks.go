@@ -20,23 +20,23 @@ type lock struct {
 // and its next run. Nothing waits for a lock while it has a pin.
 type pin struct{ locks []lock }
 
-// lockState is the session's cache of locks.
-type lockState struct {
+// lockCache is the session's cache of locks.
+type lockCache struct {
 	read, write   span.Set // read includes write
-	leaving       []*departure
+	handbacks     []*handback
 	pins          []*pin
-	lingers       []*Linger
+	retentions    []*Retention
 	holds         map[string]int
 	held          span.Set // the keys of holds
 	unlockedHolds bool     // some were taken while the container was read-only
 	requests      uint64
-	roamed        int
+	walked        int
 	expected      span.Range
 	scatter       int // rises when keys that are expected to be written have no lock yet, and falls when they have
 
 	// A recall takes no more than it needs of what has been used lately or, if it leaves the read
 	// lock, of what is being written.
-	used, written recent
+	used, written recentKeys
 	kept          span.Range
 }
 
@@ -51,13 +51,13 @@ const (
 	wideEvery  = 32
 )
 
-// recent is the keys touched in the last one or two periods.
-type recent struct {
+// recentKeys is the keys touched in the last one or two periods.
+type recentKeys struct {
 	generations [2]span.Set
 	rotateAt    time.Duration
 }
 
-func (r *recent) age(now, period time.Duration) {
+func (r *recentKeys) age(now, period time.Duration) {
 	if now < r.rotateAt {
 		return
 	}
@@ -68,36 +68,36 @@ func (r *recent) age(now, period time.Duration) {
 	r.rotateAt = now + period
 }
 
-func (r *recent) overlaps(keys span.Range) bool {
+func (r *recentKeys) overlaps(keys span.Range) bool {
 	return r.generations[0].Overlaps(keys) || r.generations[1].Overlaps(keys)
 }
 
 // avoid returns the part of keys around need that has not been touched.
-func (r *recent) avoid(keys, need span.Range) span.Range {
+func (r *recentKeys) avoid(keys, need span.Range) span.Range {
 	return r.generations[1].Avoid(r.generations[0].Avoid(keys, need), need)
 }
 
-func (ls *lockState) has(l lock) bool {
+func (ls *lockCache) has(l lock) bool {
 	if l.write {
 		return ls.write.Covers(l.need)
 	}
 	return ls.read.Covers(l.need)
 }
 
-// isLeaving reports whether l is on its way to another session.
-func (ls *lockState) isLeaving(l lock) bool {
-	return slices.ContainsFunc(ls.leaving, func(d *departure) bool { return !d.deferred && d.takes(l) })
+// isRecalled reports whether l is on its way to another session.
+func (ls *lockCache) isRecalled(l lock) bool {
+	return slices.ContainsFunc(ls.handbacks, func(d *handback) bool { return !d.deferred && d.takes(l) })
 }
 
 // usable reports whether a transaction that has the pin p, or none, may use l.
-func (ls *lockState) usable(l lock, p *pin) bool {
-	return ls.has(l) && (!ls.isLeaving(l) || p != nil && slices.ContainsFunc(p.locks, l.within))
+func (ls *lockCache) usable(l lock, p *pin) bool {
+	return ls.has(l) && (!ls.isRecalled(l) || p != nil && slices.ContainsFunc(p.locks, l.within))
 }
 
 func (l lock) within(o lock) bool { return o.need.Covers(l.need) && (o.write || !l.write) }
 
 // touch notes that locks are in use.
-func (ls *lockState) touch(now time.Duration, locks []lock) {
+func (ls *lockCache) touch(now time.Duration, locks []lock) {
 	ls.age(now)
 	for _, l := range locks {
 		if ls.used.generations[0].Add(l.need); l.write {
@@ -106,14 +106,14 @@ func (ls *lockState) touch(now time.Duration, locks []lock) {
 	}
 }
 
-func (ls *lockState) age(now time.Duration) {
+func (ls *lockCache) age(now time.Duration) {
 	ls.used.age(now, usedTime)
 	ls.written.age(now, writtenTime)
 }
 
 // noteExpected records whether a transaction had the write lock on the keys that it expects to write. Only the
 // first to expect them counts: the next finds the lock that the first has asked for.
-func (ls *lockState) noteExpected(keys span.Range) {
+func (ls *lockCache) noteExpected(keys span.Range) {
 	if keys == ls.expected {
 		return
 	}
@@ -124,7 +124,7 @@ func (ls *lockState) noteExpected(keys span.Range) {
 	}
 }
 
-func (ls *lockState) scattered() bool { return ls.scatter > maxScatter/2 }
+func (ls *lockCache) scattered() bool { return ls.scatter > maxScatter/2 }
 
 // tryPin pins locks if they are all held and staying.
 func (s *Session) tryPin(locks []lock) *pin {
@@ -141,7 +141,7 @@ func (s *Session) tryPin(locks []lock) *pin {
 func (s *Session) unpin(p *pin) {
 	if p != nil {
 		s.locks.pins = slices.DeleteFunc(s.locks.pins, func(o *pin) bool { return o == p })
-		if len(s.locks.leaving) > 0 {
+		if len(s.locks.handbacks) > 0 {
 			s.changed.Broadcast()
 		}
 	}
@@ -158,28 +158,28 @@ type acquisition struct {
 // acquire makes one attempt to get and pin locks. It returns the pin, or the keys that another
 // session refuses to give up, or neither if the caller is to try again.
 func (s *Session) acquire(ctx context.Context, locks []lock) (*pin, span.Range, error) {
-	if s.link == nil {
+	if s.stream == nil {
 		// Once the lease has run out, the caller may be able to read without locks.
 		brief, cancel := context.WithTimeout(ctx, wire.RenewEvery)
 		defer cancel()
-		_ = s.wait(brief, func() bool { return s.link != nil })
+		_ = s.wait(brief, func() bool { return s.stream != nil })
 		return nil, span.Range{}, errors.Join(context.Cause(ctx), context.Cause(s.ctx))
 	}
 	var p *pin
 	if err := s.wait(ctx, func() bool {
 		p = s.tryPin(locks)
-		return p != nil || s.link == nil || !slices.ContainsFunc(locks, s.locks.isLeaving)
-	}); err != nil || p != nil || s.link == nil {
+		return p != nil || s.stream == nil || !slices.ContainsFunc(locks, s.locks.isRecalled)
+	}); err != nil || p != nil || s.stream == nil {
 		return p, span.Range{}, err
 	}
-	roaming := s.locks.roams(locks) && s.options.Region != nil
+	walking := s.locks.isWalking(locks) && s.options.Region != nil
 	s.locks.touch(s.node.Now(), locks)
 	s.locks.requests++
 	narrow := s.locks.scattered() && s.locks.requests%wideEvery != 0
-	l, a, request := s.link, &acquisition{locks: locks}, &wire.Acquire{Id: s.locks.requests}
+	l, a, request := s.stream, &acquisition{locks: locks}, &wire.Acquire{Id: s.locks.requests}
 	for _, each := range locks {
 		held := s.locks.has(each)
-		if roaming && !held {
+		if walking && !held {
 			each.want = s.options.Region(each.want)
 		}
 		request.Locks = append(request.Locks, &wire.Lock{
@@ -189,13 +189,13 @@ func (s *Session) acquire(ctx context.Context, locks []lock) (*pin, span.Range, 
 	}
 	l.requests[request.Id] = a
 	l.out.Put(&wire.Frame{Acquire: request})
-	err := s.wait(ctx, func() bool { return a.answered || s.link != l })
+	err := s.wait(ctx, func() bool { return a.answered || s.stream != l })
 	delete(l.requests, request.Id)
 	return a.pin, a.refused, err
 }
 
 // granted takes in a grant, less whatever was released while it was on its way.
-func (s *Session) granted(l *link, grant *wire.Grant) {
+func (s *Session) granted(l *stream, grant *wire.Grant) {
 	for ; l.seen < grant.Releases && len(l.released) > 0; l.seen++ {
 		l.released = l.released[1:]
 	}
@@ -215,13 +215,13 @@ func (s *Session) granted(l *link, grant *wire.Grant) {
 	}
 }
 
-func (ls *lockState) drop(release *wire.Release) {
+func (ls *lockCache) drop(release *wire.Release) {
 	if ls.write.Remove(release.Keys.Keys()); !release.KeepRead {
 		ls.read.Remove(release.Keys.Keys())
 	}
 }
 
-func (ls *lockState) hold(key string) {
+func (ls *lockCache) hold(key string) {
 	if ls.holds == nil {
 		ls.holds = map[string]int{}
 	}

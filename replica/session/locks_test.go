@@ -8,7 +8,7 @@ import (
 )
 
 func TestLocksNarrowWhileNewKeysNeedRequests(t *testing.T) {
-	var ls lockState
+	var ls lockCache
 	lookUpAndCreate := func(prefix string) {
 		for i := range maxScatter {
 			key := span.Key(prefix + strconv.Itoa(i))

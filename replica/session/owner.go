@@ -19,17 +19,17 @@ func (s *Session) Owner() string {
 	return s.owner
 }
 
-func (s *Session) setTenure(tenure uint64) {
-	s.expired = s.expired || s.lost && tenure != s.tenure
-	s.tenure, s.owner = tenure, fmt.Sprintf("%x.%x.%s", s.instance, tenure, s.name)
+func (s *Session) setLockTerm(lockTerm uint64) {
+	s.expired = s.expired || s.lost && lockTerm != s.lockTerm
+	s.lockTerm, s.owner = lockTerm, fmt.Sprintf("%x.%x.%s", s.instance, lockTerm, s.name)
 }
 
 func parseOwner(owner string) (*wire.Inquire, error) {
 	if parts := strings.SplitN(owner, ".", 3); len(parts) == 3 {
 		instance, err1 := strconv.ParseUint(parts[0], 16, 64)
-		tenure, err2 := strconv.ParseUint(parts[1], 16, 64)
+		lockTerm, err2 := strconv.ParseUint(parts[1], 16, 64)
 		if err1 == nil && err2 == nil {
-			return &wire.Inquire{Name: parts[2], Instance: instance, LockTerm: tenure}, nil
+			return &wire.Inquire{Name: parts[2], Instance: instance, LockTerm: lockTerm}, nil
 		}
 	}
 	return nil, fmt.Errorf("%q is not the name of an owner", owner)
@@ -50,8 +50,8 @@ func (s *Session) Dead(ctx context.Context, owner string) (bool, error) {
 	}
 	for {
 		s.mu.Lock()
-		err := s.wait(ctx, func() bool { return s.link != nil })
-		l := s.link
+		err := s.wait(ctx, func() bool { return s.stream != nil })
+		l := s.stream
 		s.mu.Unlock()
 		if err != nil {
 			return false, err

@@ -26,7 +26,7 @@ type pending struct {
 	note  any
 	// expendable is set if nobody would miss it.
 	expendable bool
-	terms
+	conditions
 }
 
 // queue holds the pending transactions, in order.
@@ -50,7 +50,7 @@ type syncer struct {
 func (q *queue) full() bool { return q.bytes >= maxPendingBytes || len(q.pending) >= maxPendingTxns }
 
 // lastUnder returns the number of the last pending transaction that relies on what d gives up, or 0.
-func (q *queue) lastUnder(d *departure) uint64 {
+func (q *queue) lastUnder(d *handback) uint64 {
 	for _, p := range slices.Backward(q.pending) {
 		if slices.ContainsFunc(p.locks, d.takes) {
 			return p.txn.Seq
@@ -83,13 +83,13 @@ func (s *Session) ship() {
 		q.timer.Stop()
 	}
 	q.timer, q.unshippedBytes = nil, 0
-	for s.link != nil && q.shipped < len(q.pending) {
+	for s.stream != nil && q.shipped < len(q.pending) {
 		ship := &wire.Ship{}
 		for bytes := 0; q.shipped < len(q.pending) && bytes < shipBytes; q.shipped++ {
 			ship.Txns = append(ship.Txns, q.pending[q.shipped].txn)
 			bytes += q.pending[q.shipped].bytes
 		}
-		s.link.out.Put(&wire.Frame{Ship: ship})
+		s.stream.out.Put(&wire.Frame{Ship: ship})
 	}
 }
 

@@ -52,19 +52,19 @@ func (s *Session) runUnlocked(ctx context.Context, open func() bool, fn func(*Tx
 			return true, err
 		}
 		pause = surveyRetry
-		unsure, err := s.survey(ctx)
+		unresolved, err := s.survey(ctx)
 		if err != nil || open() {
 			writes = writes && ctx.Err() != nil
 			continue
 		}
 		now := s.snapshot
-		tx := &Tx{s: s, cache: now.cache, unsure: unsure}
+		tx := &Tx{s: s, cache: now.cache, unresolved: unresolved}
 		result := fn(tx)
 		switch writes = result == nil && tx.writes() && !tx.missed; {
 		case tx.miss != nil:
 			// The next survey shows whether anything has committed during this read.
 			end := wire.SessionKeys.Hi
-			if next, ok := unsure.Above(tx.miss.keys.Lo); ok {
+			if next, ok := unresolved.Above(tx.miss.keys.Lo); ok {
 				end = next.Lo
 			}
 			_, pause = s.fillCache(ctx, now.cache, now.point, *tx.miss, end), 0 // ctx is looked at above
@@ -95,7 +95,7 @@ func (s *Session) finishUnlocked(tx *Tx, result error) {
 		for _, key := range tx.holds {
 			s.locks.hold(key)
 		}
-		if s.locks.unlockedHolds = true; s.link != nil {
+		if s.locks.unlockedHolds = true; s.stream != nil {
 			s.startRecovery()
 		}
 	}
@@ -106,7 +106,7 @@ func (s *Session) finishUnlocked(tx *Tx, result error) {
 
 // survey brings the snapshot up to date, with the mutex released meanwhile, and returns the keys that
 // cannot be read from it.
-func (s *Session) survey(ctx context.Context) (unsure *span.Set, err error) {
+func (s *Session) survey(ctx context.Context) (unresolved *span.Set, err error) {
 	if s.options.Stale && s.snapshot.until > s.node.Now() && s.snapshot.cache.bytes < s.options.CacheBytes {
 		return &span.Set{}, nil
 	}
@@ -122,13 +122,13 @@ func (s *Session) survey(ctx context.Context) (unsure *span.Set, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if s.link == nil && view.TotalBytes != 0 && (s.options.Stale || s.totalBytes == 0) {
+	if s.stream == nil && view.TotalBytes != 0 && (s.options.Stale || s.totalBytes == 0) {
 		s.totalBytes, s.freeBytes = view.TotalBytes, view.FreeBytes
 	}
-	switch point, unsure = view.Point, &view.Unresolved; {
+	switch point, unresolved = view.Point, &view.Unresolved; {
 	case s.options.Stale:
 		s.snapshot = snapshot{point, &cache{}, s.node.Now() + staleTime}
-		return unsure, nil
+		return unresolved, nil
 	case s.queue.committed != committed || record.Forked(point, s.local(point)):
 		return nil, suite.ErrNoQuorum
 	case point.Version != s.snapshot.point.GetVersion() || s.snapshot.cache.bytes > s.options.CacheBytes:
@@ -137,11 +137,11 @@ func (s *Session) survey(ctx context.Context) (unsure *span.Set, err error) {
 	// This session's own pending writes have been seen here, and must not seem to be undone.
 	for _, p := range slices.Concat(s.queue.pending, s.replay) {
 		for _, r := range p.txn.Clears {
-			unsure.Add(r.Keys())
+			unresolved.Add(r.Keys())
 		}
 		for _, e := range p.txn.Puts {
-			unsure.Add(span.Key(e.Key))
+			unresolved.Add(span.Key(e.Key))
 		}
 	}
-	return unsure, nil
+	return unresolved, nil
 }

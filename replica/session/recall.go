@@ -7,21 +7,21 @@ import (
 	"votefs/store/base/span"
 )
 
-// departure is a lock that is being given up. No transaction starts to use it.
-type departure struct {
+// handback is a lock that is being given up. No transaction starts to use it.
+type handback struct {
 	keys     span.Range
 	keepRead bool
-	deferred bool // it waits for a Linger, and the lock is usable meanwhile
+	deferred bool // it waits for a Retention, and the lock is usable meanwhile
 }
 
-func (d *departure) takes(l lock) bool { return (l.write || !d.keepRead) && d.keys.Overlaps(l.need) }
+func (d *handback) takes(l lock) bool { return (l.write || !d.keepRead) && d.keys.Overlaps(l.need) }
 
 // recalled starts to give up what another session needs, and with it as much of what that session
 // wants as is not in use here.
-func (s *Session) recalled(l *link, recall *wire.Recall) {
+func (s *Session) recalled(l *stream, recall *wire.Recall) {
 	ls := &s.locks
 	need := recall.Lock.GetNeed().Keys()
-	d := &departure{keys: recall.Lock.GetWant().Keys(), keepRead: !recall.Lock.GetWrite()}
+	d := &handback{keys: recall.Lock.GetWant().Keys(), keepRead: !recall.Lock.GetWrite()}
 	if !d.keys.Covers(need) {
 		d.keys = need
 	}
@@ -44,35 +44,35 @@ func (s *Session) recalled(l *link, recall *wire.Recall) {
 			}
 		}
 	}
-	for _, lingering := range ls.lingers {
-		if d.takes(lingering.lock) {
-			d.keys = d.keys.Avoid(need, lingering.lock.need)
+	for _, retained := range ls.retentions {
+		if d.takes(retained.lock) {
+			d.keys = d.keys.Avoid(need, retained.lock.need)
 		}
 	}
 	if !d.keepRead {
 		d.keys = ls.held.Avoid(d.keys, need)
 	}
-	ls.leaving = append(ls.leaving, d)
+	ls.handbacks = append(ls.handbacks, d)
 	go s.depart(l, recall.Id, d)
 }
 
 // depart gives up a lock once the transactions under it have committed and nothing caches what it
 // covers. If the stream ends first the lock stays, to be reclaimed and recalled again.
-func (s *Session) depart(l *link, id uint64, d *departure) {
+func (s *Session) depart(l *stream, id uint64, d *handback) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	ls := &s.locks
 	defer func() {
-		ls.leaving = slices.DeleteFunc(ls.leaving, func(o *departure) bool { return o == d })
+		ls.handbacks = slices.DeleteFunc(ls.handbacks, func(o *handback) bool { return o == d })
 		s.changed.Broadcast()
 	}()
 	until := func(ready func() bool) bool {
-		return s.wait(s.ctx, func() bool { return s.link != l || ready() }) == nil && s.link == l
+		return s.wait(s.ctx, func() bool { return s.stream != l || ready() }) == nil && s.stream == l
 	}
 	free := func() bool {
 		return !d.deferred && !slices.ContainsFunc(ls.pins, func(p *pin) bool { return slices.ContainsFunc(p.locks, d.takes) })
 	}
-	for again := true; again; again = s.deferDeparture(d) {
+	for again := true; again; again = s.deferHandback(d) {
 		if !until(free) {
 			return
 		}

@@ -19,7 +19,7 @@ type recovery struct {
 	replay     []*pending // to be committed under new locks, or diverted
 	intact     uint64     // up to this version, no other session wrote what those had locked
 	lost       bool       // it was broken, as against only having holds without locks
-	expired    bool       // its tenure has ended
+	expired    bool       // its lock term has ended
 }
 
 // broken drops all that the session held, and sets about replaying what was pending.
@@ -28,7 +28,7 @@ func (s *Session) broken(welcome *wire.Welcome, intact uint64) {
 	s.generation++
 	s.outages++
 	s.leaseUntil = 0
-	s.expired = s.expired || welcome.GetLockTerm() != s.tenure
+	s.expired = s.expired || welcome.GetLockTerm() != s.lockTerm
 	s.locks.read, s.locks.write = span.Set{}, span.Set{}
 	s.cache.reset()
 	// Nothing is pending while a replay waits, and that has not had its locks since the first break.
@@ -54,7 +54,7 @@ func (s *Session) recover() {
 	dealtWith := make(chan struct{})
 	defer close(dealtWith)
 	s.mu.Lock()
-	valid, err := (&review{s: s}).judge()
+	valid, err := (&review{s: s}).decide()
 	if err != nil {
 		s.mu.Unlock()
 		return // closed
@@ -72,7 +72,7 @@ func (s *Session) recover() {
 }
 
 // resume makes the valid transactions pending again, diverts the rest, and lets new ones run. The mutex
-// has been held since they were judged.
+// has been held since they were checked.
 func (s *Session) resume(valid []*pending, dealtWith <-chan struct{}) (diverted []Change) {
 	if s.expired && s.options.Expiring != nil {
 		s.options.Expiring()

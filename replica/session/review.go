@@ -11,56 +11,56 @@ import (
 	"votefs/store/record"
 )
 
-// terms say when a pending transaction may still commit after its session has been broken.
-type terms struct {
-	seen     []observation
-	guards   []guard
-	tenured  bool
-	optional bool
-	perishes time.Duration // if not 0, it is not sent after this time
+// conditions say when a pending transaction may still commit after its session has been broken.
+type conditions struct {
+	seen       []observation
+	guards     []guard
+	inLockTerm bool
+	optional   bool
+	deadline   time.Duration // if not 0, it is not sent after this time
 }
 
-func (t *terms) perished(now time.Duration) bool { return t.perishes != 0 && now > t.perishes }
+func (t *conditions) overdue(now time.Duration) bool { return t.deadline != 0 && now > t.deadline }
 
 // A guard is a key that no other session may have touched, even to put back what was there.
-type guard struct{ key, witness string }
+type guard struct{ key, alsoWritten string }
 
 // A review decides which of a broken session's transactions commit: those before the first that
-// conflicts, so that to other sessions the break looks like a crash. All are judged before any is sent,
-// since the session's own commits would raise the versions that the later ones are judged by.
+// conflicts, so that to other sessions the break looks like a crash. All are checked before any is sent,
+// since the session's own commits would raise the versions that the later ones are checked by.
 type review struct {
-	s       *Session
-	pin     *pin
-	whole   bool         // pin is from pinAll
-	refused []span.Range // keys that another session has come to hold
-	waited  bool         // the mutex has been released during this pass
+	s         *Session
+	pin       *pin
+	pinnedAll bool         // pin is from pinAll
+	refused   []span.Range // keys that another session has come to hold
+	waited    bool         // the mutex has been released during this pass
 }
 
 // errLapsed says that a pass cannot go on, because the session has been broken again or has no lease.
 var errLapsed = errors.New("the session's lease has lapsed")
 
-// judge returns the transactions that may commit. The session has all their locks, and those of its
+// decide returns the transactions that may commit. The session has all their locks, and those of its
 // holds, for as long as the caller keeps the mutex.
-func (r *review) judge() ([]*pending, error) {
+func (r *review) decide() ([]*pending, error) {
 	s := r.s
 	defer r.unpin()
-	var judged []*pending
+	var checked []*pending
 	for pass := 0; ; pass++ {
 		if s.leaseUntil <= s.node.Now() {
 			r.unpin()
 		}
 		err := s.wait(s.ctx, func() bool { return s.leaseUntil > s.node.Now() })
-		if err == nil && pass > 1 && !r.whole {
+		if err == nil && pass > 1 && !r.pinnedAll {
 			// Others keep taking some of the locks back, so have them all at once. They must stay from one
 			// pass to the next, since what was read under a lock goes with it.
-			err = r.pinAll(judged)
+			err = r.pinAll(checked)
 		}
 		if err == nil && s.leaseUntil <= s.node.Now() {
 			continue
 		}
 		var valid []*pending
 		if r.waited = false; err == nil {
-			valid, judged, err = r.pass()
+			valid, checked, err = r.pass()
 		}
 		switch {
 		case err == nil && !r.waited:
@@ -73,20 +73,20 @@ func (r *review) judge() ([]*pending, error) {
 
 func (r *review) unpin() {
 	r.s.unpin(r.pin)
-	r.pin, r.whole = nil, false
+	r.pin, r.pinnedAll = nil, false
 }
 
-// pass judges the transactions in order, and gets what that takes. Its verdict counts only if it has
-// not had to wait. judged are those whose locks it needed.
-func (r *review) pass() (valid, judged []*pending, err error) {
+// pass checks the transactions in order, and gets what that takes. Its verdict counts only if it has
+// not had to wait. checked are those whose locks it needed.
+func (r *review) pass() (valid, checked []*pending, err error) {
 	var earlier cache // the writes of the valid ones
 	for _, p := range r.s.replay {
 		ok := false
 		if err := r.attempt(func(tx *Tx) { ok = !r.void(p) && r.stillValid(p, tx, &earlier) }); err != nil {
-			return nil, judged, err
+			return nil, checked, err
 		}
 		if !r.void(p) {
-			judged = append(judged, p)
+			checked = append(checked, p)
 		}
 		if ok {
 			valid = append(valid, p)
@@ -97,10 +97,10 @@ func (r *review) pass() (valid, judged []*pending, err error) {
 	}
 	for _, key := range r.heldKeys() {
 		if err := r.attempt(func(tx *Tx) { tx.need(span.Key(key), false) }); err != nil {
-			return nil, judged, err
+			return nil, checked, err
 		}
 	}
-	return valid, judged, nil
+	return valid, checked, nil
 }
 
 func (r *review) heldKeys() []string { return slices.Sorted(maps.Keys(r.s.locks.holds)) }
@@ -172,13 +172,13 @@ func (r *review) pinAll(txns []*pending) error {
 		locks = append(locks, lock{need: keys, want: keys, write: true})
 	}
 	err := r.acquire(locks)
-	r.whole = r.pin != nil
+	r.pinnedAll = r.pin != nil
 	return err
 }
 
 // void reports whether p is lost whatever the map holds.
 func (r *review) void(p *pending) bool {
-	return p.tenured && r.s.expired || p.perished(r.s.node.Now()) || slices.ContainsFunc(p.locks, func(l lock) bool {
+	return p.inLockTerm && r.s.expired || p.overdue(r.s.node.Now()) || slices.ContainsFunc(p.locks, func(l lock) bool {
 		return l.write && slices.ContainsFunc(r.refused, l.need.Overlaps)
 	})
 }
@@ -189,11 +189,11 @@ func (r *review) stillValid(p *pending, tx *Tx, earlier *cache) bool {
 	for _, l := range p.locks {
 		tx.need(l.need, l.write)
 	}
-	return !slices.ContainsFunc(p.seen, func(o observation) bool { return !r.stands(o, tx, earlier) }) &&
+	return !slices.ContainsFunc(p.seen, func(o observation) bool { return !r.unchanged(o, tx, earlier) }) &&
 		!slices.ContainsFunc(p.guards, func(g guard) bool { return !r.untouched(g, tx) })
 }
 
-func (r *review) stands(o observation, tx *Tx, earlier *cache) bool {
+func (r *review) unchanged(o observation, tx *Tx, earlier *cache) bool {
 	rest, ok := o.entries, true
 	match := func(e *record.Entry) bool {
 		if ok = len(rest) > 0 && e.Version <= r.s.intact && same(e, rest[0]); ok {
@@ -215,7 +215,7 @@ func (r *review) stands(o observation, tx *Tx, earlier *cache) bool {
 }
 
 // untouched reports whether no other session has written g's key. An absent key has the version of its
-// gap, which the removal of a neighbour raises too. The witness can tell those two cases apart.
+// gap, which the removal of a neighbour raises too. alsoWritten can tell those two cases apart.
 func (r *review) untouched(g guard, tx *Tx) bool {
 	newer := func(key string) (found, newer bool) {
 		tx.read(span.Key(key), 1, func(e *record.Entry) bool {
@@ -230,10 +230,10 @@ func (r *review) untouched(g guard, tx *Tx) bool {
 	if _, erased := r.s.cache.watch.keys.Find(g.key); !erased {
 		return true
 	}
-	if g.witness == "" {
+	if g.alsoWritten == "" {
 		return false
 	}
-	_, changed := newer(g.witness)
+	_, changed := newer(g.alsoWritten)
 	return !changed
 }
 

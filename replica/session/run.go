@@ -118,7 +118,7 @@ func (s *Session) accept(tx *Tx) error {
 		for _, p := range tx.payloads {
 			txn.Payloads = append(txn.Payloads, &wire.Payload{Id: p.ref.Id, Data: p.data})
 		}
-		p := &pending{txn: txn, size: txn.Size(), bytes: txn.Bytes(), locks: tx.locks, note: tx.note, expendable: tx.expendable, terms: tx.terms}
+		p := &pending{txn: txn, size: txn.Size(), bytes: txn.Bytes(), locks: tx.locks, note: tx.note, expendable: tx.expendable, conditions: tx.conditions}
 		switch {
 		case p.bytes > maxTxnBytes || slices.ContainsFunc(tx.puts, func(e *record.Entry) bool { return len(e.Key) > record.MaxKeyBytes }):
 			return fmt.Errorf("a transaction of %d bytes, or one of its keys, is too large", p.bytes)

@@ -45,12 +45,12 @@ type Options struct {
 	// one that is worth locking and reading if nobody else cares. It must be pure and fast.
 	Grain func(keys span.Range) (need, want span.Range)
 	// Region maps a range that Grain wants to the much wider one that is worth a read lock while the
-	// session is roaming. It must be pure and fast.
+	// session is walking the container. It must be pure and fast.
 	Region func(want span.Range) span.Range
 	// Recall is called once r is no longer usable and before its lock goes to another session. It
 	// returns when whatever was cached from r is gone. Calls may overlap.
 	Recall func(r span.Range)
-	// Expiring is called, under the session's mutex, before work resumes after its tenure has ended.
+	// Expiring is called, under the session's mutex, before work resumes after its lock term has ended.
 	Expiring func()
 	// Diverting is called, under the session's mutex, at the moment when a transaction is diverted.
 	Diverting func(Change)
@@ -82,16 +82,16 @@ type Session struct {
 	// Standing with the coordinator.
 	name                  string
 	instance, generation  uint64
-	tenure                uint64
+	lockTerm              uint64
 	owner                 string
 	outages               uint64
 	epoch, attempts       uint64
-	link                  *link // nil until welcomed
+	stream                *stream // nil until welcomed
 	opened, leaseUntil    time.Duration
 	point                 *record.Point // reads need this, the latest of all grant points and own commits
 	totalBytes, freeBytes uint64
 
-	locks    lockState
+	locks    lockCache
 	cache    cache
 	ahead    readAhead
 	queue    queue
@@ -139,14 +139,14 @@ func (s *Session) Space() (totalBytes, freeBytes uint64) {
 func (s *Session) Close(ctx context.Context) error {
 	err := s.SyncNeeded(ctx)
 	if err == nil || errors.Is(err, ErrDiverted) {
-		s.leave(ctx)
+		s.sayGoodbye(ctx)
 	}
 	s.Abandon()
 	return err
 }
 
-// leave tells the coordinator, if there is one, so that nobody need wait for the lease to run out.
-func (s *Session) leave(ctx context.Context) {
+// sayGoodbye tells the coordinator, if there is one, so that nobody need wait for the lease to run out.
+func (s *Session) sayGoodbye(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, wire.LeaseTime)
 	defer cancel()
 	if err := s.Sync(ctx); err != nil && !errors.Is(err, ErrDiverted) {
@@ -154,10 +154,10 @@ func (s *Session) leave(ctx context.Context) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if l := s.link; l != nil {
+	if l := s.stream; l != nil {
 		s.left, s.leaseUntil = true, 0
 		l.out.Put(&wire.Frame{Bye: true})
-		_ = s.wait(ctx, func() bool { return s.link != l }) // or else the lease runs out
+		_ = s.wait(ctx, func() bool { return s.stream != l }) // or else the lease runs out
 	}
 }
 

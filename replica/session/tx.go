@@ -32,11 +32,11 @@ type observation struct {
 // reads find nothing, and it will be run again. A missing write lock also means another run, but
 // this one goes on, so that all it needs can be asked for at once.
 type Tx struct {
-	s       *Session
-	cache   *cache
-	unsure  *span.Set // if it runs without locks, the keys that it cannot read
-	pin     *pin
-	refused []span.Range
+	s          *Session
+	cache      *cache
+	unresolved *span.Set // if it runs without locks, the keys that it cannot read
+	pin        *pin
+	refused    []span.Range
 
 	locks    []lock
 	eager    span.Range
@@ -44,7 +44,7 @@ type Tx struct {
 	missed   bool
 	miss     *miss
 
-	terms
+	conditions
 	clears     []span.Range
 	puts       []*record.Entry // in key order
 	payloads   []*Payload
@@ -58,8 +58,8 @@ type Tx struct {
 func (tx *Tx) need(keys span.Range, write bool) (l lock, usable bool) {
 	l.write, l.eager = write, tx.eager.Covers(keys)
 	l.need, l.want = tx.s.options.Grain(keys)
-	if tx.unsure != nil {
-		usable = write || !tx.unsure.Overlaps(keys)
+	if tx.unresolved != nil {
+		usable = write || !tx.unresolved.Overlaps(keys)
 	} else {
 		usable = tx.s.locks.usable(l, tx.pin)
 	}
@@ -199,7 +199,7 @@ func (tx *Tx) Keep(keys span.Range) { tx.s.locks.kept = keys }
 // Writable reports whether the write lock on keys is held already.
 func (tx *Tx) Writable(keys span.Range) bool {
 	need, _ := tx.s.options.Grain(keys)
-	return tx.unsure == nil && tx.s.locks.usable(lock{need: need, write: true}, tx.pin)
+	return tx.unresolved == nil && tx.s.locks.usable(lock{need: need, write: true}, tx.pin)
 }
 
 // Missed reports whether reads have stopped finding things, so that this run does not count.
@@ -209,7 +209,7 @@ func (tx *Tx) Missed() bool { return tx.missed }
 // Claim may ask for the write lock on a key that can be held.
 func (tx *Tx) Hold(key string) {
 	if !tx.missed {
-		if tx.unsure == nil {
+		if tx.unresolved == nil {
 			tx.need(span.Key(key), false)
 		}
 		tx.holds = append(tx.holds, key)
@@ -232,9 +232,9 @@ func (tx *Tx) Add(p *Payload) *Ref {
 }
 
 // Guard has the transaction diverted if another session writes key before it commits, even if that leaves
-// the key absent as it was. Removing the key's neighbour counts as writing it, unless witness is given and
-// has not been written. Whoever writes key must then write witness too. The transaction must read both.
-func (tx *Tx) Guard(key, witness string) { tx.guards = append(tx.guards, guard{key, witness}) }
+// the key absent as it was. Removing the key's neighbour counts as writing it, unless alsoWritten is given and
+// has not been written. Whoever writes key must then write alsoWritten too. The transaction must read both.
+func (tx *Tx) Guard(key, alsoWritten string) { tx.guards = append(tx.guards, guard{key, alsoWritten}) }
 
 // Assume has the transaction diverted if its session is broken, and key then has another value. It takes no lock.
 func (tx *Tx) Assume(key string, value []byte) {
@@ -244,13 +244,13 @@ func (tx *Tx) Assume(key string, value []byte) {
 // Outages counts the times that the session has been broken, or has long been without a lease.
 func (tx *Tx) Outages() uint64 { return tx.s.outages }
 
-// Tenured has the transaction diverted if the session's tenure ends before it commits.
-func (tx *Tx) Tenured() { tx.tenured = true }
+// UnderLockTerm has the transaction diverted if the session's lock term ends before it commits.
+func (tx *Tx) UnderLockTerm() { tx.inLockTerm = true }
 
-// Perishable has the transaction diverted unless it commits before any tenure could end whose session has a lease
+// UnderForeignLocks has the transaction diverted unless it commits before any lock term could end whose session has a lease
 // now. It is for one that is guarded by another session's advisory locks.
-func (tx *Tx) Perishable() {
-	tx.perishes = tx.s.node.Now() + wire.LockTermTime - wire.LeaseTime - wire.StreamSilence
+func (tx *Tx) UnderForeignLocks() {
+	tx.deadline = tx.s.node.Now() + wire.LockTermTime - wire.LeaseTime - wire.StreamSilence
 }
 
 // Optional lets later transactions commit although this one is diverted, unless they read what it wrote.
@@ -259,8 +259,8 @@ func (tx *Tx) Optional() { tx.optional = true }
 // Noted returns what Note was given.
 func (tx *Tx) Noted() any { return tx.note }
 
-// Retract forgets the calls of Then so far, for a run that is about to fail.
-func (tx *Tx) Retract() { tx.then = nil }
+// DropThen forgets the calls of Then so far, for a run that is about to fail.
+func (tx *Tx) DropThen() { tx.then = nil }
 
 // Era counts the times that the container has been recovered from a lost quorum.
 func (tx *Tx) Era() uint64 { return tx.s.point.GetRules().GetEra() }

@@ -8,17 +8,17 @@ import (
 	"votefs/store/record"
 )
 
-// Committed waits for a coordinator, and returns a version that every later Glance has reached.
+// Committed waits for a coordinator, and returns a version that every later ScanUnlocked has reached.
 func (s *Session) Committed(ctx context.Context) (uint64, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	err := s.wait(ctx, func() bool { return s.link != nil && s.point != nil })
+	err := s.wait(ctx, func() bool { return s.stream != nil && s.point != nil })
 	return s.point.GetVersion(), err
 }
 
-// Glance returns the committed entries of keys that lie below next, about limit of them. It takes no
-// locks, so it disturbs nobody, and two glances need not show the same moment.
-func (s *Session) Glance(ctx context.Context, keys span.Range, limit int) (entries []Entry, next string, err error) {
+// ScanUnlocked returns the committed entries of keys that lie below next, about limit of them. It takes no
+// locks, so it disturbs nobody, and two such scans need not show the same moment.
+func (s *Session) ScanUnlocked(ctx context.Context, keys span.Range, limit int) (entries []Entry, next string, err error) {
 	s.mu.Lock()
 	point := s.point
 	s.mu.Unlock()

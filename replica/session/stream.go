@@ -25,8 +25,8 @@ var (
 	errAbandoned = errors.New("the coordinator is silent, superseded, or no longer knows this stream")
 )
 
-// link is one stream to a coordinator.
-type link struct {
+// stream is one stream to a coordinator.
+type stream struct {
 	node    string
 	id      *wire.Identity
 	epoch   uint64
@@ -62,7 +62,7 @@ func (s *Session) connect() {
 		} else if complained {
 			s.node.Log.Info("the write quorum is back", "coordinator", node)
 		}
-		err := s.converse(node, epoch)
+		err := s.runStream(node, epoch)
 		s.node.Log.Debug("a session's stream has ended", "session", s.name, "coordinator", node, "error", err)
 		if !errors.Is(err, errBroken) && !wake.Sleep(s.ctx, retryDelay) {
 			return
@@ -120,8 +120,8 @@ func (s *Session) local(point *record.Point) *record.Point {
 	return own
 }
 
-// converse runs one stream until it ends.
-func (s *Session) converse(node string, epoch uint64) error {
+// runStream runs one stream until it ends.
+func (s *Session) runStream(node string, epoch uint64) error {
 	ctx, cancel := context.WithCancelCause(s.ctx)
 	var helpers sync.WaitGroup
 	defer helpers.Wait()
@@ -130,7 +130,7 @@ func (s *Session) converse(node string, epoch uint64) error {
 	s.mu.Lock()
 	s.epoch = epoch
 	s.attempts++
-	l := &link{
+	l := &stream{
 		node: node, epoch: epoch, id: &wire.Identity{Name: s.name, Instance: s.instance, Generation: s.generation},
 		out: wire.NewOutbox(), close: cancel, renewed: s.node.Now(), requests: map[uint64]*acquisition{},
 	}
@@ -140,7 +140,7 @@ func (s *Session) converse(node string, epoch uint64) error {
 	s.mu.Unlock()
 	defer func() {
 		s.mu.Lock()
-		s.link = nil
+		s.stream = nil
 		s.changed.Broadcast()
 		s.mu.Unlock()
 	}()
@@ -175,11 +175,11 @@ func rangesOf(set *span.Set) (ranges []*wire.Range) {
 	return ranges
 }
 
-func (s *Session) receive(l *link, frame *wire.Frame) error {
+func (s *Session) receive(l *stream, frame *wire.Frame) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	defer s.changed.Broadcast()
-	if (frame.Welcome != nil) == (s.link == l) || frame.Progress == nil {
+	if (frame.Welcome != nil) == (s.stream == l) || frame.Progress == nil {
 		return wire.ErrUnexpected
 	}
 	before, point, era := s.point, s.point, s.point.GetRules().GetEra()
@@ -201,12 +201,12 @@ func (s *Session) receive(l *link, frame *wire.Frame) error {
 	case frame.Welcome.GetBroken():
 		s.broken(frame.Welcome, max(before.GetVersion(), frame.Welcome.Intact))
 		return errBroken
-	case frame.Welcome != nil && slices.ContainsFunc(s.queue.pending, func(p *pending) bool { return p.perished(s.node.Now()) }):
+	case frame.Welcome != nil && slices.ContainsFunc(s.queue.pending, func(p *pending) bool { return p.overdue(s.node.Now()) }):
 		s.broken(frame.Welcome, s.point.Version)
 		return errBroken
 	case frame.Welcome != nil:
-		s.link = l
-		s.setTenure(frame.Welcome.LockTerm)
+		s.stream = l
+		s.setLockTerm(frame.Welcome.LockTerm)
 		s.queue.shipped = 0
 		s.ship()
 		if s.locks.unlockedHolds {

@@ -1,0 +1,70 @@
+package session
+
+import (
+	"slices"
+
+	"votefs/store/base/span"
+)
+
+// A Retention keeps a lock between transactions, for work that is not finished. Another session's request waits until
+// it ends, and the lock stays usable meanwhile.
+type Retention struct {
+	s      *Session
+	lock   lock
+	wanted func()
+}
+
+// Need takes the read lock on keys without reading them.
+func (tx *Tx) Need(keys span.Range) {
+	if !tx.missed {
+		tx.need(keys, false)
+	}
+}
+
+// Retain keeps a lock that the transaction has used. It is to be called from a function given to Then. wanted is
+// called at most once, under the session's mutex, and must see to it that End follows soon.
+func (tx *Tx) Retain(keys span.Range, write bool, wanted func()) *Retention {
+	need, _ := tx.s.options.Grain(keys)
+	l := &Retention{tx.s, lock{need: need, write: write}, wanted}
+	tx.s.locks.retentions = append(tx.s.locks.retentions, l)
+	return l
+}
+
+// End is Retention.End for a function given to Then.
+func (tx *Tx) End(l *Retention) { l.end() }
+
+// End lets the lock go. It may be called again.
+func (l *Retention) End() {
+	l.s.mu.Lock()
+	defer l.s.mu.Unlock()
+	l.end()
+}
+
+func (l *Retention) end() {
+	ls := &l.s.locks
+	ls.retentions = slices.DeleteFunc(ls.retentions, func(o *Retention) bool { return o == l })
+	for _, d := range ls.handbacks {
+		if d.deferred && !slices.ContainsFunc(ls.retentions, func(o *Retention) bool { return d.takes(o.lock) }) {
+			d.deferred = false
+			l.s.changed.Broadcast()
+		}
+	}
+}
+
+// deferHandback has d wait for the retentions in its way, and reports whether there are any.
+func (s *Session) deferHandback(d *handback) bool {
+	for _, l := range s.locks.retentions {
+		if !d.takes(l.lock) {
+			continue
+		}
+		d.deferred = true
+		if wanted := l.wanted; wanted != nil {
+			l.wanted = nil
+			wanted()
+		}
+	}
+	if d.deferred {
+		s.changed.Broadcast()
+	}
+	return d.deferred
+}
