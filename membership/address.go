@@ -26,59 +26,59 @@ const (
 var hostName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,253}$`)
 
 // bind takes the node's port and, for a member, settles its address.
-func (n *Node) bind() (err error) {
+func (a *Agent) bind() (err error) {
 	var listened, advertised string
-	if n.catalog.Load() != nil {
-		_, listenErr := n.dir.Load(listenFile, &listened)
-		_, advertiseErr := n.dir.Load(advertiseFile, &advertised)
+	if a.catalog.Load() != nil {
+		_, listenErr := a.dir.Load(listenFile, &listened)
+		_, advertiseErr := a.dir.Load(advertiseFile, &advertised)
 		if err := cmp.Or(listenErr, advertiseErr); err != nil {
 			return err
 		}
 	}
-	address := cmp.Or(n.config.Listen, listened, DefaultListen)
+	address := cmp.Or(a.config.Listen, listened, DefaultListen)
 	if host, port, _ := net.SplitHostPort(address); port == "0" && listened != "" {
 		// Any port would do the first time, but peers now know that one.
 		_, port, _ = net.SplitHostPort(listened)
 		address = net.JoinHostPort(host, port)
 	}
-	if n.config.Advertise == "" && !n.config.ForgetAdvertised && advertised != "" && advertised != listened {
+	if a.config.Advertise == "" && !a.config.ForgetAdvertised && advertised != "" && advertised != listened {
 		if address != listened {
 			return fmt.Errorf("this node was told to advertise %s, which may not lead to %s; give --advertise along with the new --listen", advertised, address)
 		}
-		n.config.Advertise = advertised
+		a.config.Advertise = advertised
 	}
-	if n.listener, err = listen(address); err != nil {
+	if a.listener, err = listen(address); err != nil {
 		return err
 	}
-	n.listenAddress = pinPort(address, n.listener)
-	if err = n.settle(listened, advertised); err != nil {
-		_ = n.listener.Close()
+	a.listenAddress = pinPort(address, a.listener)
+	if err = a.settle(listened, advertised); err != nil {
+		_ = a.listener.Close()
 	}
 	return err
 }
 
 // settle remembers the flags that differ from last time, and moves the node if
 // they or its machine's addresses call for that.
-func (n *Node) settle(listened, advertised string) (err error) {
+func (a *Agent) settle(listened, advertised string) (err error) {
 	var address string
-	member := n.catalog.Load() != nil
+	member := a.catalog.Load() != nil
 	if member {
-		address = n.advertised(func() string { return n.currentHost(context.Background()) })
-		if err = checkAdvertised(address); err == nil && address != n.Self().Address {
-			err = n.checkNoTwin()
+		address = a.advertised(func() string { return a.currentHost(context.Background()) })
+		if err = checkAdvertised(address); err == nil && address != a.Self().Address {
+			err = a.checkNoDuplicate()
 		}
 	}
 	// A failed join may have left either file behind.
-	if err == nil && (!member || n.config.Advertise != advertised) {
-		err = n.dir.Save(advertiseFile, n.config.Advertise)
+	if err == nil && (!member || a.config.Advertise != advertised) {
+		err = a.dir.Save(advertiseFile, a.config.Advertise)
 	}
-	if err == nil && n.listenAddress != listened {
-		err = n.dir.Save(listenFile, n.listenAddress)
+	if err == nil && a.listenAddress != listened {
+		err = a.dir.Save(listenFile, a.listenAddress)
 	}
 	if err != nil || !member {
 		return err
 	}
-	return n.relocate(address)
+	return a.relocate(address)
 }
 
 func listen(address string) (net.Listener, error) {
@@ -118,11 +118,11 @@ func checkAdvertised(address string) error {
 
 // advertised chooses the address that other nodes will dial. A node that
 // listens on every interface uses the one that guess names.
-func (n *Node) advertised(guess func() string) string {
-	if n.config.Advertise != "" {
-		return n.config.Advertise
+func (a *Agent) advertised(guess func() string) string {
+	if a.config.Advertise != "" {
+		return a.config.Advertise
 	}
-	host, port, _ := net.SplitHostPort(n.listenAddress)
+	host, port, _ := net.SplitHostPort(a.listenAddress)
 	if isWildcard(host) {
 		host = guess()
 	}
@@ -131,15 +131,15 @@ func (n *Node) advertised(guess func() string) string {
 
 // currentHost is a member's guess at its own host: the one that peers know, for
 // as long as this machine has it, and then the one from which it would call them.
-func (n *Node) currentHost(ctx context.Context) string {
-	self := n.Self()
+func (a *Agent) currentHost(ctx context.Context) string {
+	self := a.Self()
 	known, _, _ := net.SplitHostPort(self.Address)
 	if ip := net.ParseIP(known); ip == nil || isLocal(ip) {
 		return known
 	}
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
-	for _, m := range n.Members() {
+	for _, m := range a.Members() {
 		// Connecting a UDP socket looks up the route, and sends nothing.
 		if route, err := new(net.Dialer).DialContext(ctx, "udp", m.Address); err == nil {
 			host := localHost(route)

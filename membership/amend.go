@@ -9,13 +9,13 @@ import (
 // amend commits a change of the catalog, adopts it, and passes it on to every
 // peer that answers, except those in untold. edit returns its argument if
 // there is nothing to change, and may run several times.
-func (n *Node) amend(ctx context.Context, what string, edit func(*catalog) (*catalog, error), untold ...string) error {
+func (a *Agent) amend(ctx context.Context, what string, edit func(*catalog) (*catalog, error), untold ...string) error {
 	bounded, cancel := context.WithTimeout(ctx, admitTimeout)
 	defer cancel()
 	var next *catalog
 	var refusal error
-	err := n.commit(bounded, func(stored []byte) ([]byte, error) {
-		if next, refusal = n.newest(stored); refusal == nil {
+	err := a.commit(bounded, func(stored []byte) ([]byte, error) {
+		if next, refusal = a.newest(stored); refusal == nil {
 			next, refusal = edit(next)
 		}
 		if refusal != nil {
@@ -29,18 +29,18 @@ func (n *Node) amend(ctx context.Context, what string, edit func(*catalog) (*cat
 	case err != nil:
 		return fmt.Errorf("the cluster cannot record %s (%w); it needs a write quorum of the root container, so see `votefs status` and try again", what, err)
 	}
-	if err := n.adopt(next); err != nil {
+	if err := a.adopt(next); err != nil {
 		return err
 	}
-	n.exchange(ctx, slices.DeleteFunc(n.peers(), func(name string) bool { return slices.Contains(untold, name) })...)
+	a.exchange(ctx, slices.DeleteFunc(a.peers(), func(name string) bool { return slices.Contains(untold, name) })...)
 	return nil
 }
 
 // newest chooses between the stored catalog and this node's. The founder's
 // first catalog is not stored, and a recovery of the root container can bring
 // back an old one.
-func (n *Node) newest(stored []byte) (*catalog, error) {
-	ours := n.catalog.Load()
+func (a *Agent) newest(stored []byte) (*catalog, error) {
+	ours := a.catalog.Load()
 	if stored == nil {
 		return ours, nil
 	}

@@ -26,12 +26,12 @@ const (
 	workers = 16
 )
 
-var errTalkative = errors.New("a stranger has sent more than a join needs")
+var errStrangerLimit = errors.New("a stranger has sent more than a join needs")
 
-func (n *Node) newServer() *grpc.Server {
+func (a *Agent) newServer() *grpc.Server {
 	server := grpc.NewServer(
-		grpc.Creds(answering{n.identity.credentials(func(party) error { return nil }), n}),
-		grpc.InTapHandle(n.authorise),
+		grpc.Creds(serverCredentials{a.identity.credentials(func(party) error { return nil }), a}),
+		grpc.InTapHandle(a.authorise),
 		grpc.ConnectionTimeout(handshakeTimeout),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingInterval, Timeout: linkTimeout}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingInterval / 2, PermitWithoutStream: true}),
@@ -44,37 +44,37 @@ func (n *Node) newServer() *grpc.Server {
 		grpc.WriteBufferSize(writeBytes),
 		grpc.NumStreamWorkers(workers),
 	)
-	server.RegisterService(n.service(), nil)
+	server.RegisterService(a.service(), nil)
 	return server
 }
 
-// answering is the credentials of incoming connections. Any key may connect,
+// serverCredentials is the credentials of incoming connections. Any key may connect,
 // since a joiner's is in no catalog.
-type answering struct {
+type serverCredentials struct {
 	credentials.TransportCredentials
-	node *Node
+	agent *Agent
 }
 
-func (a answering) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
+func (s serverCredentials) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	under := newSocket(raw)
-	conn, info, err := a.TransportCredentials.ServerHandshake(under)
+	conn, info, err := s.TransportCredentials.ServerHandshake(under)
 	if err != nil {
 		return nil, nil, err
 	}
 	peer := partyOf(info)
-	if err := a.node.agree(peer, raw.RemoteAddr().String()); err != nil {
+	if err := s.agent.agree(peer, raw.RemoteAddr().String()); err != nil {
 		return nil, nil, err // gRPC closes the socket
 	}
-	c := &caller{Conn: secured{conn, under}, node: a.node, raw: raw, key: peer.key, allowance: strangerBytes}
+	c := &caller{Conn: secured{conn, under}, agent: s.agent, raw: raw, key: peer.key, allowance: strangerBytes}
 	c.expiry = time.AfterFunc(strangerTime, func() {
 		if !c.isMember() {
 			c.hangUp()
 		}
 	})
-	a.node.callers.Store(c, nil)
-	if m, ok := a.node.catalog.Load().byKey(peer.key); ok {
-		if l := a.node.link(m.Name); l != nil {
-			l.hurry() // it is probably back
+	s.agent.callers.Store(c, nil)
+	if m, ok := s.agent.catalog.Load().byKey(peer.key); ok {
+		if l := s.agent.link(m.Name); l != nil {
+			l.redialNow() // it is probably back
 		}
 	}
 	return c, info, nil
@@ -83,7 +83,7 @@ func (a answering) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo
 // caller is an incoming connection.
 type caller struct {
 	net.Conn
-	node      *Node
+	agent     *Agent
 	raw       net.Conn
 	key       ed25519.PublicKey
 	expiry    *time.Timer
@@ -91,7 +91,7 @@ type caller struct {
 }
 
 func (c *caller) isMember() bool {
-	_, ok := c.node.catalog.Load().byKey(c.key)
+	_, ok := c.agent.catalog.Load().byKey(c.key)
 	return ok
 }
 
@@ -99,7 +99,7 @@ func (c *caller) Read(p []byte) (int, error) {
 	size, err := c.Conn.Read(p)
 	if c.allowance -= size; c.allowance < 0 {
 		if !c.isMember() {
-			return 0, errTalkative
+			return 0, errStrangerLimit
 		}
 		c.allowance = strangerBytes
 	}
@@ -111,35 +111,35 @@ func (c *caller) hangUp() { _ = c.raw.Close() }
 
 func (c *caller) Close() error {
 	c.expiry.Stop()
-	c.node.callers.Delete(c)
+	c.agent.callers.Delete(c)
 	return c.Conn.Close()
 }
 
 // hangUp ends every connection to and from a node that has left the catalog. A
 // call is authorised only as it begins, so its streams would otherwise run on.
-func (n *Node) hangUp(m Member) {
-	for key := range n.callers.Range {
+func (a *Agent) hangUp(m Member) {
+	for key := range a.callers.Range {
 		if c, ok := key.(*caller); ok && c.key.Equal(m.Key) {
 			c.hangUp()
 		}
 	}
-	n.dropLink(m.Name)
-	n.clashes.note(m.Name, nil)
+	a.dropLink(m.Name)
+	a.clashes.note(m.Name, nil)
 }
 
 // authorise admits strangers to Join and nothing else. As a tap it runs before
 // any request is read, and covers services whose handlers skip interceptors.
-func (n *Node) authorise(ctx context.Context, call *tap.Info) (context.Context, error) {
-	if _, member := n.Caller(ctx); member || call.FullMethodName == joinMethod {
+func (a *Agent) authorise(ctx context.Context, call *tap.Info) (context.Context, error) {
+	if _, member := a.Caller(ctx); member || call.FullMethodName == joinMethod {
 		return ctx, nil
 	}
 	// The stranger may have joined while this node was away.
-	n.gossip.doubtCatalog()
+	a.gossip.doubtCatalog()
 	return nil, status.Error(codes.PermissionDenied, "the caller is not a member of this cluster")
 }
 
 // Caller names the member that made an incoming call.
-func (n *Node) Caller(ctx context.Context) (node string, ok bool) {
-	m, ok := n.catalog.Load().byKey(callerKey(ctx))
+func (a *Agent) Caller(ctx context.Context) (node string, ok bool) {
+	m, ok := a.catalog.Load().byKey(callerKey(ctx))
 	return m.Name, ok
 }

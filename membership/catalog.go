@@ -46,9 +46,9 @@ type Member struct {
 	Segment string            `json:"segment"`
 	Role    Role              `json:"role"`
 	Key     ed25519.PublicKey `json:"key"`
-	// Life counts the data directories that have had this name before.
-	Life uint64 `json:"life,omitempty"`
-	// Moves counts the changes of Address in this life.
+	// Generation counts the data directories that have had this name before.
+	Generation uint64 `json:"life,omitempty"`
+	// Moves counts the changes of Address in this generation.
 	Moves uint64 `json:"moves,omitempty"`
 }
 
@@ -68,7 +68,7 @@ func (m Member) check() error {
 	if len(m.Key) != ed25519.PublicKeySize {
 		return fmt.Errorf("node %q has no valid key", m.Name)
 	}
-	if err := checkLife(m); err != nil {
+	if err := checkGeneration(m); err != nil {
 		return err
 	}
 	if err := checkName("node name", m.Name); err != nil {
@@ -89,13 +89,13 @@ type catalog struct {
 	Cluster string   `json:"cluster"`
 	Version uint64   `json:"version"`
 	Members []Member `json:"nodes"`
-	// Former gives the last life of each node that has been removed.
+	// Former gives the last generation of each node that has been removed.
 	Former map[string]uint64 `json:"former_nodes,omitempty"`
 
-	Segments   []Segment   `json:"segments,omitempty"`
-	Containers []Container `json:"containers,omitempty"` // all but the root
-	Removed    []string    `json:"removed_containers,omitempty"`
-	LastNumber uint16      `json:"last_container_number,omitempty"`
+	Segments   []SegmentSettings `json:"segments,omitempty"`
+	Containers []ContainerRecord `json:"containers,omitempty"` // all but the root
+	Removed    []string          `json:"removed_containers,omitempty"`
+	LastNumber uint16            `json:"last_container_number,omitempty"`
 }
 
 // successor returns a copy of c that may be changed.
@@ -170,13 +170,13 @@ func (c *catalog) with(joiner Member) (*catalog, error) {
 	if joiner.Role == "" {
 		joiner.Role = c.defaultRole()
 	}
-	joiner.Life, joiner.Moves = 0, 0
-	if life, ok := c.Former[joiner.Name]; ok {
-		joiner.Life = life + 1
+	joiner.Generation, joiner.Moves = 0, 0
+	if generation, ok := c.Former[joiner.Name]; ok {
+		joiner.Generation = generation + 1
 	}
 	next := c.successor()
 	next.Members = append(next.Members, joiner)
-	return next, checkLife(joiner)
+	return next, checkGeneration(joiner)
 }
 
 func errAddressTaken(holder Member) error {
@@ -196,13 +196,13 @@ func (c *catalog) defaultRole() Role {
 	return Client
 }
 
-// differsFrom refuses a wish to change what a node joined with. Empty fields
-// are no wish.
-func (m Member) differsFrom(wish Member) error {
+// differsFrom refuses a request to change what a node joined with. Empty fields
+// request nothing.
+func (m Member) differsFrom(requested Member) error {
 	for _, field := range []struct{ flag, has, wants string }{
-		{"name", m.Name, wish.Name},
-		{"segment", m.Segment, wish.Segment},
-		{"role", string(m.Role), string(wish.Role)},
+		{"name", m.Name, requested.Name},
+		{"segment", m.Segment, requested.Segment},
+		{"role", string(m.Role), string(requested.Role)},
 	} {
 		if field.wants != "" && field.wants != field.has {
 			return fmt.Errorf("this data directory joined with --%s %s, which cannot change to %s; keep it, or join from a new data directory", field.flag, field.has, field.wants)

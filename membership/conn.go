@@ -76,10 +76,10 @@ func control(conn net.Conn, use func(fd int) error) error {
 
 // newClient returns a connection, through the sockets that open makes, to a
 // peer that accept approves.
-func (n *Node) newClient(open func(context.Context) (net.Conn, error), accept func(party) error) (*grpc.ClientConn, error) {
+func (a *Agent) newClient(open func(context.Context) (net.Conn, error), accept func(party) error) (*grpc.ClientConn, error) {
 	return grpc.NewClient("passthrough:///votefs",
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return open(ctx) }),
-		grpc.WithTransportCredentials(dialling{n.identity.credentials(accept), n}),
+		grpc.WithTransportCredentials(clientCredentials{a.identity.credentials(accept), a}),
 		grpc.WithConnectParams(redial),
 		grpc.WithIdleTimeout(0),
 		grpc.WithDisableRetry(),
@@ -92,21 +92,21 @@ func (n *Node) newClient(open func(context.Context) (net.Conn, error), accept fu
 	)
 }
 
-// dialling is the credentials of outgoing connections.
-type dialling struct {
+// clientCredentials is the credentials of outgoing connections.
+type clientCredentials struct {
 	credentials.TransportCredentials
-	node *Node
+	agent *Agent
 }
 
 // ClientHandshake compares versions only after TLS has finished, so that the
 // other end has seen ours and can say as well what is wrong.
-func (d dialling) ClientHandshake(ctx context.Context, authority string, raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
+func (d clientCredentials) ClientHandshake(ctx context.Context, authority string, raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	under := newSocket(raw)
 	conn, info, err := d.TransportCredentials.ClientHandshake(ctx, authority, under)
 	if err != nil {
 		return nil, nil, err
 	}
-	if err := d.node.agree(partyOf(info), raw.RemoteAddr().String()); err != nil {
+	if err := d.agent.agree(partyOf(info), raw.RemoteAddr().String()); err != nil {
 		_ = conn.Close()
 		return nil, nil, err
 	}

@@ -10,9 +10,9 @@ import (
 	"strings"
 )
 
-// Container is the catalog's record of a container other than the root. Its
+// ContainerRecord is the catalog's record of a container other than the root. Its
 // rules are kept by the container itself.
-type Container struct {
+type ContainerRecord struct {
 	// ID names its stores, and Number is part of its inode numbers. Neither is
 	// ever used again.
 	ID     string `json:"id"`
@@ -25,17 +25,19 @@ type Container struct {
 }
 
 // Containers lists the containers in the order they were made.
-func (n *Node) Containers() []Container { return slices.Clone(n.catalog.Load().Containers) }
+func (a *Agent) Containers() []ContainerRecord { return slices.Clone(a.catalog.Load().Containers) }
 
 // ContainerRemoved reports whether a container has been removed for good.
-func (n *Node) ContainerRemoved(id string) bool { return slices.Contains(n.catalog.Load().Removed, id) }
+func (a *Agent) ContainerRemoved(id string) bool {
+	return slices.Contains(a.catalog.Load().Removed, id)
+}
 
 // AddContainer returns the record of the container at path, and makes one if
 // there is none.
-func (n *Node) AddContainer(ctx context.Context, path, founder string) (entry Container, err error) {
+func (a *Agent) AddContainer(ctx context.Context, path, founder string) (entry ContainerRecord, err error) {
 	nonce := strings.ToLower(rand.Text()[:8])
-	err = n.amend(ctx, "the container", func(c *catalog) (*catalog, error) {
-		if i := slices.IndexFunc(c.Containers, func(e Container) bool { return e.Path == path }); i >= 0 {
+	err = a.amend(ctx, "the container", func(c *catalog) (*catalog, error) {
+		if i := slices.IndexFunc(c.Containers, func(e ContainerRecord) bool { return e.Path == path }); i >= 0 {
 			entry = c.Containers[i]
 			return c, nil
 		}
@@ -44,7 +46,7 @@ func (n *Node) AddContainer(ctx context.Context, path, founder string) (entry Co
 		}
 		next := c.successor()
 		next.LastNumber++
-		entry = Container{ID: fmt.Sprintf("%d-%s", next.LastNumber, nonce), Number: next.LastNumber, Path: path, Founder: founder}
+		entry = ContainerRecord{ID: fmt.Sprintf("%d-%s", next.LastNumber, nonce), Number: next.LastNumber, Path: path, Founder: founder}
 		next.Containers = append(next.Containers, entry)
 		return next, nil
 	})
@@ -52,9 +54,9 @@ func (n *Node) AddContainer(ctx context.Context, path, founder string) (entry Co
 }
 
 // FinishContainer marks a container as ready.
-func (n *Node) FinishContainer(ctx context.Context, id string) error {
-	return n.amend(ctx, "the container", func(c *catalog) (*catalog, error) {
-		i := slices.IndexFunc(c.Containers, func(e Container) bool { return e.ID == id })
+func (a *Agent) FinishContainer(ctx context.Context, id string) error {
+	return a.amend(ctx, "the container", func(c *catalog) (*catalog, error) {
+		i := slices.IndexFunc(c.Containers, func(e ContainerRecord) bool { return e.ID == id })
 		if i < 0 {
 			return nil, errors.New("the container was removed while it was being made")
 		}
@@ -65,13 +67,13 @@ func (n *Node) FinishContainer(ctx context.Context, id string) error {
 }
 
 // RemoveContainer strikes a container out, upon which nodes delete its stores.
-func (n *Node) RemoveContainer(ctx context.Context, id string) error {
-	return n.amend(ctx, "the removal", func(c *catalog) (*catalog, error) {
+func (a *Agent) RemoveContainer(ctx context.Context, id string) error {
+	return a.amend(ctx, "the removal", func(c *catalog) (*catalog, error) {
 		if slices.Contains(c.Removed, id) {
 			return c, nil
 		}
 		next := c.successor()
-		next.Containers = slices.DeleteFunc(next.Containers, func(e Container) bool { return e.ID == id })
+		next.Containers = slices.DeleteFunc(next.Containers, func(e ContainerRecord) bool { return e.ID == id })
 		next.Removed = append(next.Removed, id)
 		return next, nil
 	})

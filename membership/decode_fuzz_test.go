@@ -24,7 +24,7 @@ func fixedCatalog() *catalog {
 	return &catalog{
 		Format: catalogFormat, Cluster: "c", Version: 3, Former: map[string]uint64{"old": 2},
 		Members:  []Member{fixedMember("a", "10.0.0.1:1"), fixedMember("b", "[fd00::2]:1")},
-		Segments: []Segment{{Name: "s", Proof: "none"}}, Containers: []Container{{ID: "1-x", Number: 1, Path: "/p"}},
+		Segments: []SegmentSettings{{Name: "s", Proof: "none"}}, Containers: []ContainerRecord{{ID: "1-x", Number: 1, Path: "/p"}},
 	}
 }
 

@@ -12,10 +12,10 @@ import (
 )
 
 const (
-	// tendInterval paces rejoining lost peers and comparing catalogs, while there
+	// reconcileInterval paces rejoining lost peers and comparing catalogs, while there
 	// is either to do.
-	tendInterval = 500 * time.Millisecond
-	lonelyRounds = 20
+	reconcileInterval = 500 * time.Millisecond
+	isolatedRounds    = 20
 	// memberlist's timers are slow because they are all that an idle node wakes
 	// for. A broken connection shows a death sooner, and catalogs travel directly.
 	probeInterval    = 2 * time.Second
@@ -28,15 +28,15 @@ const (
 // gossip tracks, through memberlist, which peers are alive and which catalog
 // each has.
 type gossip struct {
-	node      *Node
+	agent     *Agent
 	self      string
-	transport *transport
+	transport *gossipTransport
 	list      *memberlist.Memberlist
 	cancel    context.CancelFunc
 	tasks     sync.WaitGroup
 	doubt     atomic.Bool // a stranger called, so our catalog may be old
 	stopping  atomic.Bool
-	alone     int // for how many rounds of tend no peer has been in reach
+	alone     int // for how many rounds of reconcile no peer has been in reach
 
 	mu      sync.Mutex
 	digests map[string]string // of each live peer's catalog
@@ -44,10 +44,10 @@ type gossip struct {
 	busy    map[string]bool   // peers that a task is talking to
 }
 
-func startGossip(n *Node) (*gossip, error) {
+func startGossip(a *Agent) (*gossip, error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	g := &gossip{
-		node: n, self: n.Self().Name, transport: newTransport(n), cancel: cancel,
+		agent: a, self: a.Self().Name, transport: newGossipTransport(a), cancel: cancel,
 		digests: map[string]string{}, lost: map[string]bool{}, busy: map[string]bool{},
 	}
 	config := memberlist.DefaultLANConfig()
@@ -64,13 +64,13 @@ func startGossip(n *Node) (*gossip, error) {
 	config.SuspicionMult = 2
 	config.SuspicionMaxTimeoutMult = 2
 	config.AwarenessMaxMultiplier = 2
-	announced := n.catalog.Load().digest()
+	announced := a.catalog.Load().digest()
 	var err error
 	if g.list, err = memberlist.Create(config); err != nil {
 		cancel()
 		return nil, err
 	}
-	g.tasks.Go(func() { g.tend(ctx, announced) })
+	g.tasks.Go(func() { g.reconcile(ctx, announced) })
 	return g, nil
 }
 
@@ -79,15 +79,15 @@ func (g *gossip) stop() {
 		return
 	}
 	g.cancel()
-	g.sayGoodbye()
+	g.announceLeave()
 	_ = g.transport.Shutdown()
 	g.tasks.Wait()
 	_ = g.list.Shutdown()
 }
 
-// sayGoodbye pings every peer, because memberlist adds its news to any packet
+// announceLeave pings every peer, because memberlist adds its news to any packet
 // and would otherwise keep it until the next round.
-func (g *gossip) sayGoodbye() {
+func (g *gossip) announceLeave() {
 	_ = g.list.UpdateNode(time.Millisecond) // to say that it is stopping
 	g.pingPeers()
 	_ = g.list.Leave(time.Millisecond)
@@ -98,8 +98,8 @@ func (g *gossip) pingPeers() {
 	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
 	defer cancel()
 	var pings sync.WaitGroup
-	for _, peer := range g.node.peers() {
-		if g.node.Up(peer) {
+	for _, peer := range g.agent.peers() {
+		if g.agent.Up(peer) {
 			pings.Go(func() { _, _ = g.list.Ping(peer, placeholder) })
 		}
 	}
@@ -130,13 +130,13 @@ func (c *catalog) digest() string {
 
 func (g *gossip) doubtCatalog() {
 	g.doubt.Store(true)
-	g.node.ring()
+	g.agent.ring()
 }
 
-// tend sleeps for as long as every peer is alive and has this node's catalog.
-func (g *gossip) tend(ctx context.Context, announced string) {
+// reconcile sleeps for as long as every peer is alive and has this node's catalog.
+func (g *gossip) reconcile(ctx context.Context, announced string) {
 	for {
-		ours := g.node.catalog.Load().digest()
+		ours := g.agent.catalog.Load().digest()
 		if ours != announced {
 			announced = ours
 			_ = g.list.UpdateNode(time.Millisecond) // the broadcast goes on without us
@@ -145,44 +145,44 @@ func (g *gossip) tend(ctx context.Context, announced string) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(tendInterval):
+		case <-time.After(reconcileInterval):
 		}
 		select {
 		case <-ctx.Done():
 			return
-		case <-g.node.news:
+		case <-g.agent.news:
 		}
 	}
 }
 
 func (g *gossip) visitPeers(ctx context.Context, ours string) {
-	peers, doubt, lost := g.node.peers(), g.doubt.Swap(false), 0
+	peers, doubt, lost := g.agent.peers(), g.doubt.Swap(false), 0
 	for _, peer := range peers {
 		switch theirs, alive := g.digest(peer); {
-		case !alive || g.node.unreachable(peer):
+		case !alive || g.agent.unreachable(peer):
 			lost++
 		case theirs == ours && !doubt:
 			continue
 		}
 		g.talkTo(peer, func() { g.visit(ctx, peer) })
-		g.node.ring()
+		g.agent.ring()
 	}
 	if lost > 0 {
-		g.node.followMachine(ctx)
+		g.agent.followMachine(ctx)
 	}
 	if lost < len(peers) || len(peers) == 0 {
 		g.alone = 0
-	} else if g.alone++; g.alone == lonelyRounds && g.node.Self().Moves > 0 {
-		g.node.log.Warn("this node reaches no other; if they too have new addresses, restart it with --join and a token from one of them")
+	} else if g.alone++; g.alone == isolatedRounds && g.agent.Self().Moves > 0 {
+		g.agent.log.Warn("this node reaches no other; if they too have new addresses, restart it with --join and a token from one of them")
 	}
 }
 
 // visit brings a peer and this node up to date with each other. memberlist
 // forgets the dead, so a partition heals only by a new Join.
 func (g *gossip) visit(ctx context.Context, peer string) {
-	g.node.exchange(ctx, peer)
-	if g.node.unreachable(peer) {
-		g.node.seek(ctx, peer)
+	g.agent.exchange(ctx, peer)
+	if g.agent.unreachable(peer) {
+		g.agent.seek(ctx, peer)
 	} else {
 		_, _ = g.list.Join([]string{peer + "/" + placeholder.String()})
 	}
@@ -214,7 +214,7 @@ func (d delegate) NodeMeta(int) []byte {
 	if d.stopping.Load() {
 		return nil
 	}
-	return []byte(d.node.catalog.Load().digest())
+	return []byte(d.agent.catalog.Load().digest())
 }
 
 func (d delegate) NotifyJoin(peer *memberlist.Node) { d.NotifyUpdate(peer) }
@@ -223,10 +223,10 @@ func (d delegate) NotifyUpdate(peer *memberlist.Node) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.digests[peer.Name] = string(peer.Meta)
-	d.node.ring()
+	d.agent.ring()
 	if d.lost[peer.Name] {
 		delete(d.lost, peer.Name)
-		d.node.log.Info("node is back", "node", peer.Name)
+		d.agent.log.Info("node is back", "node", peer.Name)
 	}
 }
 
@@ -234,13 +234,13 @@ func (d delegate) NotifyLeave(peer *memberlist.Node) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	delete(d.digests, peer.Name)
-	d.node.ring()
-	if _, member := d.node.catalog.Load().byName(peer.Name); member && !d.stopping.Load() {
+	d.agent.ring()
+	if _, member := d.agent.catalog.Load().byName(peer.Name); member && !d.stopping.Load() {
 		d.lost[peer.Name] = true
 		if len(peer.Meta) == 0 {
-			d.node.log.Info("node has stopped", "node", peer.Name)
+			d.agent.log.Info("node has stopped", "node", peer.Name)
 		} else {
-			d.node.log.Warn("node is down", "node", peer.Name)
+			d.agent.log.Warn("node is down", "node", peer.Name)
 		}
 	}
 }

@@ -37,7 +37,7 @@ func (c *cluster) setFault(err error) {
 	c.fault = err
 }
 
-func newCluster(t *testing.T) (*cluster, *Node) {
+func newCluster(t *testing.T) (*cluster, *Agent) {
 	t.Helper()
 	t.Parallel()
 	c := &cluster{t: t}
@@ -53,7 +53,7 @@ func loopback() string {
 
 // open gives the node a loopback address of its own, so that no other socket
 // takes its port while it is down.
-func (c *cluster) open(config Config) *Node {
+func (c *cluster) open(config Config) *Agent {
 	c.t.Helper()
 	if config.Listen == "" {
 		config.Listen = loopback() + ":0"
@@ -67,7 +67,7 @@ func (c *cluster) open(config Config) *Node {
 	return n
 }
 
-func (c *cluster) join(via *Node, config Config) *Node {
+func (c *cluster) join(via *Agent, config Config) *Agent {
 	c.t.Helper()
 	n := c.open(config)
 	check(c.t, n.Join(c.t.Context(), c.token(via)))
@@ -75,12 +75,12 @@ func (c *cluster) join(via *Node, config Config) *Node {
 	return n
 }
 
-func (c *cluster) restart(old *Node) *Node {
+func (c *cluster) restart(old *Agent) *Agent {
 	c.t.Helper()
 	return c.restartWith(old, Config{})
 }
 
-func (c *cluster) restartWith(old *Node, config Config) *Node {
+func (c *cluster) restartWith(old *Agent, config Config) *Agent {
 	c.t.Helper()
 	old.Close()
 	n, err := Open(old.dir, config)
@@ -90,7 +90,7 @@ func (c *cluster) restartWith(old *Node, config Config) *Node {
 	return n
 }
 
-func (c *cluster) token(issuer *Node) string {
+func (c *cluster) token(issuer *Agent) string {
 	c.t.Helper()
 	text, err := issuer.Token(time.Hour)
 	check(c.t, err)

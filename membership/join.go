@@ -16,7 +16,7 @@ import (
 const (
 	// reachTimeout lets a joiner start a moment before the token's issuer.
 	reachTimeout = 3 * time.Second
-	// admitTimeout outlasts a takeover, but not an operator's patience.
+	// admitTimeout outlasts a takeover, and is short enough for an operator to wait out.
 	admitTimeout = 15 * time.Second
 	joinTimeout  = reachTimeout + admitTimeout + exchangeTimeout + 5*time.Second
 )
@@ -37,7 +37,7 @@ func (r joinRequest) appliedTo(c *catalog) (*catalog, error) {
 
 // Join asks the token's issuer to admit this node. If it fails, calling it
 // again from the same data directory is safe.
-func (n *Node) Join(ctx context.Context, tokenText string) error {
+func (a *Agent) Join(ctx context.Context, tokenText string) error {
 	t, err := parseToken(tokenText)
 	if err != nil {
 		return err
@@ -48,7 +48,7 @@ func (n *Node) Join(ctx context.Context, tokenText string) error {
 	}
 	defer func() { _ = socket.Close() }()
 	// The address that reaches the issuer is the best guess at one it can reach.
-	self, err := n.candidate(func() string { return localHost(socket) })
+	self, err := a.candidate(func() string { return localHost(socket) })
 	if err != nil {
 		return err
 	}
@@ -56,14 +56,14 @@ func (n *Node) Join(ctx context.Context, tokenText string) error {
 		return fmt.Errorf("the other machines cannot reach this node at %s, which is their own loopback; give --listen or --advertise an address of this machine's, such as %s",
 			self.Address, localHost(socket))
 	}
-	if n.config.Replace {
-		self.Segment = n.config.Segment // by default, its predecessor's
+	if a.config.Replace {
+		self.Segment = a.config.Segment // by default, its predecessor's
 	}
-	reply, err := n.askToJoin(ctx, socket, t, joinRequest{Token: t.String(), Member: self, Replace: n.config.Replace})
+	reply, err := a.askToJoin(ctx, socket, t, joinRequest{Token: t.String(), Member: self, Replace: a.config.Replace})
 	if err != nil {
 		return err
 	}
-	return n.adoptEncoded(reply)
+	return a.adoptEncoded(reply)
 }
 
 func reach(ctx context.Context, address string) (net.Conn, error) {
@@ -87,7 +87,7 @@ func reach(ctx context.Context, address string) (net.Conn, error) {
 }
 
 // askToJoin sends the token only to a peer that holds the issuer's key.
-func (n *Node) askToJoin(ctx context.Context, socket net.Conn, t token, request joinRequest) ([]byte, error) {
+func (a *Agent) askToJoin(ctx context.Context, socket net.Conn, t token, request joinRequest) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, joinTimeout)
 	defer cancel()
 	var met atomic.Pointer[party]
@@ -97,7 +97,7 @@ func (n *Node) askToJoin(ctx context.Context, socket net.Conn, t token, request 
 		}
 		return nil
 	}
-	conn, err := n.newClient(func(context.Context) (net.Conn, error) { return socket, nil }, accept)
+	conn, err := a.newClient(func(context.Context) (net.Conn, error) { return socket, nil }, accept)
 	if err != nil {
 		return nil, err
 	}
@@ -113,7 +113,7 @@ func (n *Node) askToJoin(ctx context.Context, socket net.Conn, t token, request 
 	if peer := met.Load(); peer != nil && fingerprint(peer.key) != t.fingerprint {
 		return nil, fmt.Errorf("the token is wrong: the node at %s did not issue it; get a new one with `votefs token` on a node of the cluster", t.address)
 	} else if peer != nil {
-		if clash := n.identity.versions.clash("the node at "+t.address, peer.versions); clash != nil {
+		if clash := a.identity.versions.clash("the node at "+t.address, peer.versions); clash != nil {
 			return nil, clash
 		}
 	}
@@ -123,41 +123,41 @@ func (n *Node) askToJoin(ctx context.Context, socket net.Conn, t token, request 
 	return nil, fmt.Errorf("%s did not answer the join (%s); check that votefs runs there, and try again", t.address, status.Convert(err).Message())
 }
 
-func (n *Node) handleJoin(ctx context.Context, encoded []byte) ([]byte, error) {
-	request, err := n.vet(ctx, encoded)
+func (a *Agent) handleJoin(ctx context.Context, encoded []byte) ([]byte, error) {
+	request, err := a.checkJoin(ctx, encoded)
 	if err == nil {
 		// This tells the others too, whom the joiner calls as soon as it has its answer.
-		err = n.amend(ctx, "the new node", request.appliedTo, request.Member.Name)
+		err = a.amend(ctx, "the new node", request.appliedTo, request.Member.Name)
 	}
 	if err != nil {
 		return nil, status.Error(codes.FailedPrecondition, err.Error())
 	}
-	return n.catalog.Load().encode(), nil
+	return a.catalog.Load().encode(), nil
 }
 
-// vet makes every check that needs no quorum.
-func (n *Node) vet(ctx context.Context, encoded []byte) (request joinRequest, err error) {
+// checkJoin makes every check that needs no quorum.
+func (a *Agent) checkJoin(ctx context.Context, encoded []byte) (request joinRequest, err error) {
 	if err := json.Unmarshal(encoded, &request); err != nil {
 		return request, fmt.Errorf("the request is damaged: %w", err)
 	}
-	revoked, err := n.revocations()
+	revoked, err := a.revocations()
 	if err != nil {
 		return request, err
 	}
-	if err := n.identity.verify(request.Token, time.Now(), revoked); err != nil {
+	if err := a.identity.verify(request.Token, time.Now(), revoked); err != nil {
 		return request, err
 	}
 	joiner := &request.Member
 	joiner.Key = callerKey(ctx) // the one that TLS proved, whatever the request says
 	if request.Replace {
-		if err := n.vetHeir(ctx, joiner); err != nil {
+		if err := a.checkReplacement(ctx, joiner); err != nil {
 			return request, err
 		}
 	}
 	if err := joiner.check(); err != nil {
 		return request, err
 	}
-	if _, err := request.appliedTo(n.catalog.Load()); err != nil {
+	if _, err := request.appliedTo(a.catalog.Load()); err != nil {
 		return request, err
 	}
 	// A voter that nobody can call would count against every quorum.

@@ -12,7 +12,7 @@ func TestRolesAndCatalogsAfterJoins(t *testing.T) {
 	c, a := newCluster(t)
 	weak := c.join(a, Config{Name: "w", Role: Weak})
 	b := c.join(weak, Config{Name: "b"})
-	nodes := []*Node{a, weak, b, c.join(b, Config{Name: "c"}), c.join(a, Config{Name: "d"}), c.join(a, Config{Name: "e", Role: Copy})}
+	nodes := []*Agent{a, weak, b, c.join(b, Config{Name: "c"}), c.join(a, Config{Name: "d"}), c.join(a, Config{Name: "e", Role: Copy})}
 	want := []Role{Copy, Weak, Copy, Copy, Client, Copy}
 	// No waiting: a join returns only once every reachable node has heard of it.
 	for _, n := range nodes {
@@ -28,7 +28,7 @@ func TestRolesAndCatalogsAfterJoins(t *testing.T) {
 
 func TestSimultaneousJoinsThroughTwoNodes(t *testing.T) {
 	c, a := newCluster(t)
-	nodes := []*Node{a, c.join(a, Config{Name: "b"})}
+	nodes := []*Agent{a, c.join(a, Config{Name: "b"})}
 	var joins sync.WaitGroup
 	for i, name := range []string{"c", "d", "e", "f"} {
 		n, token := c.open(Config{Name: name}), c.token(nodes[i%2])

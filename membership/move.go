@@ -47,55 +47,55 @@ func (m Member) movedTo(address string) Member {
 	return m
 }
 
-// insist corrects a catalog that has this node somewhere else, as the cluster's
+// correctOwnAddress corrects a catalog that has this node somewhere else, as the cluster's
 // may once the data directory has been restored from a backup. It gives up in
 // the end, or two running copies of one directory would take turns for ever.
-func (n *Node) insist(c *catalog) *catalog {
-	listed, _ := c.byKey(n.identity.public)
-	if listed.Address == n.address || n.disputes > maxDisputes {
+func (a *Agent) correctOwnAddress(c *catalog) *catalog {
+	listed, _ := c.byKey(a.identity.public)
+	if listed.Address == a.address || a.disputes > maxDisputes {
 		return c
 	}
-	if n.disputes++; n.disputes > maxDisputes {
-		n.log.Error("another process has taken this node's place; stop whichever runs on a copy of the data directory, and restart the other", "address", listed.Address)
+	if a.disputes++; a.disputes > maxDisputes {
+		a.log.Error("another process has taken this node's place; stop whichever runs on a copy of the data directory, and restart the other", "address", listed.Address)
 		return c
 	}
-	return c.withAddresses(listed.movedTo(n.address))
+	return c.withAddresses(listed.movedTo(a.address))
 }
 
 // relocate makes address this member's own.
-func (n *Node) relocate(address string) error {
-	n.adoptMu.Lock()
-	defer n.adoptMu.Unlock()
-	if address == n.Self().Address || n.disputes > maxDisputes {
+func (a *Agent) relocate(address string) error {
+	a.adoptMu.Lock()
+	defer a.adoptMu.Unlock()
+	if address == a.Self().Address || a.disputes > maxDisputes {
 		return nil
 	}
-	n.address = address
-	return n.install(n.catalog.Load().withAddresses(n.Self().movedTo(address)))
+	a.address = address
+	return a.install(a.catalog.Load().withAddresses(a.Self().movedTo(address)))
 }
 
 // followMachine moves a node that listens on every interface, if its machine no
 // longer has the address that peers know.
-func (n *Node) followMachine(ctx context.Context) {
-	if host, _, _ := net.SplitHostPort(n.listenAddress); !isWildcard(host) || n.config.Advertise != "" {
+func (a *Agent) followMachine(ctx context.Context) {
+	if host, _, _ := net.SplitHostPort(a.listenAddress); !isWildcard(host) || a.config.Advertise != "" {
 		return
 	}
-	if err := n.relocate(n.advertised(func() string { return n.currentHost(ctx) })); err != nil {
-		n.log.Error("cannot record this node's new address", "error", err)
+	if err := a.relocate(a.advertised(func() string { return a.currentHost(ctx) })); err != nil {
+		a.log.Error("cannot record this node's new address", "error", err)
 	}
 }
 
-// checkNoTwin refuses to move while this node's key answers at the old address.
+// checkNoDuplicate refuses to move while this node's key answers at the old address.
 // Two copies of a data directory would cast one vote twice.
-func (n *Node) checkNoTwin() error {
-	self := n.Self()
+func (a *Agent) checkNoDuplicate() error {
+	self := a.Self()
 	ctx, cancel := context.WithTimeout(context.Background(), connectTimeout)
 	defer cancel()
-	var twin atomic.Bool
-	_, _ = n.callAt(ctx, self.Address, exchangeMethod, nil, func(peer party) error {
-		twin.Store(peer.key.Equal(self.Key))
+	var duplicate atomic.Bool
+	_, _ = a.callAt(ctx, self.Address, exchangeMethod, nil, func(peer party) error {
+		duplicate.Store(peer.key.Equal(self.Key))
 		return errors.New("its key is all that was wanted")
 	})
-	if twin.Load() {
+	if duplicate.Load() {
 		return fmt.Errorf("node %s is running at %s, from a copy of this data directory; stop that one, or join from a new data directory", self.Name, self.Address)
 	}
 	return nil
@@ -105,31 +105,31 @@ func (n *Node) checkNoTwin() error {
 // that it knew has moved. It comes before Serve. The token may have expired,
 // since it is never sent, and one that no member issued does nothing. The error
 // is ErrRemoved, if the issuer says so.
-func (n *Node) Introduce(ctx context.Context, tokenText string) error {
+func (a *Agent) Introduce(ctx context.Context, tokenText string) error {
 	if t, err := parseToken(tokenText); err == nil {
-		n.introduction = t
-		return n.checkWelcome(ctx, t)
+		a.introduction = t
+		return a.checkStillMember(ctx, t)
 	}
 	return nil
 }
 
 // seek exchanges catalogs with a lost peer at the address in the introduction.
-func (n *Node) seek(ctx context.Context, peer string) {
-	m, ok := n.catalog.Load().byName(peer)
-	if !ok || fingerprint(m.Key) != n.introduction.fingerprint || m.Address == n.introduction.address {
+func (a *Agent) seek(ctx context.Context, peer string) {
+	m, ok := a.catalog.Load().byName(peer)
+	if !ok || fingerprint(m.Key) != a.introduction.fingerprint || m.Address == a.introduction.address {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
 	defer cancel()
-	theirs, err := n.callAt(ctx, n.introduction.address, exchangeMethod, n.catalog.Load().encode(), m.holdsKey)
+	theirs, err := a.callAt(ctx, a.introduction.address, exchangeMethod, a.catalog.Load().encode(), m.holdsKey)
 	if err == nil {
-		_ = n.take(peer, theirs) // logged
+		_ = a.take(peer, theirs) // logged
 	}
 }
 
 // callAt makes one call, on a connection of its own.
-func (n *Node) callAt(ctx context.Context, address, method string, request []byte, accept func(party) error) ([]byte, error) {
-	conn, err := n.newClient(func(ctx context.Context) (net.Conn, error) { return dial(ctx, address) }, accept)
+func (a *Agent) callAt(ctx context.Context, address, method string, request []byte, accept func(party) error) ([]byte, error) {
+	conn, err := a.newClient(func(ctx context.Context) (net.Conn, error) { return dial(ctx, address) }, accept)
 	if err != nil {
 		return nil, err
 	}

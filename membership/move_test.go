@@ -43,7 +43,7 @@ func answerQuery(conn net.Conn) {
 	_, _ = conn.Write(append(binary.BigEndian.AppendUint16(nil, uint16(len(reply))), reply...))
 }
 
-func together(t *testing.T, nodes ...*Node) {
+func together(t *testing.T, nodes ...*Agent) {
 	t.Helper()
 	for _, n := range nodes {
 		for _, other := range nodes {

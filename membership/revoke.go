@@ -19,46 +19,46 @@ type revocations struct {
 	Tokens map[string]time.Time `json:"tokens"`
 }
 
-func (n *Node) revocations() (r revocations, err error) {
+func (a *Agent) revocations() (r revocations, err error) {
 	r.Tokens = map[string]time.Time{}
-	_, err = n.dir.Load(revokedFile, &r)
+	_, err = a.dir.Load(revokedFile, &r)
 	return r, err
 }
 
 // Revoke keeps a token of this node's from admitting any more nodes.
-func (n *Node) Revoke(text string) error {
+func (a *Agent) Revoke(text string) error {
 	t, err := parseToken(text)
 	if err != nil {
 		return err
 	}
-	if t.fingerprint != fingerprint(n.identity.public) {
-		if issuer, ok := n.catalog.Load().find(func(m Member) bool { return fingerprint(m.Key) == t.fingerprint }); ok {
+	if t.fingerprint != fingerprint(a.identity.public) {
+		if issuer, ok := a.catalog.Load().find(func(m Member) bool { return fingerprint(m.Key) == t.fingerprint }); ok {
 			return fmt.Errorf("node %s issued that token, and only it checks it; run this there", issuer.Name)
 		}
 		return errors.New("no node of this cluster issued that token, so it admits nobody here")
 	}
-	return n.amendRevocations(func(r *revocations) { r.Tokens[hex.EncodeToString(t.mac[:])] = t.expiry })
+	return a.amendRevocations(func(r *revocations) { r.Tokens[hex.EncodeToString(t.mac[:])] = t.expiry })
 }
 
 // RevokeAll revokes every token that this node has issued so far.
-func (n *Node) RevokeAll() error {
-	return n.amendRevocations(func(r *revocations) {
+func (a *Agent) RevokeAll() error {
+	return a.amendRevocations(func(r *revocations) {
 		r.Rounds++
 		clear(r.Tokens)
 	})
 }
 
-func (n *Node) amendRevocations(change func(*revocations)) error {
+func (a *Agent) amendRevocations(change func(*revocations)) error {
 	const keptAfterExpiry = 366 * 24 * time.Hour // for a clock that is set back
-	n.adoptMu.Lock()
-	defer n.adoptMu.Unlock()
-	r, err := n.revocations()
+	a.adoptMu.Lock()
+	defer a.adoptMu.Unlock()
+	r, err := a.revocations()
 	if err != nil {
 		return err
 	}
 	maps.DeleteFunc(r.Tokens, func(_ string, expiry time.Time) bool { return time.Since(expiry) > keptAfterExpiry })
 	change(&r)
-	return n.dir.Save(revokedFile, r)
+	return a.dir.Save(revokedFile, r)
 }
 
 func (r revocations) has(t token) bool {

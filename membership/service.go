@@ -26,14 +26,14 @@ const (
 	exchangeTimeout = 2 * time.Second
 )
 
-func (n *Node) service() *grpc.ServiceDesc {
+func (a *Agent) service() *grpc.ServiceDesc {
 	return &grpc.ServiceDesc{
 		ServiceName: serviceName,
 		Methods: []grpc.MethodDesc{
-			unary("Join", n.handleJoin),
-			unary("Exchange", n.handleExchange),
+			unary("Join", a.handleJoin),
+			unary("Exchange", a.handleExchange),
 			unary("Packet", func(ctx context.Context, packet []byte) ([]byte, error) {
-				return nil, n.gossip.transport.receivePacket(ctx, packet)
+				return nil, a.gossip.transport.receivePacket(ctx, packet)
 			}),
 			unary("Ping", func(context.Context, []byte) ([]byte, error) { return nil, nil }),
 		},
@@ -41,12 +41,12 @@ func (n *Node) service() *grpc.ServiceDesc {
 			StreamName:    "Stream",
 			ServerStreams: true,
 			ClientStreams: true,
-			Handler:       func(_ any, stream grpc.ServerStream) error { return n.gossip.transport.receiveStream(stream) },
+			Handler:       func(_ any, stream grpc.ServerStream) error { return a.gossip.transport.receiveStream(stream) },
 		}, {
 			StreamName:    "Tunnel",
 			ServerStreams: true,
 			ClientStreams: true,
-			Handler:       func(_ any, stream grpc.ServerStream) error { return n.relay(stream) },
+			Handler:       func(_ any, stream grpc.ServerStream) error { return a.relay(stream) },
 		}},
 	}
 }
@@ -71,29 +71,29 @@ func invoke(ctx context.Context, conn grpc.ClientConnInterface, method string, r
 	return reply.GetValue(), err
 }
 
-func (n *Node) call(ctx context.Context, node, method string, request []byte) ([]byte, error) {
-	conn, err := n.Conn(node)
+func (a *Agent) call(ctx context.Context, node, method string, request []byte) ([]byte, error) {
+	conn, err := a.Conn(node)
 	if err != nil {
 		return nil, err
 	}
 	reply, err := invoke(ctx, conn, method, request)
 	if status.Code(err) == codes.PermissionDenied {
-		n.noteRefusal(node)
+		a.noteRefusal(node)
 	}
 	return reply, err
 }
 
 // exchange leaves this node and each reachable one of peers with the newer of
 // their two catalogs. Gossip brings about another try with the rest.
-func (n *Node) exchange(ctx context.Context, peers ...string) {
+func (a *Agent) exchange(ctx context.Context, peers ...string) {
 	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
 	defer cancel()
-	ours := n.catalog.Load().encode()
+	ours := a.catalog.Load().encode()
 	var calls sync.WaitGroup
 	for _, peer := range peers {
 		calls.Go(func() {
-			if theirs, err := n.call(ctx, peer, exchangeMethod, ours); err == nil {
-				_ = n.take(peer, theirs) // logged
+			if theirs, err := a.call(ctx, peer, exchangeMethod, ours); err == nil {
+				_ = a.take(peer, theirs) // logged
 			}
 		})
 	}
@@ -101,37 +101,37 @@ func (n *Node) exchange(ctx context.Context, peers ...string) {
 }
 
 // answers reports whether a peer replies right now, whatever gossip believes.
-func (n *Node) answers(ctx context.Context, peer string) bool {
+func (a *Agent) answers(ctx context.Context, peer string) bool {
 	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
 	defer cancel()
-	_, err := n.call(ctx, peer, exchangeMethod, n.catalog.Load().encode())
+	_, err := a.call(ctx, peer, exchangeMethod, a.catalog.Load().encode())
 	return err == nil
 }
 
-func (n *Node) handleExchange(ctx context.Context, theirs []byte) ([]byte, error) {
-	peer, _ := n.Caller(ctx)
-	if err := n.take(peer, theirs); err != nil {
+func (a *Agent) handleExchange(ctx context.Context, theirs []byte) ([]byte, error) {
+	peer, _ := a.Caller(ctx)
+	if err := a.take(peer, theirs); err != nil {
 		return nil, err
 	}
-	return n.catalog.Load().encode(), nil
+	return a.catalog.Load().encode(), nil
 }
 
 // take adopts a peer's catalog. It logs only the first of a run of failures,
 // since gossip tries again and again.
-func (n *Node) take(peer string, theirs []byte) error {
-	err := n.adoptEncoded(theirs)
+func (a *Agent) take(peer string, theirs []byte) error {
+	err := a.adoptEncoded(theirs)
 	if err == nil {
-		n.untaken.Delete(peer)
-	} else if _, logged := n.untaken.LoadOrStore(peer, true); !logged {
-		n.log.Warn("cannot take a peer's catalog", "node", peer, "error", err)
+		a.unadopted.Delete(peer)
+	} else if _, logged := a.unadopted.LoadOrStore(peer, true); !logged {
+		a.log.Warn("cannot take a peer's catalog", "node", peer, "error", err)
 	}
 	return err
 }
 
-func (n *Node) adoptEncoded(text []byte) error {
+func (a *Agent) adoptEncoded(text []byte) error {
 	c, err := decodeCatalog(text)
 	if err != nil {
 		return err
 	}
-	return n.adopt(c)
+	return a.adopt(c)
 }

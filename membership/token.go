@@ -40,16 +40,16 @@ type token struct {
 
 // Token returns a word with which any number of nodes can join, through this
 // node, until ttl has passed.
-func (n *Node) Token(ttl time.Duration) (string, error) {
+func (a *Agent) Token(ttl time.Duration) (string, error) {
 	if ttl <= 0 {
 		return "", fmt.Errorf("a token cannot last %v; give a positive --ttl, such as 1h", ttl)
 	}
-	n.followMachine(context.Background()) // a lone node has lost no peer that would make it look
-	revoked, err := n.revocations()
+	a.followMachine(context.Background()) // a lone node has lost no peer that would make it look
+	revoked, err := a.revocations()
 	if err != nil {
 		return "", err
 	}
-	return n.identity.issue(n.Self().Address, time.Now().Add(ttl), revoked.Rounds).String(), nil
+	return a.identity.issue(a.Self().Address, time.Now().Add(ttl), revoked.Rounds).String(), nil
 }
 
 func fingerprint(key ed25519.PublicKey) [digestSize]byte {

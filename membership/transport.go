@@ -22,11 +22,11 @@ var placeholder = &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1), Port: 1}
 
 var errNameless = errors.New("gossip needs a node's name")
 
-// transport carries memberlist's packets and streams over the nodes' gRPC
+// gossipTransport carries memberlist's packets and streams over the nodes' gRPC
 // connections. So gossip needs no port or secret of its own, only members can
 // take part, and a peer counts as alive by the path that its data takes.
-type transport struct {
-	node     *Node
+type gossipTransport struct {
+	agent    *Agent
 	ctx      context.Context // ends at Shutdown
 	cancel   context.CancelFunc
 	packets  chan *memberlist.Packet
@@ -34,10 +34,10 @@ type transport struct {
 	inFlight chan struct{}
 }
 
-func newTransport(n *Node) *transport {
+func newGossipTransport(a *Agent) *gossipTransport {
 	ctx, cancel := context.WithCancel(context.Background())
-	return &transport{
-		node: n, ctx: ctx, cancel: cancel,
+	return &gossipTransport{
+		agent: a, ctx: ctx, cancel: cancel,
 		packets:  make(chan *memberlist.Packet),
 		streams:  make(chan net.Conn),
 		inFlight: make(chan struct{}, maxPacketsInFlight),
@@ -45,14 +45,14 @@ func newTransport(n *Node) *transport {
 }
 
 // WriteToAddress behaves like UDP: it never waits, and may lose the packet.
-func (t *transport) WriteToAddress(packet []byte, to memberlist.Address) (time.Time, error) {
+func (t *gossipTransport) WriteToAddress(packet []byte, to memberlist.Address) (time.Time, error) {
 	select {
 	case t.inFlight <- struct{}{}:
 		packet = bytes.Clone(packet)
 		go func() {
 			ctx, cancel := context.WithTimeout(t.ctx, packetTimeout)
 			defer cancel()
-			_, _ = t.node.call(ctx, to.Name, packetMethod, packet)
+			_, _ = t.agent.call(ctx, to.Name, packetMethod, packet)
 			<-t.inFlight
 		}()
 	default:
@@ -60,7 +60,7 @@ func (t *transport) WriteToAddress(packet []byte, to memberlist.Address) (time.T
 	return time.Now(), nil
 }
 
-func (t *transport) receivePacket(ctx context.Context, packet []byte) error {
+func (t *gossipTransport) receivePacket(ctx context.Context, packet []byte) error {
 	select {
 	case t.packets <- &memberlist.Packet{Buf: packet, From: placeholder, Timestamp: time.Now()}:
 		return nil
@@ -69,10 +69,10 @@ func (t *transport) receivePacket(ctx context.Context, packet []byte) error {
 	}
 }
 
-// DialAddressTimeout bounds the stream's whole life, not only its opening:
+// DialAddressTimeout bounds the stream's lifetime, not only its opening:
 // memberlist uses a stream for one short exchange.
-func (t *transport) DialAddressTimeout(to memberlist.Address, timeout time.Duration) (net.Conn, error) {
-	conn, err := t.node.Conn(to.Name)
+func (t *gossipTransport) DialAddressTimeout(to memberlist.Address, timeout time.Duration) (net.Conn, error) {
+	conn, err := t.agent.Conn(to.Name)
 	if err != nil {
 		return nil, err
 	}
@@ -95,7 +95,7 @@ func asConn(stream grpc.ClientStream, cancel context.CancelFunc) net.Conn {
 	return theirs
 }
 
-func (t *transport) receiveStream(stream grpc.ServerStream) error {
+func (t *gossipTransport) receiveStream(stream grpc.ServerStream) error {
 	ours, theirs := net.Pipe()
 	select {
 	case t.streams <- theirs:
@@ -106,17 +106,19 @@ func (t *transport) receiveStream(stream grpc.ServerStream) error {
 	}
 }
 
-func (t *transport) FinalAdvertiseAddr(string, int) (net.IP, int, error) {
+func (t *gossipTransport) FinalAdvertiseAddr(string, int) (net.IP, int, error) {
 	return placeholder.IP, placeholder.Port, nil
 }
 
-func (t *transport) PacketCh() <-chan *memberlist.Packet { return t.packets }
-func (t *transport) StreamCh() <-chan net.Conn           { return t.streams }
+func (t *gossipTransport) PacketCh() <-chan *memberlist.Packet { return t.packets }
+func (t *gossipTransport) StreamCh() <-chan net.Conn           { return t.streams }
 
-func (t *transport) WriteTo([]byte, string) (time.Time, error)           { return time.Time{}, errNameless }
-func (t *transport) DialTimeout(string, time.Duration) (net.Conn, error) { return nil, errNameless }
+func (t *gossipTransport) WriteTo([]byte, string) (time.Time, error) { return time.Time{}, errNameless }
+func (t *gossipTransport) DialTimeout(string, time.Duration) (net.Conn, error) {
+	return nil, errNameless
+}
 
-func (t *transport) Shutdown() error {
+func (t *gossipTransport) Shutdown() error {
 	t.cancel()
 	return nil
 }

@@ -14,7 +14,7 @@ import (
 )
 
 // readyLink waits until from has a working direct route to a peer.
-func readyLink(t *testing.T, from *Node, peer string) *link {
+func readyLink(t *testing.T, from *Agent, peer string) *peerLink {
 	t.Helper()
 	l, err := from.openLink(peer)
 	check(t, err)
@@ -36,7 +36,7 @@ func TestARelayDialsOnlyOtherMembers(t *testing.T) {
 	}
 }
 
-func TestTheTargetOfADetourSeesTheCallerAndNotTheRelay(t *testing.T) {
+func TestTheTargetOfARelayedRouteSeesTheCallerAndNotTheRelay(t *testing.T) {
 	c, a := newCluster(t)
 	relay := c.join(a, Config{Name: "relay"})
 	target := c.open(Config{Name: "target"})
@@ -50,10 +50,10 @@ func TestTheTargetOfADetourSeesTheCallerAndNotTheRelay(t *testing.T) {
 	check(t, target.Serve(c.commit))
 	readyLink(t, relay, "target")
 
-	detour, err := a.connectThrough(t.Context(), readyLink(t, a, "target"), readyLink(t, a, "relay"))
+	relayed, err := a.connectThrough(t.Context(), readyLink(t, a, "target"), readyLink(t, a, "relay"))
 	check(t, err)
-	defer detour.close()
-	if caller, err := invoke(t.Context(), detour.prompt, "/test/Who", nil); err != nil || string(caller) != "a" {
+	defer relayed.close()
+	if caller, err := invoke(t.Context(), relayed.prompt, "/test/Who", nil); err != nil || string(caller) != "a" {
 		t.Errorf("the target was called by %q, %v; want a", caller, err)
 	}
 }

@@ -79,27 +79,27 @@ func (c *clashes) note(name string, clash error) (news bool) {
 }
 
 // agree refuses a peer that shares no protocol version with this node.
-func (n *Node) agree(peer party, address string) error {
-	c := n.catalog.Load()
+func (a *Agent) agree(peer party, address string) error {
+	c := a.catalog.Load()
 	if c == nil { // Join reports it
-		return n.identity.versions.clash(address, peer.versions)
+		return a.identity.versions.clash(address, peer.versions)
 	}
 	who := "the caller at " + address
 	m, member := c.byKey(peer.key)
 	if member {
 		who = "node " + m.Name
 	}
-	clash := n.identity.versions.clash(who, peer.versions)
-	if n.clashes.note(m.Name, clash) {
-		n.log.Error("refusing an incompatible node: " + clash.Error())
+	clash := a.identity.versions.clash(who, peer.versions)
+	if a.clashes.note(m.Name, clash) {
+		a.log.Error("refusing an incompatible node: " + clash.Error())
 	}
 	return clash
 }
 
 // Incompatible says, in a sentence that names the way out, why this node and
 // another refuse each other. It is empty unless they do.
-func (n *Node) Incompatible(name string) string {
-	n.clashes.mu.Lock()
-	defer n.clashes.mu.Unlock()
-	return n.clashes.members[name]
+func (a *Agent) Incompatible(name string) string {
+	a.clashes.mu.Lock()
+	defer a.clashes.mu.Unlock()
+	return a.clashes.members[name]
 }

@@ -26,7 +26,7 @@ func (j *journal) count(phrase string) int {
 }
 
 // speak makes a node that is not serving yet into one of another release.
-func speak(t *testing.T, n *Node, v versions) {
+func speak(t *testing.T, n *Agent, v versions) {
 	t.Helper()
 	var err error
 	n.identity, err = newIdentity(n.identity.private, v)

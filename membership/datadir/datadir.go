@@ -1,5 +1,5 @@
 // Package datadir guards a node's data directory: one process at a time, its
-// owner only, and small documents that survive a crash whole.
+// owner only, and small documents that survive a crash intact.
 package datadir
 
 import (
@@ -21,17 +21,17 @@ const (
 	// incarnationFile is written first, so it also marks the directory as ours.
 	incarnationFile = "incarnation.json"
 	tempSuffix      = ".new"
-	// lockPatience covers a killed predecessor that has not finished exiting.
-	lockPatience = 2 * time.Second
+	// lockTimeout covers a killed predecessor that has not finished exiting.
+	lockTimeout = 2 * time.Second
 )
 
-// An incarnation is a life, which counts the lost directories whose place this
+// An incarnation is a generation, which counts the lost directories whose place this
 // one has taken, and below that a run.
 const (
-	// MaxLife is the last life that fits.
-	MaxLife     = 1<<10 - 1
-	runBits     = 32
-	clockOrigin = 1_735_689_600 // the start of 2025
+	// MaxGeneration is the last generation that fits.
+	MaxGeneration = 1<<10 - 1
+	runBits       = 32
+	clockOrigin   = 1_735_689_600 // the start of 2025
 )
 
 // Dir is a locked data directory.
@@ -78,7 +78,7 @@ func Open(path string) (*Dir, error) {
 }
 
 func (d *Dir) lock() error {
-	deadline := time.Now().Add(lockPatience)
+	deadline := time.Now().Add(lockTimeout)
 	for {
 		err := unix.Flock(int(d.file.Fd()), unix.LOCK_EX|unix.LOCK_NB)
 		switch {
@@ -121,7 +121,7 @@ func (d *Dir) beginIncarnation() error {
 	if err != nil {
 		return err
 	}
-	if found && (d.incarnation == 0 || d.incarnation >= (MaxLife+1)<<runBits-1) {
+	if found && (d.incarnation == 0 || d.incarnation >= (MaxGeneration+1)<<runBits-1) {
 		return d.damaged(incarnationFile, errors.New("its number is out of range"))
 	}
 	if !found {
@@ -149,13 +149,13 @@ func clockFloor(now time.Time) uint64 {
 // the clock has gone back, on a copy of it. It fits in 42 bits.
 func (d *Dir) Incarnation() uint64 { return d.incarnation }
 
-// BeginLife puts the incarnation above all those of a name's earlier lives,
+// BeginGeneration puts the incarnation above all those of a name's earlier generations,
 // whatever their clocks said. It must come before the incarnation is used.
-func (d *Dir) BeginLife(life uint64) error {
-	if d.incarnation>>runBits >= life {
+func (d *Dir) BeginGeneration(generation uint64) error {
+	if d.incarnation>>runBits >= generation {
 		return nil
 	}
-	d.incarnation = life<<runBits | d.incarnation&(1<<runBits-1)
+	d.incarnation = generation<<runBits | d.incarnation&(1<<runBits-1)
 	return d.Save(incarnationFile, d.incarnation)
 }
 

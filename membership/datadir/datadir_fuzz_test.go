@@ -27,7 +27,7 @@ func FuzzOpen(f *testing.F) {
 			return
 		}
 		defer d.Close()
-		if before == nil || d.Incarnation() <= *before || d.Incarnation()>>runBits > MaxLife {
+		if before == nil || d.Incarnation() <= *before || d.Incarnation()>>runBits > MaxGeneration {
 			t.Errorf("%q leads to incarnation %d", text, d.Incarnation())
 		}
 	})

@@ -49,11 +49,11 @@ func TestIncarnationsRiseWhateverTheClockAndTheImage(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) { // whose clock starts in 2000
 		const year = 365 * 24 * time.Hour
 		path, last := t.TempDir(), uint64(0)
-		start := func(why string, life uint64) {
+		start := func(why string, generation uint64) {
 			t.Helper()
 			d := mustOpen(t, path)
 			defer d.Close()
-			if err := d.BeginLife(life); err != nil || d.Incarnation() <= last || d.Incarnation()>>runBits != life {
+			if err := d.BeginGeneration(generation); err != nil || d.Incarnation() <= last || d.Incarnation()>>runBits != generation {
 				t.Fatalf("%s: incarnation %d follows %d, %v", why, d.Incarnation(), last, err)
 			}
 			last = d.Incarnation()

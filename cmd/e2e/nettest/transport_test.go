@@ -32,7 +32,7 @@ func (sink) Serve(_ context.Context, _ string, stream wire.Stream) error {
 }
 
 // openNode returns a node in this process, with a sink for its replica.
-func openNode(t testing.TB, name string) *membership.Node {
+func openNode(t testing.TB, name string) *membership.Agent {
 	t.Helper()
 	dir, err := datadir.Open(t.TempDir())
 	check(t, err)

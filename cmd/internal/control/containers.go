@@ -74,7 +74,7 @@ func (o *Operator) checkCreation(ctx context.Context, want admin.RulesRequest) e
 
 // start founds the container, or goes on from an attempt that may have had
 // other rules. Two founders would be two histories.
-func (o *Operator) start(ctx context.Context, c membership.Container, founder string, rules *record.Rules) error {
+func (o *Operator) start(ctx context.Context, c membership.ContainerRecord, founder string, rules *record.Rules) error {
 	container := o.host.Container(c.ID)
 	if founder != c.Founder && container.Status(ctx, "").Rules == nil {
 		return admin.ErrInvalid.Errorf("an earlier attempt began on node %s, which these rules do not rank first among the copies", c.Founder)
@@ -87,7 +87,7 @@ func errExists(path string) error {
 	return admin.ErrExists.Errorf("%s is a container already; change its rules with `votefs container set`", path)
 }
 
-func errUnfinished(c membership.Container, cause error) error {
+func errUnfinished(c membership.ContainerRecord, cause error) error {
 	return admin.ErrUnfinished.Errorf("%s is only half made (%w); run this again to finish it, or undo it with `votefs container remove`", c.Path, cause)
 }
 
@@ -131,7 +131,7 @@ func (o *Operator) RemoveContainer(ctx context.Context, request admin.DataLossRe
 	return outcome, nil
 }
 
-func (o *Operator) detach(ctx context.Context, c membership.Container, acceptLoss bool) error {
+func (o *Operator) detach(ctx context.Context, c membership.ContainerRecord, acceptLoss bool) error {
 	for _, other := range o.Containers() {
 		if strings.HasPrefix(other.Path, c.Path+"/") {
 			return admin.ErrNotEmpty.Errorf("the container %s is inside it; remove that first", other.Path)

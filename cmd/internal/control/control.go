@@ -24,7 +24,7 @@ const (
 
 // Operator is safe for concurrent use.
 type Operator struct {
-	members *membership.Node
+	members *membership.Agent
 	host    *replica.Host
 	boot    *boot.Service
 
@@ -33,17 +33,17 @@ type Operator struct {
 }
 
 // New returns the operator of a running node.
-func New(members *membership.Node, host *replica.Host, boot *boot.Service) *Operator {
+func New(members *membership.Agent, host *replica.Host, boot *boot.Service) *Operator {
 	return &Operator{members: members, host: host, boot: boot}
 }
 
 // Containers lists every container, the root first.
-func (o *Operator) Containers() []membership.Container {
-	return append([]membership.Container{{ID: replica.Root, Path: "/", Ready: true}}, o.members.Containers()...)
+func (o *Operator) Containers() []membership.ContainerRecord {
+	return append([]membership.ContainerRecord{{ID: replica.Root, Path: "/", Ready: true}}, o.members.Containers()...)
 }
 
 // ContainerAt finds a container by its own path, which needs no quorum.
-func (o *Operator) ContainerAt(path string) (membership.Container, error) {
+func (o *Operator) ContainerAt(path string) (membership.ContainerRecord, error) {
 	var paths []string
 	for _, c := range o.Containers() {
 		paths = append(paths, c.Path)
@@ -51,7 +51,7 @@ func (o *Operator) ContainerAt(path string) (membership.Container, error) {
 			return c, nil
 		}
 	}
-	return membership.Container{}, admin.ErrNotFound.Errorf("%s is not a container (the containers are %s); make it one with `votefs container create`",
+	return membership.ContainerRecord{}, admin.ErrNotFound.Errorf("%s is not a container (the containers are %s); make it one with `votefs container create`",
 		path, strings.Join(paths, ", "))
 }
 

@@ -73,7 +73,7 @@ func (o *Operator) ReplaceNode(ctx context.Context, r admin.Replacement) (outcom
 // returns. It changes none unless all can change.
 func (o *Operator) takeOutOfRules(ctx context.Context, node string, outcome *admin.Outcome, successor func(replica.Status) (*record.Rules, error)) error {
 	type step struct {
-		container membership.Container
+		container membership.ContainerRecord
 		next      *record.Rules
 	}
 	var steps []step

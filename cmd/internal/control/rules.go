@@ -68,13 +68,13 @@ func (o *Operator) fillSegments(rules *record.Rules) error {
 	return admin.ErrInvalid.Wrap(quorum.Check(rules))
 }
 
-func errNoQuorum(c membership.Container, status replica.Status) error {
+func errNoQuorum(c membership.ContainerRecord, status replica.Status) error {
 	advice := strings.Join(report.Describe(c, status).Advice, " ")
 	return admin.ErrUnavailable.Errorf("the rules of %s cannot change without a write quorum: %s", c.Path, advice)
 }
 
 // checkChange refuses a change that would wait for nodes that are down.
-func (o *Operator) checkChange(ctx context.Context, c membership.Container, status replica.Status, next *record.Rules) error {
+func (o *Operator) checkChange(ctx context.Context, c membership.ContainerRecord, status replica.Status, next *record.Rules) error {
 	if !status.Writable {
 		return errNoQuorum(c, status)
 	}
@@ -127,7 +127,7 @@ func (o *Operator) missingNodes(path string, status replica.Status, next *record
 }
 
 // applyRules puts rules in force.
-func (o *Operator) applyRules(ctx context.Context, c membership.Container, next *record.Rules, outcome *admin.Outcome) error {
+func (o *Operator) applyRules(ctx context.Context, c membership.ContainerRecord, next *record.Rules, outcome *admin.Outcome) error {
 	err := o.whileFeasible(ctx, c, next, func(ctx context.Context) error { return o.host.Container(c.ID).SetRules(ctx, next) })
 	if err != nil {
 		return fmt.Errorf("%w (%s has either its old rules or the new ones, and it is safe to run this again)", err, c.Path)
@@ -141,7 +141,7 @@ func (o *Operator) applyRules(ctx context.Context, c membership.Container, next 
 
 // whileFeasible lets a change to next take as long as filling does, but gives up
 // on nodes that stay down.
-func (o *Operator) whileFeasible(ctx context.Context, c membership.Container, next *record.Rules, change func(context.Context) error) error {
+func (o *Operator) whileFeasible(ctx context.Context, c membership.ContainerRecord, next *record.Rules, change func(context.Context) error) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	go func() {

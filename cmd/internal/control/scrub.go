@@ -94,7 +94,7 @@ type ScrubCursor struct {
 
 // Background slowly scrubs this node's store of a container, from place on, and calls moved whenever it has
 // updated that. The first representative that answers also checks the structure.
-func (s *Scrubs) Background(ctx context.Context, c membership.Container, place *ScrubCursor, moved func()) {
+func (s *Scrubs) Background(ctx context.Context, c membership.ContainerRecord, place *ScrubCursor, moved func()) {
 	if c.Ready && s.operator.host.Container(c.ID).Represented() {
 		s.newJob(ctx, c, true).run(ctx, place, moved)
 	}
@@ -104,7 +104,7 @@ func (s *Scrubs) Background(ctx context.Context, c membership.Container, place *
 type scrubJob struct {
 	*Scrubs
 	findings
-	container  membership.Container
+	container  membership.ContainerRecord
 	top        uint64 // 0 for the whole
 	background bool
 	pause      func() error
@@ -116,7 +116,7 @@ type scrubJob struct {
 	restored  []string // keys that mounts may have cached as they were
 }
 
-func (s *Scrubs) newJob(ctx context.Context, c membership.Container, background bool) *scrubJob {
+func (s *Scrubs) newJob(ctx context.Context, c membership.ContainerRecord, background bool) *scrubJob {
 	j := &scrubJob{Scrubs: s, findings: newFindings(c.Path), container: c, background: background, pause: wake.Pace(ctx, 0)}
 	name := "scrub"
 	if background {

@@ -12,7 +12,7 @@ import (
 const settleTimeout = 3 * time.Second
 
 // Settings is the catalog's record of a segment, as the boot service takes it.
-func Settings(s membership.Segment) boot.Settings {
+func Settings(s membership.SegmentSettings) boot.Settings {
 	return boot.Settings{Proof: boot.Proof(s.Proof), FenceCommand: s.FenceCommand, FenceTimeout: s.FenceTimeout, Anchor: s.Anchor}
 }
 
@@ -30,7 +30,7 @@ func (o *Operator) SetSegment(ctx context.Context, change admin.SegmentChange) (
 			return outcome, admin.ErrInvalid.Wrap(err)
 		}
 		if string(proof) != s.Proof { // a command or anchor belongs to the old proof
-			s = membership.Segment{Name: s.Name, Proof: string(proof)}
+			s = membership.SegmentSettings{Name: s.Name, Proof: string(proof)}
 		}
 	}
 	if change.FenceCommand != nil {

@@ -22,7 +22,7 @@ func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.ClusterStatu
 	for i, c := range containers {
 		asking.Go(func() { status.Containers[i] = o.describe(ctx, c, "") })
 	}
-	disowners := o.members.Disowners(ctx)
+	disowners := o.members.RefusedBy(ctx)
 	asking.Wait()
 	// A representative has just been asked, which beats gossip's older guess.
 	answered := map[string]bool{}
@@ -69,13 +69,13 @@ func errRemoved(disowners []string) error {
 
 // checkMember keeps a removed node from going on alone with an old copy.
 func (o *Operator) checkMember(ctx context.Context) error {
-	if disowners := o.members.Disowners(ctx); len(disowners) > 0 {
+	if disowners := o.members.RefusedBy(ctx); len(disowners) > 0 {
 		return errRemoved(disowners)
 	}
 	return nil
 }
 
-func (o *Operator) describe(ctx context.Context, c membership.Container, key string) admin.ContainerStatus {
+func (o *Operator) describe(ctx context.Context, c membership.ContainerRecord, key string) admin.ContainerStatus {
 	return report.Describe(c, o.host.Container(c.ID).Status(ctx, key))
 }
 

@@ -31,13 +31,13 @@ func (o *Operator) Sessions(name string) posix.Sessions {
 }
 
 // Numbered finds a container by its number.
-func (o *Operator) Numbered(number uint16) (membership.Container, error) {
+func (o *Operator) Numbered(number uint16) (membership.ContainerRecord, error) {
 	for _, c := range o.Containers() {
 		if c.Number == number {
 			return c, nil
 		}
 	}
-	return membership.Container{}, admin.ErrNotFound.Errorf("this node knows no container number %d", number)
+	return membership.ContainerRecord{}, admin.ErrNotFound.Errorf("this node knows no container number %d", number)
 }
 
 // inTree runs a step on the directory tree, and says so if it met no quorum.
@@ -88,7 +88,7 @@ func (o *Operator) Votes(ctx context.Context, path string) (admin.ContainerStatu
 }
 
 // lookUp returns the container of a path that a user gave, and the key of its prefix.
-func (o *Operator) lookUp(ctx context.Context, path string) (c membership.Container, key string, err error) {
+func (o *Operator) lookUp(ctx context.Context, path string) (c membership.ContainerRecord, key string, err error) {
 	p, err := o.resolve(ctx, takeoverTimeout, path)
 	if errors.Is(err, errTreeUnavailable) {
 		return c, "", fmt.Errorf("cannot look up %s: %w", path, err)

@@ -120,7 +120,7 @@ func (n *Node) clearFailedInit() error {
 	if failed, err := n.dir.Load(foundingFile, new(bool)); !failed {
 		return err
 	}
-	if err := errors.Join(membership.Unfound(n.dir), os.RemoveAll(n.dir.Path(containersDir))); err != nil {
+	if err := errors.Join(membership.UndoFound(n.dir), os.RemoveAll(n.dir.Path(containersDir))); err != nil {
 		return err
 	}
 	return n.dir.Remove(foundingFile)

@@ -45,7 +45,7 @@ type Config struct {
 type Node struct {
 	config   Config
 	dir      *datadir.Dir
-	members  *membership.Node
+	members  *membership.Agent
 	boot     *boot.Service
 	host     *replica.Host
 	operator *control.Operator

@@ -13,7 +13,7 @@ import (
 )
 
 // Describe works out what a container's state means.
-func Describe(entry membership.Container, s replica.Status) admin.ContainerStatus {
+func Describe(entry membership.ContainerRecord, s replica.Status) admin.ContainerStatus {
 	path, ready := entry.Path, entry.Ready
 	r, w := quorum.Sizes(s.Rules)
 	c := admin.ContainerStatus{

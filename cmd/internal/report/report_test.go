@@ -43,7 +43,7 @@ func container(protocol record.Protocol, states string, change ...func(*record.R
 	if s.Readable, s.Writable = quorum.Reads(rules, Present(s)), quorum.Elects(rules, Present(s)); s.Writable {
 		s.Coordinator = "a"
 	}
-	return Describe(membership.Container{ID: replica.Root, Path: "/", Ready: true}, s)
+	return Describe(membership.ContainerRecord{ID: replica.Root, Path: "/", Ready: true}, s)
 }
 
 func weighted(states string, change ...func(*record.Rules)) admin.ContainerStatus {

@@ -17,9 +17,9 @@ import (
 	"google.golang.org/grpc/status"
 )
 
-// A detour is a route through tunnels, which a link uses while its direct route
-// does not work. The way to the relay may itself be a detour, so a node reaches
-// every member to which there is a chain of working links. A detour ends with the
+// A relayed route is a route through tunnels, which a link uses while its direct route
+// does not work. The way to the relay may itself be a relayed route, so a node reaches
+// every member to which there is a chain of working links. A relayed route ends with the
 // connections that carry it, which are older than it, so none can carry itself.
 
 const (
@@ -32,65 +32,65 @@ const (
 	// relaysPerSlowRound bounds what a node that is off costs each of the others.
 	// Until the rest has reached its maximum, a round asks everyone.
 	relaysPerSlowRound = 3
-	// relayHandicap delays a request for each relay on its way, so short detours win.
+	// relayHandicap delays a request for each relay on its way, so short relayed routes win.
 	relayHandicap = 50 * time.Millisecond
-	// directHeadStart is the direct route's last chance once a detour is ready.
+	// directHeadStart is the direct route's last chance once a relayed route is ready.
 	// The peer may have only just started, or one packet may have been lost.
 	directHeadStart = 250 * time.Millisecond
 
-	// A relay whose process hangs leaves every socket healthy, so a detour is
+	// A relay whose process hangs leaves every socket healthy, so a relayed route is
 	// pinged from end to end.
-	detourPingInterval = 500 * time.Millisecond
-	detourPingTimeout  = 2 * time.Second
+	relayedPingInterval = 500 * time.Millisecond
+	relayedPingTimeout  = 2 * time.Second
 
 	// The direct route must work for a while, its probation, before traffic
 	// returns to it. Each switch breaks the open streams, so probation doubles
 	// for a route that fails again within maxProbation.
 	minProbation = time.Second
 	maxProbation = 32 * time.Second
-	// drainTime lets the calls on a detour finish after traffic has left it.
+	// drainTime lets the calls on a relayed route finish after traffic has left it.
 	drainTime = time.Second
 )
 
-// maintainDetour gives l a detour whenever it needs one, until l is closed.
-func (n *Node) maintainDetour(l *link) {
+// maintainRelayed gives l a relayed route whenever it needs one, until l is closed.
+func (a *Agent) maintainRelayed(l *peerLink) {
 	probation := minProbation
 	var returned time.Time // when traffic last went back to the direct route
 	for l.awaitDirect(l.ctx, false) {
-		detour := n.findDetour(l)
-		if detour == nil {
+		relayed := a.findRelayed(l)
+		if relayed == nil {
 			continue
 		}
-		l.hurry()
+		l.redialNow()
 		headStart, cancel := context.WithTimeout(l.ctx, directHeadStart)
 		works := l.awaitDirect(headStart, true)
 		cancel()
 		if works || l.ctx.Err() != nil {
-			detour.close()
+			relayed.close()
 			continue
 		}
 		if time.Since(returned) > maxProbation {
 			probation = minProbation
 		}
-		n.log.Warn("no direct link to a node; relaying", "node", l.peer, "via", strings.Join(detour.via, ","))
-		l.detour.Store(detour)
-		l.abortDirect() // so that its streams fail now, and are opened again on the detour
-		n.ring()
-		healed := l.followDetour(detour, probation)
-		l.detour.Store(nil)
-		n.ring()
+		a.log.Warn("no direct link to a node; relaying", "node", l.peer, "via", strings.Join(relayed.via, ","))
+		l.relayed.Store(relayed)
+		l.abortDirect() // so that its streams fail now, and are opened again on the relayed route
+		a.ring()
+		healed := l.useRelayed(relayed, probation)
+		l.relayed.Store(nil)
+		a.ring()
 		if !healed {
-			detour.close()
+			relayed.close()
 			continue
 		}
-		n.log.Info("the direct link to a node is back", "node", l.peer)
-		time.AfterFunc(drainTime, detour.close)
+		a.log.Info("the direct link to a node is back", "node", l.peer)
+		time.AfterFunc(drainTime, relayed.close)
 		returned, probation = time.Now(), min(2*probation, maxProbation)
 	}
 }
 
-// findDetour returns nil if the direct route works first, or the link is closed.
-func (n *Node) findDetour(l *link) *route {
+// findRelayed returns nil if the direct route works first, or the link is closed.
+func (a *Agent) findRelayed(l *peerLink) *route {
 	search, stop := context.WithCancel(l.ctx)
 	var asking sync.WaitGroup
 	var found atomic.Pointer[route]
@@ -103,7 +103,7 @@ func (n *Node) findDetour(l *link) *route {
 		if works || search.Err() != nil {
 			break
 		}
-		relays := n.relays(l)
+		relays := a.relays(l)
 		count := len(relays)
 		if rest == maxSearchRest {
 			count = min(count, relaysPerSlowRound)
@@ -116,12 +116,12 @@ func (n *Node) findDetour(l *link) *route {
 			}
 			asking.Go(func() {
 				defer pending.Delete(relay)
-				detour, err := n.connectThrough(search, l, relay)
+				relayed, err := a.connectThrough(search, l, relay)
 				if err != nil {
 					return
 				}
-				if !found.CompareAndSwap(nil, detour) {
-					detour.close()
+				if !found.CompareAndSwap(nil, relayed) {
+					relayed.close()
 				}
 				stop()
 			})
@@ -133,12 +133,12 @@ func (n *Node) findDetour(l *link) *route {
 }
 
 // relays lists, by name, the links through which l might be tunnelled.
-func (n *Node) relays(l *link) []*link {
-	n.linkMu.Lock()
-	links := slices.Collect(maps.Values(n.links))
-	n.linkMu.Unlock()
-	slices.SortFunc(links, func(a, b *link) int { return strings.Compare(a.peer, b.peer) })
-	return slices.DeleteFunc(links, func(relay *link) bool {
+func (a *Agent) relays(l *peerLink) []*peerLink {
+	a.linkMu.Lock()
+	links := slices.Collect(maps.Values(a.links))
+	a.linkMu.Unlock()
+	slices.SortFunc(links, func(a, b *peerLink) int { return strings.Compare(a.peer, b.peer) })
+	return slices.DeleteFunc(links, func(relay *peerLink) bool {
 		r := relay.route()
 		return relay == l || !r.ready() || len(r.via) >= maxRelays || slices.Contains(r.via, l.peer)
 	})
@@ -146,7 +146,7 @@ func (n *Node) relays(l *link) []*link {
 
 // connectThrough returns a route to l's peer on which the peer has proved its
 // key. The end of search stops the attempt, but not a route that it has returned.
-func (n *Node) connectThrough(search context.Context, l, relay *link) (_ *route, err error) {
+func (a *Agent) connectThrough(search context.Context, l, relay *peerLink) (_ *route, err error) {
 	carrier := relay.route()
 	attempt, cancel := context.WithTimeout(search, linkTimeout)
 	defer cancel()
@@ -154,35 +154,35 @@ func (n *Node) connectThrough(search context.Context, l, relay *link) (_ *route,
 	case <-time.After(time.Duration(len(carrier.via)) * relayHandicap):
 	case <-attempt.Done():
 	}
-	life, end := context.WithCancel(l.ctx)
+	lifetime, end := context.WithCancel(l.ctx)
 	keep := context.AfterFunc(attempt, end)
-	detour := &route{via: append(slices.Clone(carrier.via), relay.peer), closeTunnels: end}
+	relayed := &route{via: append(slices.Clone(carrier.via), relay.peer), closeTunnels: end}
 	// Like travels with like, so that a lease waits behind no data on any hop.
-	detour.prompt, err = n.connectTunnel(life, carrier.prompt, l.peer)
+	relayed.prompt, err = a.connectTunnel(lifetime, carrier.prompt, l.peer)
 	if err == nil {
-		detour.bulk, err = n.connectTunnel(life, carrier.bulk, l.peer)
+		relayed.bulk, err = a.connectTunnel(lifetime, carrier.bulk, l.peer)
 	}
 	if err == nil && !keep() {
 		err = attempt.Err()
 	}
 	if err != nil {
-		detour.close()
+		relayed.close()
 		return nil, err
 	}
-	return detour, nil
+	return relayed, nil
 }
 
 var errTunnelEnded = errors.New("the tunnel has ended")
 
 // connectTunnel returns a ready connection, which never redials.
-func (n *Node) connectTunnel(life context.Context, carrier *grpc.ClientConn, peer string) (*grpc.ClientConn, error) {
-	tunnel, err := openTunnel(life, carrier, peer)
+func (a *Agent) connectTunnel(lifetime context.Context, carrier *grpc.ClientConn, peer string) (*grpc.ClientConn, error) {
+	tunnel, err := openTunnel(lifetime, carrier, peer)
 	if err != nil {
 		return nil, err
 	}
-	context.AfterFunc(life, func() { _ = tunnel.Close() })
+	context.AfterFunc(lifetime, func() { _ = tunnel.Close() })
 	var used atomic.Bool
-	conn, err := n.newPeerClient(peer, func(context.Context) (net.Conn, error) {
+	conn, err := a.newPeerClient(peer, func(context.Context) (net.Conn, error) {
 		if used.Swap(true) {
 			return nil, errTunnelEnded
 		}
@@ -193,26 +193,26 @@ func (n *Node) connectTunnel(life context.Context, carrier *grpc.ClientConn, pee
 	}
 	conn.Connect()
 	for state := conn.GetState(); state != connectivity.Ready; state = conn.GetState() {
-		if state == connectivity.TransientFailure || !conn.WaitForStateChange(life, state) {
+		if state == connectivity.TransientFailure || !conn.WaitForStateChange(lifetime, state) {
 			return nil, errors.Join(errTunnelEnded, conn.Close())
 		}
 	}
 	return conn, nil
 }
 
-// followDetour returns true once the direct route has worked throughout a
-// probation, and false if the detour fails first.
-func (l *link) followDetour(detour *route, probation time.Duration) (healed bool) {
+// useRelayed returns true once the direct route has worked throughout a
+// probation, and false if the relayed route fails first.
+func (l *peerLink) useRelayed(relayed *route, probation time.Duration) (healed bool) {
 	working, failed := context.WithCancel(l.ctx)
 	defer failed()
-	for _, conn := range []*grpc.ClientConn{detour.prompt, detour.bulk} {
+	for _, conn := range []*grpc.ClientConn{relayed.prompt, relayed.bulk} {
 		go func() {
 			conn.WaitForStateChange(working, connectivity.Ready)
 			failed()
 		}()
 	}
 	go func() {
-		pingUntilSilent(working, detour.prompt)
+		pingUntilSilent(working, relayed.prompt)
 		failed()
 	}()
 	for l.awaitDirect(working, true) {
@@ -231,9 +231,9 @@ func pingUntilSilent(ctx context.Context, conn *grpc.ClientConn) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(detourPingInterval):
+		case <-time.After(relayedPingInterval):
 		}
-		call, cancel := context.WithTimeout(ctx, detourPingTimeout)
+		call, cancel := context.WithTimeout(ctx, relayedPingTimeout)
 		_, err := invoke(call, conn, pingMethod, nil)
 		cancel()
 		// Any answer will do, such as that of a release that has no such method.
@@ -244,9 +244,9 @@ func pingUntilSilent(ctx context.Context, conn *grpc.ClientConn) {
 }
 
 // Via names the members that relay this node's calls to another, nearest first.
-// It is empty unless there is a detour.
-func (n *Node) Via(name string) []string {
-	if l := n.link(name); l != nil {
+// It is empty unless there is a relayed route.
+func (a *Agent) Via(name string) []string {
+	if l := a.link(name); l != nil {
 		return slices.Clone(l.route().via)
 	}
 	return nil

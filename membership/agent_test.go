@@ -13,7 +13,7 @@ import (
 )
 
 // dialAs connects to a node with another's key, member or not.
-func dialAs(t *testing.T, from, to *Node) *grpc.ClientConn {
+func dialAs(t *testing.T, from, to *Agent) *grpc.ClientConn {
 	t.Helper()
 	open := func(ctx context.Context) (net.Conn, error) { return dial(ctx, to.listenAddress) }
 	conn, err := from.newClient(open, func(party) error { return nil })
@@ -25,7 +25,7 @@ func dialAs(t *testing.T, from, to *Node) *grpc.ClientConn {
 const whoMethod = "/test.Who/Who"
 
 // serveWho starts n with a service that answers with the caller's name.
-func (c *cluster) serveWho(n *Node) {
+func (c *cluster) serveWho(n *Agent) {
 	c.t.Helper()
 	who := unary("Who", func(ctx context.Context, _ []byte) ([]byte, error) {
 		name, _ := n.Caller(ctx)

@@ -38,28 +38,28 @@ func TestARemovedNodeLosesItsOpenStreams(t *testing.T) {
 	})
 }
 
-func TestEachLifeOfANameStartsAboveTheLast(t *testing.T) {
+func TestEachGenerationOfANameStartsAboveTheLast(t *testing.T) {
 	c, a := newCluster(t)
 	first := c.join(a, Config{Name: "b", Segment: "far", Role: Weak})
-	heir := c.open(Config{Name: "b", Replace: true})
+	replacement := c.open(Config{Name: "b", Replace: true})
 	eventually(t, "b answers", func() bool { return a.answers(t.Context(), "b") })
-	wantError(t, heir.Join(t.Context(), c.token(a)), "still answers")
+	wantError(t, replacement.Join(t.Context(), c.token(a)), "still answers")
 	first.Close()
 	wantError(t, c.open(Config{Name: "x", Replace: true}).Join(t.Context(), c.token(a)), "no node called")
 	wantError(t, c.open(Config{Name: "b", Segment: "near", Replace: true}).Join(t.Context(), c.token(a)), "--segment far")
 
-	check(t, heir.Join(t.Context(), c.token(a)))
-	check(t, heir.Serve(c.commit))
-	if self := heir.Self(); self.Segment != "far" || self.Role != Weak {
-		t.Errorf("the heir is %+v", self)
+	check(t, replacement.Join(t.Context(), c.token(a)))
+	check(t, replacement.Serve(c.commit))
+	if self := replacement.Self(); self.Segment != "far" || self.Role != Weak {
+		t.Errorf("the replacement is %+v", self)
 	}
-	eventually(t, "the heir is up", func() bool { return a.Up("b") })
-	heir.Close()
+	eventually(t, "the replacement is up", func() bool { return a.Up("b") })
+	replacement.Close()
 	check(t, a.Remove(t.Context(), "b"))
 	third := c.join(a, Config{Name: "b"})
 	const manyRestarts = 1_000_000
-	if one, two, three := first.dir.Incarnation(), heir.dir.Incarnation(), third.dir.Incarnation(); two < one+manyRestarts || three < two+manyRestarts {
-		t.Errorf("the three lives start at %d, %d and %d", one, two, three)
+	if one, two, three := first.dir.Incarnation(), replacement.dir.Incarnation(), third.dir.Incarnation(); two < one+manyRestarts || three < two+manyRestarts {
+		t.Errorf("the three generations start at %d, %d and %d", one, two, three)
 	}
 }
 
@@ -80,5 +80,7 @@ func TestContainersNeverShareAnIDOrANumber(t *testing.T) {
 	if check(t, err); second.ID == first.ID || second.Number == first.Number {
 		t.Errorf("%+v came after %+v", second, first)
 	}
-	eventually(t, "a has heard", func() bool { return a.ContainerRemoved(first.ID) && slices.Equal(a.Containers(), []Container{second}) })
+	eventually(t, "a has heard", func() bool {
+		return a.ContainerRemoved(first.ID) && slices.Equal(a.Containers(), []ContainerRecord{second})
+	})
 }
