@@ -36,10 +36,9 @@ func (a *Agent) bind() (err error) {
 		}
 	}
 	address := cmp.Or(a.config.Listen, listened, DefaultListen)
-	if host, port, _ := net.SplitHostPort(address); port == "0" && listened != "" {
+	if _, port, _ := net.SplitHostPort(address); port == "0" && listened != "" {
 		// Any port would do the first time, but peers now know that one.
-		_, port, _ = net.SplitHostPort(listened)
-		address = net.JoinHostPort(host, port)
+		address = withPortOf(address, listened)
 	}
 	if a.config.Advertise == "" && !a.config.ForgetAdvertised && advertised != "" && advertised != listened {
 		if address != listened {
@@ -47,10 +46,11 @@ func (a *Agent) bind() (err error) {
 		}
 		a.config.Advertise = advertised
 	}
-	if a.listener, err = listen(address); err != nil {
+	a.listener, err = listen(address)
+	if err != nil {
 		return err
 	}
-	a.listenAddress = pinPort(address, a.listener)
+	a.listenAddress = withPortOf(address, a.listener.Addr().String())
 	if err = a.settle(listened, advertised); err != nil {
 		_ = a.listener.Close()
 	}
@@ -78,7 +78,7 @@ func (a *Agent) settle(listened, advertised string) (err error) {
 	if err != nil || !member {
 		return err
 	}
-	return a.relocate(address)
+	return a.catalog.relocate(address)
 }
 
 func listen(address string) (net.Listener, error) {
@@ -96,12 +96,10 @@ func listen(address string) (net.Listener, error) {
 	}
 }
 
-// pinPort replaces the port in a listen address, which may be 0, with the one
-// that the listener got.
-func pinPort(address string, listener net.Listener) string {
-	host, _, _ := net.SplitHostPort(address)
-	_, port, _ := net.SplitHostPort(listener.Addr().String())
-	return net.JoinHostPort(host, port)
+// withPortOf replaces the port in a listen address, which may be 0, with that of another.
+func withPortOf(address, other string) string {
+	_, port, _ := net.SplitHostPort(other)
+	return net.JoinHostPort(hostOf(address), port)
 }
 
 func isWildcard(host string) bool { return host == "" || net.ParseIP(host).IsUnspecified() }
@@ -133,7 +131,7 @@ func (a *Agent) advertised(guess func() string) string {
 // as long as this machine has it, and then the one from which it would call them.
 func (a *Agent) currentHost(ctx context.Context) string {
 	self := a.Self()
-	known, _, _ := net.SplitHostPort(self.Address)
+	known := hostOf(self.Address)
 	if ip := net.ParseIP(known); ip == nil || isLocal(ip) {
 		return known
 	}
@@ -143,7 +141,8 @@ func (a *Agent) currentHost(ctx context.Context) string {
 		// Connecting a UDP socket looks up the route, and sends nothing.
 		if route, err := new(net.Dialer).DialContext(ctx, "udp", m.Address); err == nil {
 			host := localHost(route)
-			if _ = route.Close(); m.Name != self.Name && net.ParseIP(host).IsGlobalUnicast() {
+			_ = route.Close()
+			if m.Name != self.Name && net.ParseIP(host).IsGlobalUnicast() {
 				return host
 			}
 		}
@@ -164,19 +163,15 @@ func isLocal(ip net.IP) bool {
 }
 
 func isLoopback(address string) bool {
+	return net.ParseIP(hostOf(address)).IsLoopback() || strings.EqualFold(hostOf(address), "localhost")
+}
+
+func hostOf(address string) string {
 	host, _, _ := net.SplitHostPort(address)
-	return net.ParseIP(host).IsLoopback() || strings.EqualFold(host, "localhost")
-}
-
-func remoteIP(conn net.Conn) net.IP {
-	host, _, _ := net.SplitHostPort(conn.RemoteAddr().String())
-	return net.ParseIP(host)
-}
-
-func localHost(conn net.Conn) string {
-	host, _, _ := net.SplitHostPort(conn.LocalAddr().String())
 	return host
 }
+
+func localHost(conn net.Conn) string { return hostOf(conn.LocalAddr().String()) }
 
 // firstAddress guesses at this machine's main address: the first on a running
 // interface, IPv4 before IPv6, and loopback if there is no other.

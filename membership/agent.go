@@ -5,6 +5,10 @@
 // trusted exactly when its key is in the catalog, of which every node keeps a
 // copy on disk. Everything, gossip included, travels as gRPC over mutual TLS on
 // one TCP port.
+//
+// An Agent is made of a localCatalog (local.go), a connector that secures
+// connections (conn.go), a linkPool with the way to each peer (link.go,
+// relayed.go), and gossip.
 package membership
 
 import (
@@ -18,14 +22,12 @@ import (
 	"os"
 	"slices"
 	"sync"
-	"sync/atomic"
 
 	"google.golang.org/grpc"
 
 	"votefs/membership/datadir"
+	"votefs/store/base/wake"
 )
-
-const catalogFile = "catalog.json"
 
 // Config describes a node. An empty field takes the value that the data
 // directory remembers or, for a new node, the default.
@@ -53,44 +55,38 @@ type Agent struct {
 	log           *slog.Logger
 	dir           *datadir.Dir
 	identity      identity
+	catalog       *localCatalog
+	connector     *connector
+	links         *linkPool
 	listener      net.Listener
 	listenAddress string
 	server        *grpc.Server
-	commit        Commit  // set by Serve
-	gossip        *gossip // set by Serve
+	news          wake.Notifier // has gossip look at the catalog and the peers again
 
-	news         chan struct{} // wakes gossip
-	introduction token         // set by Introduce
+	// These are set before Serve returns, and never afterwards.
+	commit       Commit
+	gossip       *gossip
+	introduction token
+	answerers    map[string]func(context.Context, []byte) ([]byte, error)
 
-	adoptMu  sync.Mutex              // orders writes of the catalog, and guards the next two
-	address  string                  // where this process wants to be called
-	disputes int                     // how often it has corrected the catalog about that
-	catalog  atomic.Pointer[catalog] // nil until a member
-
-	linkMu  sync.Mutex
-	links   map[string]*peerLink // nil once closed
-	callers sync.Map             // its keys are the open incoming connections
-
-	answerers map[string]func(context.Context, []byte) ([]byte, error) // set before Serve
-
-	clashes   clashes
-	refusals  sync.Map // the peers that have refused this node's key
-	unadopted sync.Map // the peers whose catalog could not be adopted
+	revokeMu  sync.Mutex // guards no field: it orders changes of revokedFile
+	callers   sync.Map   // its keys are the open incoming connections
+	refusals  sync.Map   // the peers that have refused this node's key
+	unadopted sync.Map   // the peers whose catalog could not be adopted
 }
 
 // Open loads or creates the node's identity, and takes its port.
 func Open(dir *datadir.Dir, config Config) (*Agent, error) {
-	a := &Agent{config: config, log: config.Log, dir: dir, links: map[string]*peerLink{}, news: make(chan struct{}, 1)}
-	a.answerers = map[string]func(context.Context, []byte) ([]byte, error){}
-	a.clashes.members = map[string]string{}
-	if a.log == nil {
-		a.log = slog.New(slog.DiscardHandler)
-	}
-	var err error
-	if a.identity, err = loadIdentity(dir); err != nil {
+	id, err := loadIdentity(dir)
+	if err != nil {
 		return nil, err
 	}
-	if err := a.loadCatalog(); err != nil {
+	log := cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	a := &Agent{config: config, log: log, dir: dir, identity: id, news: wake.NewNotifier(), answerers: map[string]func(context.Context, []byte) ([]byte, error){}}
+	a.catalog = &localCatalog{dir: dir, key: id.public, log: log, onChange: a.catalogChanged}
+	a.connector = &connector{identity: &a.identity, catalog: a.catalog, log: log, incompatible: map[string]string{}}
+	a.links = &linkPool{connector: a.connector, catalog: a.catalog, log: log, news: a.news, links: map[string]*peerLink{}}
+	if err := a.catalog.load(Member{Name: config.Name, Segment: config.Segment, Role: config.Role}); err != nil {
 		return nil, err
 	}
 	if err := a.bind(); err != nil {
@@ -106,26 +102,6 @@ func Joined(dir *datadir.Dir) (bool, error) { return dir.Load(catalogFile, new(c
 // UndoFound undoes Found, for a node that never issued a token.
 func UndoFound(dir *datadir.Dir) error { return dir.Remove(catalogFile) }
 
-func (a *Agent) loadCatalog() error {
-	c := new(catalog)
-	if found, err := a.dir.Load(catalogFile, c); !found {
-		return err
-	}
-	if err := c.check(); err != nil {
-		return fmt.Errorf("%s: %w", a.dir.Path(catalogFile), err)
-	}
-	self, ok := c.byKey(a.identity.public)
-	if !ok {
-		return fmt.Errorf("%s is not the key that this node joined with; join again from a new data directory, with --replace", a.dir.Path(keyFile))
-	}
-	if err := a.dir.BeginGeneration(self.Generation); err != nil {
-		return err
-	}
-	a.catalog.Store(c)
-	a.address = self.Address
-	return self.differsFrom(Member{Name: a.config.Name, Segment: a.config.Segment, Role: a.config.Role})
-}
-
 // candidate is the record that a new node asks for.
 func (a *Agent) candidate(guess func() string) (Member, error) {
 	hostname, _ := os.Hostname()
@@ -136,7 +112,7 @@ func (a *Agent) candidate(guess func() string) (Member, error) {
 		Role:    a.config.Role,
 		Key:     a.identity.public,
 	}
-	a.address = m.Address
+	a.catalog.address = m.Address
 	return m, m.check()
 }
 
@@ -147,62 +123,22 @@ func (a *Agent) Found(prepare func(name, segment string) error) error {
 	if err != nil {
 		return err
 	}
-	if self.Role = cmp.Or(self.Role, Copy); self.Role != Copy {
+	self.Role = cmp.Or(self.Role, Copy)
+	if self.Role != Copy {
 		return fmt.Errorf("the first node holds the only vote, so it cannot have the role %s; drop --role", self.Role)
 	}
 	if err := prepare(self.Name, self.Segment); err != nil {
 		return err
 	}
-	return a.adopt(&catalog{Format: catalogFormat, Cluster: rand.Text(), Version: 1, Members: []Member{self}})
+	return a.catalog.adopt(&catalog{Format: catalogFormat, Cluster: rand.Text(), Version: 1, Members: []Member{self}})
 }
 
-// adopt takes from c whatever is newer than in this node's catalog.
-func (a *Agent) adopt(c *catalog) error {
-	a.adoptMu.Lock()
-	defer a.adoptMu.Unlock()
-	old := a.catalog.Load()
-	if old != nil {
-		if c.Cluster != old.Cluster {
-			return errors.New("the catalog belongs to another cluster")
-		}
-		if c = old.merge(c); c == old {
-			return nil
-		}
-	}
-	self, ok := c.byKey(a.identity.public)
-	if !ok {
-		return errors.New("the catalog does not list this node")
-	}
+// catalogChanged acts on the difference between two catalogs' nodes.
+func (a *Agent) catalogChanged(old, c *catalog) {
+	defer a.news.Notify()
 	if old == nil {
-		if err := a.dir.BeginGeneration(self.Generation); err != nil {
-			return err
-		}
+		return
 	}
-	return a.install(a.correctOwnAddress(c))
-}
-
-// install makes c this node's catalog, on disk first. The caller holds adoptMu.
-func (a *Agent) install(c *catalog) error {
-	if err := a.dir.Save(catalogFile, c); err != nil {
-		return fmt.Errorf("saving the catalog: %w", err)
-	}
-	if old := a.catalog.Swap(c); old != nil {
-		a.follow(old, c)
-	}
-	a.ring()
-	return nil
-}
-
-// ring has gossip look at the catalog and the peers again.
-func (a *Agent) ring() {
-	select {
-	case a.news <- struct{}{}:
-	default:
-	}
-}
-
-// follow acts on the difference between two catalogs' nodes.
-func (a *Agent) follow(old, c *catalog) {
 	for _, m := range old.Members {
 		if _, stays := c.byKey(m.Key); !stays {
 			a.log.Info("node removed", "node", m.Name)
@@ -214,7 +150,7 @@ func (a *Agent) follow(old, c *catalog) {
 			a.log.Info("node joined", "node", m.Name, "address", m.Address, "role", m.Role)
 		} else if was.Address != m.Address {
 			a.log.Info("node moved", "node", m.Name, "from", was.Address, "to", m.Address)
-			a.dropLink(m.Name) // its sockets may take seconds to find that they lead nowhere
+			a.links.drop(m.Name) // its sockets may take seconds to find that they lead nowhere
 		}
 	}
 }
@@ -226,7 +162,8 @@ func (a *Agent) Server() *grpc.Server { return a.server }
 // Serve starts answering peers and gossiping, in the background.
 func (a *Agent) Serve(commit Commit) (err error) {
 	a.commit = commit
-	if a.gossip, err = startGossip(a); err != nil {
+	a.gossip, err = startGossip(a)
+	if err != nil {
 		return err
 	}
 	go func() {
@@ -242,23 +179,19 @@ func (a *Agent) Close() {
 	if a.gossip != nil {
 		a.gossip.stop()
 	}
-	a.closeLinks()
+	a.links.close()
 	a.server.Stop()
 	_ = a.listener.Close()
 }
 
 // Self is this node's record in the catalog.
-func (a *Agent) Self() Member {
-	self, _ := a.catalog.Load().byKey(a.identity.public)
-	return self
-}
+func (a *Agent) Self() Member { return a.catalog.self() }
 
 // Members lists every node, this one included, in the order they joined.
 func (a *Agent) Members() []Member { return slices.Clone(a.catalog.Load().Members) }
 
 // Names is Members, names only.
-func (a *Agent) Names() []string {
-	var names []string
+func (a *Agent) Names() (names []string) {
 	for _, m := range a.catalog.Load().Members {
 		names = append(names, m.Name)
 	}
@@ -273,5 +206,5 @@ func (a *Agent) peers() []string {
 // Up guesses whether a node is running and reachable. It can be wrong for some
 // seconds either way, so nothing that safety needs may rest on it.
 func (a *Agent) Up(name string) bool {
-	return name == a.Self().Name || a.gossip.alive(name) && !a.unreachable(name)
+	return name == a.Self().Name || a.gossip.alive(name) && !a.links.unreachable(name)
 }

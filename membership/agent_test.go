@@ -16,7 +16,7 @@ import (
 func dialAs(t *testing.T, from, to *Agent) *grpc.ClientConn {
 	t.Helper()
 	open := func(ctx context.Context) (net.Conn, error) { return dial(ctx, to.listenAddress) }
-	conn, err := from.newClient(open, func(party) error { return nil })
+	conn, err := from.connector.newClient(open, func(party) error { return nil })
 	check(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
 	return conn
@@ -83,7 +83,7 @@ func TestGossipNoticesASilentDeathAndTheReturn(t *testing.T) {
 	c, a := newCluster(t)
 	b := c.join(a, Config{Name: "b"})
 	eventually(t, "b is alive", func() bool { return a.gossip.alive("b") })
-	b.closeLinks() // so that it cannot say goodbye
+	b.links.close() // so that it cannot say goodbye
 	b.Close()
 	eventually(t, "b is dead", func() bool { return !a.gossip.alive("b") })
 	b = c.restart(b)
@@ -124,7 +124,7 @@ func TestSocketsGiveUpOnASilentLink(t *testing.T) {
 		}
 		return socket, err
 	}
-	conn, err := a.newClient(open, func(party) error { return nil })
+	conn, err := a.connector.newClient(open, func(party) error { return nil })
 	check(t, err)
 	defer func() { _ = conn.Close() }()
 	_, err = invoke(t.Context(), conn, whoMethod, nil)

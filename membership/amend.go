@@ -1,3 +1,5 @@
+// Invariant: a change of the catalog, other than a move, is committed in the root container before any node adopts it.
+
 package membership
 
 import (
@@ -15,7 +17,8 @@ func (a *Agent) amend(ctx context.Context, what string, edit func(*catalog) (*ca
 	var next *catalog
 	var refusal error
 	err := a.commit(bounded, func(stored []byte) ([]byte, error) {
-		if next, refusal = a.newest(stored); refusal == nil {
+		next, refusal = a.newest(stored)
+		if refusal == nil {
 			next, refusal = edit(next)
 		}
 		if refusal != nil {
@@ -29,7 +32,7 @@ func (a *Agent) amend(ctx context.Context, what string, edit func(*catalog) (*ca
 	case err != nil:
 		return fmt.Errorf("the cluster cannot record %s (%w); it needs a write quorum of the root container, so see `votefs status` and try again", what, err)
 	}
-	if err := a.adopt(next); err != nil {
+	if err := a.catalog.adopt(next); err != nil {
 		return err
 	}
 	a.exchange(ctx, slices.DeleteFunc(a.peers(), func(name string) bool { return slices.Contains(untold, name) })...)

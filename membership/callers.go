@@ -62,7 +62,7 @@ func (s serverCredentials) ServerHandshake(raw net.Conn) (net.Conn, credentials.
 		return nil, nil, err
 	}
 	peer := partyOf(info)
-	if err := s.agent.agree(peer, raw.RemoteAddr().String()); err != nil {
+	if err := s.agent.connector.agree(peer, raw.RemoteAddr().String()); err != nil {
 		return nil, nil, err // gRPC closes the socket
 	}
 	c := &caller{Conn: secured{conn, under}, agent: s.agent, raw: raw, key: peer.key, allowance: strangerBytes}
@@ -73,7 +73,7 @@ func (s serverCredentials) ServerHandshake(raw net.Conn) (net.Conn, credentials.
 	})
 	s.agent.callers.Store(c, nil)
 	if m, ok := s.agent.catalog.Load().byKey(peer.key); ok {
-		if l := s.agent.link(m.Name); l != nil {
+		if l := s.agent.links.get(m.Name); l != nil {
 			l.redialNow() // it is probably back
 		}
 	}
@@ -97,7 +97,8 @@ func (c *caller) isMember() bool {
 
 func (c *caller) Read(p []byte) (int, error) {
 	size, err := c.Conn.Read(p)
-	if c.allowance -= size; c.allowance < 0 {
+	c.allowance -= size
+	if c.allowance < 0 {
 		if !c.isMember() {
 			return 0, errStrangerLimit
 		}
@@ -123,8 +124,8 @@ func (a *Agent) hangUp(m Member) {
 			c.hangUp()
 		}
 	}
-	a.dropLink(m.Name)
-	a.clashes.note(m.Name, nil)
+	a.links.drop(m.Name)
+	a.connector.noteClash(m.Name, nil)
 }
 
 // authorise admits strangers to Join and nothing else. As a tap it runs before

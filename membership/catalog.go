@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"cmp"
 	"crypto/ed25519"
 	"encoding/json"
 	"errors"
@@ -68,16 +69,7 @@ func (m Member) check() error {
 	if len(m.Key) != ed25519.PublicKeySize {
 		return fmt.Errorf("node %q has no valid key", m.Name)
 	}
-	if err := checkGeneration(m); err != nil {
-		return err
-	}
-	if err := checkName("node name", m.Name); err != nil {
-		return err
-	}
-	if err := checkName("segment name", m.Segment); err != nil {
-		return err
-	}
-	return checkAdvertised(m.Address)
+	return cmp.Or(checkGeneration(m), checkName("node name", m.Name), checkName("segment name", m.Segment), checkAdvertised(m.Address))
 }
 
 // catalog lists a cluster's nodes in the order they joined, its segments'
@@ -150,6 +142,10 @@ func (c *catalog) byName(name string) (Member, bool) {
 
 func (c *catalog) byKey(key ed25519.PublicKey) (Member, bool) {
 	return c.find(func(m Member) bool { return m.Key.Equal(key) })
+}
+
+func (c *catalog) issuerOf(t token) (Member, bool) {
+	return c.find(func(m Member) bool { return fingerprint(m.Key) == t.fingerprint })
 }
 
 // with returns the catalog that results from admitting a node. A node that was

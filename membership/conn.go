@@ -3,8 +3,10 @@ package membership
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"net"
 	"net/netip"
+	"sync"
 	"syscall"
 	"time"
 
@@ -42,11 +44,11 @@ var redial = grpc.ConnectParams{
 
 // dial resolves a host's name anew each time.
 func dial(ctx context.Context, address string) (net.Conn, error) {
-	dialer := net.Dialer{KeepAliveConfig: kernelPings}
+	d := net.Dialer{KeepAliveConfig: kernelPings}
 	if _, err := netip.ParseAddrPort(address); err == nil {
-		dialer.Timeout = connectTimeout
+		d.Timeout = connectTimeout
 	}
-	conn, err := dialer.DialContext(ctx, "tcp", address)
+	conn, err := d.DialContext(ctx, "tcp", address)
 	if err != nil {
 		return nil, err
 	}
@@ -74,12 +76,30 @@ func control(conn net.Conn, use func(fd int) error) error {
 	return errors.Join(err, useErr)
 }
 
+// connector decides whom this node talks to, and makes its outgoing gRPC connections.
+type connector struct {
+	identity *identity
+	catalog  *localCatalog
+	log      *slog.Logger
+
+	mu             sync.Mutex        // guards the rest; nothing is called under it
+	incompatible   map[string]string // for members whose last connection was refused for its version, why
+	strangerLogged time.Time
+}
+
+// opener makes the socket for a connection.
+type opener func(context.Context) (net.Conn, error)
+
+func dialer(address string) opener {
+	return func(ctx context.Context) (net.Conn, error) { return dial(ctx, address) }
+}
+
 // newClient returns a connection, through the sockets that open makes, to a
 // peer that accept approves.
-func (a *Agent) newClient(open func(context.Context) (net.Conn, error), accept func(party) error) (*grpc.ClientConn, error) {
+func (c *connector) newClient(open opener, accept func(party) error) (*grpc.ClientConn, error) {
 	return grpc.NewClient("passthrough:///votefs",
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return open(ctx) }),
-		grpc.WithTransportCredentials(clientCredentials{a.identity.credentials(accept), a}),
+		grpc.WithTransportCredentials(clientCredentials{c.identity.credentials(accept), c}),
 		grpc.WithConnectParams(redial),
 		grpc.WithIdleTimeout(0),
 		grpc.WithDisableRetry(),
@@ -92,21 +112,39 @@ func (a *Agent) newClient(open func(context.Context) (net.Conn, error), accept f
 	)
 }
 
+// newPeerClient is newClient for a peer that must hold the named member's key.
+func (c *connector) newPeerClient(name string, open opener) (*grpc.ClientConn, error) {
+	return c.newClient(open, func(peer party) error {
+		m, _ := c.catalog.Load().byName(name)
+		return m.holdsKey(peer)
+	})
+}
+
+// callOnce makes one call, on a connection of its own.
+func (c *connector) callOnce(ctx context.Context, open opener, method string, request []byte, accept func(party) error) ([]byte, error) {
+	conn, err := c.newClient(open, accept)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = conn.Close() }()
+	return invoke(ctx, conn, method, request)
+}
+
 // clientCredentials is the credentials of outgoing connections.
 type clientCredentials struct {
 	credentials.TransportCredentials
-	agent *Agent
+	connector *connector
 }
 
 // ClientHandshake compares versions only after TLS has finished, so that the
 // other end has seen ours and can say as well what is wrong.
-func (d clientCredentials) ClientHandshake(ctx context.Context, authority string, raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
+func (c clientCredentials) ClientHandshake(ctx context.Context, authority string, raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	under := newSocket(raw)
-	conn, info, err := d.TransportCredentials.ClientHandshake(ctx, authority, under)
+	conn, info, err := c.TransportCredentials.ClientHandshake(ctx, authority, under)
 	if err != nil {
 		return nil, nil, err
 	}
-	if err := d.agent.agree(partyOf(info), raw.RemoteAddr().String()); err != nil {
+	if err := c.connector.agree(partyOf(info), raw.RemoteAddr().String()); err != nil {
 		_ = conn.Close()
 		return nil, nil, err
 	}

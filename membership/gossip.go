@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/memberlist"
+
+	"votefs/store/base/wake"
 )
 
 const (
@@ -38,6 +40,7 @@ type gossip struct {
 	stopping  atomic.Bool
 	alone     int // for how many rounds of reconcile no peer has been in reach
 
+	// mu guards the rest. memberlist takes it under its own lock, so must not be called under it.
 	mu      sync.Mutex
 	digests map[string]string // of each live peer's catalog
 	lost    map[string]bool   // peers that were logged as down
@@ -65,11 +68,12 @@ func startGossip(a *Agent) (*gossip, error) {
 	config.SuspicionMaxTimeoutMult = 2
 	config.AwarenessMaxMultiplier = 2
 	announced := a.catalog.Load().digest()
-	var err error
-	if g.list, err = memberlist.Create(config); err != nil {
+	list, err := memberlist.Create(config)
+	if err != nil {
 		cancel()
 		return nil, err
 	}
+	g.list = list
 	g.tasks.Go(func() { g.reconcile(ctx, announced) })
 	return g, nil
 }
@@ -130,7 +134,7 @@ func (c *catalog) digest() string {
 
 func (g *gossip) doubtCatalog() {
 	g.doubt.Store(true)
-	g.agent.ring()
+	g.agent.news.Notify()
 }
 
 // reconcile sleeps for as long as every peer is alive and has this node's catalog.
@@ -142,15 +146,8 @@ func (g *gossip) reconcile(ctx context.Context, announced string) {
 			_ = g.list.UpdateNode(time.Millisecond) // the broadcast goes on without us
 		}
 		g.visitPeers(ctx, ours)
-		select {
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, reconcileInterval) || !g.agent.news.Wait(ctx) {
 			return
-		case <-time.After(reconcileInterval):
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-g.agent.news:
 		}
 	}
 }
@@ -159,20 +156,21 @@ func (g *gossip) visitPeers(ctx context.Context, ours string) {
 	peers, doubt, lost := g.agent.peers(), g.doubt.Swap(false), 0
 	for _, peer := range peers {
 		switch theirs, alive := g.digest(peer); {
-		case !alive || g.agent.unreachable(peer):
+		case !alive || g.agent.links.unreachable(peer):
 			lost++
 		case theirs == ours && !doubt:
 			continue
 		}
 		g.talkTo(peer, func() { g.visit(ctx, peer) })
-		g.agent.ring()
+		g.agent.news.Notify()
 	}
 	if lost > 0 {
 		g.agent.followMachine(ctx)
 	}
+	g.alone++
 	if lost < len(peers) || len(peers) == 0 {
 		g.alone = 0
-	} else if g.alone++; g.alone == isolatedRounds && g.agent.Self().Moves > 0 {
+	} else if g.alone == isolatedRounds && g.agent.Self().Moves > 0 {
 		g.agent.log.Warn("this node reaches no other; if they too have new addresses, restart it with --join and a token from one of them")
 	}
 }
@@ -181,7 +179,7 @@ func (g *gossip) visitPeers(ctx context.Context, ours string) {
 // forgets the dead, so a partition heals only by a new Join.
 func (g *gossip) visit(ctx context.Context, peer string) {
 	g.agent.exchange(ctx, peer)
-	if g.agent.unreachable(peer) {
+	if g.agent.links.unreachable(peer) {
 		g.agent.seek(ctx, peer)
 	} else {
 		_, _ = g.list.Join([]string{peer + "/" + placeholder.String()})
@@ -223,7 +221,7 @@ func (d delegate) NotifyUpdate(peer *memberlist.Node) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.digests[peer.Name] = string(peer.Meta)
-	d.agent.ring()
+	d.agent.news.Notify()
 	if d.lost[peer.Name] {
 		delete(d.lost, peer.Name)
 		d.agent.log.Info("node is back", "node", peer.Name)
@@ -234,7 +232,7 @@ func (d delegate) NotifyLeave(peer *memberlist.Node) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	delete(d.digests, peer.Name)
-	d.agent.ring()
+	d.agent.news.Notify()
 	if _, member := d.agent.catalog.Load().byName(peer.Name); member && !d.stopping.Load() {
 		d.lost[peer.Name] = true
 		if len(peer.Meta) == 0 {

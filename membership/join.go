@@ -1,6 +1,9 @@
+// Invariant: a joiner shows its token only to the node that issued it, and is admitted with the key that TLS has proved.
+
 package membership
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -11,6 +14,8 @@ import (
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+
+	"votefs/store/base/wake"
 )
 
 const (
@@ -52,7 +57,7 @@ func (a *Agent) Join(ctx context.Context, tokenText string) error {
 	if err != nil {
 		return err
 	}
-	if isLoopback(self.Address) && !isLocal(remoteIP(socket)) {
+	if isLoopback(self.Address) && !isLocal(net.ParseIP(hostOf(socket.RemoteAddr().String()))) {
 		return fmt.Errorf("the other machines cannot reach this node at %s, which is their own loopback; give --listen or --advertise an address of this machine's, such as %s",
 			self.Address, localHost(socket))
 	}
@@ -63,7 +68,7 @@ func (a *Agent) Join(ctx context.Context, tokenText string) error {
 	if err != nil {
 		return err
 	}
-	return a.adoptEncoded(reply)
+	return a.catalog.adoptEncoded(reply)
 }
 
 func reach(ctx context.Context, address string) (net.Conn, error) {
@@ -75,13 +80,9 @@ func reach(ctx context.Context, address string) (net.Conn, error) {
 		if err == nil {
 			return socket, nil
 		}
-		if first == nil {
-			first = netCause(err)
-		}
-		select {
-		case <-ctx.Done():
+		first = cmp.Or(first, netCause(err))
+		if !wake.Sleep(ctx, 100*time.Millisecond) {
 			return nil, first
-		case <-time.After(100 * time.Millisecond):
 		}
 	}
 }
@@ -92,21 +93,17 @@ func (a *Agent) askToJoin(ctx context.Context, socket net.Conn, t token, request
 	defer cancel()
 	var met atomic.Pointer[party]
 	accept := func(peer party) error {
-		if met.Store(&peer); fingerprint(peer.key) != t.fingerprint {
+		met.Store(&peer)
+		if fingerprint(peer.key) != t.fingerprint {
 			return errors.New("not the token's issuer")
 		}
 		return nil
 	}
-	conn, err := a.newClient(func(context.Context) (net.Conn, error) { return socket, nil }, accept)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = conn.Close() }()
 	encoded, err := json.Marshal(request)
 	if err != nil {
 		return nil, err
 	}
-	reply, err := invoke(ctx, conn, joinMethod, encoded)
+	reply, err := a.connector.callOnce(ctx, func(context.Context) (net.Conn, error) { return socket, nil }, joinMethod, encoded, accept)
 	if err == nil {
 		return reply, nil
 	}

@@ -4,13 +4,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/connectivity"
+
+	"votefs/store/base/wake"
 )
 
 // bulkSuffix ends the name of a method whose messages may be large.
@@ -51,7 +55,7 @@ type peerLink struct {
 	direct                   route
 	promptSocket, bulkSocket atomic.Pointer[watchedSocket] // the direct route's latest
 	refused                  atomic.Bool                   // how the latest direct attempt to connect ended
-	changed                  chan struct{}                 // wakes awaitDirect
+	changed                  wake.Notifier                 // wakes awaitDirect
 
 	relayed atomic.Pointer[route] // written only by maintainRelayed
 }
@@ -83,13 +87,6 @@ func (l *peerLink) close() {
 	l.direct.close()
 }
 
-func (l *peerLink) notify() {
-	select {
-	case l.changed <- struct{}{}:
-	default:
-	}
-}
-
 func (l *peerLink) directWorks() bool {
 	// A connection that is ready has a socket.
 	return l.direct.ready() && !l.promptSocket.Load().stalled.Load() && !l.bulkSocket.Load().stalled.Load()
@@ -102,10 +99,7 @@ func (l *peerLink) awaitDirect(ctx context.Context, works bool) bool {
 		if l.directWorks() == works {
 			return true
 		}
-		select {
-		case <-l.changed:
-		case <-ctx.Done():
-		}
+		l.changed.Wait(ctx)
 	}
 	return false
 }
@@ -132,90 +126,93 @@ func (l *peerLink) redialNow() {
 // is dead. While the node is unreachable either way, calls fail fast. Streams,
 // and calls to a method named Bulk, never delay the other calls.
 func (a *Agent) Conn(node string) (grpc.ClientConnInterface, error) {
-	l, err := a.openLink(node)
+	l, err := a.links.open(node)
 	if err != nil {
 		return nil, err
 	}
 	return l, nil
 }
 
-func (a *Agent) openLink(node string) (l *peerLink, err error) {
-	a.linkMu.Lock()
-	defer a.linkMu.Unlock()
-	if l, ok := a.links[node]; ok {
+// linkPool keeps one peerLink to each member that has been called.
+type linkPool struct {
+	connector *connector
+	catalog   *localCatalog
+	log       *slog.Logger
+	news      wake.Notifier // of every change in how a peer is reached
+
+	mu    sync.Mutex           // guards links; nothing that waits for the network is called under it
+	links map[string]*peerLink // nil once closed
+}
+
+func (p *linkPool) open(node string) (l *peerLink, err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if l, ok := p.links[node]; ok {
 		return l, nil
 	}
-	if a.links == nil {
+	if p.links == nil {
 		return nil, errors.New("this node is stopping")
 	}
-	if _, ok := a.catalog.Load().byName(node); !ok {
+	if _, ok := p.catalog.Load().byName(node); !ok {
 		return nil, fmt.Errorf("there is no node called %q", node)
 	}
-	l = &peerLink{peer: node, changed: make(chan struct{}, 1)}
+	l = &peerLink{peer: node, changed: wake.NewNotifier()}
 	l.ctx, l.cancel = context.WithCancel(context.Background())
-	l.direct.prompt, err = a.connect(l, &l.promptSocket)
+	l.direct.prompt, err = p.connect(l, &l.promptSocket)
 	if err == nil {
-		l.direct.bulk, err = a.connect(l, &l.bulkSocket)
+		l.direct.bulk, err = p.connect(l, &l.bulkSocket)
 	}
 	if err != nil {
 		l.close()
 		return nil, err
 	}
-	a.links[node] = l
-	go a.maintainRelayed(l)
+	p.links[node] = l
+	go p.maintainRelayed(l)
 	return l, nil
 }
 
 // connect consults the catalog afresh for each new socket, which it puts in latest.
-func (a *Agent) connect(l *peerLink, latest *atomic.Pointer[watchedSocket]) (*grpc.ClientConn, error) {
-	conn, err := a.newPeerClient(l.peer, func(ctx context.Context) (net.Conn, error) {
-		m, _ := a.catalog.Load().byName(l.peer)
+func (p *linkPool) connect(l *peerLink, latest *atomic.Pointer[watchedSocket]) (*grpc.ClientConn, error) {
+	conn, err := p.connector.newPeerClient(l.peer, func(ctx context.Context) (net.Conn, error) {
+		m, _ := p.catalog.Load().byName(l.peer)
 		raw, err := dial(ctx, m.Address)
 		l.refused.Store(errors.Is(err, syscall.ECONNREFUSED))
 		if err != nil {
 			return nil, err
 		}
-		socket := watch(raw, l.notify)
+		socket := watch(raw, l.changed.Notify)
 		latest.Store(socket)
 		return socket, nil
 	})
 	if err == nil {
-		go a.keepOpen(l, conn)
+		go p.keepOpen(l, conn)
 	}
 	return conn, err
 }
 
-// newPeerClient is newClient for a peer that must hold the named member's key.
-func (a *Agent) newPeerClient(name string, open func(context.Context) (net.Conn, error)) (*grpc.ClientConn, error) {
-	return a.newClient(open, func(peer party) error {
-		m, _ := a.catalog.Load().byName(name)
-		return m.holdsKey(peer)
-	})
-}
-
 // keepOpen redials as soon as a socket closes. So a takeover waits for no
 // handshake, and Up knows of a peer that has exited before gossip does.
-func (a *Agent) keepOpen(l *peerLink, conn *grpc.ClientConn) {
+func (p *linkPool) keepOpen(l *peerLink, conn *grpc.ClientConn) {
 	for state := conn.GetState(); state != connectivity.Shutdown; state = conn.GetState() {
 		if state == connectivity.Idle {
 			conn.Connect()
 		}
-		a.ring()
-		l.notify()
+		p.news.Notify()
+		l.changed.Notify()
 		conn.WaitForStateChange(context.Background(), state)
 	}
 }
 
-func (a *Agent) link(node string) *peerLink {
-	a.linkMu.Lock()
-	defer a.linkMu.Unlock()
-	return a.links[node]
+func (p *linkPool) get(node string) *peerLink {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.links[node]
 }
 
 // unreachable reports whether the last attempt to connect to a node failed,
 // and there is no relayed route.
-func (a *Agent) unreachable(node string) bool {
-	l := a.link(node)
+func (p *linkPool) unreachable(node string) bool {
+	l := p.get(node)
 	return l != nil && l.route().prompt.GetState() == connectivity.TransientFailure
 }
 
@@ -224,24 +221,24 @@ func (a *Agent) unreachable(node string) bool {
 // firewall that rejects looks the same until a relayed route is found, so it is no
 // proof of death.
 func (a *Agent) Exited(name string) bool {
-	l := a.link(name)
+	l := a.links.get(name)
 	return l != nil && l.refused.Load() && l.route().prompt.GetState() != connectivity.Ready
 }
 
-func (a *Agent) dropLink(node string) {
-	a.linkMu.Lock()
-	defer a.linkMu.Unlock()
-	if l := a.links[node]; l != nil {
-		delete(a.links, node)
+func (p *linkPool) drop(node string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if l := p.links[node]; l != nil {
+		delete(p.links, node)
 		go l.close()
 	}
 }
 
-func (a *Agent) closeLinks() {
-	a.linkMu.Lock()
-	links := a.links
-	a.links = nil
-	a.linkMu.Unlock()
+func (p *linkPool) close() {
+	p.mu.Lock()
+	links := p.links
+	p.links = nil
+	p.mu.Unlock()
 	for _, l := range links {
 		l.close()
 	}

@@ -1,3 +1,7 @@
+// Invariant: a node is the one authority on its own address, and counts its moves. Any two
+// catalogs merge their addresses by that count, whatever their versions, so a
+// move needs no quorum and spreads through any node that hears of it.
+
 package membership
 
 import (
@@ -5,17 +9,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 	"sync/atomic"
 )
-
-// A node is the one authority on its own address, and counts its moves. Any two
-// catalogs merge their addresses by that count, whatever their versions, so a
-// move needs no quorum and spreads through any node that hears of it.
-
-// maxDisputes allows for peers that remember different moves.
-const maxDisputes = 3
 
 // withAddresses returns c, or a copy in which nodes have the later addresses
 // that others gives them.
@@ -47,39 +43,13 @@ func (m Member) movedTo(address string) Member {
 	return m
 }
 
-// correctOwnAddress corrects a catalog that has this node somewhere else, as the cluster's
-// may once the data directory has been restored from a backup. It gives up in
-// the end, or two running copies of one directory would take turns for ever.
-func (a *Agent) correctOwnAddress(c *catalog) *catalog {
-	listed, _ := c.byKey(a.identity.public)
-	if listed.Address == a.address || a.disputes > maxDisputes {
-		return c
-	}
-	if a.disputes++; a.disputes > maxDisputes {
-		a.log.Error("another process has taken this node's place; stop whichever runs on a copy of the data directory, and restart the other", "address", listed.Address)
-		return c
-	}
-	return c.withAddresses(listed.movedTo(a.address))
-}
-
-// relocate makes address this member's own.
-func (a *Agent) relocate(address string) error {
-	a.adoptMu.Lock()
-	defer a.adoptMu.Unlock()
-	if address == a.Self().Address || a.disputes > maxDisputes {
-		return nil
-	}
-	a.address = address
-	return a.install(a.catalog.Load().withAddresses(a.Self().movedTo(address)))
-}
-
 // followMachine moves a node that listens on every interface, if its machine no
 // longer has the address that peers know.
 func (a *Agent) followMachine(ctx context.Context) {
-	if host, _, _ := net.SplitHostPort(a.listenAddress); !isWildcard(host) || a.config.Advertise != "" {
+	if !isWildcard(hostOf(a.listenAddress)) || a.config.Advertise != "" {
 		return
 	}
-	if err := a.relocate(a.advertised(func() string { return a.currentHost(ctx) })); err != nil {
+	if err := a.catalog.relocate(a.advertised(func() string { return a.currentHost(ctx) })); err != nil {
 		a.log.Error("cannot record this node's new address", "error", err)
 	}
 }
@@ -91,7 +61,7 @@ func (a *Agent) checkNoDuplicate() error {
 	ctx, cancel := context.WithTimeout(context.Background(), connectTimeout)
 	defer cancel()
 	var duplicate atomic.Bool
-	_, _ = a.callAt(ctx, self.Address, exchangeMethod, nil, func(peer party) error {
+	_, _ = a.connector.callOnce(ctx, dialer(self.Address), exchangeMethod, nil, func(peer party) error {
 		duplicate.Store(peer.key.Equal(self.Key))
 		return errors.New("its key is all that was wanted")
 	})
@@ -121,18 +91,8 @@ func (a *Agent) seek(ctx context.Context, peer string) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
 	defer cancel()
-	theirs, err := a.callAt(ctx, a.introduction.address, exchangeMethod, a.catalog.Load().encode(), m.holdsKey)
+	theirs, err := a.connector.callOnce(ctx, dialer(a.introduction.address), exchangeMethod, a.catalog.Load().encode(), m.holdsKey)
 	if err == nil {
 		_ = a.take(peer, theirs) // logged
 	}
-}
-
-// callAt makes one call, on a connection of its own.
-func (a *Agent) callAt(ctx context.Context, address, method string, request []byte, accept func(party) error) ([]byte, error) {
-	conn, err := a.newClient(func(ctx context.Context) (net.Conn, error) { return dial(ctx, address) }, accept)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = conn.Close() }()
-	return invoke(ctx, conn, method, request)
 }

@@ -1,3 +1,8 @@
+// A relayed route leads through tunnels, and a link uses one while its direct route does not work. The way to the relay
+// may itself be relayed, so a node reaches every member to which there is a chain of working links.
+//
+// Invariant: a relayed route ends with the connections that carry it, which are older than it, so none can carry itself.
+
 package membership
 
 import (
@@ -15,12 +20,9 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/connectivity"
 	"google.golang.org/grpc/status"
-)
 
-// A relayed route is a route through tunnels, which a link uses while its direct route
-// does not work. The way to the relay may itself be a relayed route, so a node reaches
-// every member to which there is a chain of working links. A relayed route ends with the
-// connections that carry it, which are older than it, so none can carry itself.
+	"votefs/store/base/wake"
+)
 
 const (
 	// maxRelays bounds the layers of TLS around one byte.
@@ -53,11 +55,11 @@ const (
 )
 
 // maintainRelayed gives l a relayed route whenever it needs one, until l is closed.
-func (a *Agent) maintainRelayed(l *peerLink) {
+func (p *linkPool) maintainRelayed(l *peerLink) {
 	probation := minProbation
 	var returned time.Time // when traffic last went back to the direct route
 	for l.awaitDirect(l.ctx, false) {
-		relayed := a.findRelayed(l)
+		relayed := p.findRelayed(l)
 		if relayed == nil {
 			continue
 		}
@@ -72,25 +74,25 @@ func (a *Agent) maintainRelayed(l *peerLink) {
 		if time.Since(returned) > maxProbation {
 			probation = minProbation
 		}
-		a.log.Warn("no direct link to a node; relaying", "node", l.peer, "via", strings.Join(relayed.via, ","))
+		p.log.Warn("no direct link to a node; relaying", "node", l.peer, "via", strings.Join(relayed.via, ","))
 		l.relayed.Store(relayed)
 		l.abortDirect() // so that its streams fail now, and are opened again on the relayed route
-		a.ring()
+		p.news.Notify()
 		healed := l.useRelayed(relayed, probation)
 		l.relayed.Store(nil)
-		a.ring()
+		p.news.Notify()
 		if !healed {
 			relayed.close()
 			continue
 		}
-		a.log.Info("the direct link to a node is back", "node", l.peer)
+		p.log.Info("the direct link to a node is back", "node", l.peer)
 		time.AfterFunc(drainTime, relayed.close)
 		returned, probation = time.Now(), min(2*probation, maxProbation)
 	}
 }
 
 // findRelayed returns nil if the direct route works first, or the link is closed.
-func (a *Agent) findRelayed(l *peerLink) *route {
+func (p *linkPool) findRelayed(l *peerLink) *route {
 	search, stop := context.WithCancel(l.ctx)
 	var asking sync.WaitGroup
 	var found atomic.Pointer[route]
@@ -103,7 +105,7 @@ func (a *Agent) findRelayed(l *peerLink) *route {
 		if works || search.Err() != nil {
 			break
 		}
-		relays := a.relays(l)
+		relays := p.relays(l)
 		count := len(relays)
 		if rest == maxSearchRest {
 			count = min(count, relaysPerSlowRound)
@@ -116,7 +118,7 @@ func (a *Agent) findRelayed(l *peerLink) *route {
 			}
 			asking.Go(func() {
 				defer pending.Delete(relay)
-				relayed, err := a.connectThrough(search, l, relay)
+				relayed, err := p.connectThrough(search, l, relay)
 				if err != nil {
 					return
 				}
@@ -133,10 +135,10 @@ func (a *Agent) findRelayed(l *peerLink) *route {
 }
 
 // relays lists, by name, the links through which l might be tunnelled.
-func (a *Agent) relays(l *peerLink) []*peerLink {
-	a.linkMu.Lock()
-	links := slices.Collect(maps.Values(a.links))
-	a.linkMu.Unlock()
+func (p *linkPool) relays(l *peerLink) []*peerLink {
+	p.mu.Lock()
+	links := slices.Collect(maps.Values(p.links))
+	p.mu.Unlock()
 	slices.SortFunc(links, func(a, b *peerLink) int { return strings.Compare(a.peer, b.peer) })
 	return slices.DeleteFunc(links, func(relay *peerLink) bool {
 		r := relay.route()
@@ -146,21 +148,18 @@ func (a *Agent) relays(l *peerLink) []*peerLink {
 
 // connectThrough returns a route to l's peer on which the peer has proved its
 // key. The end of search stops the attempt, but not a route that it has returned.
-func (a *Agent) connectThrough(search context.Context, l, relay *peerLink) (_ *route, err error) {
+func (p *linkPool) connectThrough(search context.Context, l, relay *peerLink) (_ *route, err error) {
 	carrier := relay.route()
 	attempt, cancel := context.WithTimeout(search, linkTimeout)
 	defer cancel()
-	select {
-	case <-time.After(time.Duration(len(carrier.via)) * relayHandicap):
-	case <-attempt.Done():
-	}
+	wake.Sleep(attempt, time.Duration(len(carrier.via))*relayHandicap)
 	lifetime, end := context.WithCancel(l.ctx)
 	keep := context.AfterFunc(attempt, end)
 	relayed := &route{via: append(slices.Clone(carrier.via), relay.peer), closeTunnels: end}
 	// Like travels with like, so that a lease waits behind no data on any hop.
-	relayed.prompt, err = a.connectTunnel(lifetime, carrier.prompt, l.peer)
+	relayed.prompt, err = p.connectTunnel(lifetime, carrier.prompt, l.peer)
 	if err == nil {
-		relayed.bulk, err = a.connectTunnel(lifetime, carrier.bulk, l.peer)
+		relayed.bulk, err = p.connectTunnel(lifetime, carrier.bulk, l.peer)
 	}
 	if err == nil && !keep() {
 		err = attempt.Err()
@@ -175,14 +174,14 @@ func (a *Agent) connectThrough(search context.Context, l, relay *peerLink) (_ *r
 var errTunnelEnded = errors.New("the tunnel has ended")
 
 // connectTunnel returns a ready connection, which never redials.
-func (a *Agent) connectTunnel(lifetime context.Context, carrier *grpc.ClientConn, peer string) (*grpc.ClientConn, error) {
+func (p *linkPool) connectTunnel(lifetime context.Context, carrier *grpc.ClientConn, peer string) (*grpc.ClientConn, error) {
 	tunnel, err := openTunnel(lifetime, carrier, peer)
 	if err != nil {
 		return nil, err
 	}
 	context.AfterFunc(lifetime, func() { _ = tunnel.Close() })
 	var used atomic.Bool
-	conn, err := a.newPeerClient(peer, func(context.Context) (net.Conn, error) {
+	conn, err := p.connector.newPeerClient(peer, func(context.Context) (net.Conn, error) {
 		if used.Swap(true) {
 			return nil, errTunnelEnded
 		}
@@ -227,12 +226,7 @@ func (l *peerLink) useRelayed(relayed *route, probation time.Duration) (healed b
 }
 
 func pingUntilSilent(ctx context.Context, conn *grpc.ClientConn) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(relayedPingInterval):
-		}
+	for wake.Sleep(ctx, relayedPingInterval) {
 		call, cancel := context.WithTimeout(ctx, relayedPingTimeout)
 		_, err := invoke(call, conn, pingMethod, nil)
 		cancel()
@@ -246,7 +240,7 @@ func pingUntilSilent(ctx context.Context, conn *grpc.ClientConn) {
 // Via names the members that relay this node's calls to another, nearest first.
 // It is empty unless there is a relayed route.
 func (a *Agent) Via(name string) []string {
-	if l := a.link(name); l != nil {
+	if l := a.links.get(name); l != nil {
 		return slices.Clone(l.route().via)
 	}
 	return nil

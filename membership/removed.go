@@ -55,7 +55,7 @@ var ErrRemoved = errors.New("has been removed from its cluster")
 
 // checkStillMember asks the issuer of the token that a member was started with whether it still is one.
 func (a *Agent) checkStillMember(ctx context.Context, t token) error {
-	issuer, known := a.catalog.Load().find(func(m Member) bool { return fingerprint(m.Key) == t.fingerprint })
+	issuer, known := a.catalog.Load().issuerOf(t)
 	if !known {
 		a.log.Warn("the token is not used: this data directory is a member's already, and knows no node that issued it; to join afresh, use a new one", "dir", a.dir.Path())
 		return nil
@@ -65,7 +65,7 @@ func (a *Agent) checkStillMember(ctx context.Context, t token) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, refusalTimeout)
 	defer cancel()
-	if _, err := a.callAt(ctx, t.address, exchangeMethod, a.catalog.Load().encode(), issuer.holdsKey); status.Code(err) == codes.PermissionDenied {
+	if _, err := a.connector.callOnce(ctx, dialer(t.address), exchangeMethod, a.catalog.Load().encode(), issuer.holdsKey); status.Code(err) == codes.PermissionDenied {
 		return fmt.Errorf("node %s %w, and its key is refused; to join again, delete %s or name a new directory with --data", a.Self().Name, ErrRemoved, a.dir.Path())
 	}
 	return nil

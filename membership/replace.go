@@ -70,7 +70,8 @@ func (c *catalog) replacing(replacement Member) (*catalog, error) {
 		return nil, fmt.Errorf("there is no node called %q to replace; drop --replace", replacement.Name)
 	}
 	old := c.Members[i]
-	if replacement.Role = cmp.Or(replacement.Role, old.Role); replacement.Segment != old.Segment || replacement.Role != old.Role {
+	replacement.Role = cmp.Or(replacement.Role, old.Role)
+	if replacement.Segment != old.Segment || replacement.Role != old.Role {
 		return nil, fmt.Errorf("node %s has --segment %s and --role %s, which its replacement keeps; drop those flags", old.Name, old.Segment, old.Role)
 	}
 	if holder, taken := c.find(func(m Member) bool { return m.Address == replacement.Address && m.Name != replacement.Name }); taken {

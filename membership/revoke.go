@@ -32,7 +32,7 @@ func (a *Agent) Revoke(text string) error {
 		return err
 	}
 	if t.fingerprint != fingerprint(a.identity.public) {
-		if issuer, ok := a.catalog.Load().find(func(m Member) bool { return fingerprint(m.Key) == t.fingerprint }); ok {
+		if issuer, ok := a.catalog.Load().issuerOf(t); ok {
 			return fmt.Errorf("node %s issued that token, and only it checks it; run this there", issuer.Name)
 		}
 		return errors.New("no node of this cluster issued that token, so it admits nobody here")
@@ -50,8 +50,8 @@ func (a *Agent) RevokeAll() error {
 
 func (a *Agent) amendRevocations(change func(*revocations)) error {
 	const keptAfterExpiry = 366 * 24 * time.Hour // for a clock that is set back
-	a.adoptMu.Lock()
-	defer a.adoptMu.Unlock()
+	a.revokeMu.Lock()
+	defer a.revokeMu.Unlock()
 	r, err := a.revocations()
 	if err != nil {
 		return err

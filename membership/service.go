@@ -37,17 +37,10 @@ func (a *Agent) service() *grpc.ServiceDesc {
 			}),
 			unary("Ping", func(context.Context, []byte) ([]byte, error) { return nil, nil }),
 		},
-		Streams: []grpc.StreamDesc{{
-			StreamName:    "Stream",
-			ServerStreams: true,
-			ClientStreams: true,
-			Handler:       func(_ any, stream grpc.ServerStream) error { return a.gossip.transport.receiveStream(stream) },
-		}, {
-			StreamName:    "Tunnel",
-			ServerStreams: true,
-			ClientStreams: true,
-			Handler:       func(_ any, stream grpc.ServerStream) error { return a.relay(stream) },
-		}},
+		Streams: []grpc.StreamDesc{
+			twoWay("Stream", func(stream grpc.ServerStream) error { return a.gossip.transport.receiveStream(stream) }),
+			twoWay("Tunnel", a.links.relay),
+		},
 	}
 }
 
@@ -62,6 +55,13 @@ func unary(name string, handle func(context.Context, []byte) ([]byte, error)) gr
 			reply, err := handle(ctx, request.GetValue())
 			return wrapperspb.Bytes(reply), err
 		},
+	}
+}
+
+func twoWay(name string, handle func(grpc.ServerStream) error) grpc.StreamDesc {
+	return grpc.StreamDesc{
+		StreamName: name, ServerStreams: true, ClientStreams: true,
+		Handler: func(_ any, stream grpc.ServerStream) error { return handle(stream) },
 	}
 }
 
@@ -119,19 +119,11 @@ func (a *Agent) handleExchange(ctx context.Context, theirs []byte) ([]byte, erro
 // take adopts a peer's catalog. It logs only the first of a run of failures,
 // since gossip tries again and again.
 func (a *Agent) take(peer string, theirs []byte) error {
-	err := a.adoptEncoded(theirs)
+	err := a.catalog.adoptEncoded(theirs)
 	if err == nil {
 		a.unadopted.Delete(peer)
 	} else if _, logged := a.unadopted.LoadOrStore(peer, true); !logged {
 		a.log.Warn("cannot take a peer's catalog", "node", peer, "error", err)
 	}
 	return err
-}
-
-func (a *Agent) adoptEncoded(text []byte) error {
-	c, err := decodeCatalog(text)
-	if err != nil {
-		return err
-	}
-	return a.adopt(c)
 }

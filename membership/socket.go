@@ -40,13 +40,15 @@ func (s *socket) Write(record []byte) (int, error) {
 		}
 		s.held, _ = heldRecords.Get().(*[]byte)
 	}
-	if *s.held = append(*s.held, record...); more {
+	*s.held = append(*s.held, record...)
+	if more {
 		return len(record), nil
 	}
 	_, err := s.Conn.Write(*s.held)
 	*s.held = (*s.held)[:0]
 	heldRecords.Put(s.held)
-	if s.held = nil; err != nil {
+	s.held = nil
+	if err != nil {
 		return 0, err
 	}
 	return len(record), nil

@@ -24,7 +24,7 @@ type watchedSocket struct {
 	changed func() // called when stalled changes; must not block
 	stalled atomic.Bool
 
-	mu    sync.Mutex // guards the rest, and orders changes of stalled
+	mu    sync.Mutex // guards the rest, and orders changes of stalled; changed is called under it
 	timer *time.Timer
 	armed bool      // something has been written, and nothing read since
 	acked uint64    // bytes acknowledged, at the latest check
@@ -85,7 +85,8 @@ func (s *watchedSocket) disarmLocked() {
 }
 
 func (s *watchedSocket) setStalledLocked(stalled bool) {
-	if s.stalled.Swap(stalled) != stalled {
+	was := s.stalled.Swap(stalled)
+	if was != stalled {
 		s.changed()
 	}
 }

@@ -38,16 +38,16 @@ func openTunnel(ctx context.Context, carrier *grpc.ClientConn, target string) (n
 
 // relay serves one tunnel. It dials only addresses from its own catalog, and
 // only directly: longer paths are the caller's to build, which rules out loops.
-func (a *Agent) relay(stream grpc.ServerStream) error {
+func (p *linkPool) relay(stream grpc.ServerStream) error {
 	var request wrapperspb.BytesValue
 	if err := stream.RecvMsg(&request); err != nil {
 		return err
 	}
-	target, ok := a.catalog.Load().byName(string(request.GetValue()))
-	if !ok || target.Name == a.Self().Name {
+	target, ok := p.catalog.Load().byName(string(request.GetValue()))
+	if !ok || target.Name == p.catalog.self().Name {
 		return status.Error(codes.NotFound, "the target is not another member of this cluster")
 	}
-	l, err := a.openLink(target.Name)
+	l, err := p.open(target.Name)
 	if err != nil {
 		return status.Error(codes.Unavailable, err.Error())
 	}

@@ -16,7 +16,7 @@ import (
 // readyLink waits until from has a working direct route to a peer.
 func readyLink(t *testing.T, from *Agent, peer string) *peerLink {
 	t.Helper()
-	l, err := from.openLink(peer)
+	l, err := from.links.open(peer)
 	check(t, err)
 	eventually(t, "a link to "+peer, l.direct.ready)
 	return l
@@ -50,7 +50,7 @@ func TestTheTargetOfARelayedRouteSeesTheCallerAndNotTheRelay(t *testing.T) {
 	check(t, target.Serve(c.commit))
 	readyLink(t, relay, "target")
 
-	relayed, err := a.connectThrough(t.Context(), readyLink(t, a, "target"), readyLink(t, a, "relay"))
+	relayed, err := a.links.connectThrough(t.Context(), readyLink(t, a, "target"), readyLink(t, a, "relay"))
 	check(t, err)
 	defer relayed.close()
 	if caller, err := invoke(t.Context(), relayed.prompt, "/test/Who", nil); err != nil || string(caller) != "a" {

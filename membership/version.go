@@ -3,7 +3,6 @@ package membership
 import (
 	"crypto/x509"
 	"fmt"
-	"sync"
 	"time"
 )
 
@@ -55,23 +54,16 @@ func (v versions) clash(who string, theirs versions) error {
 	return fmt.Errorf("%s speaks protocol %v and this node %v; upgrade votefs on %s, so that both run the same release", who, theirs, v, older)
 }
 
-// clashes remembers the peers whose last connection was refused for its version.
-type clashes struct {
-	mu             sync.Mutex
-	members        map[string]string
-	strangerLogged time.Time
-}
-
-// note reports whether a clash is news. The name of a stranger is empty.
-func (c *clashes) note(name string, clash error) (news bool) {
+// noteClash records the outcome of comparing versions, and reports whether a clash is news. The name of a stranger is empty.
+func (c *connector) noteClash(name string, clash error) (news bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
 	case clash == nil:
-		delete(c.members, name)
+		delete(c.incompatible, name)
 	case name != "":
-		news = c.members[name] != clash.Error()
-		c.members[name] = clash.Error()
+		news = c.incompatible[name] != clash.Error()
+		c.incompatible[name] = clash.Error()
 	case c.strangerLogged.IsZero() || time.Since(c.strangerLogged) > strangerLogInterval:
 		news, c.strangerLogged = true, time.Now()
 	}
@@ -79,19 +71,20 @@ func (c *clashes) note(name string, clash error) (news bool) {
 }
 
 // agree refuses a peer that shares no protocol version with this node.
-func (a *Agent) agree(peer party, address string) error {
-	c := a.catalog.Load()
-	if c == nil { // Join reports it
-		return a.identity.versions.clash(address, peer.versions)
+func (c *connector) agree(peer party, address string) error {
+	known := c.catalog.Load()
+	if known == nil { // Join reports it
+		return c.identity.versions.clash(address, peer.versions)
 	}
 	who := "the caller at " + address
-	m, member := c.byKey(peer.key)
+	m, member := known.byKey(peer.key)
 	if member {
 		who = "node " + m.Name
 	}
-	clash := a.identity.versions.clash(who, peer.versions)
-	if a.clashes.note(m.Name, clash) {
-		a.log.Error("refusing an incompatible node: " + clash.Error())
+	clash := c.identity.versions.clash(who, peer.versions)
+	news := c.noteClash(m.Name, clash)
+	if news {
+		c.log.Error("refusing an incompatible node: " + clash.Error())
 	}
 	return clash
 }
@@ -99,7 +92,7 @@ func (a *Agent) agree(peer party, address string) error {
 // Incompatible says, in a sentence that names the way out, why this node and
 // another refuse each other. It is empty unless they do.
 func (a *Agent) Incompatible(name string) string {
-	a.clashes.mu.Lock()
-	defer a.clashes.mu.Unlock()
-	return a.clashes.members[name]
+	a.connector.mu.Lock()
+	defer a.connector.mu.Unlock()
+	return a.connector.incompatible[name]
 }

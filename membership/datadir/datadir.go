@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"votefs/store/base/durable"
 )
 
 const (
@@ -20,7 +22,6 @@ const (
 	format = 1
 	// incarnationFile is written first, so it also marks the directory as ours.
 	incarnationFile = "incarnation.json"
-	tempSuffix      = ".new"
 	// lockTimeout covers a killed predecessor that has not finished exiting.
 	lockTimeout = 2 * time.Second
 )
@@ -101,7 +102,7 @@ func (d *Dir) inspect() error {
 	ours := Initialised(d.path)
 	for _, entry := range entries {
 		switch name := entry.Name(); {
-		case name == "lost+found" || name == incarnationFile+tempSuffix:
+		case name == "lost+found" || name == incarnationFile+durable.TempSuffix:
 		case !ours:
 			return fmt.Errorf("%s is not empty and is not a votefs data directory; choose an empty or new one with --data", d.path)
 		case strings.HasSuffix(name, ".json"):
@@ -202,18 +203,7 @@ func (d *Dir) Save(name string, value any) error {
 	if err != nil {
 		return err
 	}
-	temp, err := os.OpenFile(d.Path(name+tempSuffix), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = temp.Write(append(text, '\n'))
-	if err := errors.Join(err, temp.Sync(), temp.Close()); err != nil {
-		return err
-	}
-	if err := os.Rename(temp.Name(), d.Path(name)); err != nil {
-		return err
-	}
-	return d.file.Sync()
+	return durable.WriteFile(d.Path(name), append(text, '\n'))
 }
 
 // Remove durably removes the document called name, if there is one.
