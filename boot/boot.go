@@ -11,7 +11,7 @@
 // A Service is made of these parts, each of which uses only those above it:
 //
 //	recordTable       record.go    the records, on disk
-//	client            rpc.go       calls to other nodes, with the messages of messages.go
+//	rpcClient         rpc.go       calls to other nodes, with the messages of messages.go
 //	clusterState      cluster.go   the configuration, and guesses at who is running
 //	anchorSet         trusted.go   pings, for the proof by a trusted segment
 //	grantor           majority.go  the leases that this node grants, and its refusals

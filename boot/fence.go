@@ -28,7 +28,7 @@ const (
 type fencer struct {
 	env
 	cluster     *clusterState
-	client      *client
+	client      *rpcClient
 	command     func(ctx context.Context, command string, node Node) error
 	wantedUntil map[string]time.Duration // a node of another segment needs this peer fenced
 }

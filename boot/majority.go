@@ -45,7 +45,7 @@ func (g *grantor) refuse(name string, asked record, poll bool) bool {
 
 // refusedByMost asks a node's grantors to refuse it. It polls them first: any refusal costs the node
 // its incarnation, so a minority that is merely cut off from it should make none.
-func refusedByMost(ctx context.Context, c *client, name string, r record) bool {
+func refusedByMost(ctx context.Context, c *rpcClient, name string, r record) bool {
 	mostAgree := func(poll bool) bool {
 		req, agreed := refusalRequest{exchangeRequest{Records: records{name: r}}, name, poll}, 0
 		for _, reply := range ask(ctx, c, without(r.Method.Grantors, name), probeTimeout, req) {

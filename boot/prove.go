@@ -19,7 +19,7 @@ const (
 type prover struct {
 	env
 	cluster  *clusterState
-	client   *client
+	client   *rpcClient
 	fencer   *fencer
 	anchors  anchorSet
 	backoffs map[string]*proofBackoff // has every peer

@@ -37,14 +37,14 @@ func (s *Service) Register(server grpc.ServiceRegistrar, caller func(context.Con
 	server.RegisterService(&grpc.ServiceDesc{ServiceName: serviceName, Methods: []grpc.MethodDesc{{MethodName: "Call", Handler: handler}}}, nil)
 }
 
-// client calls the boot service of any node, this one included. It never changes, and no lock may be held in a call.
-type client struct {
+// rpcClient calls the boot service of any node, this one included. It never changes, and no lock may be held in a call.
+type rpcClient struct {
 	self  string
 	serve func(ctx context.Context, from string, request []byte) ([]byte, error) // takes the calls to self
 	conn  func(node string) (grpc.ClientConnInterface, error)
 }
 
-func (c *client) send(ctx context.Context, node string, request []byte) ([]byte, error) {
+func (c *rpcClient) send(ctx context.Context, node string, request []byte) ([]byte, error) {
 	if node == c.self {
 		return c.serve(ctx, node, request)
 	}
@@ -57,7 +57,7 @@ func (c *client) send(ctx context.Context, node string, request []byte) ([]byte,
 	return out.GetValue(), err
 }
 
-func call[Reply any](ctx context.Context, c *client, node string, timeout time.Duration, req query[Reply]) (*Reply, error) {
+func call[Reply any](ctx context.Context, c *rpcClient, node string, timeout time.Duration, req query[Reply]) (*Reply, error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	in, err := json.Marshal(req)
@@ -73,7 +73,7 @@ func call[Reply any](ctx context.Context, c *client, node string, timeout time.D
 }
 
 // ask calls all nodes at once, and yields the replies that come within timeout, as they come.
-func ask[Reply any](ctx context.Context, c *client, nodes []string, timeout time.Duration, req query[Reply]) iter.Seq2[string, *Reply] {
+func ask[Reply any](ctx context.Context, c *rpcClient, nodes []string, timeout time.Duration, req query[Reply]) iter.Seq2[string, *Reply] {
 	type outcome struct {
 		node  string
 		reply *Reply
@@ -96,7 +96,7 @@ func ask[Reply any](ctx context.Context, c *client, nodes []string, timeout time
 }
 
 // gather is ask, and waits for every call to end.
-func gather[Reply any](ctx context.Context, c *client, nodes []string, timeout time.Duration, req query[Reply]) map[string]*Reply {
+func gather[Reply any](ctx context.Context, c *rpcClient, nodes []string, timeout time.Duration, req query[Reply]) map[string]*Reply {
 	return maps.Collect(ask(ctx, c, nodes, timeout, req))
 }
 

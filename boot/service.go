@@ -18,7 +18,7 @@ import (
 type Service struct {
 	env
 	config      Config
-	client      *client
+	client      *rpcClient
 	ctx         context.Context
 	cancel      context.CancelFunc
 	tasks       sync.WaitGroup
@@ -58,7 +58,7 @@ func New(config Config) (*Service, error) {
 	}
 	cluster.table = table
 	s := &Service{env: env, config: config, table: table, cluster: cluster, anchors: anchorSet{}, notifier: wake.NewNotifier(), reconciling: make(chan struct{}, 1)}
-	s.client = &client{self: env.self, serve: s.serve, conn: config.Conn}
+	s.client = &rpcClient{self: env.self, serve: s.serve, conn: config.Conn}
 	s.grantor = &grantor{env: env, table: table, grantedUntil: map[string]time.Duration{}}
 	s.fencer = &fencer{env: env, cluster: cluster, client: s.client, command: config.Fence, wantedUntil: map[string]time.Duration{}}
 	s.lease = &incarnationLease{env: env, cluster: cluster, table: table, anchors: s.anchors}

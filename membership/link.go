@@ -45,8 +45,8 @@ func (r *route) close() {
 	}
 }
 
-// peerLink is this node's way to a peer. Its direct route redials for as long as the
-// peerLink is open, whether or not calls are taking a relayed route.
+// peerLink is this node's way to a peer. Its direct route redials for as long as the peerLink is open, whether or
+// not calls are taking a relayed route.
 type peerLink struct {
 	peer   string
 	ctx    context.Context // ends when the link is closed

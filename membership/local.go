@@ -104,9 +104,9 @@ func (l *localCatalog) installLocked(c *catalog) error {
 	return nil
 }
 
-// correctOwnAddressLocked corrects a catalog that has this node somewhere else, as the cluster's
-// may once the data directory has been restored from a backup. It gives up in
-// the end, or two running copies of one directory would take turns for ever.
+// correctOwnAddressLocked corrects a catalog that has this node somewhere else, as the cluster's may once the data
+// directory has been restored from a backup. It gives up in the end, or two running copies of one directory would
+// take turns for ever.
 func (l *localCatalog) correctOwnAddressLocked(c *catalog) *catalog {
 	listed, _ := c.byKey(l.key)
 	if listed.Address == l.address || l.disputes > maxDisputes {

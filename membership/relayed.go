@@ -1,5 +1,5 @@
-// A relayed route leads through tunnels, and a link uses one while its direct route does not work. The way to the relay
-// may itself be relayed, so a node reaches every member to which there is a chain of working links.
+// A relayed route leads through tunnels, and a link uses one while its direct route does not work. The way to the
+// relay may itself be relayed, so a node reaches every member to which there is a chain of working links.
 //
 // Invariant: a relayed route ends with the connections that carry it, which are older than it, so none can carry itself.
 
