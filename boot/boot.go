@@ -1,7 +1,7 @@
 // Package boot is a segment's boot service (Voting with Ghosts, section 2): it proves nodes dead and raises their
 // ghosts. It knows nothing of containers.
 //
-// A proof (N, i) is a permanent fact: from some instant before anyone learns of it, N's Service.Life never
+// A proof (N, i) is a permanent fact: from some instant before anyone learns of it, N's Service.Incarnation never
 // again returns a value in 1..i. Suspicion only decides when a proof is sought.
 //
 // Every node keeps a record of every other, on disk, and passes on what changes. In its record a node declares its
@@ -46,11 +46,11 @@ const (
 	forever = time.Duration(math.MaxInt64)
 )
 
-// Node is what the service needs to know of a member of the cluster.
-type Node struct{ Name, Address, Segment string }
+// NodeInfo is what the service needs to know of a member of the cluster.
+type NodeInfo struct{ Name, Address, Segment string }
 
-// Disk keeps documents durably, as a *datadir.Dir does.
-type Disk interface {
+// Documents keeps documents durably, as a *datadir.Dir does.
+type Documents interface {
 	Load(name string, value any) (found bool, err error)
 	Save(name string, value any) error
 }
@@ -61,9 +61,9 @@ type Config struct {
 	Node string
 	// Incarnation is the least that this run may have. The service keeps the true count on Disk.
 	Incarnation uint64
-	Disk        Disk
+	Disk        Documents
 	// Nodes lists the cluster, this node included, in the order of joining.
-	Nodes func() []Node
+	Nodes func() []NodeInfo
 	// Up guesses whether a node is running.
 	Up       func(node string) bool
 	Conn     func(node string) (grpc.ClientConnInterface, error)
@@ -84,7 +84,7 @@ type Config struct {
 
 	// These default to CLOCK_BOOTTIME, the shell and the network.
 	Clock clock.Clock
-	Fence func(ctx context.Context, command string, node Node) error
+	Fence func(ctx context.Context, command string, node NodeInfo) error
 	Ping  func(ctx context.Context, anchor string) error
 }
 

@@ -24,7 +24,7 @@ type clusterState struct {
 
 // peer is what this process has seen of another node.
 type peer struct {
-	Node
+	NodeInfo
 	notifier wake.Notifier // of the goroutine that calls it
 	stop     context.CancelFunc
 	resting  bool // that has no call to make, and waits to be notified
@@ -88,7 +88,7 @@ func (c *clusterState) learn(heard records) error {
 }
 
 // prove records that another node is dead up to an incarnation that it is known to have begun.
-func (c *clusterState) prove(name string, incarnation uint64, by Proof) error {
+func (c *clusterState) prove(name string, incarnation uint64, by ProofKind) error {
 	return c.learn(records{name: {Incarnation: incarnation, Needed: c.record(name).Needed, Dead: incarnation, By: by}})
 }
 

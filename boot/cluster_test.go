@@ -22,7 +22,7 @@ var errFault = errors.New("injected fault")
 
 // catalog is one node's idea of the cluster.
 type catalog struct {
-	nodes    []boot.Node
+	nodes    []boot.NodeInfo
 	settings boot.Settings // of every segment
 }
 
@@ -56,7 +56,7 @@ type cluster struct {
 	fenceDelay time.Duration
 	gossipFrom time.Time         // until then, gossip says that everyone is up
 	proven     map[string]uint64 // as far as anyone has learnt
-	by         map[boot.Proof]int
+	by         map[boot.ProofKind]int
 	calls      int
 	surveys    int
 	fenced     []string
@@ -68,7 +68,7 @@ func simulate(t *testing.T, seed uint64, segments string, settings boot.Settings
 	synctest.Test(t, func(t *testing.T) {
 		c := &cluster{
 			t: t, began: time.Now(), rng: rand.New(rand.NewPCG(seed, 0)), catalog: catalog{settings: settings},
-			hosts: map[string]*host{}, cuts: map[[2]string]bool{}, proven: map[string]uint64{}, by: map[boot.Proof]int{},
+			hosts: map[string]*host{}, cuts: map[[2]string]bool{}, proven: map[string]uint64{}, by: map[boot.ProofKind]int{},
 		}
 		defer c.close()
 		for _, segment := range segments {
@@ -112,7 +112,7 @@ func (c *cluster) names() []string {
 func (c *cluster) join(segment string) (name string) {
 	c.with(func() {
 		name = string(rune('a' + len(c.hosts)))
-		c.catalog.nodes = append(slices.Clone(c.catalog.nodes), boot.Node{Name: name, Segment: segment})
+		c.catalog.nodes = append(slices.Clone(c.catalog.nodes), boot.NodeInfo{Name: name, Segment: segment})
 		c.hosts[name] = &host{name: name, catalog: c.catalog, needed: true, rate: 0.991 + 0.018*c.rng.Float64()}
 	})
 	return name
@@ -218,7 +218,7 @@ func (c *cluster) heal() {
 
 func (c *cluster) incarnation(name string) uint64 {
 	if service := c.service(name); service != nil {
-		return service.Life()
+		return service.Incarnation()
 	}
 	return 0
 }
@@ -239,7 +239,7 @@ func (c *cluster) ghosts() string {
 }
 
 // learnt notes a proof as soon as any node has it.
-func (c *cluster) learnt(name string, incarnation uint64, by boot.Proof) {
+func (c *cluster) learnt(name string, incarnation uint64, by boot.ProofKind) {
 	c.with(func() {
 		if incarnation > c.proven[name] {
 			c.proven[name] = incarnation
@@ -260,7 +260,7 @@ func (c *cluster) saved(document []byte) {
 	var state struct {
 		Records map[string]struct {
 			Dead uint64
-			By   boot.Proof
+			By   boot.ProofKind
 		}
 	}
 	if err := json.Unmarshal(document, &state); err != nil {

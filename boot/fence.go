@@ -29,7 +29,7 @@ type fencer struct {
 	env
 	cluster     *clusterState
 	client      *rpcClient
-	command     func(ctx context.Context, command string, node Node) error
+	command     func(ctx context.Context, command string, node NodeInfo) error
 	wantedUntil map[string]time.Duration // a node of another segment needs this peer fenced
 }
 
@@ -53,7 +53,7 @@ func (f *fencer) wantedOf(p *peer) []string {
 }
 
 // fence switches a node off within window, unless one of the observers gets an answer from it.
-func (f *fencer) fence(ctx context.Context, settings Settings, node Node, observers []string, window time.Duration) bool {
+func (f *fencer) fence(ctx context.Context, settings Settings, node NodeInfo, observers []string, window time.Duration) bool {
 	turn, endTurn := context.WithTimeout(ctx, window)
 	defer endTurn()
 	for observer, reply := range gather(turn, f.client, observers, downProbeTimeout+probeTimeout, probeRequest{node.Name}) {
@@ -76,7 +76,7 @@ var bareProgram = regexp.MustCompile(`^[\w./+-]+$`)
 
 // runFence runs the operator's command through the shell. The node's name and address are $1 and $2
 // and in the environment, and never part of the text that the shell parses.
-func runFence(ctx context.Context, command string, node Node) error {
+func runFence(ctx context.Context, command string, node NodeInfo) error {
 	if bareProgram.MatchString(command) {
 		command += ` "$@"`
 	}

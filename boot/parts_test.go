@@ -15,8 +15,8 @@ func testCluster(t *testing.T) (*clusterState, *time.Duration) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	nodes := []Node{{Name: "a"}, {Name: "b"}, {Name: "c"}}
-	peers := map[string]*peer{"b": {Node: nodes[1]}, "c": {Node: nodes[2]}}
+	nodes := []NodeInfo{{Name: "a"}, {Name: "b"}, {Name: "c"}}
+	peers := map[string]*peer{"b": {NodeInfo: nodes[1]}, "c": {NodeInfo: nodes[2]}}
 	return &clusterState{env: env, table: table, roster: roster{nodes: nodes}, peers: peers}, &now
 }
 

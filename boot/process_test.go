@@ -28,7 +28,7 @@ func (p *process) config() boot.Config {
 	c, h := p.cluster, p.host
 	return boot.Config{
 		Node: h.name, Incarnation: 1, Disk: p, Fence: p.fence, Ping: p.ping,
-		Nodes:    func() []boot.Node { p.runs(); return get(c, func() []boot.Node { return h.catalog.nodes }) },
+		Nodes:    func() []boot.NodeInfo { p.runs(); return get(c, func() []boot.NodeInfo { return h.catalog.nodes }) },
 		Settings: func(string) boot.Settings { return get(c, func() boot.Settings { return h.catalog.settings }) },
 		Needed:   func() bool { return get(c, func() bool { c.surveys++; return h.needed }) },
 		Named:    func() map[string]uint64 { return get(c, func() map[string]uint64 { return c.named }) },
@@ -77,7 +77,7 @@ func (p *process) Save(_ string, value any) error {
 	return err
 }
 
-func (p *process) fence(_ context.Context, command string, node boot.Node) error {
+func (p *process) fence(_ context.Context, command string, node boot.NodeInfo) error {
 	time.Sleep(200*time.Millisecond + get(p.cluster, func() time.Duration { return p.fenceDelay }))
 	// A slow command has sent its order, which is carried out whatever becomes of the sender.
 	if !p.runs() && get(p.cluster, func() bool { return p.fenceDelay == 0 }) || command != "off" {

@@ -37,7 +37,7 @@ type proofAttempt struct {
 	backoff     *proofBackoff
 	name        string
 	incarnation uint64
-	by          Proof
+	by          ProofKind
 	run         func(context.Context) bool
 }
 
@@ -51,7 +51,7 @@ func (pr *prover) seek(start func(proofAttempt)) {
 		}
 		switch r, window := c.record(name), pr.fencer.window(p); {
 		case window > 0:
-			settings, node, observers := c.settings, p.Node, only(without(c.all(), name, pr.self), c.available)
+			settings, node, observers := c.settings, p.NodeInfo, only(without(c.all(), name, pr.self), c.available)
 			backoff.busy = true
 			// The command kills what has begun by now, and perhaps not what is heard of while it runs.
 			start(proofAttempt{backoff, name, c.begun(name), Fence, func(ctx context.Context) bool {

@@ -72,7 +72,7 @@ func fault(c *cluster, rng *rand.Rand, trusting bool) {
 }
 
 func TestProofsArePermanentFacts(t *testing.T) {
-	proofs, histories := map[boot.Proof]int{}, 0
+	proofs, histories := map[boot.ProofKind]int{}, 0
 	for seed := range *seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			rng := rand.New(rand.NewPCG(seed, 1))
@@ -89,7 +89,7 @@ func TestProofsArePermanentFacts(t *testing.T) {
 			})
 		})
 	}
-	for _, by := range []boot.Proof{"handover", "node down", boot.Majority, boot.Fence, boot.Trusted} {
+	for _, by := range []boot.ProofKind{"handover", "node down", boot.Majority, boot.Fence, boot.Trusted} {
 		if proofs[by] == 0 && histories >= 60 {
 			t.Errorf("no history had a proof by %s: %v", by, proofs)
 		}

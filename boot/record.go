@@ -24,9 +24,9 @@ type record struct {
 	Method      proofMethod `json:"terms,omitzero"`
 	Needed      bool        `json:"needed,omitempty"`
 
-	Refused uint64 `json:"refused,omitempty"` // some grantor renews no incarnation up to this
-	Dead    uint64 `json:"dead,omitempty"`    // proven, up to this incarnation
-	By      Proof  `json:"by,omitempty"`
+	Refused uint64    `json:"refused,omitempty"` // some grantor renews no incarnation up to this
+	Dead    uint64    `json:"dead,omitempty"`    // proven, up to this incarnation
+	By      ProofKind `json:"by,omitempty"`
 }
 
 func (r record) newer(o record) bool {
@@ -54,7 +54,7 @@ type records map[string]record
 // what it has not acknowledged. Service.mu guards it.
 type recordTable struct {
 	env
-	disk     Disk
+	disk     Documents
 	onChange func() // called once a change is on disk
 	id       uint64 // random, and kept on disk: a node that has lost its table is not the grantor that it was
 	records  records
@@ -70,7 +70,7 @@ type savedTable struct {
 	ID      uint64  `json:"id,omitempty"`
 }
 
-func loadRecords(env env, disk Disk, onChange func()) (*recordTable, error) {
+func loadRecords(env env, disk Documents, onChange func()) (*recordTable, error) {
 	var saved savedTable
 	if _, err := disk.Load(stateFile, &saved); err != nil {
 		return nil, err

@@ -4,7 +4,7 @@ import "slices"
 
 // roster is what Config's functions said at one moment. It is never changed in place.
 type roster struct {
-	nodes      []Node
+	nodes      []NodeInfo
 	segment    string // this node's
 	settings   Settings
 	needed     bool
@@ -41,12 +41,12 @@ func (r roster) wants(name string) bool { return r.wantsAll || slices.Contains(r
 // seemsUp is the word of gossip. The first roster has none, and takes every node to be up.
 func (r roster) seemsUp(name string) bool { return r.up == nil || r.up[name] }
 
-// node returns the zero Node for a name that is not a member's.
-func (r roster) node(name string) Node {
-	if i := slices.IndexFunc(r.nodes, func(n Node) bool { return n.Name == name }); i >= 0 {
+// node returns the zero NodeInfo for a name that is not a member's.
+func (r roster) node(name string) NodeInfo {
+	if i := slices.IndexFunc(r.nodes, func(n NodeInfo) bool { return n.Name == name }); i >= 0 {
 		return r.nodes[i]
 	}
-	return Node{}
+	return NodeInfo{}
 }
 
 func (r roster) all() (names []string) {

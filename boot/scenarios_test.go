@@ -144,7 +144,7 @@ func TestADeathRightAfterSettleGetsItsGhost(t *testing.T) {
 		}
 		c.kill("b")
 		c.within(3*time.Second, "b on a")
-		want := []boot.Segment{{Name: "x", Proof: boot.Majority, Nodes: c.names(), Grantors: c.names(), Ghosts: []boot.Ghost{{For: "b", On: "a"}}}}
+		want := []boot.SegmentStatus{{Name: "x", Proof: boot.Majority, Nodes: c.names(), Grantors: c.names(), Ghosts: []boot.GhostStatus{{For: "b", On: "a"}}}}
 		if got := c.service("c").Segments(c.t.Context()); !reflect.DeepEqual(got, want) {
 			c.t.Fatalf("the segments are %+v, want %+v", got, want)
 		}

@@ -39,7 +39,7 @@ type Service struct {
 	dormant bool
 }
 
-// New loads the service's state and begins an incarnation. Life and Ghosts work at once.
+// New loads the service's state and begins an incarnation. Incarnation and Ghosts work at once.
 func New(config Config) (*Service, error) {
 	if config.Clock == nil {
 		config.Clock = clock.Boot
@@ -94,9 +94,9 @@ func (s *Service) Close() {
 	s.tasks.Wait()
 }
 
-// Life returns this node's incarnation, or 0 while it may not vote: its incarnation lease has lapsed, it has
+// Incarnation returns this node's incarnation, or 0 while it may not vote: its incarnation lease has lapsed, it has
 // handed over, or this incarnation is over and the next has not begun. It never blocks.
-func (s *Service) Life() uint64 { return s.lease.current() }
+func (s *Service) Incarnation() uint64 { return s.lease.current() }
 
 // Ghosts returns the ghosts that run on this node: for nodes of its own segment, the incarnation up to
 // which they are proven dead. It never blocks.
@@ -170,9 +170,9 @@ func (s *Service) reconcilePeersLocked() {
 	}
 	for _, n := range c.nodes {
 		if p := c.peers[n.Name]; p != nil {
-			p.Node = n
+			p.NodeInfo = n
 		} else if n.Name != s.self {
-			p := &peer{Node: n, notifier: wake.NewNotifier(), upSince: s.now(), upAt: -forever}
+			p := &peer{NodeInfo: n, notifier: wake.NewNotifier(), upSince: s.now(), upAt: -forever}
 			c.peers[n.Name], s.prover.backoffs[n.Name] = p, new(proofBackoff)
 			s.grantor.add(n.Name)
 			p.stop = s.spawn(func(ctx context.Context) { s.exchangeWith(ctx, n.Name, p) })

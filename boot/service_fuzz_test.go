@@ -35,7 +35,7 @@ func FuzzService(f *testing.F) {
 			began, silent := time.Now(), errors.New("no answer")
 			config := Config{
 				Node: "a", Incarnation: 1, Disk: &document{saved},
-				Nodes:    func() []Node { return []Node{{Name: "a"}, {Name: "b"}, {Name: "c"}} },
+				Nodes:    func() []NodeInfo { return []NodeInfo{{Name: "a"}, {Name: "b"}, {Name: "c"}} },
 				Up:       func(string) bool { return true },
 				Conn:     func(string) (grpc.ClientConnInterface, error) { return nil, silent },
 				Settings: func(string) Settings { return Settings{} },
@@ -58,8 +58,8 @@ func FuzzService(f *testing.F) {
 				s.conclude(s.cluster.peers["b"], callTimes{config.Clock(), config.Clock()}, 1, r, nil)
 			}
 			for range 4 {
-				if time.Sleep(time.Second); s.Life() != 0 && s.Life() <= req.Records["a"].Dead {
-					t.Errorf("it lives in incarnation %d", s.Life())
+				if time.Sleep(time.Second); s.Incarnation() != 0 && s.Incarnation() <= req.Records["a"].Dead {
+					t.Errorf("it lives in incarnation %d", s.Incarnation())
 				}
 			}
 			s.Close()

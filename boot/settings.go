@@ -9,18 +9,18 @@ import (
 	"time"
 )
 
-// Proof is a way to be sure that a node can no longer vote.
-type Proof string
+// ProofKind is a way to be sure that a node can no longer vote.
+type ProofKind string
 
 // The proofs that a segment can be set to. A handover and an operator's word count under all of them.
 const (
-	None     Proof = "none"
-	Majority Proof = "majority"
-	Fence    Proof = "fence"
-	Trusted  Proof = "trusted"
+	None     ProofKind = "none"
+	Majority ProofKind = "majority"
+	Fence    ProofKind = "fence"
+	Trusted  ProofKind = "trusted"
 
-	byHandover Proof = "handover"
-	byOperator Proof = "node down"
+	byHandover ProofKind = "handover"
+	byOperator ProofKind = "node down"
 )
 
 // TrustedAssumption is what an operator who chooses Trusted must be told.
@@ -29,9 +29,9 @@ const TrustedAssumption = "trusted assumes that two running nodes of this segmen
 	"Their histories are not merged: both are kept, and you must choose one."
 
 // ParseProof reads a proof's name, in any case.
-func ParseProof(name string) (Proof, error) {
-	proof := Proof(strings.ToLower(name))
-	if !slices.Contains([]Proof{None, Majority, Fence, Trusted}, proof) {
+func ParseProof(name string) (ProofKind, error) {
+	proof := ProofKind(strings.ToLower(name))
+	if !slices.Contains([]ProofKind{None, Majority, Fence, Trusted}, proof) {
 		return "", fmt.Errorf("unknown proof %q; use none, majority, fence or trusted", name)
 	}
 	return proof, nil
@@ -39,9 +39,9 @@ func ParseProof(name string) (Proof, error) {
 
 // Settings are an operator's choices for one segment. The zero value is the default.
 type Settings struct {
-	Proof        Proof  `json:"proof,omitempty"`
-	FenceCommand string `json:"fence_command,omitempty"`
-	Anchor       string `json:"anchor,omitempty"` // HOST to ping, or HOST:PORT to connect to
+	Proof        ProofKind `json:"proof,omitempty"`
+	FenceCommand string    `json:"fence_command,omitempty"`
+	Anchor       string    `json:"anchor,omitempty"` // HOST to ping, or HOST:PORT to connect to
 	// FenceTimeout is the longest that the command may take, or 0 for DefaultFenceTimeout.
 	FenceTimeout time.Duration `json:"fence_timeout,omitempty"`
 }
@@ -90,9 +90,9 @@ const (
 
 // proofMethod says when an incarnation may be taken for dead. The zero value binds it to nothing.
 type proofMethod struct {
-	Proof    Proof    `json:"proof,omitempty"`
-	Grantors []string `json:"grantors,omitempty"`
-	Anchor   string   `json:"anchor,omitempty"`
+	Proof    ProofKind `json:"proof,omitempty"`
+	Grantors []string  `json:"grantors,omitempty"`
+	Anchor   string    `json:"anchor,omitempty"`
 	// Tables has the identity of each grantor's table. Only that table's grants and refusals count, since
 	// no other remembers them. It is nil in a record that a release without it has made or passed on.
 	Tables []uint64 `json:"stores,omitempty"`

@@ -10,13 +10,13 @@ import (
 	"votefs/store/base/wake"
 )
 
-// Segment is what `votefs segments` shows of one.
-type Segment struct {
-	Name     string   `json:"name"`
-	Proof    Proof    `json:"proof"` // the one in effect, where the operator has left it to the default
-	Nodes    []string `json:"nodes"`
-	Ghosts   []Ghost  `json:"ghosts"`
-	Grantors []string `json:"grantors,omitempty"`
+// SegmentStatus is what `votefs segments` shows of one.
+type SegmentStatus struct {
+	Name     string        `json:"name"`
+	Proof    ProofKind     `json:"proof"` // the one in effect, where the operator has left it to the default
+	Nodes    []string      `json:"nodes"`
+	Ghosts   []GhostStatus `json:"ghosts"`
+	Grantors []string      `json:"grantors,omitempty"`
 	// Unready are running nodes whose death could not be proven yet, as they have not reached the
 	// grantors or the anchor, or not heard of the settings.
 	Unready      []string `json:"unready,omitempty"`
@@ -25,8 +25,8 @@ type Segment struct {
 	Anchor       string   `json:"anchor,omitempty"`
 }
 
-// Ghost says whose ghost runs where.
-type Ghost struct {
+// GhostStatus says whose ghost runs where.
+type GhostStatus struct {
 	For string `json:"for"`
 	On  string `json:"on"`
 }
@@ -43,22 +43,22 @@ func (s *Service) reportLocked() *nodeReport {
 }
 
 // Segments describes every segment. It asks the nodes that seem to be up, for half a second at most.
-func (s *Service) Segments(ctx context.Context) []Segment {
+func (s *Service) Segments(ctx context.Context) []SegmentStatus {
 	roster := s.config.roster()
 	replies := gather(ctx, s.client, only(roster.all(), roster.seemsUp), probeTimeout, reportRequest{true})
-	var segments []Segment
+	var segments []SegmentStatus
 	for _, n := range roster.nodes {
-		if !slices.ContainsFunc(segments, func(seen Segment) bool { return seen.Name == n.Segment }) {
+		if !slices.ContainsFunc(segments, func(seen SegmentStatus) bool { return seen.Name == n.Segment }) {
 			segments = append(segments, describe(n.Segment, roster.names(n.Segment), s.config.Settings(n.Segment), replies))
 		}
 	}
 	return segments
 }
 
-func describe(name string, nodes []string, settings Settings, replies map[string]*reportReply) Segment {
+func describe(name string, nodes []string, settings Settings, replies map[string]*reportReply) SegmentStatus {
 	method := settings.method(nodes)
-	segment := Segment{
-		Name: name, Proof: cmp.Or(method.Proof, None), Nodes: nodes, Ghosts: []Ghost{},
+	segment := SegmentStatus{
+		Name: name, Proof: cmp.Or(method.Proof, None), Nodes: nodes, Ghosts: []GhostStatus{},
 		Grantors: method.Grantors, FenceCommand: settings.FenceCommand, Anchor: settings.Anchor,
 	}
 	if settings.Proof == Fence {
@@ -71,7 +71,7 @@ func describe(name string, nodes []string, settings Settings, replies map[string
 	for _, node := range nodes {
 		if reply := replies[node]; reply != nil && reply.Report != nil {
 			for _, dead := range reply.Report.Ghosts {
-				segment.Ghosts = append(segment.Ghosts, Ghost{For: dead, On: node})
+				segment.Ghosts = append(segment.Ghosts, GhostStatus{For: dead, On: node})
 			}
 			if !reply.Report.Declared || reply.Report.Settings != settings {
 				segment.Unready = append(segment.Unready, node)
@@ -88,7 +88,7 @@ func (s *Service) Settle(ctx context.Context) error {
 	for {
 		// A call that ctx cut short would pass for a node that is down.
 		segments := s.Segments(context.WithoutCancel(ctx))
-		i := slices.IndexFunc(segments, func(segment Segment) bool { return len(segment.Unready) > 0 })
+		i := slices.IndexFunc(segments, func(segment SegmentStatus) bool { return len(segment.Unready) > 0 })
 		if i < 0 {
 			return nil
 		}

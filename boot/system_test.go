@@ -19,7 +19,7 @@ func TestAFenceCommandGetsTheNodeAsData(t *testing.T) {
 	}
 	for _, command := range []string{text, script} {
 		_ = os.Remove(out)
-		if err := runFence(t.Context(), command, Node{Name: "$(echo x); y", Address: "127.0.0.1:7"}); err != nil {
+		if err := runFence(t.Context(), command, NodeInfo{Name: "$(echo x); y", Address: "127.0.0.1:7"}); err != nil {
 			t.Fatal(err)
 		}
 		const want = "$(echo x); y|127.0.0.1:7|$(echo x); y|127.0.0.1:7|127.0.0.1|"
@@ -30,7 +30,7 @@ func TestAFenceCommandGetsTheNodeAsData(t *testing.T) {
 }
 
 func TestAFailedFenceCommandSaysWhy(t *testing.T) {
-	err := runFence(t.Context(), "echo no power switch >&2; exit 3", Node{})
+	err := runFence(t.Context(), "echo no power switch >&2; exit 3", NodeInfo{})
 	if err == nil || err.Error() != "exit status 3: no power switch" {
 		t.Errorf("got %v", err)
 	}
@@ -40,7 +40,7 @@ func TestASlowFenceCommandIsKilledWithItsChildren(t *testing.T) {
 	late := filepath.Join(t.TempDir(), "late")
 	ctx, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
 	defer cancel()
-	if err := runFence(ctx, "(sleep 2; touch "+late+") & wait", Node{}); err == nil || !strings.Contains(err.Error(), "too long") {
+	if err := runFence(ctx, "(sleep 2; touch "+late+") & wait", NodeInfo{}); err == nil || !strings.Contains(err.Error(), "too long") {
 		t.Errorf("got %v", err)
 	}
 	time.Sleep(2200 * time.Millisecond)

@@ -51,7 +51,7 @@ func (c *Container) call(ctx context.Context, from string, req *wire.Request) (w
 
 // probe and prepare answer even without a store that works: any node may be host to ghosts, and is proof that its own
 // earlier incarnations are dead.
-func (c *Container) probe(ctx context.Context, probe *wire.Probe, seen []*record.Sighting, leader *coordinator.Coordinator) (reply *wire.ProbeReply) {
+func (c *Container) probe(ctx context.Context, probe *wire.Probe, seen []*record.WriteCount, leader *coordinator.Coordinator) (reply *wire.ProbeReply) {
 	err := wire.ErrUnexpected
 	if s := c.seat.Load(); s != nil {
 		reply, err = s.representative.Probe(ctx, probe, seen)
@@ -68,7 +68,7 @@ func (c *Container) probe(ctx context.Context, probe *wire.Probe, seen []*record
 	return reply
 }
 
-func (c *Container) prepare(ctx context.Context, prepare *wire.Prepare, seen []*record.Sighting) (reply *wire.PrepareReply) {
+func (c *Container) prepare(ctx context.Context, prepare *wire.Prepare, seen []*record.WriteCount) (reply *wire.PrepareReply) {
 	err := wire.ErrUnexpected
 	if s := c.seat.Load(); s != nil {
 		reply, err = s.representative.Prepare(ctx, prepare, seen)

@@ -44,7 +44,7 @@ func newContainer(config Config, id string) *Container {
 	c := &Container{id: id, config: config, seating: make(chan struct{}, 1)}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.node = wire.LocalNode{
-		Name: config.Node, Transport: loopback{c}, Peers: config.Peers, Incarnation: config.Boot.Life,
+		Name: config.Node, Transport: loopback{c}, Peers: config.Peers, Incarnation: config.Boot.Incarnation,
 		Now: config.Clock, Log: config.Log.With("container", config.Path(id)),
 		Local: func() *record.Point {
 			if s := c.seat.Load(); s != nil {

@@ -47,8 +47,8 @@ type Disks interface {
 
 // Boot is the boot service of the node's segment. Its methods never wait.
 type Boot interface {
-	// Life returns the node's incarnation, or 0 while it may have been proven dead.
-	Life() uint64
+	// Incarnation returns the node's incarnation, or 0 while it may have been proven dead.
+	Incarnation() uint64
 	// Ghosts returns the nodes whose ghosts run here, with the incarnation up to which each is dead.
 	Ghosts() map[string]uint64
 }

@@ -25,7 +25,7 @@ var errAlone = errors.New("no peer answers")
 func (alone) List() ([]string, error)           { return nil, nil }
 func (alone) Open(string) (*store.Store, error) { return store.New(memdisk.New(func() {})) }
 func (alone) Remove(string) error               { return nil }
-func (alone) Life() uint64                      { return 1 }
+func (alone) Incarnation() uint64               { return 1 }
 func (alone) Ghosts() map[string]uint64         { return nil }
 
 type unreachable struct{}

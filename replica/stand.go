@@ -52,7 +52,7 @@ func (c *Container) stand(ctx context.Context, s *seat) {
 			}
 		} else if heir := s.representative.Transferee(); heir != c.node.Name || losses > 0 {
 			delay = time.Duration(rank)*rankDelay + rand.N(min(time.Duration(losses)*rankDelay, maxCampaignDelay)+1)
-			if state.Whole() < state.Point.Version || heir != "" {
+			if state.DataThrough() < state.Point.Version || heir != "" {
 				delay += deference
 			}
 		}

@@ -17,7 +17,7 @@ type Disk interface {
 	Get(key string) ([]byte, error)
 	Has(key string) (bool, error)
 	// Write makes all of the writes, which are in key order, durable or, after a crash, none. Calls do not overlap.
-	Write(writes []Write) error
+	Write(writes []record.Write) error
 	// View returns a snapshot. No space is reclaimed while it is open.
 	View() View
 	// Stamp returns a durable counter that every Write raises. It never waits.
@@ -28,9 +28,6 @@ type Disk interface {
 	Verify() error
 	Close() error
 }
-
-// Write sets a key, or deletes it if Value is nil.
-type Write = record.Write
 
 // View is a snapshot of a Disk, for one goroutine.
 type View interface {

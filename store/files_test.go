@@ -15,6 +15,7 @@ import (
 	"votefs/store/base/span"
 	"votefs/store/engine/blobs"
 	"votefs/store/engine/pages"
+	"votefs/store/record"
 )
 
 func openForTest(t *testing.T, dir string) *fileDisk {
@@ -29,9 +30,9 @@ func openForTest(t *testing.T, dir string) *fileDisk {
 // fill gives 500 keys values of the given round, a few of them large.
 func fill(t *testing.T, d *fileDisk, round int) {
 	t.Helper()
-	var writes []Write
+	var writes []record.Write
 	for i := range 500 {
-		writes = append(writes, Write{Key: fmt.Sprintf("k%03d", i), Value: valueOf(i, round)})
+		writes = append(writes, record.Write{Key: fmt.Sprintf("k%03d", i), Value: valueOf(i, round)})
 	}
 	if err := d.Write(writes); err != nil {
 		t.Fatal(err)
@@ -123,7 +124,7 @@ func TestAFileCutShortUnderAnOpenStoreIsAnError(t *testing.T) {
 				t.Fatal(err)
 			}
 		}
-		if err := errors.Join(read(t, d, 0), d.Write([]Write{{Key: "z", Value: make([]byte, 2<<20)}})); !errors.Is(err, ErrCorrupt) {
+		if err := errors.Join(read(t, d, 0), d.Write([]record.Write{{Key: "z", Value: make([]byte, 2<<20)}})); !errors.Is(err, ErrCorrupt) {
 			t.Errorf("without %s, got %v", pattern, err)
 		}
 		_ = d.Close()
@@ -133,7 +134,7 @@ func TestAFileCutShortUnderAnOpenStoreIsAnError(t *testing.T) {
 func TestAViewOutlastsCheckpointsAndACrashLeavesNoBlobBehind(t *testing.T) {
 	dir := t.TempDir()
 	d := openForTest(t, dir)
-	large := []Write{{Key: "z", Value: make([]byte, 2<<20)}}
+	large := []record.Write{{Key: "z", Value: make([]byte, 2<<20)}}
 	checkpoint := func(d *fileDisk) {
 		if err := d.Write(large); err != nil {
 			t.Fatal(err)

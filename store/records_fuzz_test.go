@@ -35,7 +35,7 @@ func FuzzRecords(f *testing.F) {
 		disk, key := memdisk.New(func() {}), keys[int(which)%len(keys)]
 		_, err := store.New(disk)
 		value := append(binary.BigEndian.AppendUint32(nil, record.Checksum(body)^flips), body...)
-		if err := errors.Join(err, disk.Write([]store.Write{{Key: key, Value: value}})); err != nil {
+		if err := errors.Join(err, disk.Write([]record.Write{{Key: key, Value: value}})); err != nil {
 			t.Fatal(err)
 		}
 		s, err := store.New(disk)

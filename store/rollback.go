@@ -9,24 +9,24 @@ import (
 // A store that is restored from an old image has forgotten votes that it gave. It cannot tell, but
 // others remember how far they have seen it.
 
-// Sighting says how far this store is durable.
-func (s *Store) Sighting() *record.Sighting {
-	return &record.Sighting{Disk: s.Durable().Disk, Run: s.run, Stamp: s.disk.Stamp()}
+// WriteCount says how far this store is durable.
+func (s *Store) WriteCount() *record.WriteCount {
+	return &record.WriteCount{Disk: s.Durable().Disk, Run: s.run, Stamp: s.disk.Stamp()}
 }
 
 // Seen returns how far the stores of the container are known to have been.
-func (s *Store) Seen() []*record.Sighting { return *s.seen.Load() }
+func (s *Store) Seen() []*record.WriteCount { return *s.seen.Load() }
 
-// Compare remembers what another node has seen, from the next write on. If that shows this store to
-// have gone back, the store takes a new identity, which has no votes, and Compare reports so. What
+// CheckRollback remembers what another node has seen, from the next write on. If that shows this store to
+// have gone back, the store takes a new identity, which has no votes, and CheckRollback reports so. What
 // the store holds is still true, so repair has only the rest to bring. Otherwise it never waits.
-func (s *Store) Compare(seen []*record.Sighting) (restored bool) {
+func (s *Store) CheckRollback(seen []*record.WriteCount) (restored bool) {
 	state := s.State()
 	for noted := len(seen) == 0; !noted; {
 		old := s.seen.Load()
 		noted = s.seen.CompareAndSwap(old, new(record.Furthest(state.Point.GetRules(), *old, seen)))
 	}
-	if slices.ContainsFunc(seen, func(o *record.Sighting) bool {
+	if slices.ContainsFunc(seen, func(o *record.WriteCount) bool {
 		return o.GetDisk() == state.Disk && (o.Run != s.run && o.Stamp > s.opened || o.Stamp > s.disk.Stamp())
 	}) {
 		_ = s.locked(func() { // a store that has failed does not vote either

@@ -15,7 +15,7 @@ import (
 var allKeys = span.Range{Lo: record.Low, Hi: span.After(record.High)}
 
 // harmed returns a store that held a, b and c at versions 1 to 3, and was restarted after harm to its disk.
-func harmed(t *testing.T, harm ...store.Write) (*store.Store, *memdisk.Disk, *truth) {
+func harmed(t *testing.T, harm ...record.Write) (*store.Store, *memdisk.Device, *truth) {
 	t.Helper()
 	disk, tr := memdisk.New(nil), newTruth()
 	s := must(store.New(disk))
@@ -33,7 +33,7 @@ func harmed(t *testing.T, harm ...store.Write) (*store.Store, *memdisk.Disk, *tr
 func noPause() error { return nil }
 
 func TestScrubWantsBadPayloads(t *testing.T) {
-	s, _, _ := harmed(t, store.Write{Key: "pa@1", Value: []byte("bytes of a@X")}, store.Write{Key: "pb@2"})
+	s, _, _ := harmed(t, record.Write{Key: "pa@1", Value: []byte("bytes of a@X")}, record.Write{Key: "pb@2"})
 	bytes, flaws, err := s.VerifyPayloads(t.Context(), allKeys)
 	check(err)
 	if len(flaws) != 2 || flaws[0].Owner != "a" || !flaws[0].Damaged || flaws[1].Owner != "b" || !flaws[1].Forgotten ||
@@ -50,7 +50,7 @@ func TestScrubWantsBadPayloads(t *testing.T) {
 }
 
 func TestScrubStopsAStoreWithADamagedRecord(t *testing.T) {
-	for name, harm := range map[string]store.Write{"flipped": {Key: "eb", Value: []byte("rubbish")}, "cut short": {Key: "e" + record.High}} {
+	for name, harm := range map[string]record.Write{"flipped": {Key: "eb", Value: []byte("rubbish")}, "cut short": {Key: "e" + record.High}} {
 		s, _, _ := harmed(t, harm)
 		if _, err := s.List(allKeys); !errors.Is(err, store.ErrCorrupt) || s.Failure() == nil {
 			t.Errorf("%s: got %v, and the store's failure is %v", name, err, s.Failure())
@@ -59,7 +59,7 @@ func TestScrubStopsAStoreWithADamagedRecord(t *testing.T) {
 }
 
 func TestScrubAudit(t *testing.T) {
-	s, disk, tr := harmed(t, store.Write{Key: "pstray", Value: []byte("nobody's")})
+	s, disk, tr := harmed(t, record.Write{Key: "pstray", Value: []byte("nobody's")})
 	// One payload that only an intent names, and one that only a void intent does.
 	for epoch, key := range []string{"void", "intent"} {
 		b := tr.next(span.Range{}, key)
@@ -83,18 +83,18 @@ func TestScrubAudit(t *testing.T) {
 }
 
 func TestScrubRecountsWanted(t *testing.T) {
-	s, disk, _ := harmed(t, store.Write{Key: "pa@1"}, store.Write{Key: "pb@2"})
+	s, disk, _ := harmed(t, record.Write{Key: "pa@1"}, record.Write{Key: "pb@2"})
 	_, _, err := s.VerifyPayloads(t.Context(), allKeys)
 	check(err)
 	must(s.Sync())
-	check(disk.Write([]store.Write{{Key: "wa@1"}}))
+	check(disk.Write([]record.Write{{Key: "wa@1"}}))
 	if audit := must(s.Audit(true, noPause)); !audit.Miscounted || s.Durable().Wanted != 1 {
 		t.Fatalf("%+v, with %d wanted", audit, s.Durable().Wanted)
 	}
 }
 
 func TestScrubRestoresOnlyWhatWasNotDeleted(t *testing.T) {
-	s, _, tr := harmed(t, store.Write{Key: "ea"})
+	s, _, tr := harmed(t, record.Write{Key: "ea"})
 	lost := []*record.Entry{tr.entries["a"], tr.entries["c"]}
 	deletion := tr.next(span.Key("c"))
 	check(s.Append(1, deletion.Version, deletion, nil))

@@ -37,8 +37,8 @@ type State struct {
 	Shed     bool          // and none of the others are left
 }
 
-// Whole returns the version through which the store is complete, payloads included.
-func (s State) Whole() uint64 {
+// DataThrough returns the version through which the store is complete, payloads included.
+func (s State) DataThrough() uint64 {
 	if s.Wanted > 0 {
 		return 0
 	}
@@ -61,7 +61,7 @@ type Store struct {
 	pristine     bool
 	began        atomic.Pointer[time.Time] // of the write in progress
 	lockedAt     atomic.Pointer[time.Time] // when mu was taken, if it is held
-	seen         atomic.Pointer[[]*record.Sighting]
+	seen         atomic.Pointer[[]*record.WriteCount]
 	run          uint64 // tells this opening of the store from any other
 	opened       uint64 // the disk's stamp then
 

@@ -110,7 +110,7 @@ func (tr *truth) compare(t *testing.T, s *store.Store) {
 // onBothDisks gives a test a way to open a store, which restarts it if it is given one.
 func onBothDisks(t *testing.T, test func(t *testing.T, open func(*store.Store) *store.Store)) {
 	t.Run("memory", func(t *testing.T) {
-		disks := map[*store.Store]*memdisk.Disk{nil: memdisk.New(nil)}
+		disks := map[*store.Store]*memdisk.Device{nil: memdisk.New(nil)}
 		test(t, func(old *store.Store) *store.Store {
 			disk := disks[old].Crash()
 			s := must(store.New(disk))
@@ -227,8 +227,8 @@ func TestRepairCarriesOnlyWhatChanged(t *testing.T) {
 		check(behind.Merge(facts))
 		check(behind.Repaired(tr.point().Version))
 		tr.compare(t, behind)
-		if behind.State().Whole() != 0 {
-			t.Fatal("whole without its payloads")
+		if behind.State().DataThrough() != 0 {
+			t.Fatal("it has all its data without its payloads")
 		}
 		for _, ref := range must(behind.Wanted("", 1<<20)) {
 			if err := behind.Offer(ref.Id, []byte("other bytes")); !errors.Is(err, store.ErrCorrupt) {
@@ -236,8 +236,8 @@ func TestRepairCarriesOnlyWhatChanged(t *testing.T) {
 			}
 			check(behind.Offer(ref.Id, must(ahead.Payload(ref))))
 		}
-		if got := behind.State().Whole(); got != tr.point().Version {
-			t.Fatalf("whole through %d, not %d", got, tr.point().Version)
+		if got := behind.State().DataThrough(); got != tr.point().Version {
+			t.Fatalf("it has all its data through %d, not %d", got, tr.point().Version)
 		}
 	})
 }
@@ -286,7 +286,7 @@ func TestDamageIsReportedAndNeverReturned(t *testing.T) {
 	for _, key := range []string{"ea", "p" + b.Fresh[0].Ref.Id} {
 		value := slices.Clone(must(disk.Get(key)))
 		value[len(value)-1] ^= 1
-		check(disk.Write([]store.Write{{Key: key, Value: value}}))
+		check(disk.Write([]record.Write{{Key: key, Value: value}}))
 	}
 	s = must(store.New(disk))
 	if data, err := s.Payload(b.Fresh[0].Ref); data != nil || !errors.Is(err, store.ErrCorrupt) {

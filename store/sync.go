@@ -76,7 +76,7 @@ func (s *Store) sync() error {
 }
 
 func (s *Store) write(changes map[string]pendingWrite) (err error) {
-	writes := make([]Write, 0, len(changes))
+	writes := make([]record.Write, 0, len(changes))
 	for key, c := range changes {
 		if c.record != nil {
 			c.data, err = seal(c.record)
@@ -84,9 +84,9 @@ func (s *Store) write(changes map[string]pendingWrite) (err error) {
 		if err != nil {
 			return err
 		}
-		writes = append(writes, Write{Key: key, Value: c.data})
+		writes = append(writes, record.Write{Key: key, Value: c.data})
 	}
-	slices.SortFunc(writes, func(a, b Write) int { return strings.Compare(a.Key, b.Key) })
+	slices.SortFunc(writes, func(a, b record.Write) int { return strings.Compare(a.Key, b.Key) })
 	s.began.Store(new(time.Now()))
 	defer s.began.Store(nil)
 	if err := s.disk.Write(writes); err != nil {

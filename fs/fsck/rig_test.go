@@ -24,7 +24,7 @@ type alone struct{ store *store.Store }
 func (alone) List() ([]string, error)             { return []string{replica.Root}, nil }
 func (a alone) Open(string) (*store.Store, error) { return a.store, nil }
 func (alone) Remove(string) error                 { return nil }
-func (alone) Life() uint64                        { return 1 }
+func (alone) Incarnation() uint64                 { return 1 }
 func (alone) Ghosts() map[string]uint64           { return nil }
 func (alone) ForgetAttrs(uint64) bool             { return false }
 func (alone) ForgetPages(_, _, _ uint64)          {}

@@ -36,7 +36,7 @@ type Candidate struct {
 	Highest *atomic.Uint64
 	// seen is how far those who answered its poll have seen each other. It goes with the requests for
 	// promises, so that a restored store learns of it before it promises.
-	seen []*record.Sighting
+	seen []*record.WriteCount
 	// DesiredMembers returns the representatives that the container is to have, unless an operator has set its rules.
 	DesiredMembers func() []*record.Member
 	// Await is told, after each poll, whose deaths would have had to be proven for it to succeed. It may be nil.
@@ -53,7 +53,7 @@ type mandate struct {
 	// The proofs that were known before any promise was asked for. The epoch uses no others, so
 	// each of its votes is later than each death that it relies on.
 	dead quorum.Proofs
-	seen []*record.Sighting
+	seen []*record.WriteCount
 
 	replies    map[string]*wire.PrepareReply // the promises
 	silent     []string                      // who gave no answer, if all others promised and that was not enough

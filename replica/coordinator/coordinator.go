@@ -61,7 +61,7 @@ type Coordinator struct {
 	dead              quorum.Proofs
 	ghosts            map[string]time.Duration // when each ghost was last asked for a vote that it gave
 	heir              string
-	seen              []*record.Sighting
+	seen              []*record.WriteCount
 
 	// Changes of the rules.
 	seats    func() []*record.Member

@@ -69,14 +69,14 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 		if state.Promised != open.Epoch {
 			return store.ErrSuperseded // the intents may be a later coordinator's
 		}
-		ack := &wire.Ack{Last: state.Last, Disk: state.Disk, CompleteThrough: state.Complete, DataThrough: state.Whole(), Incarnation: r.node.Incarnation()}
+		ack := &wire.Ack{Last: state.Last, Disk: state.Disk, CompleteThrough: state.Complete, DataThrough: state.DataThrough(), Incarnation: r.node.Incarnation()}
 		r.mu.Lock()
 		r.stream.life = ack.Incarnation
 		if state.Wanted > 0 && state.Wants == r.search.wants && r.search.lacking != nil {
 			ack.AvailableThrough, ack.Lacking = state.Complete, r.search.lacking
 		}
 		r.mu.Unlock()
-		ack.Seen = append(seen, r.store.Sighting())
+		ack.Seen = append(seen, r.store.WriteCount())
 		ack.TotalBytes, ack.FreeBytes = r.store.Space()
 		if err := stream.Send(&wire.Frame{Ack: ack}); err != nil {
 			return err

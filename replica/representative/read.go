@@ -25,7 +25,7 @@ func (r *Representative) read(ctx context.Context, read *wire.Read, reply *wire.
 		return err
 	}
 	state := r.store.State()
-	reply.Complete, reply.CompleteThrough, reply.DataThrough = state.Complete >= read.Point.GetVersion(), state.Complete, state.Whole()
+	reply.Complete, reply.CompleteThrough, reply.DataThrough = state.Complete >= read.Point.GetVersion(), state.Complete, state.DataThrough()
 	reply.Facts, reply.Wanted = &record.Facts{}, state.Wanted
 	switch n := read.Neighbour; {
 	case read.Scan != nil:

@@ -83,7 +83,7 @@ func (r *Representative) check(err error) error {
 
 // admitCall comes before every answer. It fails if the store has, and takes in the write counts that the caller has
 // observed. If wait, it also waits until the store has been checked for rollback.
-func (r *Representative) admitCall(ctx context.Context, seen []*record.Sighting, wait bool) error {
+func (r *Representative) admitCall(ctx context.Context, seen []*record.WriteCount, wait bool) error {
 	if err := r.check(r.store.Failure()); err != nil {
 		return err
 	}
@@ -95,7 +95,7 @@ func (r *Representative) admitCall(ctx context.Context, seen []*record.Sighting,
 }
 
 // vote admits a call, runs cast, and returns who has voted.
-func (r *Representative) vote(ctx context.Context, seen []*record.Sighting, cast func() error) (disk, incarnation uint64, err error) {
+func (r *Representative) vote(ctx context.Context, seen []*record.WriteCount, cast func() error) (disk, incarnation uint64, err error) {
 	if err := r.admitCall(ctx, seen, true); err != nil {
 		return 0, 0, err
 	}
@@ -106,7 +106,7 @@ func (r *Representative) vote(ctx context.Context, seen []*record.Sighting, cast
 }
 
 // Prepare answers a candidate. As with all calls, the reply means nothing if there is an error.
-func (r *Representative) Prepare(ctx context.Context, prepare *wire.Prepare, seen []*record.Sighting) (reply *wire.PrepareReply, err error) {
+func (r *Representative) Prepare(ctx context.Context, prepare *wire.Prepare, seen []*record.WriteCount) (reply *wire.PrepareReply, err error) {
 	reply = &wire.PrepareReply{}
 	reply.Disk, reply.Incarnation, err = r.vote(ctx, seen, func() error { return r.prepare(prepare, reply) })
 	if prepare.Brief {
@@ -116,7 +116,7 @@ func (r *Representative) Prepare(ctx context.Context, prepare *wire.Prepare, see
 }
 
 // Heartbeat renews a coordinator's lease, or takes its resignation.
-func (r *Representative) Heartbeat(ctx context.Context, heartbeat *wire.Heartbeat, seen []*record.Sighting) (reply *wire.HeartbeatReply, err error) {
+func (r *Representative) Heartbeat(ctx context.Context, heartbeat *wire.Heartbeat, seen []*record.WriteCount) (reply *wire.HeartbeatReply, err error) {
 	reply = &wire.HeartbeatReply{}
 	reply.Disk, reply.Incarnation, err = r.vote(ctx, seen, func() error {
 		r.beat(heartbeat, reply)
@@ -157,7 +157,7 @@ func (r *Representative) Supply(ctx context.Context, supply *wire.Supply) error 
 }
 
 // Probe describes the store.
-func (r *Representative) Probe(ctx context.Context, probe *wire.Probe, seen []*record.Sighting) (*wire.ProbeReply, error) {
+func (r *Representative) Probe(ctx context.Context, probe *wire.Probe, seen []*record.WriteCount) (*wire.ProbeReply, error) {
 	if err := r.admitCall(ctx, seen, false); err != nil {
 		return nil, err
 	}

@@ -37,8 +37,8 @@ func (r *Representative) awaitVetting(ctx context.Context) bool {
 	}
 }
 
-func (r *Representative) compare(seen []*record.Sighting) {
-	if r.store.Compare(seen) {
+func (r *Representative) compare(seen []*record.WriteCount) {
+	if r.store.CheckRollback(seen) {
 		r.node.Log.Warn("this node's store is older than other nodes have seen it, as after a restore; it has no vote until it has been repaired")
 		r.merged.Notify()
 		r.report()

@@ -62,7 +62,7 @@ type node struct {
 	frozenUntil   atomic.Int64  // on the story's clock
 	powerSwitch   chan struct{} // held while it starts, and while a fence cuts its power
 
-	disk        *memdisk.Disk // nil if it has no store
+	disk        *memdisk.Device // nil if it has no store
 	incarnation uint64
 	dead        uint64 // the incarnation up to which it is proven dead
 	up          bool

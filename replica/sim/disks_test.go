@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"votefs/replica/session"
-	"votefs/store"
 	"votefs/store/record"
 )
 
@@ -68,7 +67,7 @@ func TestADamagedStoreIsReplacedOnlyIfAnotherCopyIsWhole(t *testing.T) {
 		s.must(s.write('a', "file", "only on a"))
 		s.only("", false)
 		a := s.node('a')
-		s.must(a.disk.Write([]store.Write{{Key: "x", Value: []byte("garbage")}}))
+		s.must(a.disk.Write([]record.Write{{Key: "x", Value: []byte("garbage")}}))
 		s.only("abc", false)
 		time.Sleep(time.Minute)
 		if value, _ := a.disk.Get("x"); string(value) != "garbage" {

@@ -19,7 +19,7 @@ func (s side) has(name string) bool { return slices.Contains(s, name) }
 type forecast struct {
 	rules    *record.Rules
 	segments map[string]string // of every node
-	proof    boot.Proof
+	proof    boot.ProofKind
 	fences   bool // the fence command works
 
 	// settled says that all was well until the latest fault. Otherwise the majority block could be any

@@ -35,7 +35,7 @@ func (d disks) whileAlive(change func()) error {
 }
 
 func (d disks) Open(string) (*store.Store, error) {
-	var disk *memdisk.Disk
+	var disk *memdisk.Device
 	if err := d.whileAlive(func() {
 		if d.n.disk == nil {
 			d.n.disk = memdisk.New(d.n.diskDelay)
@@ -68,7 +68,7 @@ type life struct {
 	alive context.Context
 }
 
-func (l life) Life() uint64 {
+func (l life) Incarnation() uint64 {
 	l.n.c.oracle.Lock()
 	defer l.n.c.oracle.Unlock()
 	if l.alive.Err() != nil || l.n.dead >= l.n.incarnation {

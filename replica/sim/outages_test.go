@@ -14,7 +14,7 @@ import (
 // These scripts are the lasting faults that matter most, which a few random runs may miss.
 
 // outage runs a script on a healthy site. Each fault that it inflicts must leave the named nodes served.
-func outage(t *testing.T, copies, clients int, proof boot.Proof, protocol record.Protocol, script func(w *watch, leaves func(string, func()))) {
+func outage(t *testing.T, copies, clients int, proof boot.ProofKind, protocol record.Protocol, script func(w *watch, leaves func(string, func()))) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newSite(t, 1, copies, clients, proof, &marks{counts: map[string]int{}})
 		defer c.shutDown()
@@ -80,7 +80,7 @@ func TestACoordinatorThatStopsSlowlyStaysOutOfTheBlock(t *testing.T) {
 }
 
 func TestADeadLinkToTheCoordinatorStopsNobody(t *testing.T) {
-	for _, proof := range []boot.Proof{boot.Majority, boot.Fence} {
+	for _, proof := range []boot.ProofKind{boot.Majority, boot.Fence} {
 		t.Run(string(proof), func(t *testing.T) {
 			outage(t, 3, 0, proof, record.Protocol_TOPOLOGICAL, func(w *watch, leaves func(string, func())) {
 				leader := w.coordinator().name

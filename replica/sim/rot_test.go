@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"votefs/replica/session"
-	"votefs/store"
 	"votefs/store/base/span"
 	"votefs/store/record"
 )
@@ -24,7 +23,7 @@ func (s *stage) rot(on rune, data string) {
 	if found == "" {
 		s.t.Fatalf("%c does not have the payload %q", on, data)
 	}
-	s.must(disk.Write([]store.Write{{Key: found, Value: bytes.ToUpper([]byte(data))}}))
+	s.must(disk.Write([]record.Write{{Key: found, Value: bytes.ToUpper([]byte(data))}}))
 }
 
 // strand leaves a write as an intent on a alone, and all nodes off.

@@ -42,13 +42,13 @@ func (s *site) trusts() bool { return s != nil && s.settings.Proof == boot.Trust
 // newService is wired as in package node. It must not be started before p has its handler.
 func (s *site) newService(n *node, p *process, incarnation uint64, clock func() time.Duration) *boot.Service {
 	c := s.c
-	var members []boot.Node
+	var members []boot.NodeInfo
 	for _, m := range c.nodes {
-		members = append(members, boot.Node{Name: m.name, Segment: m.segment})
+		members = append(members, boot.NodeInfo{Name: m.name, Segment: m.segment})
 	}
 	service, err := boot.New(boot.Config{
 		Node: n.name, Incarnation: incarnation, Disk: disks{n, p.alive}, Log: n.log, Clock: clock,
-		Nodes:    func() []boot.Node { return members },
+		Nodes:    func() []boot.NodeInfo { return members },
 		Settings: func(string) boot.Settings { return s.settings },
 		Up:       func(name string) bool { return s.seemsUp(n.name, name) },
 		Conn:     func(name string) (grpc.ClientConnInterface, error) { return bootConn{from: p, to: name}, nil },
@@ -56,7 +56,7 @@ func (s *site) newService(n *node, p *process, incarnation uint64, clock func() 
 		Named:    func() map[string]uint64 { return p.host().Voters() },
 		Wanted:   func() []string { return p.host().Awaited() },
 		Exited:   func(name string) bool { return c.net.refuses(n.name, name) },
-		Fence:    func(ctx context.Context, _ string, target boot.Node) error { return s.fence(ctx, p, target.Name) },
+		Fence:    func(ctx context.Context, _ string, target boot.NodeInfo) error { return s.fence(ctx, p, target.Name) },
 		Ping:     func(ctx context.Context, _ string) error { return p.ping(ctx) },
 	})
 	if err != nil {

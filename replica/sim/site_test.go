@@ -12,7 +12,7 @@ import (
 
 // newSite returns a cluster of whole nodes in one segment, none of them started. Each has a boot
 // service, and mounts the filesystem. The empty proof is the default.
-func newSite(t *testing.T, seed uint64, copies, clients int, proof boot.Proof, m *marks) *cluster {
+func newSite(t *testing.T, seed uint64, copies, clients int, proof boot.ProofKind, m *marks) *cluster {
 	c := newCluster(t, seed, copies, clients, m)
 	c.programs = func(*node) {}
 	c.site = &site{c: c, settings: boot.Settings{Proof: proof}, onFence: func(_, _ string) {}}

@@ -51,11 +51,13 @@ func (m *Heartbeat) encode() (*Request, *HeartbeatReply) {
 }
 
 // WithSeen adds the write counts that the caller has observed to a Probe, a Prepare or a Heartbeat.
-func WithSeen[R Reply](call Call[R], seen []*record.Sighting) Call[R] { return withSeen[R]{call, seen} }
+func WithSeen[R Reply](call Call[R], seen []*record.WriteCount) Call[R] {
+	return withSeen[R]{call, seen}
+}
 
 type withSeen[R Reply] struct {
 	call Call[R]
-	seen []*record.Sighting
+	seen []*record.WriteCount
 }
 
 func (w withSeen[R]) encode() (*Request, R) {

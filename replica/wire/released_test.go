@@ -17,7 +17,7 @@ var releasedReply = map[protoreflect.FieldNumber]string{
 	7: "uint64 leading", 8: "int64 lease_ns", 9: "uint64 total_bytes", 10: "uint64 free_bytes", 11: "Facts facts",
 	12: "string next", 13: "uint64 gap", 14: "[]Payload payloads", 15: "uint64 complete", 16: "uint64 incarnation",
 	17: "[]Ghost ghosts", 18: "bool forked", 19: "[]string enlisted", 20: "uint64 wanted", 21: "int64 latency_ns",
-	22: "string refusal", 23: "Scrubbed scrubbed", 24: "uint64 checksum_errors", 25: "[]Sighting seen",
+	22: "string refusal", 23: "Scrubbed scrubbed", 24: "uint64 checksum_errors", 25: "[]WriteCount seen",
 	26: "bool stalled", 27: "int64 rest_ns", 28: "bool abridged",
 }
 

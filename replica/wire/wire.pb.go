@@ -319,7 +319,7 @@ type Request struct {
 	Recover   []string               `protobuf:"bytes,14,rep,name=recover" json:"recover,omitempty"`
 	Scrub     *Scrub                 `protobuf:"bytes,15,opt,name=scrub" json:"scrub,omitempty"`
 	// The stores' write counts, as the caller has observed them. They go with a Probe, a Prepare or a Heartbeat.
-	Seen          []*record.Sighting `protobuf:"bytes,16,rep,name=seen" json:"seen,omitempty"`
+	Seen          []*record.WriteCount `protobuf:"bytes,16,rep,name=seen" json:"seen,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -459,7 +459,7 @@ func (x *Request) GetScrub() *Scrub {
 	return nil
 }
 
-func (x *Request) GetSeen() []*record.Sighting {
+func (x *Request) GetSeen() []*record.WriteCount {
 	if x != nil {
 		return x.Seen
 	}
@@ -556,13 +556,13 @@ type ProbeReply struct {
 	Trouble        string   `protobuf:"bytes,22,opt,name=trouble" json:"trouble,omitempty"`                                      // what is wrong with its store, and what to do about it
 	ChecksumErrors uint64   `protobuf:"varint,24,opt,name=checksum_errors,json=checksumErrors" json:"checksum_errors,omitempty"` // since it started
 	// Of its store, if it has one that works.
-	Disk       uint64             `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`
-	Point      *record.Point      `protobuf:"bytes,4,opt,name=point" json:"point,omitempty"` // the coordinator's, if the node is that
-	TotalBytes uint64             `protobuf:"varint,9,opt,name=total_bytes,json=totalBytes" json:"total_bytes,omitempty"`
-	FreeBytes  uint64             `protobuf:"varint,10,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
-	Forked     bool               `protobuf:"varint,18,opt,name=forked" json:"forked,omitempty"` // it has lately met another history than its own
-	Seen       []*record.Sighting `protobuf:"bytes,25,rep,name=seen" json:"seen,omitempty"`
-	Stalled    bool               `protobuf:"varint,26,opt,name=stalled" json:"stalled,omitempty"` // its disk has not finished a write for seconds
+	Disk       uint64               `protobuf:"fixed64,2,opt,name=disk" json:"disk,omitempty"`
+	Point      *record.Point        `protobuf:"bytes,4,opt,name=point" json:"point,omitempty"` // the coordinator's, if the node is that
+	TotalBytes uint64               `protobuf:"varint,9,opt,name=total_bytes,json=totalBytes" json:"total_bytes,omitempty"`
+	FreeBytes  uint64               `protobuf:"varint,10,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
+	Forked     bool                 `protobuf:"varint,18,opt,name=forked" json:"forked,omitempty"` // it has lately met another history than its own
+	Seen       []*record.WriteCount `protobuf:"bytes,25,rep,name=seen" json:"seen,omitempty"`
+	Stalled    bool                 `protobuf:"varint,26,opt,name=stalled" json:"stalled,omitempty"` // its disk has not finished a write for seconds
 	// Of its coordinator, if it has one that can serve sessions.
 	CoordinatorEpoch uint64   `protobuf:"varint,7,opt,name=coordinator_epoch,json=coordinatorEpoch" json:"coordinator_epoch,omitempty"`
 	Followers        []string `protobuf:"bytes,19,rep,name=followers" json:"followers,omitempty"` // the nodes to which it streams
@@ -663,7 +663,7 @@ func (x *ProbeReply) GetForked() bool {
 	return false
 }
 
-func (x *ProbeReply) GetSeen() []*record.Sighting {
+func (x *ProbeReply) GetSeen() []*record.WriteCount {
 	if x != nil {
 		return x.Seen
 	}
@@ -898,7 +898,7 @@ type PrepareReply struct {
 	Incarnation   uint64                 `protobuf:"varint,16,opt,name=incarnation" json:"incarnation,omitempty"`
 	Ghosts        []*Ghost               `protobuf:"bytes,17,rep,name=ghosts" json:"ghosts,omitempty"`
 	Forked        bool                   `protobuf:"varint,18,opt,name=forked" json:"forked,omitempty"` // the candidate's history is not its own
-	Seen          []*record.Sighting     `protobuf:"bytes,25,rep,name=seen" json:"seen,omitempty"`
+	Seen          []*record.WriteCount   `protobuf:"bytes,25,rep,name=seen" json:"seen,omitempty"`
 	Abridged      bool                   `protobuf:"varint,28,opt,name=abridged" json:"abridged,omitempty"` // the intents lack their facts and payloads, which a stream can bring
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -997,7 +997,7 @@ func (x *PrepareReply) GetForked() bool {
 	return false
 }
 
-func (x *PrepareReply) GetSeen() []*record.Sighting {
+func (x *PrepareReply) GetSeen() []*record.WriteCount {
 	if x != nil {
 		return x.Seen
 	}
@@ -2293,7 +2293,7 @@ type Follow struct {
 	Oldest        uint64                 `protobuf:"varint,4,opt,name=oldest" json:"oldest,omitempty"`   // the first batch that the coordinator can still send
 	Witness       bool                   `protobuf:"varint,5,opt,name=witness" json:"witness,omitempty"` // the batches come without payloads, and the representative is to keep none
 	Attempt       uint64                 `protobuf:"varint,6,opt,name=attempt" json:"attempt,omitempty"` // higher for each stream of an epoch
-	Seen          []*record.Sighting     `protobuf:"bytes,7,rep,name=seen" json:"seen,omitempty"`
+	Seen          []*record.WriteCount   `protobuf:"bytes,7,rep,name=seen" json:"seen,omitempty"`
 	Spare         bool                   `protobuf:"varint,8,opt,name=spare" json:"spare,omitempty"` // the container can do without this store, should it be damaged
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2371,7 +2371,7 @@ func (x *Follow) GetAttempt() uint64 {
 	return 0
 }
 
-func (x *Follow) GetSeen() []*record.Sighting {
+func (x *Follow) GetSeen() []*record.WriteCount {
 	if x != nil {
 		return x.Seen
 	}
@@ -2391,7 +2391,7 @@ type Append struct {
 	Committed     uint64                 `protobuf:"varint,1,opt,name=committed" json:"committed,omitempty"`
 	Batch         *record.Batch          `protobuf:"bytes,2,opt,name=batch" json:"batch,omitempty"`
 	Payloads      [][]byte               `protobuf:"bytes,3,rep,name=payloads" json:"payloads,omitempty"` // one for each of batch.fresh, and empty if it is withheld or lost
-	Seen          []*record.Sighting     `protobuf:"bytes,4,rep,name=seen" json:"seen,omitempty"`
+	Seen          []*record.WriteCount   `protobuf:"bytes,4,rep,name=seen" json:"seen,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2447,7 +2447,7 @@ func (x *Append) GetPayloads() [][]byte {
 	return nil
 }
 
-func (x *Append) GetSeen() []*record.Sighting {
+func (x *Append) GetSeen() []*record.WriteCount {
 	if x != nil {
 		return x.Seen
 	}
@@ -2464,7 +2464,7 @@ type Ack struct {
 	FreeBytes        uint64                 `protobuf:"varint,5,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
 	CompleteThrough  uint64                 `protobuf:"varint,6,opt,name=complete_through,json=completeThrough" json:"complete_through,omitempty"` // it has no hole up to this version
 	Incarnation      uint64                 `protobuf:"varint,7,opt,name=incarnation" json:"incarnation,omitempty"`
-	Seen             []*record.Sighting     `protobuf:"bytes,8,rep,name=seen" json:"seen,omitempty"`                                                  // its own write count and, in its first Ack, the others'
+	Seen             []*record.WriteCount   `protobuf:"bytes,8,rep,name=seen" json:"seen,omitempty"`                                                  // its own write count and, in its first Ack, the others'
 	AvailableThrough uint64                 `protobuf:"varint,9,opt,name=available_through,json=availableThrough" json:"available_through,omitempty"` // as data_through, but for payloads that no copy in lacking has
 	Lacking          []string               `protobuf:"bytes,10,rep,name=lacking" json:"lacking,omitempty"`
 	unknownFields    protoimpl.UnknownFields
@@ -2550,7 +2550,7 @@ func (x *Ack) GetIncarnation() uint64 {
 	return 0
 }
 
-func (x *Ack) GetSeen() []*record.Sighting {
+func (x *Ack) GetSeen() []*record.WriteCount {
 	if x != nil {
 		return x.Seen
 	}
@@ -3336,7 +3336,7 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"generation\"X\n" +
 	"\bEnvelope\x12\x1c\n" +
 	"\tcontainer\x18\x01 \x01(\tR\tcontainer\x12.\n" +
-	"\arequest\x18\x02 \x01(\v2\x14.votefs.wire.RequestR\arequest\"\x95\x05\n" +
+	"\arequest\x18\x02 \x01(\v2\x14.votefs.wire.RequestR\arequest\"\x97\x05\n" +
 	"\aRequest\x12(\n" +
 	"\x05probe\x18\x01 \x01(\v2\x12.votefs.wire.ProbeR\x05probe\x12.\n" +
 	"\aprepare\x18\x02 \x01(\v2\x14.votefs.wire.PrepareR\aprepare\x124\n" +
@@ -3353,12 +3353,12 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x06create\x18\f \x01(\bR\x06create\x12(\n" +
 	"\x05place\x18\r \x01(\v2\x12.votefs.wire.PlaceR\x05place\x12\x18\n" +
 	"\arecover\x18\x0e \x03(\tR\arecover\x12(\n" +
-	"\x05scrub\x18\x0f \x01(\v2\x12.votefs.wire.ScrubR\x05scrub\x12+\n" +
-	"\x04seen\x18\x10 \x03(\v2\x17.votefs.record.SightingR\x04seen\"\f\n" +
+	"\x05scrub\x18\x0f \x01(\v2\x12.votefs.wire.ScrubR\x05scrub\x12-\n" +
+	"\x04seen\x18\x10 \x03(\v2\x19.votefs.record.WriteCountR\x04seen\"\f\n" +
 	"\n" +
 	"EmptyReply\"\x1b\n" +
 	"\x05Probe\x12\x12\n" +
-	"\x04seen\x18\x01 \x01(\bR\x04seen\"\xc7\x03\n" +
+	"\x04seen\x18\x01 \x01(\bR\x04seen\"\xc9\x03\n" +
 	"\n" +
 	"ProbeReply\x12 \n" +
 	"\vincarnation\x18\x10 \x01(\x04R\vincarnation\x12*\n" +
@@ -3372,8 +3372,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\n" +
 	"free_bytes\x18\n" +
 	" \x01(\x04R\tfreeBytes\x12\x16\n" +
-	"\x06forked\x18\x12 \x01(\bR\x06forked\x12+\n" +
-	"\x04seen\x18\x19 \x03(\v2\x17.votefs.record.SightingR\x04seen\x12\x18\n" +
+	"\x06forked\x18\x12 \x01(\bR\x06forked\x12-\n" +
+	"\x04seen\x18\x19 \x03(\v2\x19.votefs.record.WriteCountR\x04seen\x12\x18\n" +
 	"\astalled\x18\x1a \x01(\bR\astalled\x12+\n" +
 	"\x11coordinator_epoch\x18\a \x01(\x04R\x10coordinatorEpoch\x12\x1c\n" +
 	"\tfollowers\x18\x13 \x03(\tR\tfollowers\"3\n" +
@@ -3389,7 +3389,7 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\aPrepare\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12*\n" +
 	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\x12\x14\n" +
-	"\x05brief\x18\x03 \x01(\bR\x05brief\"\xfe\x02\n" +
+	"\x05brief\x18\x03 \x01(\bR\x05brief\"\x80\x03\n" +
 	"\fPrepareReply\x12\x18\n" +
 	"\agranted\x18\x01 \x01(\bR\agranted\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x1a\n" +
@@ -3399,8 +3399,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\blease_ns\x18\b \x01(\x03R\aleaseNs\x12 \n" +
 	"\vincarnation\x18\x10 \x01(\x04R\vincarnation\x12*\n" +
 	"\x06ghosts\x18\x11 \x03(\v2\x12.votefs.wire.GhostR\x06ghosts\x12\x16\n" +
-	"\x06forked\x18\x12 \x01(\bR\x06forked\x12+\n" +
-	"\x04seen\x18\x19 \x03(\v2\x17.votefs.record.SightingR\x04seen\x12\x1a\n" +
+	"\x06forked\x18\x12 \x01(\bR\x06forked\x12-\n" +
+	"\x04seen\x18\x19 \x03(\v2\x19.votefs.record.WriteCountR\x04seen\x12\x1a\n" +
 	"\babridged\x18\x1c \x01(\bR\babridged\"\xb1\x01\n" +
 	"\tHeartbeat\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x16\n" +
@@ -3509,21 +3509,21 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\bprogress\x18\f \x01(\v2\x15.votefs.wire.ProgressR\bprogress\x12\x1c\n" +
 	"\tcontainer\x18\r \x01(\tR\tcontainer\x12\x12\n" +
 	"\x04part\x18\x0e \x01(\fR\x04part\x12\x12\n" +
-	"\x04more\x18\x0f \x01(\bR\x04more\"\x85\x02\n" +
+	"\x04more\x18\x0f \x01(\bR\x04more\"\x87\x02\n" +
 	"\x06Follow\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12*\n" +
 	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\x12*\n" +
 	"\x05table\x18\x03 \x03(\v2\x14.votefs.record.EpochR\x05table\x12\x16\n" +
 	"\x06oldest\x18\x04 \x01(\x04R\x06oldest\x12\x18\n" +
 	"\awitness\x18\x05 \x01(\bR\awitness\x12\x18\n" +
-	"\aattempt\x18\x06 \x01(\x04R\aattempt\x12+\n" +
-	"\x04seen\x18\a \x03(\v2\x17.votefs.record.SightingR\x04seen\x12\x14\n" +
-	"\x05spare\x18\b \x01(\bR\x05spare\"\x9b\x01\n" +
+	"\aattempt\x18\x06 \x01(\x04R\aattempt\x12-\n" +
+	"\x04seen\x18\a \x03(\v2\x19.votefs.record.WriteCountR\x04seen\x12\x14\n" +
+	"\x05spare\x18\b \x01(\bR\x05spare\"\x9d\x01\n" +
 	"\x06Append\x12\x1c\n" +
 	"\tcommitted\x18\x01 \x01(\x04R\tcommitted\x12*\n" +
 	"\x05batch\x18\x02 \x01(\v2\x14.votefs.record.BatchR\x05batch\x12\x1a\n" +
-	"\bpayloads\x18\x03 \x03(\fR\bpayloads\x12+\n" +
-	"\x04seen\x18\x04 \x03(\v2\x17.votefs.record.SightingR\x04seen\"\xd1\x02\n" +
+	"\bpayloads\x18\x03 \x03(\fR\bpayloads\x12-\n" +
+	"\x04seen\x18\x04 \x03(\v2\x19.votefs.record.WriteCountR\x04seen\"\xd3\x02\n" +
 	"\x03Ack\x12\x12\n" +
 	"\x04last\x18\x01 \x01(\x04R\x04last\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12!\n" +
@@ -3533,8 +3533,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\n" +
 	"free_bytes\x18\x05 \x01(\x04R\tfreeBytes\x12)\n" +
 	"\x10complete_through\x18\x06 \x01(\x04R\x0fcompleteThrough\x12 \n" +
-	"\vincarnation\x18\a \x01(\x04R\vincarnation\x12+\n" +
-	"\x04seen\x18\b \x03(\v2\x17.votefs.record.SightingR\x04seen\x12+\n" +
+	"\vincarnation\x18\a \x01(\x04R\vincarnation\x12-\n" +
+	"\x04seen\x18\b \x03(\v2\x19.votefs.record.WriteCountR\x04seen\x12+\n" +
 	"\x11available_through\x18\t \x01(\x04R\x10availableThrough\x12\x18\n" +
 	"\alacking\x18\n" +
 	" \x03(\tR\alacking\"\xba\x01\n" +
@@ -3609,62 +3609,62 @@ func file_replica_wire_wire_proto_rawDescGZIP() []byte {
 
 var file_replica_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 46)
 var file_replica_wire_wire_proto_goTypes = []any{
-	(*Range)(nil),           // 0: votefs.wire.Range
-	(*Payload)(nil),         // 1: votefs.wire.Payload
-	(*Ghost)(nil),           // 2: votefs.wire.Ghost
-	(*Identity)(nil),        // 3: votefs.wire.Identity
-	(*Envelope)(nil),        // 4: votefs.wire.Envelope
-	(*Request)(nil),         // 5: votefs.wire.Request
-	(*EmptyReply)(nil),      // 6: votefs.wire.EmptyReply
-	(*Probe)(nil),           // 7: votefs.wire.Probe
-	(*ProbeReply)(nil),      // 8: votefs.wire.ProbeReply
-	(*Place)(nil),           // 9: votefs.wire.Place
-	(*PlaceReply)(nil),      // 10: votefs.wire.PlaceReply
-	(*ScrubReply)(nil),      // 11: votefs.wire.ScrubReply
-	(*Prepare)(nil),         // 12: votefs.wire.Prepare
-	(*PrepareReply)(nil),    // 13: votefs.wire.PrepareReply
-	(*Heartbeat)(nil),       // 14: votefs.wire.Heartbeat
-	(*HeartbeatReply)(nil),  // 15: votefs.wire.HeartbeatReply
-	(*Survey)(nil),          // 16: votefs.wire.Survey
-	(*SurveyReply)(nil),     // 17: votefs.wire.SurveyReply
-	(*Read)(nil),            // 18: votefs.wire.Read
-	(*Scan)(nil),            // 19: votefs.wire.Scan
-	(*Neighbour)(nil),       // 20: votefs.wire.Neighbour
-	(*Changes)(nil),         // 21: votefs.wire.Changes
-	(*ReadReply)(nil),       // 22: votefs.wire.ReadReply
-	(*Fetch)(nil),           // 23: votefs.wire.Fetch
-	(*FetchReply)(nil),      // 24: votefs.wire.FetchReply
-	(*Supply)(nil),          // 25: votefs.wire.Supply
-	(*Renew)(nil),           // 26: votefs.wire.Renew
-	(*RenewReply)(nil),      // 27: votefs.wire.RenewReply
-	(*Inquire)(nil),         // 28: votefs.wire.Inquire
-	(*InquireReply)(nil),    // 29: votefs.wire.InquireReply
-	(*ChangeReply)(nil),     // 30: votefs.wire.ChangeReply
-	(*Frame)(nil),           // 31: votefs.wire.Frame
-	(*Follow)(nil),          // 32: votefs.wire.Follow
-	(*Append)(nil),          // 33: votefs.wire.Append
-	(*Ack)(nil),             // 34: votefs.wire.Ack
-	(*Hello)(nil),           // 35: votefs.wire.Hello
-	(*Welcome)(nil),         // 36: votefs.wire.Welcome
-	(*Progress)(nil),        // 37: votefs.wire.Progress
-	(*Ship)(nil),            // 38: votefs.wire.Ship
-	(*Txn)(nil),             // 39: votefs.wire.Txn
-	(*Acquire)(nil),         // 40: votefs.wire.Acquire
-	(*Lock)(nil),            // 41: votefs.wire.Lock
-	(*Grant)(nil),           // 42: votefs.wire.Grant
-	(*Recall)(nil),          // 43: votefs.wire.Recall
-	(*Release)(nil),         // 44: votefs.wire.Release
-	(*SessionRecord)(nil),   // 45: votefs.wire.SessionRecord
-	(*record.Rules)(nil),    // 46: votefs.record.Rules
-	(*Scrub)(nil),           // 47: votefs.wire.Scrub
-	(*record.Sighting)(nil), // 48: votefs.record.Sighting
-	(*record.Point)(nil),    // 49: votefs.record.Point
-	(*Scrubbed)(nil),        // 50: votefs.wire.Scrubbed
-	(*record.Batch)(nil),    // 51: votefs.record.Batch
-	(*record.Epoch)(nil),    // 52: votefs.record.Epoch
-	(*record.Facts)(nil),    // 53: votefs.record.Facts
-	(*record.Ref)(nil),      // 54: votefs.record.Ref
-	(*record.Entry)(nil),    // 55: votefs.record.Entry
+	(*Range)(nil),             // 0: votefs.wire.Range
+	(*Payload)(nil),           // 1: votefs.wire.Payload
+	(*Ghost)(nil),             // 2: votefs.wire.Ghost
+	(*Identity)(nil),          // 3: votefs.wire.Identity
+	(*Envelope)(nil),          // 4: votefs.wire.Envelope
+	(*Request)(nil),           // 5: votefs.wire.Request
+	(*EmptyReply)(nil),        // 6: votefs.wire.EmptyReply
+	(*Probe)(nil),             // 7: votefs.wire.Probe
+	(*ProbeReply)(nil),        // 8: votefs.wire.ProbeReply
+	(*Place)(nil),             // 9: votefs.wire.Place
+	(*PlaceReply)(nil),        // 10: votefs.wire.PlaceReply
+	(*ScrubReply)(nil),        // 11: votefs.wire.ScrubReply
+	(*Prepare)(nil),           // 12: votefs.wire.Prepare
+	(*PrepareReply)(nil),      // 13: votefs.wire.PrepareReply
+	(*Heartbeat)(nil),         // 14: votefs.wire.Heartbeat
+	(*HeartbeatReply)(nil),    // 15: votefs.wire.HeartbeatReply
+	(*Survey)(nil),            // 16: votefs.wire.Survey
+	(*SurveyReply)(nil),       // 17: votefs.wire.SurveyReply
+	(*Read)(nil),              // 18: votefs.wire.Read
+	(*Scan)(nil),              // 19: votefs.wire.Scan
+	(*Neighbour)(nil),         // 20: votefs.wire.Neighbour
+	(*Changes)(nil),           // 21: votefs.wire.Changes
+	(*ReadReply)(nil),         // 22: votefs.wire.ReadReply
+	(*Fetch)(nil),             // 23: votefs.wire.Fetch
+	(*FetchReply)(nil),        // 24: votefs.wire.FetchReply
+	(*Supply)(nil),            // 25: votefs.wire.Supply
+	(*Renew)(nil),             // 26: votefs.wire.Renew
+	(*RenewReply)(nil),        // 27: votefs.wire.RenewReply
+	(*Inquire)(nil),           // 28: votefs.wire.Inquire
+	(*InquireReply)(nil),      // 29: votefs.wire.InquireReply
+	(*ChangeReply)(nil),       // 30: votefs.wire.ChangeReply
+	(*Frame)(nil),             // 31: votefs.wire.Frame
+	(*Follow)(nil),            // 32: votefs.wire.Follow
+	(*Append)(nil),            // 33: votefs.wire.Append
+	(*Ack)(nil),               // 34: votefs.wire.Ack
+	(*Hello)(nil),             // 35: votefs.wire.Hello
+	(*Welcome)(nil),           // 36: votefs.wire.Welcome
+	(*Progress)(nil),          // 37: votefs.wire.Progress
+	(*Ship)(nil),              // 38: votefs.wire.Ship
+	(*Txn)(nil),               // 39: votefs.wire.Txn
+	(*Acquire)(nil),           // 40: votefs.wire.Acquire
+	(*Lock)(nil),              // 41: votefs.wire.Lock
+	(*Grant)(nil),             // 42: votefs.wire.Grant
+	(*Recall)(nil),            // 43: votefs.wire.Recall
+	(*Release)(nil),           // 44: votefs.wire.Release
+	(*SessionRecord)(nil),     // 45: votefs.wire.SessionRecord
+	(*record.Rules)(nil),      // 46: votefs.record.Rules
+	(*Scrub)(nil),             // 47: votefs.wire.Scrub
+	(*record.WriteCount)(nil), // 48: votefs.record.WriteCount
+	(*record.Point)(nil),      // 49: votefs.record.Point
+	(*Scrubbed)(nil),          // 50: votefs.wire.Scrubbed
+	(*record.Batch)(nil),      // 51: votefs.record.Batch
+	(*record.Epoch)(nil),      // 52: votefs.record.Epoch
+	(*record.Facts)(nil),      // 53: votefs.record.Facts
+	(*record.Ref)(nil),        // 54: votefs.record.Ref
+	(*record.Entry)(nil),      // 55: votefs.record.Entry
 }
 var file_replica_wire_wire_proto_depIdxs = []int32{
 	5,  // 0: votefs.wire.Envelope.request:type_name -> votefs.wire.Request
@@ -3680,17 +3680,17 @@ var file_replica_wire_wire_proto_depIdxs = []int32{
 	46, // 10: votefs.wire.Request.change:type_name -> votefs.record.Rules
 	9,  // 11: votefs.wire.Request.place:type_name -> votefs.wire.Place
 	47, // 12: votefs.wire.Request.scrub:type_name -> votefs.wire.Scrub
-	48, // 13: votefs.wire.Request.seen:type_name -> votefs.record.Sighting
+	48, // 13: votefs.wire.Request.seen:type_name -> votefs.record.WriteCount
 	2,  // 14: votefs.wire.ProbeReply.ghosts:type_name -> votefs.wire.Ghost
 	49, // 15: votefs.wire.ProbeReply.point:type_name -> votefs.record.Point
-	48, // 16: votefs.wire.ProbeReply.seen:type_name -> votefs.record.Sighting
+	48, // 16: votefs.wire.ProbeReply.seen:type_name -> votefs.record.WriteCount
 	46, // 17: votefs.wire.Place.rules:type_name -> votefs.record.Rules
 	50, // 18: votefs.wire.ScrubReply.scrubbed:type_name -> votefs.wire.Scrubbed
 	49, // 19: votefs.wire.Prepare.point:type_name -> votefs.record.Point
 	49, // 20: votefs.wire.PrepareReply.point:type_name -> votefs.record.Point
 	51, // 21: votefs.wire.PrepareReply.intents:type_name -> votefs.record.Batch
 	2,  // 22: votefs.wire.PrepareReply.ghosts:type_name -> votefs.wire.Ghost
-	48, // 23: votefs.wire.PrepareReply.seen:type_name -> votefs.record.Sighting
+	48, // 23: votefs.wire.PrepareReply.seen:type_name -> votefs.record.WriteCount
 	49, // 24: votefs.wire.Heartbeat.point:type_name -> votefs.record.Point
 	52, // 25: votefs.wire.Heartbeat.table:type_name -> votefs.record.Epoch
 	49, // 26: votefs.wire.SurveyReply.point:type_name -> votefs.record.Point
@@ -3719,10 +3719,10 @@ var file_replica_wire_wire_proto_depIdxs = []int32{
 	37, // 49: votefs.wire.Frame.progress:type_name -> votefs.wire.Progress
 	49, // 50: votefs.wire.Follow.point:type_name -> votefs.record.Point
 	52, // 51: votefs.wire.Follow.table:type_name -> votefs.record.Epoch
-	48, // 52: votefs.wire.Follow.seen:type_name -> votefs.record.Sighting
+	48, // 52: votefs.wire.Follow.seen:type_name -> votefs.record.WriteCount
 	51, // 53: votefs.wire.Append.batch:type_name -> votefs.record.Batch
-	48, // 54: votefs.wire.Append.seen:type_name -> votefs.record.Sighting
-	48, // 55: votefs.wire.Ack.seen:type_name -> votefs.record.Sighting
+	48, // 54: votefs.wire.Append.seen:type_name -> votefs.record.WriteCount
+	48, // 55: votefs.wire.Ack.seen:type_name -> votefs.record.WriteCount
 	3,  // 56: votefs.wire.Hello.session:type_name -> votefs.wire.Identity
 	0,  // 57: votefs.wire.Hello.read:type_name -> votefs.wire.Range
 	0,  // 58: votefs.wire.Hello.write:type_name -> votefs.wire.Range

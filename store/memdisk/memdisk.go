@@ -10,6 +10,7 @@ import (
 
 	"votefs/store"
 	"votefs/store/base/span"
+	"votefs/store/record"
 )
 
 var errPowerCut = errors.New("the disk has lost power")
@@ -19,8 +20,8 @@ type stamped struct {
 	stamp uint64
 }
 
-// Disk is the medium together with one spell of power.
-type Disk struct {
+// Device is the medium together with one spell of power.
+type Device struct {
 	delay func()
 
 	mu    sync.Mutex // guards the rest; delay is never called under it
@@ -31,23 +32,23 @@ type Disk struct {
 
 // New returns an empty disk. Each write calls delay, if there is one, before it becomes durable and
 // again before it returns, so that a crash can fall on either side.
-func New(delay func()) *Disk {
+func New(delay func()) *Device {
 	if delay == nil {
 		delay = func() {}
 	}
-	return &Disk{delay: delay, items: &btree.Map[string, stamped]{}}
+	return &Device{delay: delay, items: &btree.Map[string, stamped]{}}
 }
 
 // Crash cuts the power, so that all writes to d fail, and returns the disk as the next start finds it.
-func (d *Disk) Crash() *Disk {
+func (d *Device) Crash() *Device {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.off = true
-	return &Disk{delay: d.delay, items: d.items.Copy(), stamp: d.stamp}
+	return &Device{delay: d.delay, items: d.items.Copy(), stamp: d.stamp}
 }
 
 // Get implements store.Disk.
-func (d *Disk) Get(key string) ([]byte, error) {
+func (d *Device) Get(key string) ([]byte, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	it, _ := d.items.Get(key)
@@ -55,20 +56,20 @@ func (d *Disk) Get(key string) ([]byte, error) {
 }
 
 // Image returns a copy of the medium as it is now.
-func (d *Disk) Image() *Disk {
+func (d *Device) Image() *Device {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return &Disk{delay: d.delay, items: d.items.Copy(), stamp: d.stamp}
+	return &Device{delay: d.delay, items: d.items.Copy(), stamp: d.stamp}
 }
 
 // Has implements store.Disk.
-func (d *Disk) Has(key string) (bool, error) {
+func (d *Device) Has(key string) (bool, error) {
 	value, err := d.Get(key)
 	return value != nil, err
 }
 
 // Write implements store.Disk.
-func (d *Disk) Write(writes []store.Write) error {
+func (d *Device) Write(writes []record.Write) error {
 	d.delay()
 	defer d.delay()
 	d.mu.Lock()
@@ -88,23 +89,23 @@ func (d *Disk) Write(writes []store.Write) error {
 }
 
 // Stamp implements store.Disk.
-func (d *Disk) Stamp() uint64 {
+func (d *Device) Stamp() uint64 {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.stamp
 }
 
 // Space implements store.Disk. The disk never fills.
-func (*Disk) Space() (totalBytes, freeBytes uint64) { return 1 << 40, 1 << 40 }
+func (*Device) Space() (totalBytes, freeBytes uint64) { return 1 << 40, 1 << 40 }
 
 // Verify implements store.Disk. Memory is never damaged.
-func (*Disk) Verify() error { return nil }
+func (*Device) Verify() error { return nil }
 
 // Close implements store.Disk.
-func (*Disk) Close() error { return nil }
+func (*Device) Close() error { return nil }
 
 // View implements store.Disk.
-func (d *Disk) View() store.View {
+func (d *Device) View() store.View {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return snapshot{d.items.Copy()}

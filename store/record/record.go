@@ -114,10 +114,10 @@ type Write struct {
 	Value []byte
 }
 
-// Furthest returns, for each store that has a part in rules, the latest of the sightings.
-func Furthest(rules *Rules, lists ...[]*Sighting) (latest []*Sighting) {
+// Furthest returns, for each store that has a part in rules, the highest of the write counts.
+func Furthest(rules *Rules, lists ...[]*WriteCount) (latest []*WriteCount) {
 	for _, m := range rules.GetMembers() {
-		var best *Sighting
+		var best *WriteCount
 		for _, list := range lists {
 			for _, s := range list {
 				if s.GetDisk() == m.Disk && s.GetStamp() > best.GetStamp() {

@@ -868,8 +868,8 @@ func (x *Mark) GetStamp() uint64 {
 	return 0
 }
 
-// Sighting says that a store's write counter has durably reached stamp.
-type Sighting struct {
+// WriteCount says that a store's write counter has durably reached stamp.
+type WriteCount struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Disk          uint64                 `protobuf:"fixed64,1,opt,name=disk" json:"disk,omitempty"`
 	Run           uint64                 `protobuf:"fixed64,2,opt,name=run" json:"run,omitempty"` // tells one opening of the store from another
@@ -878,20 +878,20 @@ type Sighting struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Sighting) Reset() {
-	*x = Sighting{}
+func (x *WriteCount) Reset() {
+	*x = WriteCount{}
 	mi := &file_store_record_record_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Sighting) String() string {
+func (x *WriteCount) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Sighting) ProtoMessage() {}
+func (*WriteCount) ProtoMessage() {}
 
-func (x *Sighting) ProtoReflect() protoreflect.Message {
+func (x *WriteCount) ProtoReflect() protoreflect.Message {
 	mi := &file_store_record_record_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -903,26 +903,26 @@ func (x *Sighting) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Sighting.ProtoReflect.Descriptor instead.
-func (*Sighting) Descriptor() ([]byte, []int) {
+// Deprecated: Use WriteCount.ProtoReflect.Descriptor instead.
+func (*WriteCount) Descriptor() ([]byte, []int) {
 	return file_store_record_record_proto_rawDescGZIP(), []int{11}
 }
 
-func (x *Sighting) GetDisk() uint64 {
+func (x *WriteCount) GetDisk() uint64 {
 	if x != nil {
 		return x.Disk
 	}
 	return 0
 }
 
-func (x *Sighting) GetRun() uint64 {
+func (x *WriteCount) GetRun() uint64 {
 	if x != nil {
 		return x.Run
 	}
 	return 0
 }
 
-func (x *Sighting) GetStamp() uint64 {
+func (x *WriteCount) GetStamp() uint64 {
 	if x != nil {
 		return x.Stamp
 	}
@@ -943,7 +943,7 @@ type Prefix struct {
 	Voided        uint64                 `protobuf:"varint,10,opt,name=voided" json:"voided,omitempty"`   // while payloads of void intents remain, the epoch that voided the last of them
 	Witness       bool                   `protobuf:"varint,11,opt,name=witness" json:"witness,omitempty"` // payloads are not fetched
 	Shed          bool                   `protobuf:"varint,12,opt,name=shed" json:"shed,omitempty"`       // and none are left
-	Seen          []*Sighting            `protobuf:"bytes,13,rep,name=seen" json:"seen,omitempty"`
+	Seen          []*WriteCount          `protobuf:"bytes,13,rep,name=seen" json:"seen,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1055,7 +1055,7 @@ func (x *Prefix) GetShed() bool {
 	return false
 }
 
-func (x *Prefix) GetSeen() []*Sighting {
+func (x *Prefix) GetSeen() []*WriteCount {
 	if x != nil {
 		return x.Seen
 	}
@@ -1128,11 +1128,12 @@ const file_store_record_record_proto_rawDesc = "" +
 	"\x05rules\x18\x03 \x01(\v2\x14.votefs.record.RulesR\x05rules\"6\n" +
 	"\x04Mark\x12\x18\n" +
 	"\ahighest\x18\x01 \x01(\x04R\ahighest\x12\x14\n" +
-	"\x05stamp\x18\x02 \x01(\x04R\x05stamp\"F\n" +
-	"\bSighting\x12\x12\n" +
+	"\x05stamp\x18\x02 \x01(\x04R\x05stamp\"H\n" +
+	"\n" +
+	"WriteCount\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x10\n" +
 	"\x03run\x18\x02 \x01(\x06R\x03run\x12\x14\n" +
-	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\"\xec\x02\n" +
+	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\"\xee\x02\n" +
 	"\x06Prefix\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x1a\n" +
 	"\bpromised\x18\x03 \x01(\x04R\bpromised\x12*\n" +
@@ -1145,8 +1146,8 @@ const file_store_record_record_proto_rawDesc = "" +
 	"\x06voided\x18\n" +
 	" \x01(\x04R\x06voided\x12\x18\n" +
 	"\awitness\x18\v \x01(\bR\awitness\x12\x12\n" +
-	"\x04shed\x18\f \x01(\bR\x04shed\x12+\n" +
-	"\x04seen\x18\r \x03(\v2\x17.votefs.record.SightingR\x04seen*\x82\x01\n" +
+	"\x04shed\x18\f \x01(\bR\x04shed\x12-\n" +
+	"\x04seen\x18\r \x03(\v2\x19.votefs.record.WriteCountR\x04seen*\x82\x01\n" +
 	"\bProtocol\x12\f\n" +
 	"\bWEIGHTED\x10\x00\x12\v\n" +
 	"\aDYNAMIC\x10\x01\x12\x0e\n" +
@@ -1173,20 +1174,20 @@ func file_store_record_record_proto_rawDescGZIP() []byte {
 var file_store_record_record_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
 var file_store_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_store_record_record_proto_goTypes = []any{
-	(Protocol)(0),    // 0: votefs.record.Protocol
-	(*Ref)(nil),      // 1: votefs.record.Ref
-	(*Owned)(nil),    // 2: votefs.record.Owned
-	(*Entry)(nil),    // 3: votefs.record.Entry
-	(*Gap)(nil),      // 4: votefs.record.Gap
-	(*Facts)(nil),    // 5: votefs.record.Facts
-	(*Batch)(nil),    // 6: votefs.record.Batch
-	(*Member)(nil),   // 7: votefs.record.Member
-	(*Rules)(nil),    // 8: votefs.record.Rules
-	(*Epoch)(nil),    // 9: votefs.record.Epoch
-	(*Point)(nil),    // 10: votefs.record.Point
-	(*Mark)(nil),     // 11: votefs.record.Mark
-	(*Sighting)(nil), // 12: votefs.record.Sighting
-	(*Prefix)(nil),   // 13: votefs.record.Prefix
+	(Protocol)(0),      // 0: votefs.record.Protocol
+	(*Ref)(nil),        // 1: votefs.record.Ref
+	(*Owned)(nil),      // 2: votefs.record.Owned
+	(*Entry)(nil),      // 3: votefs.record.Entry
+	(*Gap)(nil),        // 4: votefs.record.Gap
+	(*Facts)(nil),      // 5: votefs.record.Facts
+	(*Batch)(nil),      // 6: votefs.record.Batch
+	(*Member)(nil),     // 7: votefs.record.Member
+	(*Rules)(nil),      // 8: votefs.record.Rules
+	(*Epoch)(nil),      // 9: votefs.record.Epoch
+	(*Point)(nil),      // 10: votefs.record.Point
+	(*Mark)(nil),       // 11: votefs.record.Mark
+	(*WriteCount)(nil), // 12: votefs.record.WriteCount
+	(*Prefix)(nil),     // 13: votefs.record.Prefix
 }
 var file_store_record_record_proto_depIdxs = []int32{
 	1,  // 0: votefs.record.Owned.ref:type_name -> votefs.record.Ref
@@ -1202,7 +1203,7 @@ var file_store_record_record_proto_depIdxs = []int32{
 	8,  // 10: votefs.record.Point.rules:type_name -> votefs.record.Rules
 	10, // 11: votefs.record.Prefix.point:type_name -> votefs.record.Point
 	11, // 12: votefs.record.Prefix.marks:type_name -> votefs.record.Mark
-	12, // 13: votefs.record.Prefix.seen:type_name -> votefs.record.Sighting
+	12, // 13: votefs.record.Prefix.seen:type_name -> votefs.record.WriteCount
 	14, // [14:14] is the sub-list for method output_type
 	14, // [14:14] is the sub-list for method input_type
 	14, // [14:14] is the sub-list for extension type_name

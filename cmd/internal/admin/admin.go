@@ -75,7 +75,7 @@ type DataLossRequest struct {
 
 // Segments is the output of `votefs segments`.
 type Segments struct {
-	Segments []boot.Segment `json:"segments"`
+	Segments []boot.SegmentStatus `json:"segments"`
 }
 
 // SegmentChange names the settings that are to change, and leaves the rest nil.

@@ -13,7 +13,7 @@ const settleTimeout = 3 * time.Second
 
 // Settings is the catalog's record of a segment, as the boot service takes it.
 func Settings(s membership.SegmentSettings) boot.Settings {
-	return boot.Settings{Proof: boot.Proof(s.Proof), FenceCommand: s.FenceCommand, FenceTimeout: s.FenceTimeout, Anchor: s.Anchor}
+	return boot.Settings{Proof: boot.ProofKind(s.Proof), FenceCommand: s.FenceCommand, FenceTimeout: s.FenceTimeout, Anchor: s.Anchor}
 }
 
 // Segments describes every segment, and needs no quorum.

@@ -171,9 +171,9 @@ func (n *Node) bootConfig() boot.Config {
 		Node:        n.members.Self().Name,
 		Incarnation: n.dir.Incarnation(),
 		Disk:        n.dir,
-		Nodes: func() (nodes []boot.Node) {
+		Nodes: func() (nodes []boot.NodeInfo) {
 			for _, m := range n.members.Members() {
-				nodes = append(nodes, boot.Node{Name: m.Name, Address: m.Address, Segment: m.Segment})
+				nodes = append(nodes, boot.NodeInfo{Name: m.Name, Address: m.Address, Segment: m.Segment})
 			}
 			return nodes
 		},

@@ -24,11 +24,11 @@ type view struct {
 
 // A segment leaves out the fence command, which may hold a password.
 type segment struct {
-	Name     string       `json:"name"`
-	Proof    boot.Proof   `json:"proof"`
-	Ghosts   []boot.Ghost `json:"ghosts"`
-	Grantors []string     `json:"grantors"`
-	Unready  []string     `json:"unready"`
+	Name     string             `json:"name"`
+	Proof    boot.ProofKind     `json:"proof"`
+	Ghosts   []boot.GhostStatus `json:"ghosts"`
+	Grantors []string           `json:"grantors"`
+	Unready  []string           `json:"unready"`
 }
 
 // A container has its path, there and in its advice, in legible form.

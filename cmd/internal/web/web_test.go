@@ -43,7 +43,7 @@ func (f *fake) Status(context.Context, admin.None) (admin.ClusterStatus, error) 
 }
 
 func (f *fake) Segments(context.Context, admin.None) (admin.Segments, error) {
-	return admin.Segments{Segments: []boot.Segment{{Name: "default", Proof: "fence", FenceCommand: "ipmitool -P " + fenceSecret}}}, nil
+	return admin.Segments{Segments: []boot.SegmentStatus{{Name: "default", Proof: "fence", FenceCommand: "ipmitool -P " + fenceSecret}}}, nil
 }
 
 func (f *fake) do(method, target string) *httptest.ResponseRecorder {
