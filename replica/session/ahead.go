@@ -19,7 +19,8 @@ type readAhead struct {
 // next notes a miss, and returns how many entries to read.
 func (a *readAhead) next() int {
 	entries := maxAhead >> a.halvings
-	if a.fills++; a.fills == aheadFills {
+	a.fills++
+	if a.fills == aheadFills {
 		if a.runs*aheadPerRun >= a.fills*entries {
 			a.halvings = max(a.halvings-1, 0)
 		} else if entries > minAhead {
@@ -30,8 +31,8 @@ func (a *readAhead) next() int {
 	return entries
 }
 
-// entriesAhead returns how many entries to read for a miss. A round trip to another node costs more than any of that.
-func (s *Session) entriesAhead() int {
+// entriesAheadLocked returns how many entries to read for a miss. A round trip to another node costs more than any of that.
+func (s *Session) entriesAheadLocked() int {
 	if m := s.point.GetRules().Member(s.node.Name); m == nil || m.Witness {
 		return maxAhead
 	}

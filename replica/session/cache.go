@@ -1,9 +1,13 @@
+// The cache knows a key only under a lock that the session has had since it read the key, so it is never stale: it is a
+// weak representative that needs no version check (weighted voting 4.1).
+
 package session
 
 import (
 	"context"
 	"slices"
 
+	"votefs/replica/suite"
 	"votefs/replica/wire"
 	"votefs/store/base/span"
 	"votefs/store/base/wake"
@@ -68,14 +72,19 @@ func (c *cache) reset() {
 
 // shrink empties an overfull cache of all but the pending writes, which no representative has yet.
 // A review needs all that it has read at once.
-func (s *Session) shrink() {
-	if s.cache.bytes > s.options.CacheBytes && s.cache.watch == nil {
-		s.cache.reset()
-		for _, p := range s.queue.pending {
-			s.cache.apply(p.txn)
+func (c *cache) shrink(maxBytes int, pending []*pending) {
+	if c.bytes > maxBytes && c.watch == nil {
+		c.reset()
+		for _, p := range pending {
+			c.apply(p.txn)
 		}
-		s.cache.bytes = 0 // the bound on pending bytes covers these
+		c.bytes = 0 // the bound on pending bytes covers these
 	}
+}
+
+func (c *cache) knows(key string) bool {
+	_, known := c.entries.Known().Find(key)
+	return known
 }
 
 // miss is keys that a transaction needs, from the first on, and that the cache does not know.
@@ -84,18 +93,18 @@ type miss struct {
 	limit      int
 }
 
-// fill makes one attempt to read what m misses, with the mutex released meanwhile.
-func (s *Session) fill(ctx context.Context, m miss) error {
-	s.shrink()
+// fillLocked makes one attempt to read what m misses, with the mutex released meanwhile.
+func (s *Session) fillLocked(ctx context.Context, m miss) error {
+	s.cache.shrink(s.options.CacheBytes, s.queue.pending)
 	locked, ok := s.locks.read.Find(m.keys.Lo)
 	if !ok {
 		return nil
 	}
-	return s.fillCache(ctx, &s.cache, s.point, m, locked.Hi)
+	return s.fillCacheLocked(ctx, &s.cache, s.point, m, locked.Hi)
 }
 
-// fillCache is fill for any cache, reading at point and no further than the key end.
-func (s *Session) fillCache(ctx context.Context, c *cache, point *record.Point, m miss, end string) error {
+// fillCacheLocked is fill for any cache, reading at point and no further than the key end.
+func (s *Session) fillCacheLocked(ctx context.Context, c *cache, point *record.Point, m miss, end string) error {
 	var keys span.Range
 	for piece, known := range c.entries.Known().Split(span.Range{Lo: m.keys.Lo, Hi: min(end, max(m.keys.Hi, m.want.Hi))}) {
 		if known {
@@ -108,7 +117,7 @@ func (s *Session) fillCache(ctx context.Context, c *cache, point *record.Point, 
 	good.Add(keys)
 	c.fills = append(c.fills, good)
 
-	limit, watch := max(m.limit, s.entriesAhead()), c.watch
+	limit, watch := max(m.limit, s.entriesAheadLocked()), c.watch
 	if watch != nil {
 		limit = max(m.limit, reviewAhead)
 	}
@@ -128,6 +137,12 @@ func (s *Session) fillCache(ctx context.Context, c *cache, point *record.Point, 
 			watch.keys.Add(erased)
 		}
 	}
+	c.merge(keys, good, page)
+	return nil
+}
+
+// merge takes in a page that was read for keys, where it is still good.
+func (c *cache) merge(keys span.Range, good *span.Set, page suite.Page) {
 	// What has become known meanwhile is newer.
 	good.Remove(span.Range{Lo: page.Next, Hi: keys.Hi})
 	for piece, known := range c.entries.Known().Split(keys) {
@@ -143,5 +158,4 @@ func (s *Session) fillCache(ctx context.Context, c *cache, point *record.Point, 
 			c.put(e)
 		}
 	}
-	return nil
 }

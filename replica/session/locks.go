@@ -1,8 +1,9 @@
+// The locks that a session has cached are never more than the coordinator's table gives it (weighted voting 4.2; range
+// locks, replicated directories 4.1). A transaction runs only with all of its locks, and waits for them holding none.
+
 package session
 
 import (
-	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -61,7 +62,8 @@ func (r *recentKeys) age(now, period time.Duration) {
 	if now < r.rotateAt {
 		return
 	}
-	if r.generations[1] = r.generations[0]; now >= r.rotateAt+period {
+	r.generations[1] = r.generations[0]
+	if now >= r.rotateAt+period {
 		clear(r.generations[1:])
 	}
 	clear(r.generations[:1])
@@ -86,7 +88,7 @@ func (ls *lockCache) has(l lock) bool {
 
 // isRecalled reports whether l is on its way to another session.
 func (ls *lockCache) isRecalled(l lock) bool {
-	return slices.ContainsFunc(ls.handbacks, func(d *handback) bool { return !d.deferred && d.takes(l) })
+	return slices.ContainsFunc(ls.handbacks, func(h *handback) bool { return !h.deferred && h.takes(l) })
 }
 
 // usable reports whether a transaction that has the pin p, or none, may use l.
@@ -100,7 +102,8 @@ func (l lock) within(o lock) bool { return o.need.Covers(l.need) && (o.write || 
 func (ls *lockCache) touch(now time.Duration, locks []lock) {
 	ls.age(now)
 	for _, l := range locks {
-		if ls.used.generations[0].Add(l.need); l.write {
+		ls.used.generations[0].Add(l.need)
+		if l.write {
 			ls.written.generations[0].Add(l.need)
 		}
 	}
@@ -117,7 +120,8 @@ func (ls *lockCache) noteExpected(keys span.Range) {
 	if keys == ls.expected {
 		return
 	}
-	if ls.expected = keys; ls.write.Covers(keys) {
+	ls.expected = keys
+	if ls.write.Covers(keys) {
 		ls.scatter = max(ls.scatter-1, 0)
 	} else {
 		ls.scatter = min(ls.scatter+1, maxScatter)
@@ -127,96 +131,20 @@ func (ls *lockCache) noteExpected(keys span.Range) {
 func (ls *lockCache) scattered() bool { return ls.scatter > maxScatter/2 }
 
 // tryPin pins locks if they are all held and staying.
-func (s *Session) tryPin(locks []lock) *pin {
+func (ls *lockCache) tryPin(locks []lock) *pin {
 	for _, l := range locks {
-		if !s.locks.usable(l, nil) {
+		if !ls.usable(l, nil) {
 			return nil
 		}
 	}
 	p := &pin{locks}
-	s.locks.pins = append(s.locks.pins, p)
+	ls.pins = append(ls.pins, p)
 	return p
 }
 
-func (s *Session) unpin(p *pin) {
-	if p != nil {
-		s.locks.pins = slices.DeleteFunc(s.locks.pins, func(o *pin) bool { return o == p })
-		if len(s.locks.handbacks) > 0 {
-			s.changed.Broadcast()
-		}
-	}
-}
-
-// acquisition is a request that the coordinator has yet to answer.
-type acquisition struct {
-	locks    []lock
-	answered bool
-	pin      *pin
-	refused  span.Range
-}
-
-// acquire makes one attempt to get and pin locks. It returns the pin, or the keys that another
-// session refuses to give up, or neither if the caller is to try again.
-func (s *Session) acquire(ctx context.Context, locks []lock) (*pin, span.Range, error) {
-	if s.stream == nil {
-		// Once the lease has run out, the caller may be able to read without locks.
-		brief, cancel := context.WithTimeout(ctx, wire.RenewEvery)
-		defer cancel()
-		_ = s.wait(brief, func() bool { return s.stream != nil })
-		return nil, span.Range{}, errors.Join(context.Cause(ctx), context.Cause(s.ctx))
-	}
-	var p *pin
-	if err := s.wait(ctx, func() bool {
-		p = s.tryPin(locks)
-		return p != nil || s.stream == nil || !slices.ContainsFunc(locks, s.locks.isRecalled)
-	}); err != nil || p != nil || s.stream == nil {
-		return p, span.Range{}, err
-	}
-	walking := s.locks.isWalking(locks) && s.options.Region != nil
-	s.locks.touch(s.node.Now(), locks)
-	s.locks.requests++
-	narrow := s.locks.scattered() && s.locks.requests%wideEvery != 0
-	l, a, request := s.stream, &acquisition{locks: locks}, &wire.Acquire{Id: s.locks.requests}
-	for _, each := range locks {
-		held := s.locks.has(each)
-		if walking && !held {
-			each.want = s.options.Region(each.want)
-		}
-		request.Locks = append(request.Locks, &wire.Lock{
-			Need: wire.NewRange(each.need), Want: wire.NewRange(each.want), Write: each.write, Eager: each.eager,
-			Narrow: narrow && (each.eager || held),
-		})
-	}
-	l.requests[request.Id] = a
-	l.out.Put(&wire.Frame{Acquire: request})
-	err := s.wait(ctx, func() bool { return a.answered || s.stream != l })
-	delete(l.requests, request.Id)
-	return a.pin, a.refused, err
-}
-
-// granted takes in a grant, less whatever was released while it was on its way.
-func (s *Session) granted(l *stream, grant *wire.Grant) {
-	for ; l.seen < grant.Releases && len(l.released) > 0; l.seen++ {
-		l.released = l.released[1:]
-	}
-	for _, r := range grant.Read {
-		s.locks.read.Add(r.Keys())
-	}
-	for _, r := range grant.Write {
-		s.locks.write.Add(r.Keys())
-	}
-	for _, release := range l.released {
-		s.locks.drop(release)
-	}
-	if a := l.requests[grant.Id]; a != nil {
-		if a.answered, a.refused = true, grant.Refused.Keys(); grant.Refused == nil {
-			a.pin = s.tryPin(a.locks)
-		}
-	}
-}
-
 func (ls *lockCache) drop(release *wire.Release) {
-	if ls.write.Remove(release.Keys.Keys()); !release.KeepRead {
+	ls.write.Remove(release.Keys.Keys())
+	if !release.KeepRead {
 		ls.read.Remove(release.Keys.Keys())
 	}
 }
@@ -225,19 +153,37 @@ func (ls *lockCache) hold(key string) {
 	if ls.holds == nil {
 		ls.holds = map[string]int{}
 	}
-	if ls.holds[key]++; ls.holds[key] == 1 {
+	ls.holds[key]++
+	if ls.holds[key] == 1 {
 		ls.held.Add(span.Key(key))
 	}
 }
 
-// Unhold undoes one Hold.
-func (s *Session) Unhold(key string) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.locks.holds[key] > 1 {
-		s.locks.holds[key]--
+func (ls *lockCache) unhold(key string) {
+	if ls.holds[key] > 1 {
+		ls.holds[key]--
 	} else {
-		delete(s.locks.holds, key)
-		s.locks.held.Remove(span.Key(key))
+		delete(ls.holds, key)
+		ls.held.Remove(span.Key(key))
 	}
+}
+
+// request words a request for locks. region is Options.Region.
+func (ls *lockCache) request(now time.Duration, locks []lock, region func(span.Range) span.Range) *wire.Acquire {
+	walking := ls.isWalking(locks) && region != nil
+	ls.touch(now, locks)
+	ls.requests++
+	narrow := ls.scattered() && ls.requests%wideEvery != 0
+	request := &wire.Acquire{Id: ls.requests}
+	for _, each := range locks {
+		held := ls.has(each)
+		if walking && !held {
+			each.want = region(each.want)
+		}
+		request.Locks = append(request.Locks, &wire.Lock{
+			Need: wire.NewRange(each.need), Want: wire.NewRange(each.want), Write: each.write, Eager: each.eager,
+			Narrow: narrow && (each.eager || held),
+		})
+	}
+	return request
 }

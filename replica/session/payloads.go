@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"votefs/replica/wire"
 	"votefs/store/base/wake"
@@ -17,10 +18,19 @@ type Payload struct {
 	data []byte
 }
 
+// payloadNamer issues ids that no other session has.
+type payloadNamer struct {
+	prefix [8]byte // random
+	count  atomic.Uint64
+}
+
+func (n *payloadNamer) next() string {
+	return string(binary.BigEndian.AppendUint64(n.prefix[:], n.count.Add(1)))
+}
+
 // NewPayload names and checksums data, which must not be empty and must not change from now on.
 func (s *Session) NewPayload(data []byte) *Payload {
-	id := binary.BigEndian.AppendUint64([]byte(s.payloadPrefix), s.payloadCount.Add(1))
-	return &Payload{&Ref{Id: string(id), Size: uint32(len(data)), Crc: record.Checksum(data)}, data}
+	return &Payload{&Ref{Id: s.payloads.next(), Size: uint32(len(data)), Crc: record.Checksum(data)}, data}
 }
 
 // ReadPayloads returns the verified bytes of payloads that a transaction has read the Refs of. The
@@ -32,7 +42,7 @@ func (s *Session) ReadPayloads(ctx context.Context, refs []*Ref) ([][]byte, erro
 		data[i] = s.queue.payloads[ref.Id]
 	}
 	rules := s.point.GetRules()
-	if s.snapshot.point != nil && s.leaseUntil <= s.node.Now() {
+	if s.snapshot.point != nil && !s.lease.valid() {
 		rules = s.snapshot.point.Rules
 	}
 	s.mu.Unlock()

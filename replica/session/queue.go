@@ -1,3 +1,6 @@
+// Transactions commit in the order in which they ran, and stay queued until they have. So whatever is lost with a node is
+// a suffix, and a new coordinator can be sent everything that it lacks (weighted voting 3.1).
+
 package session
 
 import (
@@ -49,53 +52,35 @@ type syncer struct {
 
 func (q *queue) full() bool { return q.bytes >= maxPendingBytes || len(q.pending) >= maxPendingTxns }
 
-// lastUnder returns the number of the last pending transaction that relies on what d gives up, or 0.
-func (q *queue) lastUnder(d *handback) uint64 {
+// lastUnder returns the number of the last pending transaction that relies on what h gives up, or 0.
+func (q *queue) lastUnder(h *handback) uint64 {
 	for _, p := range slices.Backward(q.pending) {
-		if slices.ContainsFunc(p.locks, d.takes) {
+		if slices.ContainsFunc(p.locks, h.takes) {
 			return p.txn.Seq
 		}
 	}
 	return 0
 }
 
-func (s *Session) enqueue(p *pending) {
-	q := &s.queue
-	q.pending, q.bytes = append(q.pending, p), q.bytes+p.size
+func (q *queue) add(p *pending) {
+	q.pending, q.bytes, q.unshippedBytes = append(q.pending, p), q.bytes+p.size, q.unshippedBytes+p.size
 	for _, payload := range p.txn.Payloads {
 		q.payloads[payload.Id] = payload.Data
 	}
-	if q.unshippedBytes += p.size; q.unshippedBytes >= shipBytes {
-		s.ship()
-	} else if q.timer == nil {
-		q.timer = time.AfterFunc(shipDelay, func() {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			s.ship()
-		})
-	}
 }
 
-// ship sends every pending transaction that the present stream has not carried.
-func (s *Session) ship() {
-	q := &s.queue
-	if q.timer != nil {
-		q.timer.Stop()
+// nextShip returns the next transactions that the present stream has not carried, which there must be.
+func (q *queue) nextShip() *wire.Ship {
+	ship := &wire.Ship{}
+	for bytes := 0; q.shipped < len(q.pending) && bytes < shipBytes; q.shipped++ {
+		ship.Txns = append(ship.Txns, q.pending[q.shipped].txn)
+		bytes += q.pending[q.shipped].bytes
 	}
-	q.timer, q.unshippedBytes = nil, 0
-	for s.stream != nil && q.shipped < len(q.pending) {
-		ship := &wire.Ship{}
-		for bytes := 0; q.shipped < len(q.pending) && bytes < shipBytes; q.shipped++ {
-			ship.Txns = append(ship.Txns, q.pending[q.shipped].txn)
-			bytes += q.pending[q.shipped].bytes
-		}
-		s.stream.out.Put(&wire.Frame{Ship: ship})
-	}
+	return ship
 }
 
-// committed drops the transactions up to seq.
-func (s *Session) committed(seq uint64) {
-	q := &s.queue
+// commit drops the transactions up to seq.
+func (q *queue) commit(seq uint64) {
 	q.committed = max(q.committed, seq)
 	for len(q.pending) > 0 && q.pending[0].txn.Seq <= seq {
 		p := q.pending[0]
@@ -104,6 +89,33 @@ func (s *Session) committed(seq uint64) {
 		}
 		q.pending[0], q.pending = nil, q.pending[1:]
 		q.bytes, q.shipped = q.bytes-p.size, max(0, q.shipped-1)
+	}
+}
+
+// enqueueLocked makes a transaction's writes visible in the cache, and sees to their being sent.
+func (s *Session) enqueueLocked(p *pending) {
+	s.cache.apply(p.txn)
+	s.queue.add(p)
+	if s.queue.unshippedBytes >= shipBytes {
+		s.shipLocked()
+	} else if s.queue.timer == nil {
+		s.queue.timer = time.AfterFunc(shipDelay, func() {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			s.shipLocked()
+		})
+	}
+}
+
+// shipLocked sends every pending transaction that the present stream has not carried.
+func (s *Session) shipLocked() {
+	q := &s.queue
+	if q.timer != nil {
+		q.timer.Stop()
+	}
+	q.timer, q.unshippedBytes = nil, 0
+	for s.stream != nil && q.shipped < len(q.pending) {
+		s.stream.out.Put(&wire.Frame{Ship: q.nextShip()})
 	}
 }
 
@@ -120,7 +132,7 @@ func (s *Session) Sync(ctx context.Context) error {
 func (s *Session) SyncNeeded(ctx context.Context) error {
 	var seq uint64
 	s.mu.Lock()
-	for _, p := range slices.Concat(s.queue.pending, s.replay) {
+	for _, p := range slices.Concat(s.queue.pending, s.recovery.replay) {
 		if !p.expendable {
 			seq = max(seq, p.txn.Seq)
 		}
@@ -129,14 +141,16 @@ func (s *Session) SyncNeeded(ctx context.Context) error {
 	return s.syncTo(ctx, seq)
 }
 
+func allAfter(txns []*pending, seq uint64) bool { return len(txns) == 0 || txns[0].txn.Seq > seq }
+
 func (s *Session) syncTo(ctx context.Context, seq uint64) error {
 	s.mu.Lock()
 	q := &s.queue
 	call := &syncer{seq: seq}
 	q.syncs = append(q.syncs, call)
-	s.ship()
-	err := s.wait(ctx, func() bool {
-		return (len(q.pending) == 0 || q.pending[0].txn.Seq > call.seq) && (len(s.replay) == 0 || s.replay[0].txn.Seq > call.seq)
+	s.shipLocked()
+	err := s.waitLocked(ctx, func() bool {
+		return allAfter(q.pending, seq) && allAfter(s.recovery.replay, seq)
 	})
 	q.syncs = slices.DeleteFunc(q.syncs, func(o *syncer) bool { return o == call })
 	s.mu.Unlock()

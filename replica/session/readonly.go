@@ -1,3 +1,6 @@
+// With no coordinator, a read quorum whose members have no lease outstanding has every commit, and none can be under way.
+// So each call asks one afresh and reads without locks (weighted voting 3.3), but for keys whose fate is undecided.
+
 package session
 
 import (
@@ -29,19 +32,20 @@ type snapshot struct {
 	until time.Duration // for a stale session
 }
 
-// runUnlocked waits until open, which means that the session has a lease, and then reports that it is
+// runWithoutLeaseLocked waits until the session is serving, and then reports that it is
 // not done. If that takes long, and a read quorum is to be had, it runs fn on that instead. A
 // transaction that writes has to go on waiting.
-func (s *Session) runUnlocked(ctx context.Context, open func() bool, fn func(*Tx) error) (done bool, result error) {
+func (s *Session) runWithoutLeaseLocked(ctx context.Context, fn func(*Tx) error) (done bool, result error) {
 	var writes bool
 	for pause := time.Duration(0); ; {
 		if !s.options.Stale {
-			pause = max(pause, max(s.opened, s.leaseUntil)+readOnlyAfter-s.node.Now())
+			pause = max(pause, readOnlyAfter-s.lease.lapsedFor())
 		}
-		if pause > 0 || open() {
+		if pause > 0 || s.servingLocked() {
 			brief, cancel := context.WithTimeout(ctx, pause)
-			err := s.wait(brief, open)
-			if cancel(); err == nil {
+			err := s.waitLocked(brief, s.servingLocked)
+			cancel()
+			if err == nil {
 				return false, nil
 			}
 		}
@@ -52,26 +56,27 @@ func (s *Session) runUnlocked(ctx context.Context, open func() bool, fn func(*Tx
 			return true, err
 		}
 		pause = surveyRetry
-		unresolved, err := s.survey(ctx)
-		if err != nil || open() {
+		unresolved, err := s.surveyLocked(ctx)
+		if err != nil || s.servingLocked() {
 			writes = writes && ctx.Err() != nil
 			continue
 		}
 		now := s.snapshot
 		tx := &Tx{s: s, cache: now.cache, unresolved: unresolved}
 		result := fn(tx)
-		switch writes = result == nil && tx.writes() && !tx.missed; {
+		writes = result == nil && tx.writes() && !tx.missed
+		switch {
 		case tx.miss != nil:
 			// The next survey shows whether anything has committed during this read.
 			end := wire.SessionKeys.Hi
 			if next, ok := unresolved.Above(tx.miss.keys.Lo); ok {
 				end = next.Lo
 			}
-			_, pause = s.fillCache(ctx, now.cache, now.point, *tx.miss, end), 0 // ctx is looked at above
+			_, pause = s.fillCacheLocked(ctx, now.cache, now.point, *tx.miss, end), 0 // ctx is looked at above
 		case writes && s.options.Stale:
 			return true, ErrReadOnly
 		case !writes && !tx.missed:
-			s.finishUnlocked(tx, result)
+			s.finishWithoutLeaseLocked(tx, result)
 			return true, result
 		}
 	}
@@ -80,7 +85,7 @@ func (s *Session) runUnlocked(ctx context.Context, open func() bool, fn func(*Tx
 // ReadOnly reports whether the session has no lease, and the container a read quorum that needs none.
 func (s *Session) ReadOnly(ctx context.Context) bool {
 	s.mu.Lock()
-	leased, point := s.leaseUntil > s.node.Now(), s.point
+	leased, point := s.lease.valid(), s.point
 	s.mu.Unlock()
 	if leased || s.options.Stale {
 		return !leased
@@ -89,14 +94,15 @@ func (s *Session) ReadOnly(ctx context.Context) bool {
 	return err == nil
 }
 
-func (s *Session) finishUnlocked(tx *Tx, result error) {
+func (s *Session) finishWithoutLeaseLocked(tx *Tx, result error) {
 	s.ahead.runs++
 	if result == nil && len(tx.holds) > 0 {
 		for _, key := range tx.holds {
 			s.locks.hold(key)
 		}
-		if s.locks.unlockedHolds = true; s.stream != nil {
-			s.startRecovery()
+		s.locks.unlockedHolds = true
+		if s.stream != nil {
+			s.startRecoveryLocked()
 		}
 	}
 	for _, f := range tx.then {
@@ -104,9 +110,9 @@ func (s *Session) finishUnlocked(tx *Tx, result error) {
 	}
 }
 
-// survey brings the snapshot up to date, with the mutex released meanwhile, and returns the keys that
+// surveyLocked brings the snapshot up to date, with the mutex released meanwhile, and returns the keys that
 // cannot be read from it.
-func (s *Session) survey(ctx context.Context) (unresolved *span.Set, err error) {
+func (s *Session) surveyLocked(ctx context.Context) (unresolved *span.Set, err error) {
 	if s.options.Stale && s.snapshot.until > s.node.Now() && s.snapshot.cache.bytes < s.options.CacheBytes {
 		return &span.Set{}, nil
 	}
@@ -125,17 +131,18 @@ func (s *Session) survey(ctx context.Context) (unresolved *span.Set, err error) 
 	if s.stream == nil && view.TotalBytes != 0 && (s.options.Stale || s.totalBytes == 0) {
 		s.totalBytes, s.freeBytes = view.TotalBytes, view.FreeBytes
 	}
-	switch point, unresolved = view.Point, &view.Unresolved; {
+	point, unresolved = view.Point, &view.Unresolved
+	switch {
 	case s.options.Stale:
 		s.snapshot = snapshot{point, &cache{}, s.node.Now() + staleTime}
 		return unresolved, nil
-	case s.queue.committed != committed || record.Forked(point, s.local(point)):
+	case s.queue.committed != committed || record.Forked(point, s.finder.local(point)):
 		return nil, suite.ErrNoQuorum
 	case point.Version != s.snapshot.point.GetVersion() || s.snapshot.cache.bytes > s.options.CacheBytes:
 		s.snapshot = snapshot{point: point, cache: &cache{}}
 	}
 	// This session's own pending writes have been seen here, and must not seem to be undone.
-	for _, p := range slices.Concat(s.queue.pending, s.replay) {
+	for _, p := range slices.Concat(s.queue.pending, s.recovery.replay) {
 		for _, r := range p.txn.Clears {
 			unresolved.Add(r.Keys())
 		}

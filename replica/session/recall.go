@@ -1,7 +1,11 @@
+// A lock goes back to the coordinator only after every transaction that used it has committed, and every cache of what
+// it covered, the kernel's too, is empty. So its next holder reads all that was written under it (weighted voting 4.5).
+
 package session
 
 import (
 	"slices"
+	"time"
 
 	"votefs/replica/wire"
 	"votefs/store/base/span"
@@ -14,89 +18,94 @@ type handback struct {
 	deferred bool // it waits for a Retention, and the lock is usable meanwhile
 }
 
-func (d *handback) takes(l lock) bool { return (l.write || !d.keepRead) && d.keys.Overlaps(l.need) }
+func (h *handback) takes(l lock) bool { return (l.write || !h.keepRead) && h.keys.Overlaps(l.need) }
 
-// recalled starts to give up what another session needs, and with it as much of what that session
+// recall starts to give up what another session needs, and with it as much of what that session
 // wants as is not in use here.
-func (s *Session) recalled(l *stream, recall *wire.Recall) {
-	ls := &s.locks
-	need := recall.Lock.GetNeed().Keys()
-	d := &handback{keys: recall.Lock.GetWant().Keys(), keepRead: !recall.Lock.GetWrite()}
-	if !d.keys.Covers(need) {
-		d.keys = need
+func (ls *lockCache) recall(now time.Duration, asked *wire.Lock) *handback {
+	need := asked.GetNeed().Keys()
+	h := &handback{keys: asked.GetWant().Keys(), keepRead: !asked.GetWrite()}
+	if !h.keys.Covers(need) {
+		h.keys = need
 	}
-	ls.age(s.node.Now())
-	if recall.Lock.GetEager() && !ls.used.overlaps(need) && !ls.held.Overlaps(need) {
-		d.keepRead = false
+	ls.age(now)
+	if asked.GetEager() && !ls.used.overlaps(need) && !ls.held.Overlaps(need) {
+		h.keepRead = false
 	}
-	if d.keepRead {
-		d.keys = ls.written.avoid(d.keys, need)
+	if h.keepRead {
+		h.keys = ls.written.avoid(h.keys, need)
 	} else {
-		d.keys = ls.used.avoid(d.keys, need)
+		h.keys = ls.used.avoid(h.keys, need)
 	}
 	if !ls.kept.Empty() {
-		d.keys = d.keys.Avoid(need, ls.kept)
+		h.keys = h.keys.Avoid(need, ls.kept)
 	}
 	for _, p := range ls.pins {
 		for _, pinned := range p.locks {
-			if d.takes(pinned) {
-				d.keys = d.keys.Avoid(need, pinned.need)
+			if h.takes(pinned) {
+				h.keys = h.keys.Avoid(need, pinned.need)
 			}
 		}
 	}
 	for _, retained := range ls.retentions {
-		if d.takes(retained.lock) {
-			d.keys = d.keys.Avoid(need, retained.lock.need)
+		if h.takes(retained.lock) {
+			h.keys = h.keys.Avoid(need, retained.lock.need)
 		}
 	}
-	if !d.keepRead {
-		d.keys = ls.held.Avoid(d.keys, need)
+	if !h.keepRead {
+		h.keys = ls.held.Avoid(h.keys, need)
 	}
-	ls.handbacks = append(ls.handbacks, d)
-	go s.depart(l, recall.Id, d)
+	ls.handbacks = append(ls.handbacks, h)
+	return h
 }
 
-// depart gives up a lock once the transactions under it have committed and nothing caches what it
+// handBack gives up a lock once the transactions under it have committed and nothing caches what it
 // covers. If the stream ends first the lock stays, to be reclaimed and recalled again.
-func (s *Session) depart(l *stream, id uint64, d *handback) {
+func (s *Session) handBack(st *stream, id uint64, h *handback) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	ls := &s.locks
 	defer func() {
-		ls.handbacks = slices.DeleteFunc(ls.handbacks, func(o *handback) bool { return o == d })
+		ls.handbacks = slices.DeleteFunc(ls.handbacks, func(o *handback) bool { return o == h })
 		s.changed.Broadcast()
 	}()
 	until := func(ready func() bool) bool {
-		return s.wait(s.ctx, func() bool { return s.stream != l || ready() }) == nil && s.stream == l
+		return s.waitLocked(s.ctx, func() bool { return s.stream != st || ready() }) == nil && s.stream == st
 	}
 	free := func() bool {
-		return !d.deferred && !slices.ContainsFunc(ls.pins, func(p *pin) bool { return slices.ContainsFunc(p.locks, d.takes) })
+		return !h.deferred && !slices.ContainsFunc(ls.pins, func(p *pin) bool { return slices.ContainsFunc(p.locks, h.takes) })
 	}
-	for again := true; again; again = s.deferHandback(d) {
+	for {
 		if !until(free) {
 			return
 		}
+		ls.deferForRetentions(h)
+		if !h.deferred {
+			break
+		}
+		s.changed.Broadcast()
 	}
-	if held, ok := ls.held.Below(d.keys.Hi); ok && !d.keepRead && held.Overlaps(d.keys) {
-		l.out.Put(&wire.Frame{Release: &wire.Release{Id: id, Keys: wire.NewRange(held), Refused: true}})
+	if held, ok := ls.held.Below(h.keys.Hi); ok && !h.keepRead && held.Overlaps(h.keys) {
+		st.out.Put(&wire.Frame{Release: &wire.Release{Id: id, Keys: wire.NewRange(held), Refused: true}})
 		return
 	}
-	seq := s.queue.lastUnder(d)
+	seq := s.queue.lastUnder(h)
 	if seq != 0 {
-		s.ship()
+		s.shipLocked()
 	}
-	if !d.keepRead && s.options.Recall != nil {
+	if !h.keepRead && s.options.Recall != nil {
 		s.mu.Unlock()
-		s.options.Recall(d.keys)
+		s.options.Recall(h.keys)
 		s.mu.Lock()
 	}
 	if !until(func() bool { return s.queue.committed >= seq }) {
 		return
 	}
-	release := &wire.Release{Id: id, Keys: wire.NewRange(d.keys), KeepRead: d.keepRead}
-	if ls.drop(release); !d.keepRead {
-		s.cache.forget(d.keys)
+	release := &wire.Release{Id: id, Keys: wire.NewRange(h.keys), KeepRead: h.keepRead}
+	ls.drop(release)
+	if !h.keepRead {
+		s.cache.forget(h.keys)
 	}
-	l.released = append(l.released, release)
-	l.out.Put(&wire.Frame{Release: release})
+	st.released = append(st.released, release)
+	st.out.Put(&wire.Frame{Release: release})
 }

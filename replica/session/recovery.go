@@ -1,3 +1,6 @@
+// After a break, no new transaction runs until each that was pending has been queued again under new locks or diverted
+// (weighted voting 4.5, where a broken lock aborts its transaction).
+
 package session
 
 import (
@@ -15,37 +18,40 @@ type Change struct {
 
 // recovery is the state of a session that has been broken and has not yet resumed.
 type recovery struct {
-	recovering bool
-	replay     []*pending // to be committed under new locks, or diverted
-	intact     uint64     // up to this version, no other session wrote what those had locked
-	lost       bool       // it was broken, as against only having holds without locks
-	expired    bool       // its lock term has ended
+	active  bool
+	replay  []*pending // to be committed under new locks, or diverted
+	intact  uint64     // up to this version, no other session wrote what those had locked
+	lost    bool       // it was broken, as against only having holds without locks
+	expired bool       // its lock term has ended
 }
 
-// broken drops all that the session held, and sets about replaying what was pending.
-func (s *Session) broken(welcome *wire.Welcome, intact uint64) {
+// broken takes over the transactions that were pending at a break.
+func (r *recovery) broken(pending []*pending, intact uint64, expired bool) {
+	// Nothing is pending while a replay waits, and that has not had its locks since the first break.
+	if len(r.replay) == 0 {
+		r.replay, r.intact = pending, intact
+	}
+	r.intact, r.lost, r.expired = min(r.intact, intact), true, r.expired || expired
+}
+
+// brokenLocked drops all that the session held, and sets about replaying what was pending.
+func (s *Session) brokenLocked(welcome *wire.Welcome, intact uint64) {
 	q := &s.queue
-	s.generation++
-	s.outages++
-	s.leaseUntil = 0
-	s.expired = s.expired || welcome.GetLockTerm() != s.lockTerm
+	s.id.generation++
+	s.lease.outages++
+	s.lease.until = 0
 	s.locks.read, s.locks.write = span.Set{}, span.Set{}
 	s.cache.reset()
-	// Nothing is pending while a replay waits, and that has not had its locks since the first break.
-	if len(s.replay) == 0 {
-		s.replay, s.intact = q.pending, intact
-	}
-	s.intact = min(s.intact, intact)
+	s.recovery.broken(q.pending, intact, welcome.GetLockTerm() != s.id.lockTerm)
 	q.pending, q.bytes, q.shipped = nil, 0, 0
-	s.cache.watch = &erasures{since: s.intact}
-	s.lost = true
-	s.startRecovery()
+	s.cache.watch = &erasures{since: s.recovery.intact}
+	s.startRecoveryLocked()
 }
 
-// startRecovery holds back new transactions until those to be replayed, and the holds, have their locks.
-func (s *Session) startRecovery() {
-	if !s.recovering && s.ctx.Err() == nil {
-		s.recovering = true
+// startRecoveryLocked holds back new transactions until those to be replayed, and the holds, have their locks.
+func (s *Session) startRecoveryLocked() {
+	if !s.recovery.active && s.ctx.Err() == nil {
+		s.recovery.active = true
 		go s.recover()
 	}
 }
@@ -59,8 +65,8 @@ func (s *Session) recover() {
 		s.mu.Unlock()
 		return // closed
 	}
-	lost, expired := s.lost, s.expired
-	diverted := s.resume(valid, dealtWith)
+	lost, expired := s.recovery.lost, s.recovery.expired
+	diverted := s.resumeLocked(valid, dealtWith)
 	s.mu.Unlock()
 
 	if len(diverted) > 0 && s.options.Divert != nil {
@@ -71,29 +77,32 @@ func (s *Session) recover() {
 	}
 }
 
-// resume makes the valid transactions pending again, diverts the rest, and lets new ones run. The mutex
+// resumeLocked makes the valid transactions pending again, diverts the rest, and lets new ones run. The mutex
 // has been held since they were checked.
-func (s *Session) resume(valid []*pending, dealtWith <-chan struct{}) (diverted []Change) {
-	if s.expired && s.options.Expiring != nil {
+func (s *Session) resumeLocked(valid []*pending, dealtWith <-chan struct{}) (diverted []Change) {
+	if s.recovery.expired && s.options.Expiring != nil {
 		s.options.Expiring()
 	}
-	replay := s.replay
+	replay := s.recovery.replay
 	s.recovery, s.locks.unlockedHolds, s.cache.watch = recovery{}, false, nil
 	for _, p := range replay {
 		if len(valid) > 0 && valid[0] == p {
 			valid = valid[1:]
-			s.cache.apply(p.txn)
-			s.enqueue(p)
-		} else {
-			diverted = append(diverted, s.divert(p, dealtWith))
+			s.enqueueLocked(p)
+			continue
+		}
+		diverted = append(diverted, s.queue.divert(p, dealtWith))
+		if s.options.Diverting != nil {
+			s.options.Diverting(diverted[len(diverted)-1])
 		}
 	}
-	s.ship()
+	s.shipLocked()
 	s.changed.Broadcast()
 	return diverted
 }
 
-func (s *Session) divert(p *pending, dealtWith <-chan struct{}) Change {
+// divert gives up a transaction, and fails the calls of Sync that wait for it.
+func (q *queue) divert(p *pending, dealtWith <-chan struct{}) Change {
 	change := Change{Data: map[string][]byte{}, Note: p.note}
 	for _, e := range p.txn.Puts {
 		change.Puts = append(change.Puts, entryOf(e))
@@ -103,15 +112,12 @@ func (s *Session) divert(p *pending, dealtWith <-chan struct{}) Change {
 	}
 	for _, payload := range p.txn.Payloads {
 		change.Data[payload.Id] = payload.Data
-		delete(s.queue.payloads, payload.Id)
+		delete(q.payloads, payload.Id)
 	}
-	for _, call := range s.queue.syncs {
+	for _, call := range q.syncs {
 		if call.seq >= p.txn.Seq {
 			call.diverted = dealtWith
 		}
-	}
-	if s.options.Diverting != nil {
-		s.options.Diverting(change)
 	}
 	return change
 }

@@ -43,28 +43,24 @@ func (l *Retention) End() {
 func (l *Retention) end() {
 	ls := &l.s.locks
 	ls.retentions = slices.DeleteFunc(ls.retentions, func(o *Retention) bool { return o == l })
-	for _, d := range ls.handbacks {
-		if d.deferred && !slices.ContainsFunc(ls.retentions, func(o *Retention) bool { return d.takes(o.lock) }) {
-			d.deferred = false
+	for _, h := range ls.handbacks {
+		if h.deferred && !slices.ContainsFunc(ls.retentions, func(o *Retention) bool { return h.takes(o.lock) }) {
+			h.deferred = false
 			l.s.changed.Broadcast()
 		}
 	}
 }
 
-// deferHandback has d wait for the retentions in its way, and reports whether there are any.
-func (s *Session) deferHandback(d *handback) bool {
-	for _, l := range s.locks.retentions {
-		if !d.takes(l.lock) {
+// deferForRetentions has h wait for the retentions in its way, if there are any.
+func (ls *lockCache) deferForRetentions(h *handback) {
+	for _, l := range ls.retentions {
+		if !h.takes(l.lock) {
 			continue
 		}
-		d.deferred = true
+		h.deferred = true
 		if wanted := l.wanted; wanted != nil {
 			l.wanted = nil
 			wanted()
 		}
 	}
-	if d.deferred {
-		s.changed.Broadcast()
-	}
-	return d.deferred
 }

@@ -1,29 +1,12 @@
 package session
 
 import (
-	"bytes"
 	"errors"
 	"maps"
 	"slices"
-	"time"
 
 	"votefs/store/base/span"
-	"votefs/store/record"
 )
-
-// conditions say when a pending transaction may still commit after its session has been broken.
-type conditions struct {
-	seen       []observation
-	guards     []guard
-	inLockTerm bool
-	optional   bool
-	deadline   time.Duration // if not 0, it is not sent after this time
-}
-
-func (t *conditions) overdue(now time.Duration) bool { return t.deadline != 0 && now > t.deadline }
-
-// A guard is a key that no other session may have touched, even to put back what was there.
-type guard struct{ key, alsoWritten string }
 
 // A review decides which of a broken session's transactions commit: those before the first that
 // conflicts, so that to other sessions the break looks like a crash. All are checked before any is sent,
@@ -46,20 +29,21 @@ func (r *review) decide() ([]*pending, error) {
 	defer r.unpin()
 	var checked []*pending
 	for pass := 0; ; pass++ {
-		if s.leaseUntil <= s.node.Now() {
+		if !s.lease.valid() {
 			r.unpin()
 		}
-		err := s.wait(s.ctx, func() bool { return s.leaseUntil > s.node.Now() })
+		err := s.waitLocked(s.ctx, func() bool { return s.lease.valid() })
 		if err == nil && pass > 1 && !r.pinnedAll {
 			// Others keep taking some of the locks back, so have them all at once. They must stay from one
 			// pass to the next, since what was read under a lock goes with it.
 			err = r.pinAll(checked)
 		}
-		if err == nil && s.leaseUntil <= s.node.Now() {
+		if err == nil && !s.lease.valid() {
 			continue
 		}
 		var valid []*pending
-		if r.waited = false; err == nil {
+		r.waited = false
+		if err == nil {
 			valid, checked, err = r.pass()
 		}
 		switch {
@@ -72,17 +56,20 @@ func (r *review) decide() ([]*pending, error) {
 }
 
 func (r *review) unpin() {
-	r.s.unpin(r.pin)
+	r.s.unpinLocked(r.pin)
 	r.pin, r.pinnedAll = nil, false
 }
 
 // pass checks the transactions in order, and gets what that takes. Its verdict counts only if it has
 // not had to wait. checked are those whose locks it needed.
 func (r *review) pass() (valid, checked []*pending, err error) {
-	var earlier cache // the writes of the valid ones
-	for _, p := range r.s.replay {
+	var earlier cache
+	for _, p := range r.s.recovery.replay {
 		ok := false
-		if err := r.attempt(func(tx *Tx) { ok = !r.void(p) && r.stillValid(p, tx, &earlier) }); err != nil {
+		err := r.attempt(func(tx *Tx) {
+			ok = !r.void(p) && validator{r.s.recovery.intact, &r.s.cache.watch.keys, &earlier}.stillValid(p, tx)
+		})
+		if err != nil {
 			return nil, checked, err
 		}
 		if !r.void(p) {
@@ -108,7 +95,7 @@ func (r *review) heldKeys() []string { return slices.Sorted(maps.Keys(r.s.locks.
 // attempt runs check until it has had every lock and entry that it asks for.
 func (r *review) attempt(check func(*Tx)) error {
 	s := r.s
-	generation := s.generation
+	generation := s.id.generation
 	for {
 		tx := &Tx{s: s, cache: &s.cache, pin: r.pin}
 		check(tx)
@@ -121,12 +108,12 @@ func (r *review) attempt(check func(*Tx)) error {
 		if tx.unlocked {
 			err = r.acquire(tx.locks)
 		} else {
-			err = s.fill(s.ctx, *tx.miss)
-			if _, known := s.cache.entries.Known().Find(tx.miss.keys.Lo); !known {
+			err = s.fillLocked(s.ctx, *tx.miss)
+			if !s.cache.knows(tx.miss.keys.Lo) {
 				r.unpin() // others need not wait for data that cannot be had
 			}
 		}
-		if err == nil && (s.generation != generation || s.leaseUntil <= s.node.Now()) {
+		if err == nil && (s.id.generation != generation || !s.lease.valid()) {
 			err = errLapsed
 		}
 		if err != nil {
@@ -137,8 +124,9 @@ func (r *review) attempt(check func(*Tx)) error {
 
 func (r *review) acquire(locks []lock) error {
 	r.unpin()
-	p, denied, err := r.s.acquire(r.s.ctx, locks)
-	if r.pin = p; !denied.Empty() {
+	p, denied, err := r.s.acquireLocked(r.s.ctx, locks)
+	r.pin = p
+	if !denied.Empty() {
 		r.refused = append(r.refused, denied)
 	}
 	return err
@@ -178,66 +166,7 @@ func (r *review) pinAll(txns []*pending) error {
 
 // void reports whether p is lost whatever the map holds.
 func (r *review) void(p *pending) bool {
-	return p.inLockTerm && r.s.expired || p.overdue(r.s.node.Now()) || slices.ContainsFunc(p.locks, func(l lock) bool {
+	return p.inLockTerm && r.s.recovery.expired || p.overdue(r.s.node.Now()) || slices.ContainsFunc(p.locks, func(l lock) bool {
 		return l.write && slices.ContainsFunc(r.refused, l.need.Overlaps)
 	})
-}
-
-// stillValid reports whether all that p read is as it was. earlier has the writes that p may have seen and
-// that the map lacks.
-func (r *review) stillValid(p *pending, tx *Tx, earlier *cache) bool {
-	for _, l := range p.locks {
-		tx.need(l.need, l.write)
-	}
-	return !slices.ContainsFunc(p.seen, func(o observation) bool { return !r.unchanged(o, tx, earlier) }) &&
-		!slices.ContainsFunc(p.guards, func(g guard) bool { return !r.untouched(g, tx) })
-}
-
-func (r *review) unchanged(o observation, tx *Tx, earlier *cache) bool {
-	rest, ok := o.entries, true
-	match := func(e *record.Entry) bool {
-		if ok = len(rest) > 0 && e.Version <= r.s.intact && same(e, rest[0]); ok {
-			rest = rest[1:]
-		}
-		return ok
-	}
-	for piece, own := range earlier.entries.Known().Split(o.keys) {
-		if own {
-			earlier.entries.Ascend(piece, func(_ string, e *record.Entry) bool { return match(e) })
-		} else {
-			tx.read(piece, len(rest)+1, match)
-		}
-		if !ok {
-			return false
-		}
-	}
-	return len(rest) == 0
-}
-
-// untouched reports whether no other session has written g's key. An absent key has the version of its
-// gap, which the removal of a neighbour raises too. alsoWritten can tell those two cases apart.
-func (r *review) untouched(g guard, tx *Tx) bool {
-	newer := func(key string) (found, newer bool) {
-		tx.read(span.Key(key), 1, func(e *record.Entry) bool {
-			found, newer = true, e.Version > r.s.intact
-			return false
-		})
-		return found, newer
-	}
-	if found, changed := newer(g.key); found {
-		return !changed
-	}
-	if _, erased := r.s.cache.watch.keys.Find(g.key); !erased {
-		return true
-	}
-	if g.alsoWritten == "" {
-		return false
-	}
-	_, changed := newer(g.alsoWritten)
-	return !changed
-}
-
-func same(a, b *record.Entry) bool {
-	return a.Key == b.Key && bytes.Equal(a.Value, b.Value) &&
-		slices.EqualFunc(a.Payloads, b.Payloads, func(a, b *Ref) bool { return a.Id == b.Id })
 }

@@ -1,3 +1,6 @@
+// A transaction takes effect only in a run that had a lease, every lock that it asked for and every entry that it read,
+// all under one hold of the mutex. That makes transactions serializable (weighted voting 3.1 and 4.2).
+
 package session
 
 import (
@@ -25,17 +28,16 @@ func (s *Session) Run(ctx context.Context, fn func(tx *Tx) error) (err error) {
 	defer s.mu.Unlock()
 	var p *pin
 	var refused []span.Range
-	defer func() { s.unpin(p) }()
+	defer func() { s.unpinLocked(p) }()
 	release := func() {
-		s.unpin(p)
+		s.unpinLocked(p)
 		p = nil
 	}
 	for first := true; ; first = false {
 		now := s.node.Now()
-		if s.leaseUntil <= now || s.recovering {
+		if s.lease.until <= now || s.recovery.active {
 			release()
-			open := func() bool { return s.leaseUntil > s.node.Now() && !s.recovering }
-			if done, result := s.runUnlocked(ctx, open, fn); done {
+			if done, result := s.runWithoutLeaseLocked(ctx, fn); done {
 				return result
 			}
 			continue
@@ -49,8 +51,9 @@ func (s *Session) Run(ctx context.Context, fn func(tx *Tx) error) (err error) {
 		case tx.unlocked:
 			release()
 			var denied span.Range
-			if err = checkLocks(tx.locks); err == nil {
-				p, denied, err = s.acquire(ctx, tx.locks)
+			err = checkLocks(tx.locks)
+			if err == nil {
+				p, denied, err = s.acquireLocked(ctx, tx.locks)
 			}
 			if slices.Contains(refused, denied) {
 				err = fmt.Errorf("another session holds on to %v", denied)
@@ -59,28 +62,28 @@ func (s *Session) Run(ctx context.Context, fn func(tx *Tx) error) (err error) {
 			}
 		case tx.missed:
 			s.locks.touch(now, tx.locks)
-			if again := s.tryPin(tx.locks); again != nil {
+			if again := s.locks.tryPin(tx.locks); again != nil {
 				release()
 				p = again
 			}
-			err = s.fill(ctx, *tx.miss)
-			if _, known := s.cache.entries.Known().Find(tx.miss.keys.Lo); !known {
+			err = s.fillLocked(ctx, *tx.miss)
+			if !s.cache.knows(tx.miss.keys.Lo) {
 				release() // others need not wait for data that cannot be had
 			}
-		case result == nil && tx.writes() && s.mustDrain(tx):
+		case result == nil && tx.writes() && s.mustDrainLocked(tx):
 			release()
-			s.ship()
-			err = s.wait(ctx, func() bool { return !s.mustDrain(tx) })
+			s.shipLocked()
+			err = s.waitLocked(ctx, func() bool { return !s.mustDrainLocked(tx) })
 		default:
 			if result == nil {
-				if err := s.accept(tx); err != nil {
+				if err := s.acceptLocked(tx); err != nil {
 					return err
 				}
 			}
 			s.locks.touch(now, tx.locks)
 			s.ahead.runs++
 			for _, f := range tx.then {
-				f(s.leaseUntil - now)
+				f(s.lease.until - now)
 			}
 			return result
 		}
@@ -90,9 +93,9 @@ func (s *Session) Run(ctx context.Context, fn func(tx *Tx) error) (err error) {
 	}
 }
 
-// mustDrain reports whether tx has to wait for pending transactions to commit. All sessions draw on
+// mustDrainLocked reports whether tx has to wait for pending transactions to commit. All sessions draw on
 // the same free space, so none may have more than a small share of it pending.
-func (s *Session) mustDrain(tx *Tx) bool {
+func (s *Session) mustDrainLocked(tx *Tx) bool {
 	const share = 16
 	return s.queue.full() || len(tx.payloads) > 0 && uint64(s.queue.bytes) > s.freeBytes/share
 }
@@ -108,8 +111,8 @@ func checkLocks(locks []lock) error {
 
 func (tx *Tx) writes() bool { return len(tx.puts)+len(tx.clears) > 0 }
 
-// accept makes a successful run take effect.
-func (s *Session) accept(tx *Tx) error {
+// acceptLocked makes a successful run take effect.
+func (s *Session) acceptLocked(tx *Tx) error {
 	if tx.writes() {
 		txn := &wire.Txn{Puts: tx.puts}
 		for _, r := range tx.clears {
@@ -126,13 +129,11 @@ func (s *Session) accept(tx *Tx) error {
 			return errors.New("a payload is empty")
 		case len(tx.payloads) > 0 && uint64(p.bytes) > s.freeBytes:
 			return ErrNoSpace
-		default:
-			s.queue.seq++
-			txn.Seq = s.queue.seq
 		}
-		s.shrink()
-		s.cache.apply(txn)
-		s.enqueue(p)
+		s.queue.seq++
+		txn.Seq = s.queue.seq
+		s.cache.shrink(s.options.CacheBytes, s.queue.pending)
+		s.enqueueLocked(p)
 	}
 	for _, key := range tx.holds {
 		s.locks.hold(key)

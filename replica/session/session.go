@@ -1,6 +1,10 @@
 // Package session is a mount's side of a container. It caches leased locks and the entries under
 // them, runs transactions against that cache, and ships them to the coordinator in order, in the
 // background. A session that works alone makes no round trip per transaction.
+//
+// A transaction goes through run.go, queue.go and stream.go. Locks are in locks.go and recall.go, and what follows a
+// cut-off in recovery.go and review.go. Together with the coordinator's lock table this is weighted voting 4.2 to 4.5,
+// with the cache as a weak representative (4.1).
 package session
 
 import (
@@ -10,7 +14,6 @@ import (
 	"errors"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"votefs/replica/suite"
 	"votefs/replica/wire"
@@ -62,41 +65,38 @@ type Options struct {
 	Broken func(expired bool)
 }
 
-// Session is safe for concurrent use.
+// Session is safe for concurrent use. Its parts each keep one kind of state, and neither lock nor wait: Session
+// does both for them.
 type Session struct {
-	node    wire.LocalNode
-	reader  *suite.Reader
-	options Options
-	ctx     context.Context
-	cancel  context.CancelCauseFunc
-	workers sync.WaitGroup
+	node     wire.LocalNode
+	reader   *suite.Reader
+	finder   finder
+	options  Options
+	ctx      context.Context
+	cancel   context.CancelCauseFunc
+	workers  sync.WaitGroup
+	payloads payloadNamer
+	runs     atomic.Uint64 // transactions since the last renewal
 
-	payloadPrefix string
-	payloadCount  atomic.Uint64
-	runs          atomic.Uint64 // transactions since the last renewal
-
+	// mu guards all below, and each stream's changing fields. Transactions, their Then functions, Options.Expiring and
+	// Options.Diverting run under it, so they must not block or call the session. The network and Options.Recall are
+	// never called under it: a method named Locked that needs them, or that waits, releases it meanwhile.
 	mu      sync.Mutex
 	changed wake.Signal
-	left    bool // it has said goodbye
 
-	// Standing with the coordinator.
-	name                  string
-	instance, generation  uint64
-	lockTerm              uint64
-	owner                 string
-	outages               uint64
-	epoch, attempts       uint64
-	stream                *stream // nil until welcomed
-	opened, leaseUntil    time.Duration
-	point                 *record.Point // reads need this, the latest of all grant points and own commits
-	totalBytes, freeBytes uint64
-
+	id       identity
+	lease    lease
 	locks    lockCache
 	cache    cache
 	ahead    readAhead
 	queue    queue
+	recovery recovery
 	snapshot snapshot
-	recovery
+
+	stream                *stream       // nil until welcomed
+	left                  bool          // it has said goodbye
+	point                 *record.Point // reads need this, the latest of all grant points and own commits
+	totalBytes, freeBytes uint64
 }
 
 // New opens a session, which finds its coordinator in the background. Of all sessions with one name,
@@ -106,26 +106,32 @@ func New(node wire.LocalNode, reader *suite.Reader, name string, instance uint64
 		options.Grain = func(keys span.Range) (need, want span.Range) { return keys, keys }
 	}
 	options.CacheBytes = cmp.Or(options.CacheBytes, defaultCacheBytes)
-	var nonce [8]byte
-	_, _ = rand.Read(nonce[:]) // never fails
 	s := &Session{
-		node: node, reader: reader, options: options, payloadPrefix: string(nonce[:]),
-		name: name, instance: instance, generation: 1,
+		node: node, reader: reader, options: options,
+		id: identity{name: name, instance: instance, generation: 1}, lease: lease{now: node.Now, opened: node.Now()},
 	}
+	s.finder = finder{node, s.commitPoint}
+	_, _ = rand.Read(s.payloads.prefix[:]) // never fails
 	s.queue.payloads = map[string][]byte{}
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
-	if s.opened = node.Now(); !options.Stale {
+	if !options.Stale {
 		s.workers.Go(s.connect)
 	}
 	return s
 }
 
-// wait is Signal.Until for this session, and ends too when the session does.
-func (s *Session) wait(ctx context.Context, ready func() bool) error {
+// waitLocked is Signal.Until for this session, and ends too when the session does.
+func (s *Session) waitLocked(ctx context.Context, ready func() bool) error {
 	if err := s.changed.Until(ctx, &s.mu, func() bool { return s.ctx.Err() != nil || ready() }); err != nil {
 		return err
 	}
 	return context.Cause(s.ctx)
+}
+
+func (s *Session) commitPoint() *record.Point {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.point
 }
 
 // Space returns the size of the container and the room left in it, as last heard.
@@ -154,10 +160,10 @@ func (s *Session) sayGoodbye(ctx context.Context) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if l := s.stream; l != nil {
-		s.left, s.leaseUntil = true, 0
-		l.out.Put(&wire.Frame{Bye: true})
-		_ = s.wait(ctx, func() bool { return s.stream != l }) // or else the lease runs out
+	if st := s.stream; st != nil {
+		s.left, s.lease.until = true, 0
+		st.out.Put(&wire.Frame{Bye: true})
+		_ = s.waitLocked(ctx, func() bool { return s.stream != st }) // or else the lease runs out
 	}
 }
 
@@ -165,7 +171,7 @@ func (s *Session) sayGoodbye(ctx context.Context) {
 func (s *Session) Abandon() {
 	s.mu.Lock()
 	s.cancel(ErrClosed)
-	s.leaseUntil = 0
+	s.lease.until = 0
 	s.changed.Broadcast()
 	s.mu.Unlock()
 	s.workers.Wait()

@@ -1,3 +1,6 @@
+// A session has one stream at a time. Its Hello reclaims the locks that it has cached, and after the Welcome every
+// pending transaction is sent again: the coordinator knows the last that committed, so each applies exactly once.
+
 package session
 
 import (
@@ -13,19 +16,15 @@ import (
 	"votefs/store/record"
 )
 
-const (
-	retryDelay     = 25 * time.Millisecond
-	maxSearchDelay = 250 * time.Millisecond
-	// A search that takes this long is no mere takeover.
-	complainAfter = 5 * time.Second
-)
+// A search that takes this long is no mere takeover.
+const complainAfter = 5 * time.Second
 
 var (
 	errBroken    = errors.New("the session has been broken")
 	errAbandoned = errors.New("the coordinator is silent, superseded, or no longer knows this stream")
 )
 
-// stream is one stream to a coordinator.
+// stream is one connection to a coordinator. Requests and releases that are under way end with it.
 type stream struct {
 	node    string
 	id      *wire.Identity
@@ -41,9 +40,10 @@ type stream struct {
 
 // connect keeps a stream open to whichever node coordinates.
 func (s *Session) connect() {
-	for {
+	var epoch uint64
+	for attempt := uint64(1); ; attempt++ {
 		s.mu.Lock()
-		epoch, left, point := s.epoch, s.left, s.point
+		left, point := s.left, s.point
 		s.mu.Unlock()
 		if left {
 			return
@@ -56,86 +56,37 @@ func (s *Session) connect() {
 		complaint := time.AfterFunc(complainAfter, func() {
 			s.node.Log.Warn("no write quorum answers, so calls wait and then fail: see `votefs status`")
 		})
-		node, epoch := s.search(s.ctx, max(epoch, 1))
-		if complained := !complaint.Stop(); node == "" {
+		var node string
+		node, epoch = s.finder.search(s.ctx, max(epoch, 1))
+		complained := !complaint.Stop()
+		if node == "" {
 			return
-		} else if complained {
+		}
+		if complained {
 			s.node.Log.Info("the write quorum is back", "coordinator", node)
 		}
-		err := s.runStream(node, epoch)
-		s.node.Log.Debug("a session's stream has ended", "session", s.name, "coordinator", node, "error", err)
+		err := s.runStream(node, epoch, attempt)
+		s.node.Log.Debug("a session's stream has ended", "session", s.id.name, "coordinator", node, "error", err)
 		if !errors.Is(err, errBroken) && !wake.Sleep(s.ctx, retryDelay) {
 			return
 		}
 	}
 }
 
-// search returns a node that coordinates in epoch or later, or "" if ctx ends first.
-func (s *Session) search(ctx context.Context, epoch uint64) (string, uint64) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	found := make(chan wire.Answer[*wire.ProbeReply], 1)
-	for delay := retryDelay; ; delay = min(delay+delay/16, maxSearchDelay) {
-		for _, node := range s.node.Peers() {
-			go func() {
-				if a := wire.Ask(ctx, s.node.Transport, node, wire.LeaseTime, &wire.Probe{}); a.Reply.GetCoordinatorEpoch() >= epoch && !s.foreign(a.Reply.Point) {
-					select {
-					case found <- a:
-					default:
-					}
-				}
-			}()
-		}
-		select {
-		case a := <-found:
-			return a.Node, a.Reply.CoordinatorEpoch
-		case <-time.After(delay):
-		case <-ctx.Done():
-			return "", 0
-		}
-	}
-}
-
-// foreign reports whether point is on the other side of a fork from what this session, or its node,
-// has seen. A recovery is a fork that sessions are to follow.
-func (s *Session) foreign(point *record.Point) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	seen := []*record.Point{s.local(point)}
-	if !point.Outruns(s.point) {
-		seen = append(seen, s.point)
-	}
-	return slices.ContainsFunc(seen, func(own *record.Point) bool {
-		return record.Forked(own, point) && point.GetRules().GetEra() <= own.GetRules().GetEra()
-	})
-}
-
-// local returns the commit point of this node's store, to compare with point. It is nil if point has outrun a store
-// that is no longer a member's, since epoch tables are kept only for members.
-func (s *Session) local(point *record.Point) *record.Point {
-	own := s.node.Local()
-	if point.Outruns(own) && point.GetRules().Member(s.node.Name) == nil {
-		return nil
-	}
-	return own
-}
-
 // runStream runs one stream until it ends.
-func (s *Session) runStream(node string, epoch uint64) error {
+func (s *Session) runStream(node string, epoch, attempt uint64) error {
 	ctx, cancel := context.WithCancelCause(s.ctx)
 	var helpers sync.WaitGroup
 	defer helpers.Wait()
 	defer cancel(nil)
 
 	s.mu.Lock()
-	s.epoch = epoch
-	s.attempts++
-	l := &stream{
-		node: node, epoch: epoch, id: &wire.Identity{Name: s.name, Instance: s.instance, Generation: s.generation},
+	st := &stream{
+		node: node, epoch: epoch, id: s.id.wire(),
 		out: wire.NewOutbox(), close: cancel, renewed: s.node.Now(), requests: map[uint64]*acquisition{},
 	}
-	l.out.Put(&wire.Frame{Hello: &wire.Hello{
-		Session: l.id, Epoch: epoch, Attempt: s.attempts, Read: rangesOf(&s.locks.read), Write: rangesOf(&s.locks.write),
+	st.out.Put(&wire.Frame{Hello: &wire.Hello{
+		Session: st.id, Epoch: epoch, Attempt: attempt, Read: rangesOf(&s.locks.read), Write: rangesOf(&s.locks.write),
 	}})
 	s.mu.Unlock()
 	defer func() {
@@ -145,25 +96,25 @@ func (s *Session) runStream(node string, epoch uint64) error {
 		s.mu.Unlock()
 	}()
 
-	helpers.Go(func() { s.watch(ctx, l) })
-	stream, err := s.node.Transport.Open(ctx, node)
+	helpers.Go(func() { s.watch(ctx, st) })
+	conn, err := s.node.Transport.Open(ctx, node)
 	if err != nil {
 		return err
 	}
-	helpers.Go(func() { cancel(l.out.Drain(ctx, stream)) })
+	helpers.Go(func() { cancel(st.out.Drain(ctx, conn)) })
 	for {
-		frame, err := stream.Recv()
+		frame, err := conn.Recv()
 		if frame.GetWelcome().GetResupply() {
 			s.resupply(ctx, frame.Progress)
 		}
 		if err == nil {
-			err = s.receive(l, frame)
+			err = s.receive(st, frame)
 		}
 		if err != nil {
 			return err
 		}
 		if frame.Welcome != nil {
-			helpers.Go(func() { s.keepLease(ctx, l) })
+			helpers.Go(func() { s.keepLease(ctx, st) })
 		}
 	}
 }
@@ -175,11 +126,11 @@ func rangesOf(set *span.Set) (ranges []*wire.Range) {
 	return ranges
 }
 
-func (s *Session) receive(l *stream, frame *wire.Frame) error {
+func (s *Session) receive(st *stream, frame *wire.Frame) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	defer s.changed.Broadcast()
-	if (frame.Welcome != nil) == (s.stream == l) || frame.Progress == nil {
+	if (frame.Welcome != nil) == (s.stream == st) || frame.Progress == nil {
 		return wire.ErrUnexpected
 	}
 	before, point, era := s.point, s.point, s.point.GetRules().GetEra()
@@ -189,33 +140,34 @@ func (s *Session) receive(l *stream, frame *wire.Frame) error {
 	if version := frame.Progress.Version; version >= s.point.GetVersion() {
 		s.point = &record.Point{Version: version, Epochs: point.GetEpochs(), Rules: point.GetRules()}
 	}
-	recovered := era != point.GetRules().GetEra() && s.owner != ""
-	s.committed(frame.Progress.Seq)
+	recovered := era != point.GetRules().GetEra() && s.id.owner != ""
+	s.queue.commit(frame.Progress.Seq)
 	s.freeBytes = frame.Progress.FreeBytes
 	switch {
 	case recovered:
 		// The container may have gone back in time, so nothing that was cached or reserved holds.
-		s.broken(frame.Welcome, record.Common(before, point))
-		s.expired = true
+		s.brokenLocked(frame.Welcome, record.Common(before, point))
+		s.recovery.expired = true
 		return errBroken
 	case frame.Welcome.GetBroken():
-		s.broken(frame.Welcome, max(before.GetVersion(), frame.Welcome.Intact))
+		s.brokenLocked(frame.Welcome, max(before.GetVersion(), frame.Welcome.Intact))
 		return errBroken
 	case frame.Welcome != nil && slices.ContainsFunc(s.queue.pending, func(p *pending) bool { return p.overdue(s.node.Now()) }):
-		s.broken(frame.Welcome, s.point.Version)
+		s.brokenLocked(frame.Welcome, s.point.Version)
 		return errBroken
 	case frame.Welcome != nil:
-		s.stream = l
-		s.setLockTerm(frame.Welcome.LockTerm)
+		s.stream = st
+		s.recovery.expired = s.recovery.expired || s.recovery.lost && frame.Welcome.LockTerm != s.id.lockTerm
+		s.id.setLockTerm(frame.Welcome.LockTerm)
 		s.queue.shipped = 0
-		s.ship()
+		s.shipLocked()
 		if s.locks.unlockedHolds {
-			s.startRecovery()
+			s.startRecoveryLocked()
 		}
 	case frame.Grant != nil:
-		s.granted(l, frame.Grant)
+		st.granted(frame.Grant, &s.locks)
 	case frame.Recall != nil:
-		s.recalled(l, frame.Recall)
+		go s.handBack(st, frame.Recall.Id, s.locks.recall(s.node.Now(), frame.Recall.Lock))
 	}
 	return nil
 }

@@ -242,7 +242,7 @@ func (tx *Tx) Assume(key string, value []byte) {
 }
 
 // Outages counts the times that the session has been broken, or has long been without a lease.
-func (tx *Tx) Outages() uint64 { return tx.s.outages }
+func (tx *Tx) Outages() uint64 { return tx.s.lease.outages }
 
 // UnderLockTerm has the transaction diverted if the session's lock term ends before it commits.
 func (tx *Tx) UnderLockTerm() { tx.inLockTerm = true }
@@ -276,4 +276,4 @@ func (tx *Tx) Note(note any) { tx.note = note }
 func (tx *Tx) Then(f func(lease time.Duration)) { tx.then = append(tx.then, f) }
 
 // Owner is Session.Owner.
-func (tx *Tx) Owner() string { return tx.s.owner }
+func (tx *Tx) Owner() string { return tx.s.id.owner }

@@ -12,17 +12,14 @@ import (
 func (s *Session) Committed(ctx context.Context) (uint64, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	err := s.wait(ctx, func() bool { return s.stream != nil && s.point != nil })
+	err := s.waitLocked(ctx, func() bool { return s.stream != nil && s.point != nil })
 	return s.point.GetVersion(), err
 }
 
 // ScanUnlocked returns the committed entries of keys that lie below next, about limit of them. It takes no
 // locks, so it disturbs nobody, and two such scans need not show the same moment.
 func (s *Session) ScanUnlocked(ctx context.Context, keys span.Range, limit int) (entries []Entry, next string, err error) {
-	s.mu.Lock()
-	point := s.point
-	s.mu.Unlock()
-	found, next, err := s.reader.Scan(ctx, point, keys, limit)
+	found, next, err := s.reader.Scan(ctx, s.commitPoint(), keys, limit)
 	for _, e := range found {
 		entries = append(entries, entryOf(e))
 	}

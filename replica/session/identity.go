@@ -1,3 +1,6 @@
+// A session's owner name stands for one lock term of one instance. Once a coordinator has ended that term, the owner
+// commits nothing more, so others may take its advisory locks (weighted voting 4.5, breaking locks).
+
 package session
 
 import (
@@ -10,20 +13,31 @@ import (
 	"votefs/store/base/wake"
 )
 
+// identity is what coordinators know a session by.
+type identity struct {
+	name       string
+	instance   uint64 // higher for each successor with the same name
+	generation uint64 // higher after each break
+	lockTerm   uint64 // higher each time that its advisory locks were forfeit
+	owner      string // "" until it is first welcomed
+}
+
+func (id *identity) wire() *wire.Identity {
+	return &wire.Identity{Name: id.name, Instance: id.instance, Generation: id.generation}
+}
+
+func (id *identity) setLockTerm(term uint64) {
+	id.lockTerm, id.owner = term, fmt.Sprintf("%x.%x.%s", id.instance, term, id.name)
+}
+
 // Owner returns the name under which this session holds what outlives its cache locks, such as
 // advisory locks. It changes only if the session has been silent for long and found Dead. It is
 // valid after any successful Run.
 func (s *Session) Owner() string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.owner
+	return s.id.owner
 }
-
-func (s *Session) setLockTerm(lockTerm uint64) {
-	s.expired = s.expired || s.lost && lockTerm != s.lockTerm
-	s.lockTerm, s.owner = lockTerm, fmt.Sprintf("%x.%x.%s", s.instance, lockTerm, s.name)
-}
-
 func parseOwner(owner string) (*wire.Inquire, error) {
 	if parts := strings.SplitN(owner, ".", 3); len(parts) == 3 {
 		instance, err1 := strconv.ParseUint(parts[0], 16, 64)
@@ -50,13 +64,13 @@ func (s *Session) Dead(ctx context.Context, owner string) (bool, error) {
 	}
 	for {
 		s.mu.Lock()
-		err := s.wait(ctx, func() bool { return s.stream != nil })
-		l := s.stream
+		err := s.waitLocked(ctx, func() bool { return s.stream != nil })
+		st := s.stream
 		s.mu.Unlock()
 		if err != nil {
 			return false, err
 		}
-		if a := wire.Ask(ctx, s.node.Transport, l.node, wire.LeaseTime, inquire); a.Err == nil {
+		if a := wire.Ask(ctx, s.node.Transport, st.node, wire.LeaseTime, inquire); a.Err == nil {
 			return a.Reply.Ended, nil
 		}
 		if !wake.Sleep(ctx, retryDelay) {
