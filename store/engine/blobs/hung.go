@@ -31,8 +31,9 @@ func (d *DB) readUnlessHung(fd int, at place, data []byte, offset int64) error {
 	}
 	done := make(chan error, 1)
 	go func() {
-		defer func() { _ = unix.Close(fd) }()
-		done <- readFully(fd, data, offset)
+		err := readFully(fd, data, offset)
+		_ = unix.Close(fd)
+		done <- err
 	}()
 	limit := time.NewTimer(suspectAfter)
 	defer limit.Stop()
