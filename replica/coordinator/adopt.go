@@ -23,7 +23,7 @@ const (
 var errTailIncomplete = errors.New("no copy that answers has the intents to adopt, with their payloads")
 
 // adopt returns the intents that the new epoch must order before its own, with their payloads.
-func (c Candidate) adopt(ctx context.Context, m *mandate) (tail []*slot, err error) {
+func (c Candidate) adopt(ctx context.Context, m *electionResult) (tail []*slot, err error) {
 	if len(m.tail) == 0 {
 		return nil, nil
 	}
@@ -70,17 +70,17 @@ func (c Candidate) adopt(ctx context.Context, m *mandate) (tail []*slot, err err
 
 // holdOffRivals takes leases in the epoch that has been won, since another promise would undo a long adoption. The
 // context ends if the source of the tail falls silent.
-func (c Candidate) holdOffRivals(ctx context.Context, m *mandate) (_ context.Context, release func(resign bool)) {
+func (c Candidate) holdOffRivals(ctx context.Context, m *electionResult) (_ context.Context, release func(resign bool)) {
 	ctx, cancel := context.WithCancel(ctx)
 	var beating sync.WaitGroup
 	epoch, source, asked := m.epoch, m.source, false
-	beat := func(ctx context.Context, resign bool) <-chan wire.Answer[*wire.HeartbeatReply] {
+	heartbeat := func(ctx context.Context, resign bool) <-chan wire.Answer[*wire.HeartbeatReply] {
 		return wire.AskAll(ctx, c.Node.Transport, c.Node.Peers(), wire.LeaseTime, &wire.Heartbeat{Epoch: epoch, Resign: resign})
 	}
 	beating.Go(func() {
 		for pause := adoptQuietly; wake.Sleep(ctx, pause); pause = wire.RenewEvery {
 			asked = true
-			beat(ctx, false)
+			heartbeat(ctx, false)
 		}
 	})
 	beating.Go(func() {
@@ -95,22 +95,22 @@ func (c Candidate) holdOffRivals(ctx context.Context, m *mandate) (_ context.Con
 	return ctx, func(resign bool) {
 		cancel()
 		if beating.Wait(); resign && asked {
-			beat(context.WithoutCancel(ctx), true)
+			heartbeat(context.WithoutCancel(ctx), true)
 		}
 	}
 }
 
 // fetchTail replaces the abridged intents of m with the source's own.
-func (c Candidate) fetchTail(ctx context.Context, m *mandate) error {
+func (c Candidate) fetchTail(ctx context.Context, m *electionResult) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	patience := time.AfterFunc(intentTimeout, cancel)
-	defer patience.Stop()
+	timeout := time.AfterFunc(intentTimeout, cancel)
+	defer timeout.Stop()
 	stream, err := c.Node.Transport.Open(ctx, m.source)
 	if err == nil {
 		err = stream.Send(&wire.Frame{Tail: m.epoch})
 	}
-	for i := 0; i < len(m.tail) && err == nil; patience.Reset(intentTimeout) {
+	for i := 0; i < len(m.tail) && err == nil; timeout.Reset(intentTimeout) {
 		var frame *wire.Frame
 		frame, err = stream.Recv()
 		switch b, want := frame.GetAppend().GetBatch(), m.tail[i]; {
@@ -127,7 +127,7 @@ func (c Candidate) fetchTail(ctx context.Context, m *mandate) error {
 
 // uncommitted reports whether the promises, late ones included, show that no write quorum has stored the tail's
 // batch i. Those who have promised without it will never take it from its old epoch.
-func (m *mandate) uncommitted(i int) bool {
+func (m *electionResult) uncommitted(i int) bool {
 	for ; m.unanswered > 0; m.unanswered-- {
 		if a := <-m.answers; a.Reply.GetGranted() {
 			m.replies[a.Node] = a.Reply

@@ -17,8 +17,8 @@ import (
 
 const (
 	// rankBits is the room for a candidate's rank in an epoch, which keeps rivals' epochs apart.
-	rankBits    = 8
-	pollTimeout = 500 * time.Millisecond
+	rankBits       = 8
+	preVoteTimeout = 500 * time.Millisecond
 	// A promise waits for a disk.
 	promiseTimeout = 2 * time.Second
 )
@@ -31,20 +31,20 @@ type Candidate struct {
 	Reader *suite.Reader
 	Disk   uint64
 	Point  *record.Point // its own
-	// Highest is the highest epoch that its campaigns have heard of. A poll ends at the first quorum,
+	// Highest is the highest epoch that its campaigns have heard of. A preVote ends at the first quorum,
 	// and so may miss a representative that has promised more.
 	Highest *atomic.Uint64
-	// seen is how far those who answered its poll have seen each other. It goes with the requests for
+	// seen is how far those who answered its preVote have seen each other. It goes with the requests for
 	// promises, so that a restored store learns of it before it promises.
 	seen []*record.WriteCount
 	// DesiredMembers returns the representatives that the container is to have, unless an operator has set its rules.
 	DesiredMembers func() []*record.Member
-	// Await is told, after each poll, whose deaths would have had to be proven for it to succeed. It may be nil.
+	// Await is told, after each preVote, whose deaths would have had to be proven for it to succeed. It may be nil.
 	Await func(nodes []string)
 }
 
-// mandate is what a set of promises amounts to.
-type mandate struct {
+// electionResult is what a set of promises amounts to.
+type electionResult struct {
 	epoch   uint64
 	point   *record.Point   // the newest commit point heard of
 	tail    []*record.Batch // the intents beyond it that may have committed
@@ -64,16 +64,16 @@ type mandate struct {
 // Campaign tries once to become the coordinator. It asks first whether it could win, so that a node
 // which cannot disturbs nobody.
 func (c Candidate) Campaign(ctx context.Context) (*Coordinator, error) {
-	poll, err := c.canvass(ctx, c.Node.Peers(), 0, quorum.Proofs{}, mandate.elected)
-	epoch, ok := c.nextEpoch(poll)
+	preVote, err := c.collectPromises(ctx, c.Node.Peers(), 0, quorum.Proofs{}, electionResult.elected)
+	epoch, ok := c.nextEpoch(preVote)
 	if ok && c.Await != nil {
-		c.Await(poll.awaited())
+		c.Await(preVote.awaited())
 	}
 	if err != nil || !ok {
 		return nil, errLost
 	}
-	c.seen = poll.seen
-	m, err := c.canvass(ctx, c.Node.Peers(), epoch, poll.dead, mandate.elected)
+	c.seen = preVote.seen
+	m, err := c.collectPromises(ctx, c.Node.Peers(), epoch, preVote.dead, electionResult.elected)
 	if err != nil {
 		return nil, err
 	}
@@ -85,25 +85,25 @@ func (c Candidate) Campaign(ctx context.Context) (*Coordinator, error) {
 }
 
 // nextEpoch returns an epoch above all that have been promised, if c may coordinate.
-func (c Candidate) nextEpoch(poll mandate) (epoch uint64, ok bool) {
-	rank := slices.IndexFunc(poll.point.GetRules().GetMembers(), func(m *record.Member) bool {
+func (c Candidate) nextEpoch(preVote electionResult) (epoch uint64, ok bool) {
+	rank := slices.IndexFunc(preVote.point.GetRules().GetMembers(), func(m *record.Member) bool {
 		return m.Node == c.Node.Name && m.Disk == c.Disk && quorum.MayCoordinate(m)
 	})
-	return (max(poll.epoch, c.Highest.Load())>>rankBits+1)<<rankBits | uint64(^uint8(rank)), rank >= 0
+	return (max(preVote.epoch, c.Highest.Load())>>rankBits+1)<<rankBits | uint64(^uint8(rank)), rank >= 0
 }
 
-// canvass asks nodes for promises until those given are enough. With epoch 0 it only asks whether
+// collectPromises asks nodes for promises until those given are enough. With epoch 0 it only asks whether
 // they would be given, learns the highest epoch so far, and adds to dead.
-func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, dead quorum.Proofs,
-	enough func(mandate) bool) (mandate, error) {
+func (c Candidate) collectPromises(ctx context.Context, nodes []string, epoch uint64, dead quorum.Proofs,
+	enough func(electionResult) bool) (electionResult, error) {
 	timeout := promiseTimeout
 	if epoch == 0 {
-		timeout = pollTimeout
+		timeout = preVoteTimeout
 	}
 	prepare := &wire.Prepare{Epoch: epoch, Point: c.Point, Brief: true}
 	// Requests that are still on their way when this returns do no harm, and end by themselves.
 	answers := wire.AskAll(ctx, c.Node.Transport, nodes, timeout, wire.WithSeen(prepare, c.seen))
-	m := mandate{epoch: epoch, dead: dead, replies: map[string]*wire.PrepareReply{}, answers: answers, unanswered: len(nodes)}
+	m := electionResult{epoch: epoch, dead: dead, replies: map[string]*wire.PrepareReply{}, answers: answers, unanswered: len(nodes)}
 	var best *wire.PrepareReply
 	var silent []string
 	var giveUp <-chan time.Time
@@ -154,7 +154,7 @@ func (c Candidate) canvass(ctx context.Context, nodes []string, epoch uint64, de
 }
 
 // elected reports whether the promises are enough under every set of rules that they reveal.
-func (m mandate) elected() bool {
+func (m electionResult) elected() bool {
 	promisers := map[string]quorum.VoterID{}
 	for node, reply := range m.replies {
 		promisers[node] = wire.VoterOf(reply)
@@ -165,8 +165,8 @@ func (m mandate) elected() bool {
 	})
 }
 
-// awaited returns the silent voters, if a poll that failed would have succeeded with all of them proven dead.
-func (m mandate) awaited() (nodes []string) {
+// awaited returns the silent voters, if a preVote that failed would have succeeded with all of them proven dead.
+func (m electionResult) awaited() (nodes []string) {
 	all := []*record.Rules{m.point.GetRules()}
 	for _, b := range m.tail {
 		all = append(all, b.Rules)

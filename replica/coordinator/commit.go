@@ -44,7 +44,7 @@ func (c *Coordinator) order(s *slot) {
 		c.proposal = s.batch
 	}
 	for _, f := range c.followers {
-		f.bell.Notify()
+		f.news.Notify()
 	}
 }
 
@@ -70,7 +70,7 @@ func (c *Coordinator) advance() {
 	}
 	for _, f := range c.followers {
 		if committed || f.witness {
-			f.bell.Notify()
+			f.news.Notify()
 		}
 	}
 	c.trim()

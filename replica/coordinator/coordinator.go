@@ -55,20 +55,20 @@ type Coordinator struct {
 	followers         map[string]*follower
 	leaseUntil        time.Duration
 	latency           time.Duration // how long the last renewal took
-	nextBeat          *time.Timer
+	nextHeartbeat     *time.Timer
 	busyAt, restUntil time.Duration
 	streams           uint64
 	dead              quorum.Proofs
 	ghosts            map[string]time.Duration // when each ghost was last asked for a vote that it gave
-	heir              string
+	transferee        string
 	seen              []*record.WriteCount
 
 	// Changes of the rules.
-	seats    func() []*record.Member
-	wish     *record.Rules // what an operator is waiting for
-	next     *record.Rules // submitted, and not yet committed
-	ruledAt  uint64        // the version at which the rules in force committed, if in this epoch
-	accessed bool          // a session has asked for something since the block was last right
+	desired   func() []*record.Member
+	requested *record.Rules // what an operator is waiting for
+	next      *record.Rules // submitted, and not yet committed
+	ruledAt   uint64        // the version at which the rules in force committed, if in this epoch
+	accessed  bool          // a session has asked for something since the block was last right
 
 	// The sessions.
 	ready    bool // the opening batch has committed, and the sessions' records are loaded
@@ -80,11 +80,11 @@ type Coordinator struct {
 	reviewAt time.Duration
 }
 
-func (candidate Candidate) start(m mandate, tail []*slot) *Coordinator {
+func (candidate Candidate) start(m electionResult, tail []*slot) *Coordinator {
 	node := candidate.Node
 	c := &Coordinator{
-		node: node, reader: candidate.Reader, seats: candidate.DesiredMembers, epoch: m.epoch, highest: candidate.Highest, dead: m.dead, seen: m.seen,
-		point: m.point, table: m.point.Epochs, last: m.point.Version, work: wake.NewNotifier(), nextBeat: time.NewTimer(0),
+		node: node, reader: candidate.Reader, desired: candidate.DesiredMembers, epoch: m.epoch, highest: candidate.Highest, dead: m.dead, seen: m.seen,
+		point: m.point, table: m.point.Epochs, last: m.point.Version, work: wake.NewNotifier(), nextHeartbeat: time.NewTimer(0),
 		followers: map[string]*follower{}, ghosts: map[string]time.Duration{}, clients: map[string]*client{},
 	}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
@@ -96,7 +96,7 @@ func (candidate Candidate) start(m mandate, tail []*slot) *Coordinator {
 	}
 	c.opening = c.last + 1
 	c.order(&slot{batch: &record.Batch{Epoch: c.epoch, Version: c.opening}})
-	c.muster([]*record.Rules{c.point.Rules, c.proposal.GetRules()})
+	c.streamTo([]*record.Rules{c.point.Rules, c.proposal.GetRules()})
 	leasesEnd := node.Now() + m.holdOff + (m.holdOff - clock.Discount(m.holdOff))
 	c.workers.Go(c.keepLease)
 	c.workers.Go(c.seekBetterPlace)
@@ -117,14 +117,14 @@ func (c *Coordinator) Stop() error {
 	c.mu.Lock()
 	c.cancel(errStopped)
 	served, nodes := c.ready, slices.Collect(maps.Keys(c.followers))
-	resign := &wire.Heartbeat{Epoch: c.epoch, Resign: true, Transferee: c.heir}
+	resign := &wire.Heartbeat{Epoch: c.epoch, Resign: true, Transferee: c.transferee}
 	c.mu.Unlock()
 	c.workers.Wait()
 	answers := wire.AskAll(context.Background(), c.node.Transport, nodes, wire.RenewEvery, resign)
 	for range nodes {
 		<-answers
 	}
-	if cause := context.Cause(c.ctx); served && !errors.Is(cause, errStopped) && !errors.Is(cause, errUnseated) && !errors.Is(cause, errMoved) {
+	if cause := context.Cause(c.ctx); served && !errors.Is(cause, errStopped) && !errors.Is(cause, errNoLongerVoter) && !errors.Is(cause, errMoved) {
 		return cause
 	}
 	return nil

@@ -26,44 +26,44 @@ func (c *Coordinator) leaseLeft() time.Duration {
 // keepLease renews the lease until that fails, and gives up on streams that have stalled.
 func (c *Coordinator) keepLease() {
 	began := c.node.Now()
-	for wake.Timer(c.ctx, c.nextBeat) {
+	for wake.Timer(c.ctx, c.nextHeartbeat) {
 		c.mu.Lock()
-		c.nextBeat.Reset(wire.RenewEvery)
+		c.nextHeartbeat.Reset(wire.RenewEvery)
 		now := c.node.Now()
 		if now > max(c.leaseUntil, began+wire.LeaseTime)+lapseGrace {
 			c.cancel(errLapsed)
 		}
 		for _, f := range c.followers {
-			// Each beat has its own goroutine, so that a lost one does not delay the next.
-			beat := &wire.Heartbeat{Epoch: c.epoch}
+			// Each heartbeat has its own goroutine, so that a lost one does not delay the next.
+			heartbeat := &wire.Heartbeat{Epoch: c.epoch}
 			if f.joined == 0 {
-				beat.Point, beat.Table = c.point, c.table
+				heartbeat.Point, heartbeat.Table = c.point, c.table
 			}
-			req := wire.WithSeen(beat, c.seen)
-			c.workers.Go(func() { c.beat(f, req, now) })
+			req := wire.WithSeen(heartbeat, c.seen)
+			c.workers.Go(func() { c.heartbeat(f, req, now) })
 			if f.lagging == 0 && f.stored.value < c.point.Version {
 				f.lagging = now
 			}
-			if f.owing != 0 && now-f.owing > f.patience {
+			if f.owing != 0 && now-f.owing > f.timeout {
 				if f.joined != 0 && c.up(f) {
-					f.patience = min(2*f.patience, maxStreamDeadline)
+					f.timeout = min(2*f.timeout, maxStreamDeadline)
 				}
 				f.reset()
 			}
 		}
 		if c.needsGhosts() {
 			for _, node := range c.node.Peers() {
-				c.workers.Go(func() { c.summon(node, now) })
+				c.workers.Go(func() { c.askGhosts(node, now) })
 			}
 		}
 		c.yieldIfStuck(now)
 		c.advance()
-		c.steer()
+		c.reconfigure()
 		c.mu.Unlock()
 	}
 }
 
-func (c *Coordinator) beat(f *follower, req wire.Call[*wire.HeartbeatReply], sent time.Duration) {
+func (c *Coordinator) heartbeat(f *follower, req wire.Call[*wire.HeartbeatReply], sent time.Duration) {
 	a := wire.Ask(c.ctx, c.node.Transport, f.node, wire.LeaseTime, req)
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -100,8 +100,8 @@ func (c *Coordinator) needsGhosts() bool {
 	})
 }
 
-// summon asks a node for the votes of the ghosts that run on it.
-func (c *Coordinator) summon(node string, sent time.Duration) {
+// askGhosts asks a node for the votes of the ghosts that run on it.
+func (c *Coordinator) askGhosts(node string, sent time.Duration) {
 	a := wire.Ask(c.ctx, c.node.Transport, node, wire.LeaseTime, &wire.Probe{})
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -70,7 +70,7 @@ func (c *Coordinator) recall(holder *client, lock *wire.Lock) {
 	if left < 0 {
 		c.node.Log.Info("taking the locks of a silent session", "session", holder.name)
 		c.detach(holder)
-		c.sever(holder, false, func() {})
+		c.markBroken(holder, false, func() {})
 		return
 	}
 	c.reviewIn(left + time.Millisecond)

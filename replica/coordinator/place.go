@@ -58,7 +58,7 @@ func Latency(ctx context.Context, node wire.LocalNode, rules *record.Rules) time
 
 // seekBetterPlace hands over to a copy from which commits would be much quicker.
 func (c *Coordinator) seekBetterPlace() {
-	var heir string
+	var transferee string
 	for rounds := 0; rounds < placeRounds; {
 		if !wake.Sleep(c.ctx, placeEvery) {
 			return
@@ -69,19 +69,19 @@ func (c *Coordinator) seekBetterPlace() {
 		} else {
 			rounds++
 		}
-		heir = better
+		transferee = better
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.heir = heir
+	c.transferee = transferee
 	c.cancel(errMoved)
 }
 
 // yieldIfStuck hands over if this node's own store has hung, failed or filled up, and another has not.
 func (c *Coordinator) yieldIfStuck(now time.Duration) {
 	if own := c.followers[c.node.Name]; own != nil && own.lagging != 0 && now-own.lagging > wire.StallTime {
-		if heir := c.wholeCopyBesides(c.node.Name); heir != "" {
-			c.heir = heir
+		if transferee := c.fullCopyBesides(c.node.Name); transferee != "" {
+			c.transferee = transferee
 			c.cancel(errMoved)
 		}
 	}
@@ -89,9 +89,9 @@ func (c *Coordinator) yieldIfStuck(now time.Duration) {
 
 // canSpare reports whether another copy has all that f has stored, and the others make a write quorum.
 func (c *Coordinator) canSpare(f *follower) bool {
-	other, rules := c.followers[c.wholeCopyBesides(f.node)], c.point.Rules
+	other, rules := c.followers[c.fullCopyBesides(f.node)], c.point.Rules
 	stored := c.storedBy(rules, c.point.Version, 0)
-	return other != nil && other.whole >= f.stored.value && quorum.Writes(rules, func(m *record.Member) quorum.Presence {
+	return other != nil && other.dataThrough >= f.stored.value && quorum.Writes(rules, func(m *record.Member) quorum.Presence {
 		if presence := stored(m); presence == quorum.Dead || presence != quorum.Absent && m.Node != f.node && c.up(c.followers[m.Node]) {
 			return presence
 		}
@@ -99,11 +99,11 @@ func (c *Coordinator) canSpare(f *follower) bool {
 	})
 }
 
-// wholeCopyBesides returns some other voting copy that has everything and keeps up, or "".
-func (c *Coordinator) wholeCopyBesides(node string) string {
+// fullCopyBesides returns some other voting copy that has everything and keeps up, or "".
+func (c *Coordinator) fullCopyBesides(node string) string {
 	for _, m := range c.point.Rules.Members {
 		if c.ready && m.Node != node && quorum.MayCoordinate(m) && c.filled(nil, m) {
-			if f := c.followers[m.Node]; f.whole != 0 && (f.lagging == 0 || c.node.Now()-f.lagging < wire.LeaseTime) {
+			if f := c.followers[m.Node]; f.dataThrough != 0 && (f.lagging == 0 || c.node.Now()-f.lagging < wire.LeaseTime) {
 				return m.Node
 			}
 		}
@@ -113,7 +113,7 @@ func (c *Coordinator) wholeCopyBesides(node string) string {
 
 func (c *Coordinator) betterPlaced() (better string) {
 	c.mu.Lock()
-	rules, staying := c.point.Rules, c.wish != nil || c.next != nil || c.latency < worthMoving
+	rules, staying := c.point.Rules, c.requested != nil || c.next != nil || c.latency < worthMoving
 	var rivals []string
 	for _, m := range rules.Members {
 		if quorum.MayCoordinate(m) && m.Node != c.node.Name && c.health(m).Complete {

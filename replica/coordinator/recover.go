@@ -18,10 +18,10 @@ const leap = 1 << 40
 // The recovered container starts with a hole in every survivor, and with rules under which only all
 // of them together are a read quorum. Ordinary repair then gives each what the others have.
 func (c Candidate) Recover(ctx context.Context, survivors []string) (*Coordinator, error) {
-	all := func(m mandate) bool { return len(m.replies) == len(survivors) }
-	m, err := c.canvass(ctx, survivors, 0, quorum.Proofs{}, all)
+	all := func(m electionResult) bool { return len(m.replies) == len(survivors) }
+	m, err := c.collectPromises(ctx, survivors, 0, quorum.Proofs{}, all)
 	if err == nil {
-		m, err = c.canvass(ctx, survivors, (m.epoch>>rankBits)<<rankBits+leap, nil, all)
+		m, err = c.collectPromises(ctx, survivors, (m.epoch>>rankBits)<<rankBits+leap, nil, all)
 	}
 	if err != nil || m.point == nil {
 		return nil, errors.New("not every survivor would promise: one is down, or still follows a coordinator")

@@ -18,7 +18,7 @@ const (
 // rest puts off the next round of beats, if nothing is happening and the one sent then has been granted by all.
 func (c *Coordinator) rest(sent time.Duration) {
 	now := c.node.Now()
-	if !c.ready || c.wish != nil || c.last > c.point.Version || now-c.busyAt < restAfter || now-sent > prompt {
+	if !c.ready || c.requested != nil || c.last > c.point.Version || now-c.busyAt < restAfter || now-sent > prompt {
 		return
 	}
 	for _, f := range c.followers {
@@ -27,9 +27,9 @@ func (c *Coordinator) rest(sent time.Duration) {
 		}
 	}
 	c.restUntil = sent + restEvery
-	c.nextBeat.Reset(c.restUntil - now)
+	c.nextHeartbeat.Reset(c.restUntil - now)
 	for _, f := range c.followers {
-		f.hear(c.restUntil-wire.RenewEvery, f.life) // one that is not asked is not silent
+		f.hear(c.restUntil-wire.RenewEvery, f.incarnation) // one that is not asked is not silent
 	}
 }
 

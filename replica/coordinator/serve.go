@@ -74,7 +74,7 @@ func (c *Coordinator) greet(ctx context.Context, hello *wire.Hello, l *link) (*c
 	}
 	switch s := &cl.ordered; {
 	case id.Instance > s.instance:
-		*s = standing{instance: id.Instance, generation: id.Generation}
+		*s = sessionRecord{instance: id.Instance, generation: id.Generation}
 	case id.Instance < s.instance || id.Generation < s.generation || hello.Attempt <= cl.attempt:
 		return nil, errStale
 	case id.Generation > s.generation:
@@ -94,7 +94,7 @@ func (c *Coordinator) greet(ctx context.Context, hello *wire.Hello, l *link) (*c
 			cl.until = max(cl.until, cl.heard+reclaimTime)
 		}
 		s := cl.committed
-		c.tell(cl, l, &wire.Frame{Welcome: &wire.Welcome{Broken: s.broken, Intact: cl.intact, LockTerm: s.tenure, Resupply: c.bare}})
+		c.tell(cl, l, &wire.Frame{Welcome: &wire.Welcome{Broken: s.broken, Intact: cl.intact, LockTerm: s.lockTerm, Resupply: c.bare}})
 		c.schedule()
 	})
 	return cl, nil
@@ -148,7 +148,7 @@ func (c *Coordinator) handle(cl *client, l *link, frame *wire.Frame) error {
 	case frame.Release != nil:
 		c.release(cl, frame.Release)
 	case frame.Bye:
-		c.sever(cl, true, func() { l.close(errDetached) })
+		c.markBroken(cl, true, func() { l.close(errDetached) })
 	default:
 		return wire.ErrUnexpected
 	}

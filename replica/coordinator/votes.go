@@ -36,8 +36,8 @@ func (v vote[T]) mark(rules *record.Rules, m *record.Member, disk uint64) quorum
 	return k
 }
 
-// haunted returns when m's ghost was last asked for a vote that it gave, or 0 if it has no ghost.
-func (c *Coordinator) haunted(m *record.Member) time.Duration {
+// ghostAskedAt returns when m's ghost was last asked for a vote that it gave, or 0 if it has no ghost.
+func (c *Coordinator) ghostAskedAt(m *record.Member) time.Duration {
 	if !c.dead.Cover(m) {
 		return 0
 	}
@@ -48,7 +48,7 @@ func (c *Coordinator) storedMark(rules *record.Rules, m *record.Member) (k quoru
 	if f := c.followers[m.Node]; f != nil {
 		k = f.stored.mark(rules, m, f.disk)
 	}
-	if asked := c.haunted(m); asked != 0 && c.node.Now()-asked < wire.LeaseTime {
+	if asked := c.ghostAskedAt(m); asked != 0 && c.node.Now()-asked < wire.LeaseTime {
 		k.Ghost = math.MaxUint64 // it stores nothing, so it is never behind
 	}
 	return k
@@ -87,7 +87,7 @@ func (c *Coordinator) granted() time.Duration {
 			if f := c.followers[m.Node]; f != nil {
 				k = f.granted.mark(rules, m, f.disk)
 			}
-			k.Ghost = c.haunted(m)
+			k.Ghost = c.ghostAskedAt(m)
 			return k
 		})
 	}

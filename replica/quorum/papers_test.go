@@ -12,26 +12,26 @@ import (
 // file is a replicated file as the dynamic-voting paper draws it: each site has a version, and a
 // partition set, which here is the majority block of the last rules that it stored.
 type file struct {
-	t        *testing.T
-	rules    map[string]*record.Rules
-	versions map[string]int
-	lives    map[string]uint64
-	dead     quorum.Proofs
+	t            *testing.T
+	rules        map[string]*record.Rules
+	versions     map[string]int
+	incarnations map[string]uint64
+	dead         quorum.Proofs
 }
 
 func newFile(t *testing.T, protocol record.Protocol, segments string) *file {
 	f := &file{t, map[string]*record.Rules{}, map[string]int{}, map[string]uint64{}, quorum.Proofs{}}
 	rules := layout(protocol, segments)
 	for _, m := range rules.Members {
-		f.rules[m.Node], f.versions[m.Node], f.lives[m.Node] = rules, 1, 1
+		f.rules[m.Node], f.versions[m.Node], f.incarnations[m.Node] = rules, 1, 1
 	}
 	return f
 }
 
 // fail kills a site, provably. It is in its next incarnation if it is heard from again.
 func (f *file) fail(site string) {
-	f.dead[site] = f.lives[site]
-	f.lives[site]++
+	f.dead[site] = f.incarnations[site]
+	f.incarnations[site]++
 }
 
 // write has some sites, which reach only each other, try a number of writes, and reports whether they
@@ -40,13 +40,13 @@ func (f *file) write(sites string, times int) bool {
 	var rules *record.Rules
 	version, voters := 0, map[string]quorum.VoterID{}
 	for site := range strings.SplitSeq(sites, "") {
-		version, voters[site] = max(version, f.versions[site]), quorum.VoterID{Incarnation: f.lives[site]}
+		version, voters[site] = max(version, f.versions[site]), quorum.VoterID{Incarnation: f.incarnations[site]}
 		if rules == nil || f.rules[site].Generation > rules.Generation {
 			rules = f.rules[site]
 		}
 	}
-	roll := func(rules *record.Rules) quorum.Set { return quorum.Tally(rules, voters, f.dead) }
-	if !quorum.Elects(rules, roll(rules)) {
+	tally := func(rules *record.Rules) quorum.Set { return quorum.Tally(rules, voters, f.dead) }
+	if !quorum.Elects(rules, tally(rules)) {
 		return false
 	}
 	next := quorum.Adjust(rules, func(m *record.Member) quorum.Health {
@@ -55,7 +55,7 @@ func (f *file) write(sites string, times int) bool {
 	}, times > 0)
 	if next == nil {
 		next = rules
-	} else if !quorum.Commits(rules, next, roll(rules), roll(next)) {
+	} else if !quorum.Commits(rules, next, tally(rules), tally(next)) {
 		f.t.Fatalf("%s are the majority partition, but cannot change the block", sites)
 	}
 	for site := range voters {

@@ -33,9 +33,9 @@ type VoterID struct {
 	Incarnation uint64 // 0 if the node may have been proven dead
 }
 
-// Presence returns what a vote in this voice counts as. A node with another disk than the rules name
+// Presence returns what a vote from v counts as. A node with another disk than the rules name
 // has lost what it voted for, and is absent. One that may have been proven dead is no worse than one that
-// has been, and has started again: so a block that is present in full needs nobody's life lease.
+// has been, and has started again: so a block that is present in full needs nobody's incarnation lease.
 func (v VoterID) Presence(rules *record.Rules, m *record.Member) Presence {
 	switch {
 	case v.Disk != m.Disk:

@@ -64,7 +64,7 @@ func (s *search) deliver(w world, slot int, to group) (world, step) {
 		if to.has(i) {
 			w.promised[i], w.logs[i] = l.epoch, history{l.last, s.later(l.point, w.logs[i].point)}
 			if l.point != l.last {
-				l.voters[i] = w.lives[i]
+				l.voters[i] = w.incarnations[i]
 			}
 		}
 	}
@@ -83,8 +83,8 @@ func (s *search) counted(w *world) (g group) {
 	for _, h := range append(w.logs[:s.sites:s.sites], w.leaders[0].history, w.leaders[1].history) {
 		for _, id := range []logID{h.last, h.point} {
 			for i, m := range s.rules[s.batches[id].rules].Members {
-				life := w.lives[i]
-				if m.Incarnation == uint64(life) || m.Incarnation != 0 && (w.leaders[0].voters[i] == life || w.leaders[1].voters[i] == life) {
+				incarnation := w.incarnations[i]
+				if m.Incarnation == uint64(incarnation) || m.Incarnation != 0 && (w.leaders[0].voters[i] == incarnation || w.leaders[1].voters[i] == incarnation) {
 					g |= 1 << i
 				}
 			}
@@ -103,7 +103,7 @@ func (s *search) expand(w world, visit visitor) {
 			next := w
 			for i := range s.sites {
 				if g.has(i) {
-					next.lives[i]++
+					next.incarnations[i]++
 				}
 			}
 			visit(next, step{verb: "down", sites: g})
@@ -154,7 +154,7 @@ func (s *search) canvass(w world, slot int, g group, visit visitor) {
 func (s *search) lead(w world, slot int, g group, visit visitor) {
 	visit(s.deliver(w, slot, g))
 	if l := w.leaders[slot]; l.point == l.last {
-		for _, rules := range s.successors(s.batches[l.last].rules, w.lives) {
+		for _, rules := range s.successors(s.batches[l.last].rules, w.incarnations) {
 			w.leaders[slot].last = s.extend(l.last, l.epoch, rules)
 			visit(s.deliver(w, slot, g))
 		}

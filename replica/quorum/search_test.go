@@ -58,7 +58,7 @@ func (s *search) start(rules *record.Rules) world {
 	s.batches = []batch{{rules: s.intern(rules)}}
 	start := world{leaders: [2]leader{1: {epoch: epochGap, elected: 1}}, highest: epochGap}
 	for i := range s.sites {
-		start.lives[i], start.promised[i] = 1, epochGap
+		start.incarnations[i], start.promised[i] = 1, epochGap
 	}
 	return start
 }
@@ -144,7 +144,7 @@ func TestSearchFindsNoForkAndNoLostCommit(t *testing.T) {
 	}
 }
 
-// A site whose life lease has lapsed votes as a comatose one. If it has been proven dead, the search has that vote
+// A site whose incarnation lease has lapsed votes as a comatose one. If it has been proven dead, the search has that vote
 // as its next incarnation's. If it has not, the search has it awake, so that must never count for less.
 func TestALapsedVoteAllowsNothingThatAnAwakeOneWouldNot(t *testing.T) {
 	for _, protocol := range quorum.Protocols() {

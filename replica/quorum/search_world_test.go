@@ -48,12 +48,12 @@ type leader struct {
 }
 
 type world struct {
-	logs      [maxSites]history
-	promised  [maxSites]int32
-	lives     incarnations
-	leaders   [2]leader // the last two to stand
-	committed logID
-	highest   int32 // epoch
+	logs         [maxSites]history
+	promised     [maxSites]int32
+	incarnations incarnations
+	leaders      [2]leader // the last two to stand
+	committed    logID
+	highest      int32 // epoch
 }
 
 type question struct {
@@ -113,7 +113,7 @@ func (s *search) judge(h history, voters, dead incarnations) verdict {
 			heard[name] = quorum.VoterID{Incarnation: uint64(voters[i])}
 		}
 	}
-	roll := func(rules *record.Rules) quorum.Set {
+	tally := func(rules *record.Rules) quorum.Set {
 		set := quorum.Tally(rules, heard, proofs)
 		return func(m *record.Member) quorum.Presence {
 			if s.asPaper && set(m) == quorum.Comatose {
@@ -124,20 +124,20 @@ func (s *search) judge(h history, voters, dead incarnations) verdict {
 	}
 	old, next := s.rules[q.old], s.rules[q.next]
 	v := verdict{
-		reads:   quorum.Reads(old, roll(old)) && quorum.Reads(next, roll(next)),
-		elects:  quorum.Elects(old, roll(old)) && quorum.Elects(next, roll(next)),
-		commits: quorum.Writes(old, roll(old)),
+		reads:   quorum.Reads(old, tally(old)) && quorum.Reads(next, tally(next)),
+		elects:  quorum.Elects(old, tally(old)) && quorum.Elects(next, tally(next)),
+		commits: quorum.Writes(old, tally(old)),
 	}
 	if q.old != q.next {
-		v.commits = quorum.Commits(old, next, roll(old), roll(next))
+		v.commits = quorum.Commits(old, next, tally(old), tally(next))
 	}
 	s.verdicts[q] = v
 	return v
 }
 
 // successors returns the rules themselves, for a plain write, and every change that could be proposed.
-func (s *search) successors(id int32, lives incarnations) []int32 {
-	q := question{old: id, voters: lives}
+func (s *search) successors(id int32, current incarnations) []int32 {
+	q := question{old: id, voters: current}
 	if s.changes[q] == nil {
 		all := []int32{id}
 		for both := range 1 << (2 * s.sites) {
@@ -149,7 +149,7 @@ func (s *search) successors(id int32, lives incarnations) []int32 {
 				i := int(m.Node[0] - 'A')
 				h := quorum.Health{Up: up.has(i), Complete: up.has(i)}
 				if !lapsed.has(i) {
-					h.Incarnation = uint64(lives[i])
+					h.Incarnation = uint64(current[i])
 				}
 				return h
 			}
@@ -172,7 +172,7 @@ func (s *search) successors(id int32, lives incarnations) []int32 {
 // candidate has heard from nobody, and knows of every death so far.
 func (s *search) candidate(w *world) (l leader) {
 	for i := range s.sites {
-		l.dead[i] = w.lives[i] - 1
+		l.dead[i] = w.incarnations[i] - 1
 	}
 	return l
 }
@@ -180,7 +180,7 @@ func (s *search) candidate(w *world) (l leader) {
 func (s *search) hear(w *world, l *leader, from group) {
 	for i := range s.sites {
 		if from.has(i) {
-			l.voters[i] = w.lives[i]
+			l.voters[i] = w.incarnations[i]
 			l.point = s.later(l.point, w.logs[i].point)
 			if a, b := s.batches[w.logs[i].last], s.batches[l.last]; a.epoch > b.epoch || a.epoch == b.epoch && a.version > b.version {
 				l.last = w.logs[i].last

@@ -10,13 +10,13 @@ import (
 	"votefs/store/record"
 )
 
-// Every change of the rules goes through steer: an operator's, a new node's seat, a replaced disk, an
+// Every change of the rules goes through reconfigure: an operator's, a new node's seat, a replaced disk, an
 // upgraded witness, the majority block, and waking.
 
 var (
 	// ErrOverruled says that an operator has since asked for other rules.
-	ErrOverruled = errors.New("another change of the rules has taken this one's place")
-	errUnseated  = errors.New("this node is no longer a voting copy")
+	ErrOverruled     = errors.New("another change of the rules has taken this one's place")
+	errNoLongerVoter = errors.New("this node is no longer a voting copy")
 )
 
 // A representative leaves the majority block after being down this long.
@@ -29,14 +29,14 @@ func (c *Coordinator) ChangeRules(ctx context.Context, want *record.Rules) error
 	defer cancel()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.wish = want
-	c.steer()
+	c.requested = want
+	c.reconfigure()
 	done := func() bool { return quorum.SameLayout(c.point.Rules, want) && c.settled() }
-	err := c.changed.Until(ctx, &c.mu, func() bool { return c.wish != want || done() })
-	if c.wish != want {
+	err := c.changed.Until(ctx, &c.mu, func() bool { return c.requested != want || done() })
+	if c.requested != want {
 		return ErrOverruled
 	}
-	if c.wish = nil; done() {
+	if c.requested = nil; done() {
 		return nil
 	}
 	return err
@@ -53,7 +53,7 @@ func (c *Coordinator) Leave(ctx context.Context, node string) error {
 		return nil
 	}
 	f.leaving = true
-	c.steer()
+	c.reconfigure()
 	free := func() bool {
 		next := quorum.Adjust(c.point.Rules, c.health, c.accessed)
 		return c.ready && c.next == nil && c.settled() && (next == nil || quorum.Votes(next.Member(node)) == quorum.Votes(c.point.Rules.Member(node)))
@@ -83,7 +83,7 @@ func (c *Coordinator) health(m *record.Member) quorum.Health {
 		return quorum.Health{}
 	}
 	silent := c.node.Now() - f.heard
-	return quorum.Health{Up: silent < exclusionDelay, DownFor: silent, Incarnation: f.life, Leaving: f.leaving, Complete: c.filled(nil, m)}
+	return quorum.Health{Up: silent < exclusionDelay, DownFor: silent, Incarnation: f.incarnation, Leaving: f.leaving, Complete: c.filled(nil, m)}
 }
 
 // filled reports whether m has all that it must have for rules, which may be nil, to come into force.
@@ -91,26 +91,26 @@ func (c *Coordinator) health(m *record.Member) quorum.Health {
 func (c *Coordinator) filled(rules *record.Rules, m *record.Member) bool {
 	f := c.followers[m.Node]
 	return f != nil && f.disk == m.Disk && f.joined != 0 && c.up(f) && c.completeAs(f, rules, m) >= max(f.joined, c.opening) &&
-		(f.life == 0 || f.life == f.stored.incarnation)
+		(f.incarnation == 0 || f.incarnation == f.stored.incarnation)
 }
 
-// steer streams to whoever the next rules need, and proposes those rules once they could commit.
-func (c *Coordinator) steer() {
+// reconfigure streams to whoever the next rules need, and proposes those rules once they could commit.
+func (c *Coordinator) reconfigure() {
 	if !c.ready || c.ctx.Err() != nil {
 		return
 	}
 	rules := c.point.Rules
 	self := rules.Member(c.node.Name)
 	if !quorum.MayCoordinate(self) && c.settled() {
-		c.cancel(errUnseated)
+		c.cancel(errNoLongerVoter)
 		return
 	}
-	var seats []*record.Member
-	if c.wish == nil && !rules.Pinned && c.seats != nil {
-		seats = c.seats()
+	var desired []*record.Member
+	if c.requested == nil && !rules.Pinned && c.desired != nil {
+		desired = c.desired()
 	}
-	goals := []*record.Rules{quorum.Adjust(rules, c.health, c.accessed), c.layout(seats), quorum.Upgrade(rules, c.health)}
-	c.muster(append(goals, rules, c.proposal.GetRules(), c.next, &record.Rules{Members: seats}))
+	goals := []*record.Rules{quorum.Adjust(rules, c.health, c.accessed), c.layout(desired), quorum.Upgrade(rules, c.health)}
+	c.streamTo(append(goals, rules, c.proposal.GetRules(), c.next, &record.Rules{Members: desired}))
 	c.accessed = c.accessed && goals[0] != nil
 	for _, next := range goals {
 		if next != nil && c.next == nil && c.proposal == nil && c.prepared(next) {
@@ -120,8 +120,8 @@ func (c *Coordinator) steer() {
 	}
 }
 
-// layout returns the rules that the operator's wish, the seats or a replaced disk call for, or nil.
-func (c *Coordinator) layout(seats []*record.Member) *record.Rules {
+// layout returns the rules that the operator's requested, the desired or a replaced disk call for, or nil.
+func (c *Coordinator) layout(desired []*record.Member) *record.Rules {
 	rules := c.point.Rules
 	disk := func(node string) uint64 {
 		if f := c.followers[node]; f != nil {
@@ -129,10 +129,10 @@ func (c *Coordinator) layout(seats []*record.Member) *record.Rules {
 		}
 		return 0
 	}
-	want := c.wish
+	want := c.requested
 	if want == nil {
 		members := slices.Clone(rules.Members)
-		for _, seat := range seats {
+		for _, seat := range desired {
 			if f := c.followers[seat.Node]; rules.Member(seat.Node) == nil && f != nil && f.disk != 0 && c.up(f) {
 				members = append(members, seat)
 			}
@@ -147,7 +147,7 @@ func (c *Coordinator) layout(seats []*record.Member) *record.Rules {
 		return nil
 	}
 	next := quorum.Fit(rules, want, disk, c.health)
-	next.Forfeit = c.wish.GetForfeit()
+	next.Forfeit = c.requested.GetForfeit()
 	return next
 }
 
@@ -158,7 +158,7 @@ func (c *Coordinator) prepared(next *record.Rules) bool {
 		return func(m *record.Member) quorum.Presence {
 			k, f := c.storedMark(rules, m), c.followers[m.Node]
 			if k.Presence != quorum.Absent && f.joined != 0 && c.up(f) && (!complete || c.filled(rules, m)) {
-				if f.life == 0 && quorum.UsesProofs(rules) {
+				if f.incarnation == 0 && quorum.UsesProofs(rules) {
 					return quorum.Comatose
 				}
 				return k.Presence
@@ -176,9 +176,9 @@ func (c *Coordinator) prepared(next *record.Rules) bool {
 		})
 }
 
-// muster streams to the members of all the given rules and to nobody else. A node gets payloads
+// streamTo streams to the members of all the given rules and to nobody else. A node gets payloads
 // unless it is a witness in every one that names it.
-func (c *Coordinator) muster(all []*record.Rules) {
+func (c *Coordinator) streamTo(all []*record.Rules) {
 	witness := map[string]bool{}
 	for _, rules := range all {
 		for _, m := range rules.GetMembers() {
@@ -194,9 +194,9 @@ func (c *Coordinator) muster(all []*record.Rules) {
 	}
 	for node, only := range witness {
 		if f := c.followers[node]; f == nil {
-			c.enlist(node, only)
+			c.addFollower(node, only)
 		} else if f.witness != only {
-			f.witness, f.whole, f.sought = only, 0, 0
+			f.witness, f.dataThrough, f.availableThrough = only, 0, 0
 			f.reset()
 		}
 	}

@@ -15,20 +15,20 @@ import (
 // reclaimTime is how long a new coordinator gives live sessions to reclaim their locks.
 const reclaimTime = 500 * time.Millisecond
 
-// standings are the keys of the sessions' records, each followed by a session's name.
-var standings = span.Range{Lo: "\x01s", Hi: "\x01t"}
+// recordKeys are the keys of the sessions' records, each followed by a session's name.
+var recordKeys = span.Range{Lo: "\x01s", Hi: "\x01t"}
 
-// standing is a wire.SessionRecord that can be copied.
-type standing struct {
-	instance, generation, tenure, seq uint64
-	broken                            bool
+// sessionRecord is a wire.SessionRecord that can be copied.
+type sessionRecord struct {
+	instance, generation, lockTerm, seq uint64
+	broken                              bool
 }
 
 // client is what the coordinator knows of one session.
 type client struct {
 	name      string
-	ordered   standing // as it will be when everything submitted has committed
-	committed standing
+	ordered   sessionRecord // as it will be when everything submitted has committed
+	committed sessionRecord
 	intact    uint64 // if it is broken, a version up to which it had its locks
 	attempt   uint64 // of the last Hello
 	link      *link  // nil while it has no stream
@@ -46,7 +46,7 @@ func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
 	point := c.point
 	c.mu.Unlock()
 	var entries []*record.Entry
-	for keys := standings; err == nil && !keys.Empty(); {
+	for keys := recordKeys; err == nil && !keys.Empty(); {
 		if page, next, failure := c.reader.Scan(c.ctx, point, keys, 1024); failure == nil {
 			entries, keys.Lo = append(entries, page...), next
 		} else if !wake.Sleep(c.ctx, readRetry) {
@@ -65,8 +65,8 @@ func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
 			c.cancel(fmt.Errorf("reading the record of session %q: %w", e.Key, err))
 			return err
 		}
-		cl := &client{name: e.Key[len(standings.Lo):], intact: s.Intact, until: max(leasesEnd, now+reclaimTime), heard: now}
-		cl.ordered = standing{s.Instance, s.Generation, s.LockTerm, s.Seq, s.Broken}
+		cl := &client{name: e.Key[len(recordKeys.Lo):], intact: s.Intact, until: max(leasesEnd, now+reclaimTime), heard: now}
+		cl.ordered = sessionRecord{s.Instance, s.Generation, s.LockTerm, s.Seq, s.Broken}
 		if cl.committed = cl.ordered; !s.Broken {
 			cl.read.Add(wire.SessionKeys)
 			cl.write.Add(wire.SessionKeys)
@@ -74,7 +74,7 @@ func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
 		c.clients[cl.name] = cl
 	}
 	c.ready = true
-	c.steer()
+	c.reconfigure()
 	c.changed.Broadcast()
 	c.node.Log.Info("this node coordinates", "epoch", c.epoch, "version", point.Version)
 	return nil
@@ -84,28 +84,28 @@ func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
 func (c *Coordinator) commit(cl *client, txns []*wire.Txn, done func()) {
 	s := cl.ordered
 	value, err := proto.Marshal(&wire.SessionRecord{
-		Instance: s.instance, Generation: s.generation, LockTerm: s.tenure, Seq: s.seq, Broken: s.broken, Intact: cl.intact,
+		Instance: s.instance, Generation: s.generation, LockTerm: s.lockTerm, Seq: s.seq, Broken: s.broken, Intact: cl.intact,
 	})
 	if err != nil {
 		c.cancel(err)
 		return
 	}
-	put := &wire.Txn{Puts: []*record.Entry{{Key: standings.Lo + cl.name, Value: value}}}
+	put := &wire.Txn{Puts: []*record.Entry{{Key: recordKeys.Lo + cl.name, Value: value}}}
 	c.submit(&job{txns: append(txns[:len(txns):len(txns)], put), done: func() {
 		cl.committed = s
 		done()
 	}})
 }
 
-// sever marks a session broken and, only once that has committed, frees its locks. If forfeit, its
-// tenure ends as well.
-func (c *Coordinator) sever(cl *client, forfeit bool, done func()) {
+// markBroken marks a session broken and, only once that has committed, frees its locks. If forfeit, its
+// lockTerm ends as well.
+func (c *Coordinator) markBroken(cl *client, forfeit bool, done func()) {
 	first := !cl.ordered.broken
 	if first {
 		cl.intact = c.point.Version
 	}
 	if cl.ordered.broken = true; forfeit {
-		cl.ordered.tenure++
+		cl.ordered.lockTerm++
 	}
 	c.withdraw(cl) // a lock granted from now on would never be freed
 	c.commit(cl, nil, func() {
@@ -144,7 +144,7 @@ func (c *Coordinator) Renew(renew *wire.Renew) *wire.RenewReply {
 // longSilent reports whether what comes from a session now may have lain in the network for long.
 func (c *Coordinator) longSilent(cl *client) bool { return c.node.Now() > cl.heard+wire.StreamSilence }
 
-// Inquire says whether a session's tenure has ended, and ends it if the session has long been silent.
+// Inquire says whether a session's lockTerm has ended, and ends it if the session has long been silent.
 func (c *Coordinator) Inquire(q *wire.Inquire) *wire.InquireReply {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -152,12 +152,12 @@ func (c *Coordinator) Inquire(q *wire.Inquire) *wire.InquireReply {
 	if cl == nil {
 		return &wire.InquireReply{}
 	}
-	ended := func(s standing) bool {
-		return s.instance > q.Instance || s.instance == q.Instance && s.tenure > q.LockTerm
+	ended := func(s sessionRecord) bool {
+		return s.instance > q.Instance || s.instance == q.Instance && s.lockTerm > q.LockTerm
 	}
 	if !ended(cl.ordered) && c.leaseLeft() > 0 && c.node.Now() > max(cl.heard+wire.LockTermTime, cl.until) {
 		c.detach(cl)
-		c.sever(cl, true, func() {})
+		c.markBroken(cl, true, func() {})
 	}
 	return &wire.InquireReply{Ended: ended(cl.committed)}
 }

@@ -28,27 +28,27 @@ var errFellBehind = errors.New("the representative has fallen too far behind")
 // follower is what the coordinator knows of one representative.
 type follower struct {
 	node string
-	bell wake.Notifier
+	news wake.Notifier
 	quit context.CancelFunc
 
 	disk                  uint64
 	stored                vote[uint64]        // has every batch up to here, or has it as a hole and committed
 	granted               vote[time.Duration] // when the last request for a lease that it granted was sent
-	complete, whole       uint64              // without and with payloads
-	sought                uint64              // with all payloads but those that no copy in lacking has
+	complete, dataThrough uint64              // without and with payloads
+	availableThrough      uint64              // with all payloads but those that no copy in lacking has
 	lacking               []string
 	totalBytes, freeBytes uint64
 	heard                 time.Duration // when it last answered
-	life                  uint64        // its incarnation as last heard
+	incarnation           uint64        // its incarnation as last heard
 	leaving               bool          // it has said that it is stopping, and has opened no stream since
 
-	witness  bool          // is sent no payloads
-	joined   uint64        // where its present stream began, or 0 if it has none
-	failing  bool          // its last stream broke, and no other has opened
-	owing    time.Duration // since when an acknowledgement has been due, or 0
-	lagging  time.Duration // since when batches have been committing without it, and it has stored none; or 0
-	patience time.Duration // how long that may last
-	reset    context.CancelFunc
+	witness bool          // is sent no payloads
+	joined  uint64        // where its present stream began, or 0 if it has none
+	failing bool          // its last stream broke, and no other has opened
+	owing   time.Duration // since when an acknowledgement has been due, or 0
+	lagging time.Duration // since when batches have been committing without it, and it has stored none; or 0
+	timeout time.Duration // how long that may last
+	reset   context.CancelFunc
 }
 
 // completeAs returns the version through which f has all that m has to have for rules, which may be nil, to come
@@ -57,24 +57,24 @@ func (c *Coordinator) completeAs(f *follower, rules *record.Rules, m *record.Mem
 	if m.Witness || rules.GetForfeit() {
 		return f.complete
 	}
-	if f.sought == 0 || slices.ContainsFunc(c.point.Rules.Members, func(old *record.Member) bool {
+	if f.availableThrough == 0 || slices.ContainsFunc(c.point.Rules.Members, func(old *record.Member) bool {
 		next, holder := rules.Member(old.Node), c.followers[old.Node]
 		dropped := rules != nil && (next == nil || next.Witness)
 		return !old.Witness && !slices.Contains(f.lacking, old.Node) && (dropped || holder != nil && c.up(holder))
 	}) {
-		return f.whole
+		return f.dataThrough
 	}
-	return f.sought
+	return f.availableThrough
 }
 
-func (f *follower) hear(now time.Duration, life uint64) {
-	f.heard, f.life = max(f.heard, now), life
+func (f *follower) hear(now time.Duration, incarnation uint64) {
+	f.heard, f.incarnation = max(f.heard, now), incarnation
 }
 
-// enlist starts streaming to a node.
-func (c *Coordinator) enlist(node string, witness bool) {
+// addFollower starts streaming to a node.
+func (c *Coordinator) addFollower(node string, witness bool) {
 	ctx, quit := context.WithCancel(c.ctx)
-	f := &follower{node: node, bell: wake.NewNotifier(), quit: quit, reset: func() {}, witness: witness, heard: c.node.Now(), patience: streamDeadline}
+	f := &follower{node: node, news: wake.NewNotifier(), quit: quit, reset: func() {}, witness: witness, heard: c.node.Now(), timeout: streamDeadline}
 	c.followers[node] = f
 	c.workers.Go(func() {
 		for again := true; again; again = wake.Sleep(ctx, c.retryDelay(f)) {
@@ -97,7 +97,7 @@ func (c *Coordinator) retryDelay(f *follower) time.Duration {
 // identify notes which disk f answers with. What was known of another disk says nothing of this one.
 func (f *follower) identify(disk uint64) {
 	if f.disk != disk {
-		f.disk, f.stored, f.granted, f.complete, f.whole, f.sought = disk, vote[uint64]{}, vote[time.Duration]{}, 0, 0, 0
+		f.disk, f.stored, f.granted, f.complete, f.dataThrough, f.availableThrough = disk, vote[uint64]{}, vote[time.Duration]{}, 0, 0, 0
 	}
 }
 
@@ -163,15 +163,15 @@ func (c *Coordinator) receiveAck(ctx context.Context, f *follower, stream wire.S
 	f.hear(c.node.Now(), ack.Incarnation)
 	f.complete, f.owing = ack.CompleteThrough, 0
 	if !f.witness {
-		f.whole, f.sought, f.lacking = ack.DataThrough, ack.AvailableThrough, ack.Lacking
+		f.dataThrough, f.availableThrough, f.lacking = ack.DataThrough, ack.AvailableThrough, ack.Lacking
 	}
 	f.totalBytes, f.freeBytes = ack.TotalBytes, ack.FreeBytes
 	if f.stored.value < c.last {
 		f.owing = c.node.Now()
-		f.bell.Notify()
+		f.news.Notify()
 	}
-	if c.wish != nil || f.leaving {
-		c.steer()
+	if c.requested != nil || f.leaving {
+		c.reconfigure()
 	}
 	c.advance()
 	return ack.Last, nil
@@ -204,7 +204,7 @@ func (c *Coordinator) send(ctx context.Context, f *follower, stream wire.Stream,
 			armed = true
 		}
 		select {
-		case <-f.bell:
+		case <-f.news:
 		case <-announce.C:
 			armed, due = false, true
 		case <-ctx.Done():
