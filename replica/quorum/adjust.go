@@ -1,6 +1,10 @@
 package quorum
 
+// How rules follow one another (dynamic voting 2; weighted-voting 4.6). Any proposal is safe, however wrong the Health
+// behind it, as long as it takes effect only when Commits holds.
+
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -30,7 +34,8 @@ func Adjust(rules *record.Rules, health func(*record.Member) Health, accessed bo
 			switch {
 			case m.Votes == 0:
 			case h.Up && !h.Leaving && h.Complete:
-				if m.Excluded = false; UsesProofs(rules) && h.Incarnation != 0 {
+				m.Excluded = false
+				if UsesProofs(rules) && h.Incarnation != 0 {
 					m.Incarnation = h.Incarnation
 				}
 			case shrink && HasBlock(rules) && (h.Leaving || !h.Up && (accessed || !optimistic(rules))):
@@ -54,7 +59,8 @@ func Upgrade(rules *record.Rules, health func(*record.Member) Health) *record.Ru
 		case m.Upgraded:
 			standIns++
 		case m.Votes > 0 && !m.Witness && (!h.Up || !h.Complete):
-			if unfit++; !h.Up && rules.UpgradeAfterNs > 0 && h.DownFor >= time.Duration(rules.UpgradeAfterNs) {
+			unfit++
+			if !h.Up && rules.UpgradeAfterNs > 0 && h.DownFor >= time.Duration(rules.UpgradeAfterNs) {
 				gone++
 			}
 		}
@@ -76,9 +82,7 @@ func Fit(rules, want *record.Rules, disk func(node string) uint64, health func(*
 	next.Generation, next.Era = rules.Generation+1, rules.Era
 	for _, m := range next.Members {
 		old := rules.Member(m.Node)
-		if m.Disk = disk(m.Node); m.Disk == 0 {
-			m.Disk = old.GetDisk()
-		}
+		m.Disk = cmp.Or(disk(m.Node), old.GetDisk())
 		m.Excluded, m.Incarnation = false, 0
 		switch h := health(m); {
 		case h.Up && h.Complete && UsesProofs(next) && h.Incarnation != 0:

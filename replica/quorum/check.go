@@ -1,5 +1,8 @@
 package quorum
 
+// Which rules are allowed (weighted-voting 3.2; witnesses 3.3): every write quorum meets every read quorum and every
+// other write quorum, and no quorum is witnesses alone.
+
 import (
 	"errors"
 	"fmt"
@@ -13,7 +16,8 @@ import (
 func Default(members []*record.Member) *record.Rules {
 	rules, voters, total := &record.Rules{Members: members}, 0, uint32(0)
 	for _, m := range members {
-		if total += m.Votes; m.Votes > 0 {
+		total += m.Votes
+		if m.Votes > 0 {
 			voters++
 		}
 	}

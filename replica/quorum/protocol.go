@@ -1,5 +1,8 @@
 package quorum
 
+// The protocols, each as a choice among a few traits: a majority block (dynamic voting 2), carried votes (dynamic
+// voting 3) and ghosts (ghosts 2 and 4).
+
 import (
 	"fmt"
 	"strings"
@@ -23,9 +26,10 @@ func Name(p record.Protocol) string { return strings.ReplaceAll(strings.ToLower(
 func ParseProtocol(name string) (record.Protocol, error) {
 	var names []string
 	for _, p := range Protocols() {
-		if names = append(names, Name(p)); strings.EqualFold(name, Name(p)) {
+		if strings.EqualFold(name, Name(p)) {
 			return p, nil
 		}
+		names = append(names, Name(p))
 	}
 	return 0, fmt.Errorf("unknown protocol %q: use one of %s", name, strings.Join(names, ", "))
 }

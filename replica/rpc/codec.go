@@ -98,9 +98,11 @@ type pieces struct {
 
 // next returns the next n bytes, in a list that lasts until the next call.
 func (p *pieces) next(n int) [][]byte {
-	for p.parts = p.parts[:0]; n > 0; {
+	p.parts = p.parts[:0]
+	for n > 0 {
 		if len(p.piece) == 0 {
-			if p.short = len(p.rest) == 0; p.short {
+			if len(p.rest) == 0 {
+				p.short = true
 				return nil
 			}
 			p.piece, p.rest = p.rest[0].ReadOnlyData(), p.rest[1:]

@@ -10,9 +10,9 @@ import (
 // Every request and reply is far below the transport's limit of 32 MiB, by the way in which it is filled. A Frame
 // has no such bound: a batch carries the neighbours of all that it deletes, and a Hello all of a session's locks.
 const (
-	// maxWholeBytes is as high as the limit allows, since protocol 1 has no parts.
-	maxWholeBytes = 31 << 20
-	partBytes     = 4 << 20
+	// maxUnsplitBytes is as high as the limit allows, since protocol 1 has no parts.
+	maxUnsplitBytes = 31 << 20
+	partBytes       = 4 << 20
 	// maxJoinedBytes bounds what a faulty peer can have this node hold.
 	maxJoinedBytes = 1 << 30
 )
@@ -26,15 +26,15 @@ func InParts(s Stream) Stream { return parted{s} }
 type parted struct{ Stream }
 
 func (p parted) Send(f *Frame) error {
-	if proto.Size(f) <= maxWholeBytes {
+	if proto.Size(f) <= maxUnsplitBytes {
 		return p.Stream.Send(f)
 	}
-	whole, err := proto.Marshal(f)
+	encoded, err := proto.Marshal(f)
 	if err != nil {
 		return err
 	}
-	left := len(whole)
-	for part := range slices.Chunk(whole, partBytes) {
+	left := len(encoded)
+	for part := range slices.Chunk(encoded, partBytes) {
 		left -= len(part)
 		if err := p.Stream.Send(&Frame{Part: part, More: left > 0}); err != nil {
 			return err
@@ -44,20 +44,21 @@ func (p parted) Send(f *Frame) error {
 }
 
 func (p parted) Recv() (*Frame, error) {
-	var whole []byte
+	var encoded []byte
 	for {
 		f, err := p.Stream.Recv()
 		switch {
-		case err != nil, len(f.Part) == 0 && whole == nil:
+		case err != nil, len(f.Part) == 0 && encoded == nil:
 			return f, err
 		case len(f.Part) == 0:
 			return nil, ErrUnexpected
-		case len(whole)+len(f.Part) > maxJoinedBytes:
+		case len(encoded)+len(f.Part) > maxJoinedBytes:
 			return nil, errTooManyParts
 		}
-		if whole = append(whole, f.Part...); !f.More {
+		encoded = append(encoded, f.Part...)
+		if !f.More {
 			joined := &Frame{}
-			return joined, proto.Unmarshal(whole, joined)
+			return joined, proto.Unmarshal(encoded, joined)
 		}
 	}
 }

@@ -46,25 +46,25 @@ type Stream interface {
 // Outbox sends frames in the order in which they were put, without making the caller wait. The
 // protocols that use it bound what they have outstanding.
 type Outbox struct {
-	bell   wake.Notifier
-	mu     sync.Mutex
+	filled wake.Notifier
+	mu     sync.Mutex // guards frames; nothing is called under it
 	frames []*Frame
 }
 
 // NewOutbox returns an empty Outbox.
-func NewOutbox() *Outbox { return &Outbox{bell: wake.NewNotifier()} }
+func NewOutbox() *Outbox { return &Outbox{filled: wake.NewNotifier()} }
 
 // Put queues a frame.
 func (o *Outbox) Put(f *Frame) {
 	o.mu.Lock()
 	o.frames = append(o.frames, f)
 	o.mu.Unlock()
-	o.bell.Notify()
+	o.filled.Notify()
 }
 
 // Drain sends the frames until the stream breaks or ctx ends.
 func (o *Outbox) Drain(ctx context.Context, stream Stream) error {
-	for o.bell.Wait(ctx) {
+	for o.filled.Wait(ctx) {
 		o.mu.Lock()
 		frames := o.frames
 		o.frames = nil
