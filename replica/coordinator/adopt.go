@@ -1,5 +1,8 @@
 package coordinator
 
+// Finishing what the last coordinator began (weighted-voting 3.1). Every batch that may have committed is ordered
+// again, unchanged, before any of the new epoch. One is dropped only if the promises show that it has not.
+
 import (
 	"context"
 	"errors"
@@ -17,7 +20,7 @@ const (
 	// adoptQuietly is how long adoption goes on before it takes leases to keep rivals off.
 	adoptQuietly = 50 * time.Millisecond
 	// intentTimeout is how long one intent may take to arrive.
-	intentTimeout = maxStreamDeadline
+	intentTimeout = maxStreamTimeout
 )
 
 var errTailIncomplete = errors.New("no copy that answers has the intents to adopt, with their payloads")
@@ -72,20 +75,21 @@ func (c Candidate) adopt(ctx context.Context, m *electionResult) (tail []*slot, 
 // context ends if the source of the tail falls silent.
 func (c Candidate) holdOffRivals(ctx context.Context, m *electionResult) (_ context.Context, release func(resign bool)) {
 	ctx, cancel := context.WithCancel(ctx)
-	var beating sync.WaitGroup
+	var renewing sync.WaitGroup
 	epoch, source, asked := m.epoch, m.source, false
-	heartbeat := func(ctx context.Context, resign bool) <-chan wire.Answer[*wire.HeartbeatReply] {
-		return wire.AskAll(ctx, c.Node.Transport, c.Node.Peers(), wire.LeaseTime, &wire.Heartbeat{Epoch: epoch, Resign: resign})
+	heartbeat := func(ctx context.Context, resign bool) {
+		wire.AskAll(ctx, c.Node.Transport, c.Node.Peers(), wire.LeaseTime, &wire.Heartbeat{Epoch: epoch, Resign: resign})
 	}
-	beating.Go(func() {
+	renewing.Go(func() {
 		for pause := adoptQuietly; wake.Sleep(ctx, pause); pause = wire.RenewEvery {
 			asked = true
 			heartbeat(ctx, false)
 		}
 	})
-	beating.Go(func() {
+	renewing.Go(func() {
 		for misses := 0; wake.Sleep(ctx, wire.RenewEvery); {
-			if misses++; wire.Ask(ctx, c.Node.Transport, source, wire.LeaseTime, &wire.Probe{}).Err == nil {
+			misses++
+			if wire.Ask(ctx, c.Node.Transport, source, wire.LeaseTime, &wire.Probe{}).Err == nil {
 				misses = 0
 			} else if misses == 2 {
 				cancel()
@@ -94,7 +98,8 @@ func (c Candidate) holdOffRivals(ctx context.Context, m *electionResult) (_ cont
 	})
 	return ctx, func(resign bool) {
 		cancel()
-		if beating.Wait(); resign && asked {
+		renewing.Wait()
+		if resign && asked {
 			heartbeat(context.WithoutCancel(ctx), true)
 		}
 	}
@@ -110,7 +115,7 @@ func (c Candidate) fetchTail(ctx context.Context, m *electionResult) error {
 	if err == nil {
 		err = stream.Send(&wire.Frame{Tail: m.epoch})
 	}
-	for i := 0; i < len(m.tail) && err == nil; timeout.Reset(intentTimeout) {
+	for i := 0; i < len(m.tail) && err == nil; {
 		var frame *wire.Frame
 		frame, err = stream.Recv()
 		switch b, want := frame.GetAppend().GetBatch(), m.tail[i]; {
@@ -121,6 +126,7 @@ func (c Candidate) fetchTail(ctx context.Context, m *electionResult) error {
 		default:
 			err = errTailIncomplete // it has since heard that some have committed
 		}
+		timeout.Reset(intentTimeout)
 	}
 	return err
 }

@@ -1,5 +1,9 @@
 package coordinator
 
+// Elections (dynamic voting 2.1, "finding the majority partition"). An epoch is won by the promises of a read quorum
+// and a write quorum, under every set of rules that may be in force. So the winner hears of every batch that has
+// committed, and no earlier epoch can commit another.
+
 import (
 	"context"
 	"errors"
@@ -31,15 +35,15 @@ type Candidate struct {
 	Reader *suite.Reader
 	Disk   uint64
 	Point  *record.Point // its own
-	// Highest is the highest epoch that its campaigns have heard of. A preVote ends at the first quorum,
+	// Highest is the highest epoch that its campaigns have heard of. A pre-vote ends at the first quorum,
 	// and so may miss a representative that has promised more.
 	Highest *atomic.Uint64
-	// seen is how far those who answered its preVote have seen each other. It goes with the requests for
-	// promises, so that a restored store learns of it before it promises.
+	// seen is the write counts that those who answered its pre-vote have observed. They go with the requests for
+	// promises, so that a restored store learns of them before it promises.
 	seen []*record.WriteCount
 	// DesiredMembers returns the representatives that the container is to have, unless an operator has set its rules.
 	DesiredMembers func() []*record.Member
-	// Await is told, after each preVote, whose deaths would have had to be proven for it to succeed. It may be nil.
+	// Await is told, after each pre-vote, whose deaths would have had to be proven for it to succeed. It may be nil.
 	Await func(nodes []string)
 }
 
@@ -92,8 +96,8 @@ func (c Candidate) nextEpoch(preVote electionResult) (epoch uint64, ok bool) {
 	return (max(preVote.epoch, c.Highest.Load())>>rankBits+1)<<rankBits | uint64(^uint8(rank)), rank >= 0
 }
 
-// collectPromises asks nodes for promises until those given are enough. With epoch 0 it only asks whether
-// they would be given, learns the highest epoch so far, and adds to dead.
+// collectPromises asks nodes for promises until those given are enough. With epoch 0 it is a pre-vote: it only asks
+// whether they would be given, learns the highest epoch so far, and adds to dead.
 func (c Candidate) collectPromises(ctx context.Context, nodes []string, epoch uint64, dead quorum.Proofs,
 	enough func(electionResult) bool) (electionResult, error) {
 	timeout := promiseTimeout
@@ -114,14 +118,16 @@ func (c Candidate) collectPromises(ctx context.Context, nodes []string, epoch ui
 		case <-giveUp:
 			return m, errLost
 		}
-		if m.unanswered--; a.Err != nil {
+		m.unanswered--
+		if a.Err != nil {
 			silent = append(silent, a.Node)
 		}
 		if a.Err != nil || a.Reply.Forked || record.Forked(m.point, a.Reply.Point) {
 			continue
 		}
 		c.Highest.Store(max(c.Highest.Load(), a.Reply.Promised))
-		if m.seen = append(m.seen, a.Reply.Seen...); epoch == 0 {
+		m.seen = append(m.seen, a.Reply.Seen...)
+		if epoch == 0 {
 			m.epoch = max(m.epoch, a.Reply.Promised)
 			for node, incarnation := range wire.Proofs(a.Node, a.Reply.Incarnation, a.Reply.Ghosts) {
 				dead[node] = max(dead[node], incarnation)
@@ -165,7 +171,7 @@ func (m electionResult) elected() bool {
 	})
 }
 
-// awaited returns the silent voters, if a preVote that failed would have succeeded with all of them proven dead.
+// awaited returns the silent voters, if a pre-vote that failed would have succeeded with all of them proven dead.
 func (m electionResult) awaited() (nodes []string) {
 	all := []*record.Rules{m.point.GetRules()}
 	for _, b := range m.tail {
@@ -179,7 +185,8 @@ func (m electionResult) awaited() (nodes []string) {
 			supposed[node], nodes = math.MaxUint64, append(nodes, node)
 		}
 	}
-	if m.dead = supposed; !m.elected() {
+	m.dead = supposed
+	if !m.elected() {
 		return nil
 	}
 	return nodes

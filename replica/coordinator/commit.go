@@ -1,92 +1,119 @@
 package coordinator
 
+// From a session's Ship to its commit (weighted-voting 3.1 and 3.3):
+//
+//  1. Coordinator.handle (serve.go) verifies the payloads. sessionTable.accept checks the order and the write
+//     locks, and submits the transactions with the session's record as one job.
+//  2. sequence, here, takes the waiting jobs, reduces them to one batch (overlay.go), and appends it to the log.
+//  3. Each follower's goroutine sends it (stream.go). The representative syncs it as an intent, and acknowledges.
+//  4. Each acknowledgement calls advanceLocked, here. That asks followerSet.stored (votes.go) how far a write
+//     quorum has come, and moves the commit point there.
+//  5. The job's callback sends the session its Progress, and the streams carry the new commit point.
+//
+// The invariant: nobody is told of a batch's commit until a write quorum has it, and all before it, on disk.
+
 import (
 	"time"
 
+	"votefs/replica/wire"
+	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 
-// Committed batches are kept for slower representatives, within these bounds. One that needs an
-// older batch rejoins at the commit point, with a hole.
 const (
-	maxKeptBytes = 80 << 20
-	maxKeptTime  = 2 * time.Second
+	// The overlay is rebuilt from the uncommitted batches when it has grown past this.
+	maxOverlayItems = 8 << 10
+	readRetry       = 50 * time.Millisecond
 )
 
-// slot is a batch in the commit order.
-type slot struct {
-	batch    *record.Batch
-	payloads [][]byte
-	bytes    int
-	bulky    bool // it is nearly all payloads, which add nothing to the intents that a promise must carry
-	since    time.Duration
-	done     []func() // run under the mutex once the batch has committed
+// job is work that needs a place in the commit order: transactions, or a change of the rules.
+type job struct {
+	txns  []*wire.Txn
+	rules *record.Rules
+	done  func() // runs under Coordinator.mu once the job has committed
 }
 
-func (c *Coordinator) oldest() uint64 { return c.last + 1 - uint64(len(c.slots)) }
+// jobQueue is the jobs that are in no batch yet, in the order in which they will commit. Coordinator.mu guards it.
+// Sessions bound what they have outstanding.
+type jobQueue struct {
+	jobs []*job
+	work wake.Notifier // a job has come, or a commit has made room for one
+}
 
-func (c *Coordinator) slotAt(version uint64) *slot { return c.slots[version-c.oldest()] }
+func (q *jobQueue) submit(j *job) {
+	q.jobs = append(q.jobs, j)
+	q.work.Notify()
+}
 
-// order gives s the next place, and has it streamed.
-func (c *Coordinator) order(s *slot) {
-	for _, e := range s.batch.GetFacts().GetEntries() {
-		s.bytes += e.Weight()
+// take returns the jobs for the next batch of log, if one may be ordered now. A change of the rules is
+// alone in flight: it waits for all earlier batches, and later ones wait for it.
+func (q *jobQueue) take(log *commitLog) (jobs []*job) {
+	if len(q.jobs) == 0 || !log.hasRoom() {
+		return nil
 	}
-	factBytes := s.bytes
-	for _, data := range s.payloads {
-		s.bytes += len(data)
+	n := 0
+	if q.jobs[0].rules != nil && len(log.uncommitted()) == 0 {
+		n = 1
+	} else {
+		for bytes := 0; n < len(q.jobs) && q.jobs[n].rules == nil && bytes < maxBatchBytes; n++ {
+			for _, txn := range q.jobs[n].txns {
+				bytes += txn.Bytes()
+			}
+		}
 	}
-	s.bulky = s.bytes >= maxBatchBytes/4 && factBytes <= s.bytes/16
-	s.since = c.node.Now()
-	c.slots, c.slotBytes, c.last = append(c.slots, s), c.slotBytes+s.bytes, s.batch.Version
-	c.table = record.Extend(c.table, s.batch)
-	if s.batch.Rules != nil {
-		c.proposal = s.batch
-	}
-	for _, f := range c.followers {
-		f.news.Notify()
+	jobs = append(jobs, q.jobs[:n]...)
+	clear(q.jobs[:n])
+	q.jobs = q.jobs[n:]
+	return jobs
+}
+
+// sequence turns jobs into batches until the epoch ends. Only it appends to the log, so the next version stays
+// free while it reads without the mutex.
+func (c *Coordinator) sequence() {
+	var o *overlay
+	for c.ctx.Err() == nil {
+		c.mu.Lock()
+		jobs := c.queue.take(c.log)
+		version, horizon := c.log.last+1, c.log.horizon(c.followers.least(func(f *follower) uint64 { return f.completeThrough }))
+		if len(jobs) > 0 && (o == nil || o.state.Len() > maxOverlayItems || o.base.Rules != c.log.point.Rules) {
+			o = newOverlay(c.reader, c.log.point, c.log.uncommitted())
+		}
+		c.mu.Unlock()
+		if len(jobs) == 0 {
+			c.queue.work.Wait(c.ctx)
+			continue
+		}
+		s := &slot{batch: &record.Batch{Epoch: c.epoch, Version: version, Rules: jobs[0].rules, Horizon: horizon}}
+		d := o.draft(version)
+		for _, j := range jobs {
+			for _, txn := range j.txns {
+				d.apply(txn)
+			}
+			s.done = append(s.done, j.done)
+		}
+		for d.finish(c.ctx, s) != nil {
+			if !wake.Sleep(c.ctx, readRetry) {
+				return
+			}
+		}
+		c.mu.Lock()
+		c.log.append(s)
+		c.followers.notify(true)
+		c.mu.Unlock()
 	}
 }
 
-// advance commits what a write quorum has stored.
-func (c *Coordinator) advance() {
-	stored, committed := min(c.stored(), c.last), false
+// advanceLocked commits what a write quorum has stored.
+func (c *Coordinator) advanceLocked() {
+	stored := min(c.followers.stored(), c.log.last)
 	// An adopted batch commits only under one of this epoch. Otherwise a candidate whose last batch
 	// is of an epoch in between could still replace it.
-	if stored >= c.opening && stored > c.point.Version && c.ctx.Err() == nil {
-		for c.point.Version < stored {
-			s, rules := c.slotAt(c.point.Version+1), c.point.Rules
-			if c.point = c.point.After(s.batch); s.batch == c.proposal {
-				c.proposal = nil
-				c.ruled(rules)
-			}
-			for _, done := range s.done {
-				done()
-			}
-			s.done = nil
-		}
-		c.work.Notify()
-		committed = true
+	commits := stored >= c.log.opening && stored > c.log.point.Version && c.ctx.Err() == nil
+	if commits {
+		c.log.commit(stored, c.rulesChangedLocked)
+		c.queue.work.Notify()
 	}
-	for _, f := range c.followers {
-		if committed || f.witness {
-			f.news.Notify()
-		}
-	}
-	c.trim()
+	c.followers.notify(commits)
+	c.log.trim(c.followers.least(func(f *follower) uint64 { return f.stored.value }))
 	c.changed.Broadcast()
-}
-
-func (c *Coordinator) trim() {
-	everywhere := c.point.Version
-	for _, f := range c.followers {
-		everywhere = min(everywhere, f.stored.value)
-	}
-	for now := c.node.Now(); c.oldest() <= c.point.Version; {
-		s := c.slots[0]
-		if s.batch.Version > everywhere && c.slotBytes <= maxKeptBytes && now-s.since <= maxKeptTime {
-			break
-		}
-		c.slots[0], c.slots, c.slotBytes = nil, c.slots[1:], c.slotBytes-s.bytes
-	}
 }

@@ -1,7 +1,22 @@
 // Package coordinator is the part of whichever voting copy holds a container's lease: it orders
-// transactions, commits them to a write quorum, and hands out locks. It knows nothing of POSIX.
+// transactions, commits them to a write quorum, and hands out locks. It stands in for the transactional
+// file system that weighted-voting 3.1 assumes, and knows nothing of POSIX.
 //
-// A Coordinator lasts for one epoch.
+// A Candidate wins an epoch (campaign.go), adopts what its predecessor may have committed (adopt.go), and
+// starts a Coordinator, which lasts for that epoch. Each of its parts owns its state, never waits, and
+// uses only those above it:
+//
+//	commitLog     log.go          the batches in their order, and the commit point
+//	jobQueue      commit.go       work that has no place in that order yet
+//	followerSet   followers.go    what each representative has acknowledged
+//	              votes.go        what that, with the ghosts' votes, amounts to
+//	lease         lease.go        how long this node may serve
+//	lockTable     locks.go        who holds and who awaits which keys
+//	sessionTable  sessions.go     the sessions' records, leases and streams
+//	reconfigurer  reconfigure.go  which rules are to come next
+//
+// The Coordinator has the mutex and the goroutines, and passes events from part to part. The top of commit.go
+// follows a transaction from its session to its commit.
 package coordinator
 
 import (
@@ -13,18 +28,19 @@ import (
 	"sync/atomic"
 	"time"
 
-	"votefs/replica/quorum"
 	"votefs/replica/suite"
 	"votefs/replica/wire"
 	"votefs/store/base/clock"
 	"votefs/store/base/wake"
-	"votefs/store/record"
 )
 
+// The ends of an epoch. The first three are no fault.
 var (
-	errStopped    = errors.New("this node has stopped coordinating")
-	errLapsed     = errors.New("no write quorum renews the lease")
-	errSuperseded = errors.New("a representative has promised a later epoch")
+	errStopped       = errors.New("this node has stopped coordinating")
+	errMoved         = errors.New("another copy is better placed")
+	errNoLongerVoter = errors.New("this node is no longer a voting copy")
+	errLapsed        = errors.New("no write quorum renews the lease")
+	errSuperseded    = errors.New("a representative has promised a later epoch")
 )
 
 // Coordinator is safe for concurrent use.
@@ -32,78 +48,54 @@ type Coordinator struct {
 	node    wire.LocalNode
 	reader  *suite.Reader
 	epoch   uint64
-	highest *atomic.Uint64
-	ctx     context.Context
+	highest *atomic.Uint64  // as in Candidate
+	ctx     context.Context // ends with the epoch
 	cancel  context.CancelCauseFunc
 	workers sync.WaitGroup
 
-	mu      sync.Mutex
-	changed wake.Signal // a commit, a follower's news, or readiness
-
-	// The commit order.
-	point     *record.Point
-	table     []*record.Epoch // the owners of all versions, uncommitted ones too
-	slots     []*slot         // recent batches, the last of which is at version last
-	slotBytes int
-	last      uint64
-	opening   uint64        // the version of this epoch's first batch
-	proposal  *record.Batch // an uncommitted change of the rules
-	jobs      []*job        // waiting for their place in the order
-	work      wake.Notifier
-
-	// The representatives.
-	followers         map[string]*follower
-	leaseUntil        time.Duration
-	latency           time.Duration // how long the last renewal took
-	nextHeartbeat     *time.Timer
-	busyAt, restUntil time.Duration
-	streams           uint64
-	dead              quorum.Proofs
-	ghosts            map[string]time.Duration // when each ghost was last asked for a vote that it gave
-	transferee        string
-	seen              []*record.WriteCount
-
-	// Changes of the rules.
-	desired   func() []*record.Member
-	requested *record.Rules // what an operator is waiting for
-	next      *record.Rules // submitted, and not yet committed
-	ruledAt   uint64        // the version at which the rules in force committed, if in this epoch
-	accessed  bool          // a session has asked for something since the block was last right
-
-	// The sessions.
-	ready    bool // the opening batch has committed, and the sessions' records are loaded
-	bare     bool // an adopted batch lacked payloads
-	clients  map[string]*client
-	waiting  []*request
-	recalls  uint64
-	review   *time.Timer
-	reviewAt time.Duration
+	// mu guards the fields below and all that the parts hold, the lock table included. Every method of a part
+	// needs it, as do those here whose names end in Locked. Nothing under it may wait for a disk or the network:
+	// frames go to an Outbox, and calls to goroutines of their own.
+	mu         sync.Mutex
+	changed    wake.Signal // a commit, a follower's news, or readiness
+	ready      bool        // the opening batch has committed, and the sessions' records are loaded
+	transferee string      // who should campaign first once this epoch ends
+	streams    uint64      // how many have been opened to representatives
+	log        *commitLog
+	queue      *jobQueue
+	followers  *followerSet
+	lease      *lease
+	sessions   *sessionTable
+	reconfig   *reconfigurer
 }
 
-func (candidate Candidate) start(m electionResult, tail []*slot) *Coordinator {
+// start begins the epoch that has been won: it orders the adopted tail, and then an opening batch of its own.
+func (candidate Candidate) start(won electionResult, tail []*slot) *Coordinator {
 	node := candidate.Node
-	c := &Coordinator{
-		node: node, reader: candidate.Reader, desired: candidate.DesiredMembers, epoch: m.epoch, highest: candidate.Highest, dead: m.dead, seen: m.seen,
-		point: m.point, table: m.point.Epochs, last: m.point.Version, work: wake.NewNotifier(), nextHeartbeat: time.NewTimer(0),
-		followers: map[string]*follower{}, ghosts: map[string]time.Duration{}, clients: map[string]*client{},
-	}
+	c := &Coordinator{node: node, reader: candidate.Reader, epoch: won.epoch, highest: candidate.Highest}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
+	c.log = openLog(node.Now, won.epoch, won.point, tail)
+	c.queue = &jobQueue{work: wake.NewNotifier()}
+	c.followers = newFollowerSet(node.Now, c.log, won.dead, won.seen)
+	c.lease = &lease{now: node.Now, renewal: time.NewTimer(0)}
+	c.sessions = &sessionTable{
+		ctx: c.ctx, mu: &c.mu, node: node, log: c.log, queue: c.queue, freeBytes: c.followers.freeBytes,
+		byName: map[string]*sessionState{},
+	}
+	c.reconfig = &reconfigurer{log: c.log, queue: c.queue, followers: c.followers, desired: candidate.DesiredMembers}
+
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for _, s := range tail {
-		c.order(s)
-		c.bare = c.bare || slices.ContainsFunc(s.payloads, func(data []byte) bool { return data == nil })
-	}
-	c.opening = c.last + 1
-	c.order(&slot{batch: &record.Batch{Epoch: c.epoch, Version: c.opening}})
-	c.streamTo([]*record.Rules{c.point.Rules, c.proposal.GetRules()})
-	leasesEnd := node.Now() + m.holdOff + (m.holdOff - clock.Discount(m.holdOff))
+	c.streamToLocked(c.log.allRules())
+	leasesEnd := node.Now() + won.holdOff + (won.holdOff - clock.Discount(won.holdOff))
 	c.workers.Go(c.keepLease)
 	c.workers.Go(c.seekBetterPlace)
 	c.workers.Go(func() {
-		if err := c.loadSessions(leasesEnd); err == nil {
-			c.sequence()
+		if err := c.loadSessions(leasesEnd); err != nil {
+			c.cancel(err)
+			return
 		}
+		c.sequence()
 	})
 	return c
 }
@@ -116,7 +108,7 @@ func (c *Coordinator) Done() <-chan struct{} { return c.ctx.Done() }
 func (c *Coordinator) Stop() error {
 	c.mu.Lock()
 	c.cancel(errStopped)
-	served, nodes := c.ready, slices.Collect(maps.Keys(c.followers))
+	served, nodes := c.ready, slices.Collect(maps.Keys(c.followers.byNode))
 	resign := &wire.Heartbeat{Epoch: c.epoch, Resign: true, Transferee: c.transferee}
 	c.mu.Unlock()
 	c.workers.Wait()
@@ -124,17 +116,25 @@ func (c *Coordinator) Stop() error {
 	for range nodes {
 		<-answers
 	}
-	if cause := context.Cause(c.ctx); served && !errors.Is(cause, errStopped) && !errors.Is(cause, errNoLongerVoter) && !errors.Is(cause, errMoved) {
-		return cause
+	cause := context.Cause(c.ctx)
+	if !served || errors.Is(cause, errStopped) || errors.Is(cause, errMoved) || errors.Is(cause, errNoLongerVoter) {
+		return nil
 	}
-	return nil
+	return cause
 }
 
 // Describe adds to the answer to a probe, if c can serve sessions just now.
 func (c *Coordinator) Describe(reply *wire.ProbeReply) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.leaseLeft() > 0 {
-		reply.CoordinatorEpoch, reply.Point, reply.Followers = c.epoch, c.point, slices.Collect(maps.Keys(c.followers))
+	if c.leaseLeftLocked() > 0 {
+		reply.CoordinatorEpoch, reply.Point, reply.Followers = c.epoch, c.log.point, slices.Collect(maps.Keys(c.followers.byNode))
 	}
+}
+
+// bind returns a context that also ends with the epoch.
+func (c *Coordinator) bind(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(c.ctx, cancel)
+	return ctx, func() { stop(); cancel() }
 }

@@ -75,7 +75,7 @@ func (d *directory) reader(quorum string) (*suite.Reader, *record.Point, *reacha
 func (d *directory) write(readQuorum, writeQuorum string, txn *wire.Txn) {
 	reader, point, _ := d.reader(readQuorum)
 	d.version++
-	draft, s := newOverlay(reader, point).draft(d.version), &slot{batch: &record.Batch{}}
+	draft, s := newOverlay(reader, point, nil).draft(d.version), &slot{batch: &record.Batch{}}
 	draft.apply(txn)
 	d.must(draft.finish(context.Background(), s))
 	for _, name := range writeQuorum {

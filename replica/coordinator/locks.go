@@ -1,115 +1,133 @@
 package coordinator
 
+// Locks on ranges of keys (directories 4.1; weighted-voting 4.2). Nothing is granted that conflicts with what
+// another session holds. Sessions keep their locks until they are recalled.
+
 import (
 	"slices"
-	"time"
 
 	"votefs/replica/wire"
 	"votefs/store/base/span"
 )
 
-// request waits for all of its locks at once, behind every earlier request that conflicts with it.
+// lockTable is who holds and who awaits which keys. It knows nothing of time, streams or commits.
+// Coordinator.mu guards it.
+type lockTable struct {
+	holders []*holder
+	waiting []*lockRequest // in the order in which they came
+	recalls uint64         // how many have been sent
+}
+
+// holder is one session in the lock table.
+type holder struct {
+	read, write span.Set       // read includes write
+	recalled    []*wire.Recall // sent on its present stream, and not yet answered
+	releases    uint64         // how many have come on that stream
+
+	// contest is told that another session awaits its locks, and returns whether to recall them. It may withdraw
+	// the holder's requests, and makes no other change to the table.
+	contest func() bool
+	send    func(*wire.Frame)
+}
+
+// lockRequest waits for all of its locks at once, behind every earlier request that conflicts with it.
 // A session pins nothing while it waits, so there are no deadlocks, and nobody starves.
-type request struct {
+type lockRequest struct {
 	*wire.Acquire
-	client *client
+	holder *holder
 }
 
-// against returns the keys that cl holds in a way that conflicts with lock (directories, figure 8).
-func (cl *client) against(lock *wire.Lock) *span.Set {
-	if lock.Write {
-		return &cl.read
+// reclaim gives h exactly these locks, as at the start of a stream.
+func (h *holder) reclaim(read, write []*wire.Range) {
+	h.read, h.write, h.recalled, h.releases = setOf(read), setOf(write), nil, 0
+}
+
+func setOf(ranges []*wire.Range) (set span.Set) {
+	for _, r := range ranges {
+		set.Add(r.Keys())
 	}
-	return &cl.write
+	return set
 }
 
-func (r *request) conflicts(o *request) bool {
-	return r.client != o.client && slices.ContainsFunc(r.Locks, func(a *wire.Lock) bool {
-		return slices.ContainsFunc(o.Locks, func(b *wire.Lock) bool {
-			return (a.Write || b.Write) && a.Need.Keys().Overlaps(b.Need.Keys())
-		})
-	})
+// against returns the keys that h holds in a way that conflicts with lock (directories, figure 8).
+func (h *holder) against(lock *wire.Lock) *span.Set {
+	if lock.Write {
+		return &h.read
+	}
+	return &h.write
+}
+
+// needs reports whether r needs some of keys: in any way, or if writeOnly to write them.
+func (r *lockRequest) needs(keys span.Range, writeOnly bool) bool {
+	return slices.ContainsFunc(r.Locks, func(lock *wire.Lock) bool { return (lock.Write || !writeOnly) && lock.Need.Keys().Overlaps(keys) })
+}
+
+func (r *lockRequest) conflicts(o *lockRequest) bool {
+	return r.holder != o.holder && slices.ContainsFunc(r.Locks, func(lock *wire.Lock) bool { return o.needs(lock.Need.Keys(), !lock.Write) })
+}
+
+// acquire queues a request, for the next call of schedule.
+func (t *lockTable) acquire(h *holder, acquire *wire.Acquire) {
+	t.waiting = append(t.waiting, &lockRequest{acquire, h})
+}
+
+// withdraw forgets h's requests. It keeps its locks.
+func (t *lockTable) withdraw(h *holder) {
+	t.waiting = slices.DeleteFunc(t.waiting, func(r *lockRequest) bool { return r.holder == h })
 }
 
 // schedule grants every request that it can, and goes after the locks that the others wait for.
-func (c *Coordinator) schedule() {
-	if c.ctx.Err() != nil {
-		return
-	}
-	var blocked []*request
-	for _, r := range slices.Clone(c.waiting) {
-		if r.client.link == nil || r.client.ordered.broken {
-			continue // broken earlier in this pass
+func (t *lockTable) schedule() {
+	var blocked []*lockRequest
+	for _, r := range slices.Clone(t.waiting) {
+		if !slices.Contains(t.waiting, r) {
+			continue // withdrawn earlier in this pass
 		}
-		if slices.ContainsFunc(blocked, r.conflicts) || c.clearWay(r) {
+		waits := slices.ContainsFunc(blocked, r.conflicts)
+		if !waits {
+			waits = t.clearWay(r)
+		}
+		if waits {
 			blocked = append(blocked, r)
 		} else {
-			c.grant(r)
+			t.grant(r)
 		}
 	}
 }
 
 // clearWay recalls the locks that conflict with r, and reports whether there are any.
-func (c *Coordinator) clearWay(r *request) (blocked bool) {
-	for _, holder := range c.clients {
+func (t *lockTable) clearWay(r *lockRequest) (blocked bool) {
+	for _, h := range t.holders {
 		for _, lock := range r.Locks {
-			if holder != r.client && holder.against(lock).Overlaps(lock.Need.Keys()) {
+			if h != r.holder && h.against(lock).Overlaps(lock.Need.Keys()) {
 				blocked = true
-				c.recall(holder, lock)
+				t.recall(h, lock)
 			}
 		}
 	}
 	return blocked
 }
 
-func (c *Coordinator) recall(holder *client, lock *wire.Lock) {
-	if holder.ordered.broken {
-		return // its locks are about to be freed
-	}
-	left := holder.until - c.node.Now()
-	if left < 0 {
-		c.node.Log.Info("taking the locks of a silent session", "session", holder.name)
-		c.detach(holder)
-		c.markBroken(holder, false, func() {})
-		return
-	}
-	c.reviewIn(left + time.Millisecond)
-	l := holder.link
-	if l == nil || slices.ContainsFunc(l.recalled, func(earlier *wire.Recall) bool {
+// recall asks h for what conflicts with lock, unless an earlier recall does.
+func (t *lockTable) recall(h *holder, lock *wire.Lock) {
+	reachable := h.contest()
+	if !reachable || slices.ContainsFunc(h.recalled, func(earlier *wire.Recall) bool {
 		return earlier.Lock.Need.Keys().Covers(lock.Need.Keys()) && (earlier.Lock.Write || !lock.Write)
 	}) {
 		return
 	}
-	c.recalls++
-	recall := &wire.Recall{Id: c.recalls, Lock: lock}
-	l.recalled = append(l.recalled, recall)
-	c.tell(holder, l, &wire.Frame{Recall: recall})
-}
-
-// reviewIn has the waiting requests scheduled again within d.
-func (c *Coordinator) reviewIn(d time.Duration) {
-	at := c.node.Now() + d
-	if c.review != nil {
-		if c.reviewAt <= at {
-			return
-		}
-		c.review.Stop()
-	}
-	c.reviewAt = at
-	c.review = time.AfterFunc(d, func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.review = nil
-		c.schedule()
-	})
+	t.recalls++
+	recall := &wire.Recall{Id: t.recalls, Lock: lock}
+	h.recalled = append(h.recalled, recall)
+	h.send(&wire.Frame{Recall: recall})
 }
 
 // grant gives r each lock that it needs, widened as far as nobody else holds or awaits the keys.
-func (c *Coordinator) grant(r *request) {
-	cl := r.client
+func (t *lockTable) grant(r *lockRequest) {
+	h := r.holder
 	grant := &wire.Grant{Id: r.Id}
 	for _, lock := range r.Locks {
-		if lock.Eager && !c.inDemand(lock.Need.Keys(), cl) {
+		if lock.Eager && !t.inDemand(lock.Need.Keys(), h) {
 			lock = &wire.Lock{Need: lock.Need, Want: lock.Want, Narrow: lock.Narrow, Write: true}
 		}
 		need, keys := lock.Need.Keys(), lock.Want.Keys()
@@ -117,60 +135,55 @@ func (c *Coordinator) grant(r *request) {
 			keys = need
 		}
 		keys = keys.Intersect(wire.SessionKeys)
-		for _, other := range c.clients {
-			if other != cl {
+		for _, other := range t.holders {
+			if other != h {
 				keys = other.against(lock).Avoid(keys, need)
 			}
 		}
-		for _, other := range c.waiting {
+		for _, other := range t.waiting {
 			for _, awaited := range other.Locks {
-				if other.client != cl && (lock.Write || awaited.Write) {
+				if other.holder != h && (lock.Write || awaited.Write) {
 					keys = keys.Avoid(need, awaited.Need.Keys())
 				}
 			}
 		}
-		cl.read.Add(keys)
-		if grant.Read = append(grant.Read, wire.NewRange(keys)); lock.Write {
-			cl.write.Add(keys)
+		h.read.Add(keys)
+		grant.Read = append(grant.Read, wire.NewRange(keys))
+		if lock.Write {
+			h.write.Add(keys)
 			grant.Write = append(grant.Write, wire.NewRange(keys))
 		}
 	}
-	c.answer(r, grant)
+	t.answer(r, grant)
 }
 
-// inDemand reports whether any session but cl holds or awaits some of keys.
-func (c *Coordinator) inDemand(keys span.Range, cl *client) bool {
-	for _, other := range c.clients {
-		if other != cl && other.read.Overlaps(keys) {
-			return true
-		}
-	}
-	return slices.ContainsFunc(c.waiting, func(r *request) bool {
-		return r.client != cl && slices.ContainsFunc(r.Locks, func(lock *wire.Lock) bool { return lock.Need.Keys().Overlaps(keys) })
-	})
+// inDemand reports whether anyone but h holds or awaits some of keys.
+func (t *lockTable) inDemand(keys span.Range, h *holder) bool {
+	return slices.ContainsFunc(t.holders, func(other *holder) bool { return other != h && other.read.Overlaps(keys) }) ||
+		slices.ContainsFunc(t.waiting, func(r *lockRequest) bool { return r.holder != h && r.needs(keys, false) })
 }
 
-func (c *Coordinator) answer(r *request, grant *wire.Grant) {
-	c.waiting = slices.DeleteFunc(c.waiting, func(o *request) bool { return o == r })
-	grant.Releases = r.client.link.releases
-	c.tell(r.client, r.client.link, &wire.Frame{Grant: grant})
+func (t *lockTable) answer(r *lockRequest, grant *wire.Grant) {
+	t.waiting = slices.DeleteFunc(t.waiting, func(o *lockRequest) bool { return o == r })
+	grant.Releases = r.holder.releases
+	r.holder.send(&wire.Frame{Grant: grant})
 }
 
-func (c *Coordinator) release(cl *client, release *wire.Release) {
-	l, keys := cl.link, release.Keys.Keys()
-	l.recalled = slices.DeleteFunc(l.recalled, func(r *wire.Recall) bool { return r.Id == release.Id })
+// release takes h's answer to a recall. If that is a refusal, so is the answer to all who wait to write the keys.
+func (t *lockTable) release(h *holder, release *wire.Release) {
+	keys := release.Keys.Keys()
+	h.recalled = slices.DeleteFunc(h.recalled, func(r *wire.Recall) bool { return r.Id == release.Id })
 	if !release.Refused {
-		l.releases++
-		if cl.write.Remove(keys); !release.KeepRead {
-			cl.read.Remove(keys)
+		h.releases++
+		h.write.Remove(keys)
+		if !release.KeepRead {
+			h.read.Remove(keys)
 		}
 		return
 	}
-	for _, r := range slices.Clone(c.waiting) {
-		if r.client != cl && slices.ContainsFunc(r.Locks, func(lock *wire.Lock) bool {
-			return lock.Write && lock.Need.Keys().Overlaps(keys)
-		}) {
-			c.answer(r, &wire.Grant{Id: r.Id, Refused: release.Keys})
+	for _, r := range slices.Clone(t.waiting) {
+		if r.holder != h && r.needs(keys, true) {
+			t.answer(r, &wire.Grant{Id: r.Id, Refused: release.Keys})
 		}
 	}
 }

@@ -1,5 +1,8 @@
 package coordinator
 
+// From transactions to a batch's facts (directories 4.2). Each deletion becomes a gap between its real neighbours,
+// as they will be once every earlier batch has committed, and carries both of them.
+
 import (
 	"context"
 	"maps"
@@ -13,23 +16,24 @@ import (
 
 // overlay is the map as it will be when every ordered batch has committed. It knows all the keys that
 // have changed since base, so the rest can be read from representatives in any state from base on.
+// Only the goroutine of sequence uses it.
 type overlay struct {
 	reader *suite.Reader
 	base   *record.Point
 	state  span.Partial[*record.Entry]
 }
 
-func newOverlay(reader *suite.Reader, base *record.Point) *overlay {
-	return &overlay{reader: reader, base: base}
-}
-
-func (o *overlay) replay(facts *record.Facts) {
-	for _, g := range facts.GetGaps() {
-		o.state.Clear(span.Range{Lo: span.After(g.Low), Hi: g.High})
+func newOverlay(reader *suite.Reader, base *record.Point, uncommitted []*slot) *overlay {
+	o := &overlay{reader: reader, base: base}
+	for _, s := range uncommitted {
+		for _, g := range s.batch.Facts.GetGaps() {
+			o.state.Clear(span.Range{Lo: span.After(g.Low), Hi: g.High})
+		}
+		for _, e := range s.batch.Facts.GetEntries() {
+			o.state.Put(e.Key, e)
+		}
 	}
-	for _, e := range facts.GetEntries() {
-		o.state.Put(e.Key, e)
-	}
+	return o
 }
 
 // below returns the real predecessor of key.
@@ -98,8 +102,7 @@ func (d *draft) apply(txn *wire.Txn) {
 	}
 }
 
-// finish fills in s. Each deletion becomes a gap between its real neighbours (directories 4.2), and
-// payloads that the batch itself has overwritten are left out. It may be called again if it fails.
+// finish fills in s. Payloads that the batch itself has overwritten are left out. It may be called again if it fails.
 func (d *draft) finish(ctx context.Context, s *slot) error {
 	facts := &record.Facts{}
 	entries := map[string]*record.Entry{}

@@ -1,8 +1,10 @@
 package coordinator
 
+// Handing over to a better placed copy, which the papers leave open. Safety does not depend on it: the coordinator
+// only resigns, and names who should campaign first.
+
 import (
 	"context"
-	"errors"
 	"math"
 	"time"
 
@@ -22,29 +24,17 @@ const (
 	pings = 3
 )
 
-var errMoved = errors.New("another copy is better placed")
-
 // Latency measures how long node takes to hear from a write quorum. It is very long if there is none.
 func Latency(ctx context.Context, node wire.LocalNode, rules *record.Rules) time.Duration {
-	const never = time.Duration(math.MaxInt64)
-	var nodes []string
-	for _, m := range rules.GetMembers() {
-		if quorum.Votes(m) {
-			nodes = append(nodes, m.Node)
-		}
-	}
-	least := never
+	nodes, least := votingNodes(rules), time.Duration(math.MaxInt64)
 	for range pings {
-		began, heard := node.Now(), map[string]bool{}
+		began, heard := node.Now(), map[string]quorum.Presence{}
 		answers := wire.AskAll(ctx, node.Transport, nodes, wire.LeaseTime, &wire.Probe{})
 		for range nodes {
-			a := <-answers
-			if heard[a.Node] = a.Err == nil; quorum.Writes(rules, func(m *record.Member) quorum.Presence {
-				if heard[m.Node] {
-					return quorum.Awake
-				}
-				return quorum.Absent
-			}) {
+			if a := <-answers; a.Err == nil {
+				heard[a.Node] = quorum.Awake
+			}
+			if quorum.Writes(rules, func(m *record.Member) quorum.Presence { return heard[m.Node] }) {
 				least = min(least, node.Now()-began)
 				break
 			}
@@ -63,13 +53,11 @@ func (c *Coordinator) seekBetterPlace() {
 		if !wake.Sleep(c.ctx, placeEvery) {
 			return
 		}
-		better := c.betterPlaced()
-		if better == "" {
+		transferee = c.betterPlaced()
+		rounds++
+		if transferee == "" {
 			rounds = 0
-		} else {
-			rounds++
 		}
-		transferee = better
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -77,46 +65,23 @@ func (c *Coordinator) seekBetterPlace() {
 	c.cancel(errMoved)
 }
 
-// yieldIfStuck hands over if this node's own store has hung, failed or filled up, and another has not.
-func (c *Coordinator) yieldIfStuck(now time.Duration) {
-	if own := c.followers[c.node.Name]; own != nil && own.lagging != 0 && now-own.lagging > wire.StallTime {
-		if transferee := c.fullCopyBesides(c.node.Name); transferee != "" {
-			c.transferee = transferee
+// yieldIfStuckLocked hands over if this node's own store has hung, failed or filled up, and another has not.
+func (c *Coordinator) yieldIfStuckLocked(now time.Duration) {
+	if own := c.followers.byNode[c.node.Name]; c.ready && own != nil && own.laggingSince != 0 && now-own.laggingSince > wire.StallTime {
+		if other := c.followers.fullCopyBesides(c.node.Name); other != nil {
+			c.transferee = other.node
 			c.cancel(errMoved)
 		}
 	}
 }
 
-// canSpare reports whether another copy has all that f has stored, and the others make a write quorum.
-func (c *Coordinator) canSpare(f *follower) bool {
-	other, rules := c.followers[c.fullCopyBesides(f.node)], c.point.Rules
-	stored := c.storedBy(rules, c.point.Version, 0)
-	return other != nil && other.dataThrough >= f.stored.value && quorum.Writes(rules, func(m *record.Member) quorum.Presence {
-		if presence := stored(m); presence == quorum.Dead || presence != quorum.Absent && m.Node != f.node && c.up(c.followers[m.Node]) {
-			return presence
-		}
-		return quorum.Absent
-	})
-}
-
-// fullCopyBesides returns some other voting copy that has everything and keeps up, or "".
-func (c *Coordinator) fullCopyBesides(node string) string {
-	for _, m := range c.point.Rules.Members {
-		if c.ready && m.Node != node && quorum.MayCoordinate(m) && c.filled(nil, m) {
-			if f := c.followers[m.Node]; f.dataThrough != 0 && (f.lagging == 0 || c.node.Now()-f.lagging < wire.LeaseTime) {
-				return m.Node
-			}
-		}
-	}
-	return ""
-}
-
+// betterPlaced returns the complete copy that is enough quicker than this one to reach a write quorum, or "".
 func (c *Coordinator) betterPlaced() (better string) {
 	c.mu.Lock()
-	rules, staying := c.point.Rules, c.requested != nil || c.next != nil || c.latency < worthMoving
+	rules, staying := c.log.point.Rules, c.reconfig.requested != nil || c.reconfig.next != nil || c.lease.latency < worthMoving
 	var rivals []string
 	for _, m := range rules.Members {
-		if quorum.MayCoordinate(m) && m.Node != c.node.Name && c.health(m).Complete {
+		if quorum.MayCoordinate(m) && m.Node != c.node.Name && c.followers.health(m).Complete {
 			rivals = append(rivals, m.Node)
 		}
 	}

@@ -1,5 +1,8 @@
 package coordinator
 
+// Going on without a quorum, which the papers never do: it gives up their guarantee, on an operator's word. The new
+// history lies beyond anything that the lost representatives can have, so one that returns is seen to have forked.
+
 import (
 	"context"
 	"errors"

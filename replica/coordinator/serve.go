@@ -1,46 +1,64 @@
 package coordinator
 
+// The sessions' way in: these take the mutex and pass on to the sessionTable. No session is served before the
+// opening batch has committed, since only then does the map hold all that earlier epochs did (weighted-voting 3.1).
+
 import (
 	"context"
-	"errors"
 	"fmt"
-	"slices"
+	"time"
 
 	"votefs/replica/wire"
-	"votefs/store/base/span"
+	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 
-var (
-	errStale    = errors.New("the session has since opened another stream, or has a successor")
-	errDetached = errors.New("the coordinator has closed the session's stream")
-)
-
-// link is one stream of a session.
-type link struct {
-	out      *wire.Outbox
-	close    context.CancelCauseFunc
-	rules    *record.Rules // the last that it was told
-	recalled []*wire.Recall
-	releases uint64
-}
-
-// Serve runs a session's stream.
-func (c *Coordinator) Serve(ctx context.Context, hello *wire.Hello, stream wire.Stream) error {
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	defer context.AfterFunc(c.ctx, func() { cancel(errStopped) })()
-	l := &link{out: wire.NewOutbox(), close: cancel}
-	cl, err := c.greet(ctx, hello, l)
+// loadSessions waits for the opening batch to commit, reads the sessions' records, and makes c ready.
+func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
+	c.mu.Lock()
+	err := c.changed.Until(c.ctx, &c.mu, func() bool { return c.log.point.Version >= c.log.opening })
+	point := c.log.point
+	c.mu.Unlock()
 	if err != nil {
 		return err
 	}
-	go func() { cancel(l.out.Drain(ctx, stream)) }()
+	var entries []*record.Entry
+	for keys := recordKeys; !keys.Empty(); {
+		page, next, err := c.reader.Scan(c.ctx, point, keys, 1024)
+		if err == nil {
+			entries, keys.Lo = append(entries, page...), next
+		} else if !wake.Sleep(c.ctx, readRetry) {
+			return err
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.sessions.load(entries, leasesEnd); err != nil {
+		return err
+	}
+	c.ready = true
+	c.reconfigureLocked()
+	c.changed.Broadcast()
+	c.node.Log.Info("this node coordinates", "epoch", c.epoch, "version", point.Version)
+	return nil
+}
+
+// Serve runs a session's stream.
+func (c *Coordinator) Serve(ctx context.Context, hello *wire.Hello, conn wire.Stream) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	defer context.AfterFunc(c.ctx, func() { cancel(errStopped) })()
+	stream := &sessionStream{out: wire.NewOutbox(), close: cancel}
+	s, err := c.greet(ctx, hello, stream)
+	if err != nil {
+		return err
+	}
+	go func() { cancel(stream.out.Drain(ctx, conn)) }()
 	go func() {
 		for {
-			frame, err := stream.Recv()
+			frame, err := conn.Recv()
 			if err == nil {
-				err = c.handle(cl, l, frame)
+				err = c.handle(s, stream, frame)
 			}
 			if err != nil {
 				cancel(err)
@@ -51,109 +69,34 @@ func (c *Coordinator) Serve(ctx context.Context, hello *wire.Hello, stream wire.
 	<-ctx.Done()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if cl.link == l {
-		c.detach(cl)
-		c.schedule()
+	if s.stream == stream {
+		c.sessions.detach(s)
+		c.sessions.schedule()
 	}
 	return context.Cause(ctx)
 }
 
-// greet welcomes a session once all that it sent before has committed, so that the welcome tells it
-// exactly which transactions to send again.
-func (c *Coordinator) greet(ctx context.Context, hello *wire.Hello, l *link) (*client, error) {
+func (c *Coordinator) greet(ctx context.Context, hello *wire.Hello, stream *sessionStream) (*sessionState, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	id := hello.Session
-	if hello.Epoch != c.epoch || !c.ready || id.GetName() == "" {
+	if hello.Epoch != c.epoch || !c.ready || hello.Session.GetName() == "" {
 		return nil, errStopped
 	}
-	cl := c.clients[id.Name]
-	if cl == nil {
-		cl = &client{name: id.Name}
-		c.clients[id.Name] = cl
-	}
-	switch s := &cl.ordered; {
-	case id.Instance > s.instance:
-		*s = sessionRecord{instance: id.Instance, generation: id.Generation}
-	case id.Instance < s.instance || id.Generation < s.generation || hello.Attempt <= cl.attempt:
-		return nil, errStale
-	case id.Generation > s.generation:
-		s.generation, s.broken = id.Generation, false
-	}
-	c.detach(cl)
-	cl.attempt, cl.heard = hello.Attempt, c.node.Now()
-	cl.until = max(cl.until, cl.heard+reclaimTime)
-	c.commit(cl, nil, func() {
-		if cl.attempt != hello.Attempt || cl.ordered != cl.committed || ctx.Err() != nil {
-			l.close(errStale)
-			return
-		}
-		if !cl.committed.broken {
-			cl.link, cl.read, cl.write = l, setOf(hello.Read), setOf(hello.Write)
-			cl.heard = c.node.Now()
-			cl.until = max(cl.until, cl.heard+reclaimTime)
-		}
-		s := cl.committed
-		c.tell(cl, l, &wire.Frame{Welcome: &wire.Welcome{Broken: s.broken, Intact: cl.intact, LockTerm: s.lockTerm, Resupply: c.bare}})
-		c.schedule()
-	})
-	return cl, nil
+	return c.sessions.greet(ctx, hello, stream)
 }
 
-func setOf(ranges []*wire.Range) (set span.Set) {
-	for _, r := range ranges {
-		set.Add(r.Keys())
-	}
-	return set
-}
-
-// detach closes a session's stream and forgets its requests. It keeps its locks.
-func (c *Coordinator) detach(cl *client) {
-	if cl.link != nil {
-		cl.link.close(errDetached)
-		cl.link = nil
-	}
-	c.withdraw(cl)
-}
-
-func (c *Coordinator) withdraw(cl *client) {
-	c.waiting = slices.DeleteFunc(c.waiting, func(r *request) bool { return r.client == cl })
-}
-
-// tell sends a frame to a session, along with the commit point.
-func (c *Coordinator) tell(cl *client, l *link, frame *wire.Frame) {
-	frame.Progress = &wire.Progress{Version: c.point.Version, Seq: cl.committed.seq, FreeBytes: c.freeBytes()}
-	if l.rules != c.point.Rules {
-		l.rules, frame.Progress.Point = c.point.Rules, c.point
-	}
-	l.out.Put(frame)
-}
-
-func (c *Coordinator) handle(cl *client, l *link, frame *wire.Frame) error {
+func (c *Coordinator) handle(s *sessionState, stream *sessionStream, frame *wire.Frame) error {
 	if err := verify(frame.Ship); err != nil {
-		c.node.Log.Error("refusing a transaction", "session", cl.name, "error", err)
+		c.node.Log.Error("refusing a transaction", "session", s.name, "error", err)
 		return err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if cl.link != l || cl.ordered.broken || c.longSilent(cl) {
+	if s.stream != stream || !c.sessions.attached(s) {
 		return errDetached
 	}
-	c.accessed, c.busyAt = true, c.node.Now()
-	switch {
-	case frame.Ship != nil:
-		return c.accept(cl, l, frame.Ship.Txns)
-	case frame.Acquire != nil:
-		c.waiting = append(c.waiting, &request{client: cl, Acquire: frame.Acquire})
-	case frame.Release != nil:
-		c.release(cl, frame.Release)
-	case frame.Bye:
-		c.markBroken(cl, true, func() { l.close(errDetached) })
-	default:
-		return wire.ErrUnexpected
-	}
-	c.schedule()
-	return nil
+	c.reconfig.accessed, c.lease.busyAt = true, c.node.Now()
+	return c.sessions.handle(s, frame)
 }
 
 // verify checks what can be checked without the mutex: payloads, and the length of keys.
@@ -180,23 +123,32 @@ func verify(ship *wire.Ship) error {
 	return nil
 }
 
-func (c *Coordinator) accept(cl *client, l *link, txns []*wire.Txn) error {
-	seq := cl.ordered.seq
-	for _, txn := range txns {
-		unlocked := slices.ContainsFunc(txn.Clears, func(r *wire.Range) bool { return !cl.write.Covers(r.Keys()) }) ||
-			slices.ContainsFunc(txn.Puts, func(e *record.Entry) bool { return !cl.write.Covers(span.Key(e.Key)) })
-		if unlocked || txn.Seq <= seq {
-			err := fmt.Errorf("transaction %d is out of order, or writes keys that are not locked", txn.Seq)
-			c.node.Log.Error("refusing a transaction", "session", cl.name, "error", err)
-			return err
-		}
-		seq = txn.Seq
+// Renew extends a session's lease to the end of the coordinator's own.
+func (c *Coordinator) Renew(renew *wire.Renew) *wire.RenewReply {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	id := renew.Session
+	s := c.sessions.byName[id.GetName()]
+	if renew.Epoch != c.epoch || c.ctx.Err() != nil || !c.sessions.attached(s) ||
+		s.ordered.instance != id.GetInstance() || s.ordered.generation != id.GetGeneration() {
+		return &wire.RenewReply{}
 	}
-	cl.ordered.seq = seq
-	c.commit(cl, txns, func() {
-		if cl.link == l {
-			c.tell(cl, l, &wire.Frame{})
-		}
-	})
-	return nil
+	c.sessions.hear(s, c.lease.until)
+	if renew.Busy {
+		c.lease.busyAt = s.heard
+	}
+	return &wire.RenewReply{
+		Granted:    true,
+		LeaseNs:    int64(c.leaseLeftLocked()),
+		RestNs:     int64(c.lease.restLeft()),
+		TotalBytes: c.followers.space(func(f *follower) uint64 { return f.totalBytes }),
+		FreeBytes:  c.followers.freeBytes(),
+	}
+}
+
+// Inquire says whether a session's lock term has ended, and ends it if the session has long been silent.
+func (c *Coordinator) Inquire(q *wire.Inquire) *wire.InquireReply {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return &wire.InquireReply{Ended: c.sessions.inquire(q, c.leaseLeftLocked() > 0)}
 }

@@ -1,14 +1,22 @@
 package coordinator
 
+// The sessions, and the breaking of their locks (weighted-voting 4.5). Two invariants hold across takeovers, since
+// each session has a record in the map:
+//   - The record commits in the same batch as the session's transactions, so each of those applies exactly once.
+//   - A lock is taken from a session only after its lease has run out, and its record has committed as broken.
+
 import (
+	"context"
+	"errors"
 	"fmt"
+	"slices"
+	"sync"
 	"time"
 
 	"google.golang.org/protobuf/proto"
 
 	"votefs/replica/wire"
 	"votefs/store/base/span"
-	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 
@@ -18,146 +26,287 @@ const reclaimTime = 500 * time.Millisecond
 // recordKeys are the keys of the sessions' records, each followed by a session's name.
 var recordKeys = span.Range{Lo: "\x01s", Hi: "\x01t"}
 
-// sessionRecord is a wire.SessionRecord that can be copied.
+var (
+	errStale    = errors.New("the session has since opened another stream, or has a successor")
+	errDetached = errors.New("the coordinator has closed the session's stream")
+)
+
+// sessionRecord is a wire.SessionRecord that can be copied and compared.
 type sessionRecord struct {
 	instance, generation, lockTerm, seq uint64
 	broken                              bool
 }
 
-// client is what the coordinator knows of one session.
-type client struct {
+// sessionState is what the coordinator knows of one session.
+type sessionState struct {
 	name      string
 	ordered   sessionRecord // as it will be when everything submitted has committed
 	committed sessionRecord
-	intact    uint64 // if it is broken, a version up to which it had its locks
-	attempt   uint64 // of the last Hello
-	link      *link  // nil while it has no stream
+	intact    uint64         // if it is broken, a version up to which it had its locks
+	attempt   uint64         // of the last Hello
+	stream    *sessionStream // nil while it has none that has been welcomed
 
-	read, write span.Set      // read includes write
-	until       time.Duration // its locks may not be taken from it before then
-	heard       time.Duration
+	locks holder
+	until time.Duration // its locks may not be taken from it before then
+	heard time.Duration
 }
 
-// loadSessions waits for the opening batch to commit, and reads the sessions' records. Each session
-// that is not broken is taken to hold every lock, until it says which it does hold or is broken.
-func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
-	c.mu.Lock()
-	err := c.changed.Until(c.ctx, &c.mu, func() bool { return c.point.Version >= c.opening })
-	point := c.point
-	c.mu.Unlock()
-	var entries []*record.Entry
-	for keys := recordKeys; err == nil && !keys.Empty(); {
-		if page, next, failure := c.reader.Scan(c.ctx, point, keys, 1024); failure == nil {
-			entries, keys.Lo = append(entries, page...), next
-		} else if !wake.Sleep(c.ctx, readRetry) {
-			err = failure
-		}
-	}
-	if err != nil {
-		return err
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	now := c.node.Now()
+// sessionStream is one stream of a session.
+type sessionStream struct {
+	out   *wire.Outbox
+	close context.CancelCauseFunc
+	rules *record.Rules // the last that it was told
+}
+
+// sessionTable is every session that has a record, and their locks. It reads the log, and writes through the queue.
+// Coordinator.mu guards it.
+type sessionTable struct {
+	ctx       context.Context // ends with the epoch
+	mu        sync.Locker     // that mutex, for the timer to take
+	node      wire.LocalNode
+	log       *commitLog
+	queue     *jobQueue
+	freeBytes func() uint64
+
+	byName  map[string]*sessionState
+	locks   lockTable
+	timer   *time.Timer // schedules the locks again, when a holder's lease runs out
+	timerAt time.Duration
+}
+
+func (t *sessionTable) add(name string) *sessionState {
+	s := &sessionState{name: name}
+	s.locks.contest = func() bool { return t.contest(s) }
+	s.locks.send = func(frame *wire.Frame) { t.send(s, s.stream, frame) }
+	t.byName[name], t.locks.holders = s, append(t.locks.holders, &s.locks)
+	return s
+}
+
+// load takes the records from the map. Each session that is not broken is taken to hold every lock, until it says
+// which it does hold or is broken. The last coordinator's leases may run until leasesEnd.
+func (t *sessionTable) load(entries []*record.Entry, leasesEnd time.Duration) error {
+	now, all := t.node.Now(), []*wire.Range{wire.NewRange(wire.SessionKeys)}
 	for _, e := range entries {
-		var s wire.SessionRecord
-		if err := proto.Unmarshal(e.Value, &s); err != nil {
-			c.cancel(fmt.Errorf("reading the record of session %q: %w", e.Key, err))
-			return err
+		var r wire.SessionRecord
+		if err := proto.Unmarshal(e.Value, &r); err != nil {
+			return fmt.Errorf("reading the record of session %q: %w", e.Key, err)
 		}
-		cl := &client{name: e.Key[len(recordKeys.Lo):], intact: s.Intact, until: max(leasesEnd, now+reclaimTime), heard: now}
-		cl.ordered = sessionRecord{s.Instance, s.Generation, s.LockTerm, s.Seq, s.Broken}
-		if cl.committed = cl.ordered; !s.Broken {
-			cl.read.Add(wire.SessionKeys)
-			cl.write.Add(wire.SessionKeys)
+		s := t.add(e.Key[len(recordKeys.Lo):])
+		s.ordered = sessionRecord{r.Instance, r.Generation, r.LockTerm, r.Seq, r.Broken}
+		s.committed, s.intact = s.ordered, r.Intact
+		s.until, s.heard = max(leasesEnd, now+reclaimTime), now
+		if !r.Broken {
+			s.locks.reclaim(all, all)
 		}
-		c.clients[cl.name] = cl
 	}
-	c.ready = true
-	c.reconfigure()
-	c.changed.Broadcast()
-	c.node.Log.Info("this node coordinates", "epoch", c.epoch, "version", point.Version)
 	return nil
 }
 
-// commit submits txns together with the client's record, and runs done once they have committed.
-func (c *Coordinator) commit(cl *client, txns []*wire.Txn, done func()) {
-	s := cl.ordered
-	value, err := proto.Marshal(&wire.SessionRecord{
-		Instance: s.instance, Generation: s.generation, LockTerm: s.lockTerm, Seq: s.seq, Broken: s.broken, Intact: cl.intact,
+// submit queues txns together with the session's record, and runs done once they have committed.
+func (t *sessionTable) submit(s *sessionState, txns []*wire.Txn, done func()) {
+	r := s.ordered
+	value, _ := proto.Marshal(&wire.SessionRecord{ // which cannot fail on plain numbers
+		Instance: r.instance, Generation: r.generation, LockTerm: r.lockTerm, Seq: r.seq, Broken: r.broken, Intact: s.intact,
 	})
-	if err != nil {
-		c.cancel(err)
-		return
-	}
-	put := &wire.Txn{Puts: []*record.Entry{{Key: recordKeys.Lo + cl.name, Value: value}}}
-	c.submit(&job{txns: append(txns[:len(txns):len(txns)], put), done: func() {
-		cl.committed = s
+	put := &wire.Txn{Puts: []*record.Entry{{Key: recordKeys.Lo + s.name, Value: value}}}
+	t.queue.submit(&job{txns: append(slices.Clip(txns), put), done: func() {
+		s.committed = r
 		done()
 	}})
 }
 
-// markBroken marks a session broken and, only once that has committed, frees its locks. If forfeit, its
-// lockTerm ends as well.
-func (c *Coordinator) markBroken(cl *client, forfeit bool, done func()) {
-	first := !cl.ordered.broken
-	if first {
-		cl.intact = c.point.Version
+// greet welcomes a session once all that it sent before has committed, so that the welcome tells it
+// exactly which transactions to send again. The context is the stream's.
+func (t *sessionTable) greet(ctx context.Context, hello *wire.Hello, stream *sessionStream) (*sessionState, error) {
+	id := hello.Session
+	s := t.byName[id.Name]
+	if s == nil {
+		s = t.add(id.Name)
 	}
-	if cl.ordered.broken = true; forfeit {
-		cl.ordered.lockTerm++
+	switch r := &s.ordered; {
+	case id.Instance > r.instance:
+		*r = sessionRecord{instance: id.Instance, generation: id.Generation}
+	case id.Instance < r.instance || id.Generation < r.generation || hello.Attempt <= s.attempt:
+		return nil, errStale
+	case id.Generation > r.generation:
+		r.generation, r.broken = id.Generation, false
 	}
-	c.withdraw(cl) // a lock granted from now on would never be freed
-	c.commit(cl, nil, func() {
-		if first {
-			cl.intact = c.point.Version // its own transactions may have committed meanwhile
+	t.detach(s)
+	s.attempt = hello.Attempt
+	t.hear(s, t.node.Now()+reclaimTime)
+	t.submit(s, nil, func() {
+		r := s.committed
+		if s.attempt != hello.Attempt || s.ordered != r || ctx.Err() != nil {
+			stream.close(errStale)
+			return
 		}
-		cl.read, cl.write = span.Set{}, span.Set{}
-		done()
-		c.schedule()
+		if !r.broken {
+			s.stream = stream
+			s.locks.reclaim(hello.Read, hello.Write)
+			t.hear(s, t.node.Now()+reclaimTime)
+		}
+		t.send(s, stream, &wire.Frame{Welcome: &wire.Welcome{Broken: r.broken, Intact: s.intact, LockTerm: r.lockTerm, Resupply: t.log.lacksPayloads}})
+		t.schedule()
+	})
+	return s, nil
+}
+
+// hear notes that a session has spoken, and keeps its locks for it until then at least.
+func (t *sessionTable) hear(s *sessionState, until time.Duration) {
+	s.heard, s.until = t.node.Now(), max(s.until, until)
+}
+
+// attached reports whether what comes from a session is to be believed. After a long silence it is not, since it
+// may have lain in the network all that time.
+func (t *sessionTable) attached(s *sessionState) bool {
+	return s != nil && s.stream != nil && !s.ordered.broken && t.node.Now() <= s.heard+wire.StreamSilence
+}
+
+// detach closes a session's stream and forgets its requests. It keeps its locks.
+func (t *sessionTable) detach(s *sessionState) {
+	if s.stream != nil {
+		s.stream.close(errDetached)
+		s.stream = nil
+	}
+	t.locks.withdraw(&s.locks)
+}
+
+// send queues a frame for a session, along with the commit point.
+func (t *sessionTable) send(s *sessionState, stream *sessionStream, frame *wire.Frame) {
+	point := t.log.point
+	frame.Progress = &wire.Progress{Version: point.Version, Seq: s.committed.seq, FreeBytes: t.freeBytes()}
+	if stream.rules != point.Rules {
+		stream.rules, frame.Progress.Point = point.Rules, point
+	}
+	stream.out.Put(frame)
+}
+
+// sendProgress tells every session the commit point.
+func (t *sessionTable) sendProgress() {
+	for _, s := range t.byName {
+		if s.stream != nil {
+			t.send(s, s.stream, &wire.Frame{})
+		}
+	}
+}
+
+// handle takes a frame from a session that is attached.
+func (t *sessionTable) handle(s *sessionState, frame *wire.Frame) error {
+	switch stream := s.stream; {
+	case frame.Ship != nil:
+		return t.accept(s, frame.Ship.Txns)
+	case frame.Acquire != nil:
+		t.locks.acquire(&s.locks, frame.Acquire)
+	case frame.Release != nil:
+		t.locks.release(&s.locks, frame.Release)
+	case frame.Bye:
+		t.markBroken(s, true, func() { stream.close(errDetached) })
+	default:
+		return wire.ErrUnexpected
+	}
+	t.schedule()
+	return nil
+}
+
+// accept submits transactions, if all are in order and under the session's write locks.
+func (t *sessionTable) accept(s *sessionState, txns []*wire.Txn) error {
+	seq, stream := s.ordered.seq, s.stream
+	for _, txn := range txns {
+		unlocked := slices.ContainsFunc(txn.Clears, func(r *wire.Range) bool { return !s.locks.write.Covers(r.Keys()) }) ||
+			slices.ContainsFunc(txn.Puts, func(e *record.Entry) bool { return !s.locks.write.Covers(span.Key(e.Key)) })
+		if unlocked || txn.Seq <= seq {
+			err := fmt.Errorf("transaction %d is out of order, or writes keys that are not locked", txn.Seq)
+			t.node.Log.Error("refusing a transaction", "session", s.name, "error", err)
+			return err
+		}
+		seq = txn.Seq
+	}
+	s.ordered.seq = seq
+	t.submit(s, txns, func() {
+		if s.stream == stream {
+			t.send(s, stream, &wire.Frame{})
+		}
+	})
+	return nil
+}
+
+// schedule runs the lock table, for as long as the epoch lasts.
+func (t *sessionTable) schedule() {
+	if t.ctx.Err() == nil {
+		t.locks.schedule()
+	}
+}
+
+// contest is called when another session awaits the locks of s, and reports whether s can be asked for them. If
+// its lease has run out it is broken instead.
+func (t *sessionTable) contest(s *sessionState) bool {
+	if s.ordered.broken {
+		return false // its locks are about to be freed
+	}
+	left := s.until - t.node.Now()
+	if left < 0 {
+		t.node.Log.Info("taking the locks of a silent session", "session", s.name)
+		t.detach(s)
+		t.markBroken(s, false, func() {})
+		return false
+	}
+	t.scheduleIn(left + time.Millisecond)
+	return s.stream != nil
+}
+
+// scheduleIn has the waiting requests scheduled again within d.
+func (t *sessionTable) scheduleIn(d time.Duration) {
+	at := t.node.Now() + d
+	if t.timer != nil {
+		if t.timerAt <= at {
+			return
+		}
+		t.timer.Stop()
+	}
+	t.timerAt = at
+	t.timer = time.AfterFunc(d, func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.timer = nil
+		t.schedule()
 	})
 }
 
-// Renew extends a session's lease to the end of the coordinator's own.
-func (c *Coordinator) Renew(renew *wire.Renew) *wire.RenewReply {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	id := renew.Session
-	cl := c.clients[id.GetName()]
-	if renew.Epoch != c.epoch || c.ctx.Err() != nil || cl == nil || cl.link == nil || cl.ordered.broken || c.longSilent(cl) ||
-		cl.ordered.instance != id.GetInstance() || cl.ordered.generation != id.GetGeneration() {
-		return &wire.RenewReply{}
+// markBroken marks a session broken and, only once that has committed, frees its locks. If forfeit, its
+// lock term ends as well.
+func (t *sessionTable) markBroken(s *sessionState, forfeit bool, done func()) {
+	first := !s.ordered.broken
+	if first {
+		s.intact = t.log.point.Version
 	}
-	cl.until, cl.heard = max(cl.until, c.leaseUntil), c.node.Now()
-	if renew.Busy {
-		c.busyAt = cl.heard
+	s.ordered.broken = true
+	if forfeit {
+		s.ordered.lockTerm++
 	}
-	return &wire.RenewReply{
-		Granted:    true,
-		LeaseNs:    int64(c.leaseLeft()),
-		RestNs:     int64(c.restLeft()),
-		TotalBytes: c.space(func(f *follower) uint64 { return f.totalBytes }),
-		FreeBytes:  c.freeBytes(),
-	}
+	t.locks.withdraw(&s.locks) // a lock granted from now on would never be freed
+	t.submit(s, nil, func() {
+		if first {
+			s.intact = t.log.point.Version // its own transactions may have committed meanwhile
+		}
+		s.locks.reclaim(nil, nil)
+		done()
+		t.schedule()
+	})
 }
 
-// longSilent reports whether what comes from a session now may have lain in the network for long.
-func (c *Coordinator) longSilent(cl *client) bool { return c.node.Now() > cl.heard+wire.StreamSilence }
-
-// Inquire says whether a session's lockTerm has ended, and ends it if the session has long been silent.
-func (c *Coordinator) Inquire(q *wire.Inquire) *wire.InquireReply {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	cl := c.clients[q.Name]
-	if cl == nil {
-		return &wire.InquireReply{}
+// inquire reports whether the end of a lock term has committed. If mayEnd, it ends that of a session which has long
+// been silent.
+func (t *sessionTable) inquire(q *wire.Inquire, mayEnd bool) bool {
+	s := t.byName[q.Name]
+	if s == nil {
+		return false
 	}
-	ended := func(s sessionRecord) bool {
-		return s.instance > q.Instance || s.instance == q.Instance && s.lockTerm > q.LockTerm
+	ended := func(r sessionRecord) bool {
+		return r.instance > q.Instance || r.instance == q.Instance && r.lockTerm > q.LockTerm
 	}
-	if !ended(cl.ordered) && c.leaseLeft() > 0 && c.node.Now() > max(cl.heard+wire.LockTermTime, cl.until) {
-		c.detach(cl)
-		c.markBroken(cl, true, func() {})
+	if mayEnd && !ended(s.ordered) && t.node.Now() > max(s.heard+wire.LockTermTime, s.until) {
+		t.detach(s)
+		t.markBroken(s, true, func() {})
 	}
-	return &wire.InquireReply{Ended: ended(cl.committed)}
+	return ended(s.committed)
 }
