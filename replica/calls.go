@@ -11,7 +11,7 @@ import (
 // call hands a request to its handler, and is the only place that takes a wire.Request apart. Each case must return
 // the type of reply that wire/calls.go gives its call. The reply means nothing if there is an error.
 func (c *Container) call(ctx context.Context, from string, req *wire.Request) (wire.Reply, error) {
-	leader, s := c.coordinator.Load(), c.seat.Load()
+	leader, s := c.coordinator.Load(), c.local.Load()
 	switch {
 	case req.Probe != nil:
 		return c.probe(ctx, req.Probe, req.Seen, leader), nil
@@ -22,7 +22,7 @@ func (c *Container) call(ctx context.Context, from string, req *wire.Request) (w
 	case req.Scrub != nil:
 		return &wire.ScrubReply{Scrubbed: c.scrubHere(ctx, req.Scrub)}, nil
 	case req.Create:
-		return &wire.EmptyReply{}, c.found(ctx)
+		return &wire.EmptyReply{}, c.create(ctx)
 	case req.Recover != nil:
 		return c.recoverHere(ctx, req.Recover)
 
@@ -53,7 +53,7 @@ func (c *Container) call(ctx context.Context, from string, req *wire.Request) (w
 // earlier incarnations are dead.
 func (c *Container) probe(ctx context.Context, probe *wire.Probe, seen []*record.WriteCount, leader *coordinator.Coordinator) (reply *wire.ProbeReply) {
 	err := wire.ErrUnexpected
-	if s := c.seat.Load(); s != nil {
+	if s := c.local.Load(); s != nil {
 		reply, err = s.representative.Probe(ctx, probe, seen)
 	}
 	if err != nil {
@@ -70,7 +70,7 @@ func (c *Container) probe(ctx context.Context, probe *wire.Probe, seen []*record
 
 func (c *Container) prepare(ctx context.Context, prepare *wire.Prepare, seen []*record.WriteCount) (reply *wire.PrepareReply) {
 	err := wire.ErrUnexpected
-	if s := c.seat.Load(); s != nil {
+	if s := c.local.Load(); s != nil {
 		reply, err = s.representative.Prepare(ctx, prepare, seen)
 	}
 	if err != nil {
@@ -85,4 +85,15 @@ func (c *Container) ghosts() (ghosts []*wire.Ghost) {
 		ghosts = append(ghosts, &wire.Ghost{Node: node, Incarnation: incarnation})
 	}
 	return ghosts
+}
+
+func (c *Container) scrubHere(ctx context.Context, req *wire.Scrub) *wire.Scrubbed {
+	if s := c.local.Load(); s != nil {
+		return s.representative.Scrub(ctx, req, c.reader)
+	}
+	failure := "it has no store yet"
+	if trouble := c.trouble(); trouble != "" {
+		failure = trouble
+	}
+	return &wire.Scrubbed{Failure: failure}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"votefs/replica/coordinator"
+	"votefs/replica/scrub"
 	"votefs/replica/session"
 	"votefs/replica/suite"
 	"votefs/replica/wire"
@@ -22,7 +23,7 @@ type Container struct {
 	config      Config
 	node        wire.LocalNode
 	reader      *suite.Reader
-	seat        atomic.Pointer[seat] // nil unless this node has a store for the container
+	local       atomic.Pointer[localReplica] // nil unless this node has a store for the container
 	awaited     atomic.Pointer[awaited]
 	coordinator atomic.Pointer[coordinator.Coordinator]
 	sessions    atomic.Uint32
@@ -30,24 +31,27 @@ type Container struct {
 	damages     atomic.Uint64         // found in stores that it has closed since
 	failure     atomic.Pointer[error] // why its store cannot be opened
 
-	ctx        context.Context
-	cancel     context.CancelFunc
-	workers    sync.WaitGroup
-	seating    chan struct{} // held while the store is opened or closed
-	asideGone  bool          // no damaged store is being kept; under seating
-	salvagedAt time.Duration // under seating
-	tending    sync.Once
-	enlisted   uint64 // how many times a coordinator has asked for the store; under seating
+	ctx         context.Context
+	cancel      context.CancelFunc
+	workers     sync.WaitGroup
+	reconciling sync.Once
+
+	// opening is a mutex that a context can interrupt. It is held while the store is opened, closed or replaced, and
+	// guards the fields below and the setting of local and failure. Methods named Locked need it.
+	opening    chan struct{}
+	asked      uint64 // how many times a coordinator has asked for the store
+	asideGone  bool   // no damaged store is being kept
+	salvagedAt time.Duration
 }
 
 func newContainer(config Config, id string) *Container {
-	c := &Container{id: id, config: config, seating: make(chan struct{}, 1)}
+	c := &Container{id: id, config: config, opening: make(chan struct{}, 1)}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.node = wire.LocalNode{
 		Name: config.Node, Transport: loopback{c}, Peers: config.Peers, Incarnation: config.Boot.Incarnation,
 		Now: config.Clock, Log: config.Log.With("container", config.Path(id)),
 		Local: func() *record.Point {
-			if s := c.seat.Load(); s != nil {
+			if s := c.local.Load(); s != nil {
 				return s.store.State().Point
 			}
 			return nil
@@ -75,13 +79,13 @@ func (c *Container) serve(ctx context.Context, stream wire.Stream) error {
 			return wire.ErrUnexpected
 		}
 		c.replaceIfDamaged(frame.Follow)
-		s, err := c.enlist(ctx)
+		s, err := c.openLocal(ctx)
 		if err != nil {
 			return err
 		}
 		return s.representative.Follow(ctx, frame.Follow, stream)
 	}
-	if s := c.seat.Load(); frame.Tail != 0 && s != nil {
+	if s := c.local.Load(); frame.Tail != 0 && s != nil {
 		return s.representative.SendTail(frame.Tail, stream)
 	}
 	if leader := c.coordinator.Load(); frame.Hello != nil && leader != nil {
@@ -109,4 +113,12 @@ func (l loopback) Open(ctx context.Context, node string) (wire.Stream, error) {
 		return nil, err
 	}
 	return wire.InParts(stream), nil
+}
+
+// Represented reports whether this node has a store for the container.
+func (c *Container) Represented() bool { return c.local.Load() != nil }
+
+// NewScrub begins a scrub of all that has been committed so far.
+func (c *Container) NewScrub(ctx context.Context, options scrub.Options) (*scrub.Pass, error) {
+	return scrub.Begin(ctx, c.node, c.reader, c.newestPoint, options)
 }

@@ -32,8 +32,8 @@ var validID = regexp.MustCompile(`^[a-z0-9-]{1,64}$`)
 
 var errRemoved = errors.New("the container has been removed")
 
-// Disks keeps a node's stores, one for each container that it represents.
-type Disks interface {
+// Stores keeps a node's stores, one for each container that it represents.
+type Stores interface {
 	List() ([]string, error)
 	// Open opens a container's store, or starts one.
 	Open(id string) (*store.Store, error)
@@ -57,32 +57,32 @@ type Boot interface {
 type Config struct {
 	Node        string
 	Incarnation uint64 // higher after every restart, and below 2^42
-	Disks       Disks
+	Stores      Stores
 	Network     wire.Network
 	Boot        Boot
 	Peers       func() []string // the names of all nodes, this one among them
-	// Seats returns the representatives that the root container is to have, with their node, votes,
+	// DesiredMembers returns the representatives that the root container is to have, with their node, votes,
 	// kind and segment, unless an operator has set its rules.
-	Seats      func() []*record.Member
-	Path       func(id string) string // what logs call a container; may be nil
-	Removed    func(id string) bool   // whether a container has been removed for good; may be nil
-	CacheBytes int                    // for each session; may be 0
-	HoldRepair bool                   // leave holes unfilled, for tests
-	Log        *slog.Logger
-	Clock      clock.Clock // nil for the real one
+	DesiredMembers func() []*record.Member
+	Path           func(id string) string // what logs call a container; may be nil
+	Removed        func(id string) bool   // whether a container has been removed for good; may be nil
+	CacheBytes     int                    // for each session; may be 0
+	HoldRepair     bool                   // leave holes unfilled, for tests
+	Log            *slog.Logger
+	Clock          clock.Clock // nil for the real one
 }
 
 // Host is safe for concurrent use. The caller is to pass it what other nodes send.
 type Host struct {
 	config Config
 
-	mu         sync.Mutex
+	mu         sync.Mutex // guards containers and closed; nothing that waits is called under it
 	containers map[string]*Container
 	closed     bool
 }
 
-// Found makes st the only copy of a new container. It does nothing to a store that already has rules.
-func Found(st *store.Store, node, segment string) error {
+// Bootstrap makes st the only copy of a new container. It does nothing to a store that already has rules.
+func Bootstrap(st *store.Store, node, segment string) error {
 	state := st.State()
 	if state.Point.GetRules() != nil {
 		return nil
@@ -115,13 +115,13 @@ func Start(config Config) (*Host, error) {
 		config.Removed = func(string) bool { return false }
 	}
 	h := &Host{config: config, containers: map[string]*Container{}}
-	ids, err := config.Disks.List()
+	ids, err := config.Stores.List()
 	if err != nil {
 		return nil, fmt.Errorf("cannot list the stores: %w", err)
 	}
 	for _, id := range ids {
 		if validID.MatchString(id) {
-			_, _ = h.Container(id).enlist(context.Background()) // logged, and shown by Status
+			_, _ = h.Container(id).openLocal(context.Background()) // logged, and shown by Status
 		}
 	}
 	return h, nil
@@ -134,7 +134,8 @@ func (h *Host) Container(id string) *Container {
 	c := h.containers[id]
 	if c == nil {
 		c = newContainer(h.config, id)
-		if h.containers[id] = c; h.closed {
+		h.containers[id] = c
+		if h.closed {
 			c.cancel()
 		}
 	}
@@ -167,9 +168,9 @@ func (h *Host) Voters() map[string]uint64 {
 	return voters
 }
 
-// Awaited returns the silent voters whose proven deaths would let this node coordinate some container that has no
+// AwaitedDeaths returns the silent voters whose proven deaths would let this node coordinate some container that has no
 // coordinator.
-func (h *Host) Awaited() (nodes []string) {
+func (h *Host) AwaitedDeaths() (nodes []string) {
 	for _, c := range h.all() {
 		if a := c.awaited.Load(); a != nil && c.node.Now() < a.until {
 			nodes = append(nodes, a.nodes...)

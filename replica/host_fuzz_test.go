@@ -116,11 +116,11 @@ func FuzzHost(f *testing.F) {
 		synctest.Test(t, func(t *testing.T) {
 			began := time.Now()
 			host, err := replica.Start(replica.Config{
-				Node: "a", Incarnation: 1, Disks: alone{}, Boot: alone{}, Network: unreachable{},
-				Peers: func() []string { return []string{"a", "b"} },
-				Seats: func() []*record.Member { return nil },
-				Clock: func() time.Duration { return time.Hour + time.Since(began) },
-				Log:   slog.New(slog.DiscardHandler),
+				Node: "a", Incarnation: 1, Stores: alone{}, Boot: alone{}, Network: unreachable{},
+				Peers:          func() []string { return []string{"a", "b"} },
+				DesiredMembers: func() []*record.Member { return nil },
+				Clock:          func() time.Duration { return time.Hour + time.Since(began) },
+				Log:            slog.New(slog.DiscardHandler),
 			})
 			if err != nil {
 				t.Fatal(err)

@@ -1,3 +1,6 @@
+// Rules change only through the coordinator, under a write quorum of the old ones (weighted voting 4.6). Recover is the
+// one exception, and begins a new era so that the old history cannot be taken for this one.
+
 package replica
 
 import (
@@ -70,8 +73,8 @@ func (c *Container) Create(ctx context.Context, layout *record.Rules) error {
 	return c.SetRules(ctx, layout)
 }
 
-// recovery asks the goroutine that campaigns to take over without a quorum.
-type recovery struct {
+// recoverRequest asks the goroutine that campaigns to take over without a quorum.
+type recoverRequest struct {
 	survivors []string
 	result    chan error
 }
@@ -82,13 +85,13 @@ type recovery struct {
 // file then fails, until it is removed or overwritten.
 func (c *Container) Recover(ctx context.Context) error {
 	status := c.Status(ctx, "")
-	lacking := slices.ContainsFunc(status.Representatives, func(r Representative) bool { return r.Wanted > 0 })
+	lacking := slices.ContainsFunc(status.Representatives, func(r MemberStatus) bool { return r.Wanted > 0 })
 	if status.Writable && !lacking {
 		return errors.New("the container has a quorum, so there is nothing to recover: use `container set` to change its rules")
 	}
 	var members []*record.Member
 	var survivors []string
-	best := Representative{}
+	best := MemberStatus{}
 	for _, r := range status.Representatives {
 		if r.State == Down || r.State == Ghost || r.Joining {
 			continue
@@ -119,11 +122,11 @@ func (c *Container) Recover(ctx context.Context) error {
 }
 
 func (c *Container) recoverHere(ctx context.Context, survivors []string) (*wire.ChangeReply, error) {
-	s := c.seat.Load()
+	s := c.local.Load()
 	if s == nil {
 		return nil, wire.ErrUnexpected
 	}
-	r := recovery{survivors, make(chan error, 1)}
+	r := recoverRequest{survivors, make(chan error, 1)}
 	select {
 	case s.recoveries <- r:
 	case <-ctx.Done():

@@ -30,18 +30,18 @@ type Status struct {
 	Coordinator        string
 	Readable, Writable bool
 	Version            uint64 // the newest that any representative has
-	Representatives    []Representative
+	Representatives    []MemberStatus
 }
 
-// Representative is one row of a Status.
-type Representative struct {
+// MemberStatus is one row of a Status.
+type MemberStatus struct {
 	Node, Kind string // copy, witness or weak
 	Votes      int
 	Version    uint64
 	State      string
 	// Presence is what its vote would count as, for asking package quorum what can still be lost.
 	Presence quorum.Presence
-	Lapsed   bool   // it is comatose for want of a life lease
+	Lapsed   bool   // it is comatose for want of a incarnation lease
 	Joining  bool   // it is being filled, and is not in the rules or not with this disk
 	Wanted   uint64 // how many payloads it has yet to fetch
 	GhostOn  string // where its ghost runs
@@ -54,28 +54,28 @@ type Representative struct {
 
 // Healthy reports whether the container is writable, and every representative current and in its place.
 func (s Status) Healthy() bool {
-	return s.Writable && !slices.ContainsFunc(s.Representatives, func(r Representative) bool {
+	return s.Writable && !slices.ContainsFunc(s.Representatives, func(r MemberStatus) bool {
 		m := s.Rules.Member(r.Node)
 		return r.State != Current || r.Trouble != "" || r.Joining || r.Forked || m.GetExcluded() || m.GetUpgraded()
 	})
 }
 
-// census is what the nodes have answered.
-type census struct {
-	key      string
-	point    *record.Point
-	probes   map[string]*wire.ProbeReply
-	reads    map[string]*wire.ReadReply
-	voters   map[string]quorum.VoterID
-	dead     quorum.Proofs
-	hosts    map[string]string
-	enlisted []string
+// statusPoll is what the nodes have answered.
+type statusPoll struct {
+	key       string
+	point     *record.Point
+	probes    map[string]*wire.ProbeReply
+	reads     map[string]*wire.ReadReply
+	voters    map[string]quorum.VoterID
+	dead      quorum.Proofs
+	hosts     map[string]string
+	followers []string
 }
 
 // Status asks the representatives themselves, so it needs no coordinator. With a key, the versions
 // and states are those of that key.
 func (c *Container) Status(ctx context.Context, key string) (status Status) {
-	n := census{key: key, point: c.node.Local(), voters: map[string]quorum.VoterID{}, dead: quorum.Proofs{}, hosts: map[string]string{}}
+	n := statusPoll{key: key, point: c.node.Local(), voters: map[string]quorum.VoterID{}, dead: quorum.Proofs{}, hosts: map[string]string{}}
 	n.probes = askAll(ctx, c.node.Transport, c.node.Peers(), &wire.Probe{})
 	var epoch uint64
 	for node, reply := range n.probes {
@@ -92,7 +92,7 @@ func (c *Container) Status(ctx context.Context, key string) (status Status) {
 			n.point = reply.Point
 		}
 		if reply.CoordinatorEpoch > epoch {
-			epoch, status.Coordinator, n.enlisted = reply.CoordinatorEpoch, node, reply.Followers
+			epoch, status.Coordinator, n.followers = reply.CoordinatorEpoch, node, reply.Followers
 		}
 	}
 	read := &wire.Read{Point: n.point}
@@ -107,24 +107,24 @@ func (c *Container) Status(ctx context.Context, key string) (status Status) {
 	rules := n.point.GetRules()
 	for node, reply := range n.probes {
 		if rules == nil && reply.Trouble != "" { // its store may be where the rules are
-			n.enlisted = append(n.enlisted, node)
+			n.followers = append(n.followers, node)
 		}
 	}
 	roll := quorum.Tally(rules, n.voters, n.dead)
 	status.Rules, status.Writable = rules, status.Coordinator != "" && quorum.Writes(rules, roll)
 	status.Readable = status.Writable || quorum.Reads(rules, roll)
-	for _, m := range append(slices.Clip(rules.GetMembers()), c.newcomers(rules, n.enlisted)...) {
+	for _, m := range append(slices.Clip(rules.GetMembers()), c.newcomers(rules, n.followers)...) {
 		status.Representatives = append(status.Representatives, n.row(m, roll, status.Version))
 	}
 	return status
 }
 
-// newcomers returns the nodes that are being filled or have a seat, and are not in the rules yet.
-func (c *Container) newcomers(rules *record.Rules, enlisted []string) (members []*record.Member) {
-	if c.id == Root && !rules.GetPinned() && c.config.Seats != nil {
-		members = slices.Clone(c.config.Seats())
+// newcomers returns the nodes that are being filled or should be members, and are not in the rules yet.
+func (c *Container) newcomers(rules *record.Rules, followers []string) (members []*record.Member) {
+	if c.id == Root && !rules.GetPinned() && c.config.DesiredMembers != nil {
+		members = slices.Clone(c.config.DesiredMembers())
 	}
-	for _, node := range slices.Sorted(slices.Values(enlisted)) {
+	for _, node := range slices.Sorted(slices.Values(followers)) {
 		if (&record.Rules{Members: members}).Member(node) == nil {
 			members = append(members, &record.Member{Node: node, Votes: 1})
 		}
@@ -132,9 +132,9 @@ func (c *Container) newcomers(rules *record.Rules, enlisted []string) (members [
 	return slices.DeleteFunc(members, func(m *record.Member) bool { return rules.Member(m.Node) != nil })
 }
 
-func (n census) row(m *record.Member, roll quorum.Set, newest uint64) Representative {
+func (n statusPoll) row(m *record.Member, roll quorum.Set, newest uint64) MemberStatus {
 	rules, probe, read := n.point.GetRules(), n.probes[m.Node], n.reads[m.Node]
-	r := Representative{
+	r := MemberStatus{
 		Node: m.Node, Kind: "copy", Votes: int(m.Votes), State: Down, Presence: roll(m), Trouble: probe.GetTrouble(),
 		Joining: rules.Member(m.Node) == nil || read != nil && read.Disk != m.Disk,
 		Forked:  probe.GetForked() || record.Forked(n.point, probe.GetPoint()),
@@ -143,8 +143,11 @@ func (n census) row(m *record.Member, roll quorum.Set, newest uint64) Representa
 	}
 	if m.Witness {
 		r.Kind = "witness"
-	} else if r.Wanted = read.GetWanted(); m.Votes == 0 {
+	} else if m.Votes == 0 {
 		r.Kind = "weak"
+	}
+	if !m.Witness {
+		r.Wanted = read.GetWanted()
 	}
 	if r.Joining {
 		r.Votes, r.Presence = 0, quorum.Absent
@@ -169,7 +172,7 @@ func (n census) row(m *record.Member, roll quorum.Set, newest uint64) Representa
 
 // version returns a representative's version of the key, or with no key the version through which it
 // has no hole.
-func (n census) version(read *wire.ReadReply) uint64 {
+func (n statusPoll) version(read *wire.ReadReply) uint64 {
 	if n.key == "" {
 		return read.GetCompleteThrough()
 	}
@@ -188,4 +191,14 @@ func askAll[R wire.Reply](ctx context.Context, t wire.Transport, nodes []string,
 		}
 	}
 	return replies
+}
+
+func (c *Container) newestPoint(ctx context.Context) *record.Point {
+	point := c.node.Local()
+	for _, reply := range askAll(ctx, c.node.Transport, c.node.Peers(), &wire.Probe{}) {
+		if reply.Point.GetVersion() > point.GetVersion() && !record.Forked(point, reply.Point) {
+			point = reply.Point
+		}
+	}
+	return point
 }

@@ -17,21 +17,21 @@ const salvageEvery = time.Minute
 func (c *Container) fault() error {
 	if err := c.failure.Load(); err != nil {
 		return *err
-	} else if s := c.seat.Load(); s != nil {
+	} else if s := c.local.Load(); s != nil {
 		return s.store.Failure()
 	}
 	return nil
 }
 
-// trouble says what is wrong with this node's store, if anything is, and what would mend it.
+// trouble says what is wrong with this node's store, if anything is, and what would fix it.
 func (c *Container) trouble() string {
-	switch err, s := c.fault(), c.seat.Load(); {
+	switch err, s := c.fault(), c.local.Load(); {
 	case errors.Is(err, store.ErrCorrupt):
 		return fmt.Sprintf("%v. It is replaced by itself once the container is writable and another copy is complete; check the disk", err)
 	case errors.Is(err, store.ErrFull):
 		return fmt.Sprintf("%v. Make room on that disk, and it returns by itself", err)
 	case err != nil:
-		return fmt.Sprintf("%v. Mend that and restart the node; or, if the disk is lost, delete the store's directory first, and it is refilled", err)
+		return fmt.Sprintf("%v. Fix that and restart the node; or, if the disk is lost, delete the store's directory first, and it is refilled", err)
 	case s == nil:
 	case s.representative.Stalled():
 		return fmt.Sprintf("its disk has not finished a read or a write for %.0f s. Check whether the disk is frozen or failing", s.store.Stalled().Seconds())
@@ -47,22 +47,22 @@ func (c *Container) replaceIfDamaged(open *wire.Follow) {
 	if !open.Spare || !errors.Is(c.fault(), store.ErrCorrupt) {
 		return
 	}
-	c.seating <- struct{}{}
-	defer func() { <-c.seating }()
+	c.opening <- struct{}{}
+	defer func() { <-c.opening }()
 	damage := c.fault()
 	if !errors.Is(damage, store.ErrCorrupt) || c.ctx.Err() != nil || c.foreign(open.Point) || open.Point.GetVersion() < c.node.Local().GetVersion() {
 		return
 	}
-	_ = c.vacate() // it has failed already
+	_ = c.closeLocked() // it has failed already
 	c.damages.Add(1)
 	// Damage that comes back at once lies in what a salvage keeps.
-	if now := c.node.Now(); (c.salvagedAt == 0 || now > c.salvagedAt+salvageEvery) && c.config.Disks.Salvage(c.id) == nil {
+	if now := c.node.Now(); (c.salvagedAt == 0 || now > c.salvagedAt+salvageEvery) && c.config.Stores.Salvage(c.id) == nil {
 		c.salvagedAt = now
 		c.failure.Store(nil)
 		c.node.Log.Warn("this node's store was damaged; it keeps the data that it can read, and fetches the rest", "damage", damage)
 		return
 	}
-	if err := c.config.Disks.SetAside(c.id); err != nil {
+	if err := c.config.Stores.SetAside(c.id); err != nil {
 		c.failure.Store(new(fmt.Errorf("cannot move the damaged store away: %w", err)))
 		return
 	}
@@ -71,25 +71,25 @@ func (c *Container) replaceIfDamaged(open *wire.Follow) {
 	c.node.Log.Warn("this node's store was damaged, and is being refilled from the other copies", "damage", damage)
 }
 
-// mend tries again a store whose disk filled up, and deletes damaged stores that are of no more use.
-func (c *Container) mend() {
-	c.seating <- struct{}{}
-	defer func() { <-c.seating }()
-	switch s, fault := c.seat.Load(), c.fault(); {
+// recoverStore tries again a store whose disk filled up, and deletes damaged stores that are of no more use.
+func (c *Container) recoverStore() {
+	c.opening <- struct{}{}
+	defer func() { <-c.opening }()
+	switch s, fault := c.local.Load(), c.fault(); {
 	case c.ctx.Err() != nil:
 	case s == nil && fault != nil && c.config.Removed(c.id):
-		if c.config.Disks.Remove(c.id) == nil {
+		if c.config.Stores.Remove(c.id) == nil {
 			c.failure.Store(nil)
 		}
 	case errors.Is(fault, store.ErrFull) && (s == nil || !s.store.Full()): // closing takes room too
-		_ = c.vacate() // it has failed already
-		if _, err := c.open(); err == nil {
+		_ = c.closeLocked() // it has failed already
+		if _, err := c.openLocked(); err == nil {
 			c.node.Log.Info("the disk has room again, and this node's store is back")
 		}
 	case s != nil && fault == nil && !c.asideGone:
-		// Its successor has its vote only once it is whole, and may need the room to become so.
+		// Its successor has its vote only once it has all its data, and may need the room for that.
 		if state := s.store.State(); state.Point.GetRules().Member(c.node.Name).GetDisk() == state.Disk || s.store.Full() {
-			c.asideGone = c.config.Disks.RemoveAside(c.id) == nil
+			c.asideGone = c.config.Stores.RemoveAside(c.id) == nil
 		}
 	}
 }

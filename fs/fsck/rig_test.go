@@ -47,11 +47,11 @@ func newRig(t *testing.T) *rig {
 	r, log := &rig{t: t}, slog.New(slog.DiscardHandler)
 	st, err := store.New(memdisk.New(nil))
 	r.must(err)
-	r.must(replica.Found(st, "a", ""))
+	r.must(replica.Bootstrap(st, "a", ""))
 	host, err := replica.Start(replica.Config{
-		Node: "a", Incarnation: 1, Disks: alone{st}, Boot: alone{}, Log: log,
-		Peers: func() []string { return []string{"a"} },
-		Seats: func() []*record.Member { return []*record.Member{{Node: "a", Votes: 1}} },
+		Node: "a", Incarnation: 1, Stores: alone{st}, Boot: alone{}, Log: log,
+		Peers:          func() []string { return []string{"a"} },
+		DesiredMembers: func() []*record.Member { return []*record.Member{{Node: "a", Votes: 1}} },
 	})
 	r.must(err)
 	r.container = host.Container(replica.Root)

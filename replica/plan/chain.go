@@ -53,7 +53,8 @@ func (g *graph) solveChain(states []*vertex) (t tally, ok bool) {
 		}
 	}
 	probabilities, steps, ok := markov.Steady(len(states), transitions)
-	if g.work += steps / 500; !ok {
+	g.work += steps / 500
+	if !ok {
 		return t, false
 	}
 	for _, v := range states {

@@ -30,7 +30,8 @@ func Compare(ctx context.Context, s Scenario, o Options) ([]Alternative, error) 
 		other := s
 		other.Rules = under(s.Rules, protocol)
 		a := Alternative{Rules: other.Rules}
-		if a.Result, a.Refusal = Solve(ctx, other, o.part(i, len(protocols))); ctx.Err() != nil {
+		a.Result, a.Refusal = Solve(ctx, other, o.part(i, len(protocols)))
+		if ctx.Err() != nil {
 			return nil, ctx.Err()
 		}
 		alternatives = append(alternatives, a)
@@ -41,7 +42,7 @@ func Compare(ctx context.Context, s Scenario, o Options) ([]Alternative, error) 
 // Ideal solves a scenario as the papers see it, with every segment trusted. It returns nil if that
 // could change nothing.
 func Ideal(ctx context.Context, s Scenario, o Options) (*Result, error) {
-	if !quorum.UsesProofs(s.Rules) || !slices.ContainsFunc(s.VotingSegments(), func(g Segment) bool { return g.Proof == None || g.Proof == Majority }) {
+	if !quorum.UsesProofs(s.Rules) || !slices.ContainsFunc(s.VotingSegments(), func(g SegmentSpec) bool { return g.Proof == None || g.Proof == Majority }) {
 		return nil, nil
 	}
 	s.Segments = s.Network()
@@ -66,7 +67,8 @@ func under(rules *record.Rules, protocol record.Protocol) *record.Rules {
 // setQuorums gives rules this w and the smallest r that is safe with it, unless their protocol has no
 // fixed quorums. It reports whether the rules are then valid.
 func setQuorums(rules *record.Rules, w uint32) bool {
-	if rules.R, rules.W = 0, 0; quorum.HasBlock(rules) {
+	rules.R, rules.W = 0, 0
+	if quorum.HasBlock(rules) {
 		return quorum.Check(rules) == nil
 	}
 	rules.W = w

@@ -41,7 +41,7 @@ type model struct {
 
 type segment struct {
 	nodes, hosts, gateways, grantors set
-	proof                            Proof
+	proof                            ProofKind
 }
 
 func newModel(s Scenario) (*model, error) {
@@ -70,13 +70,13 @@ func newModel(s Scenario) (*model, error) {
 	m.voters = m.members(quorum.Votes)
 	m.copies = m.members(quorum.MayCoordinate)
 	m.witnesses = m.voters &^ m.copies
-	m.fallible = m.where(func(n Node) bool { return n.MTTF > 0 || n.Maintenance.Every > 0 })
+	m.fallible = m.where(func(n Site) bool { return n.MTTF > 0 || n.Maintenance.Every > 0 })
 	for _, g := range network {
 		m.segments = append(m.segments, segment{
-			nodes:    m.where(func(n Node) bool { return n.Segment == g.Name }),
-			hosts:    m.where(func(n Node) bool { return n.Segment == g.Name && !n.Router }),
-			gateways: m.where(func(n Node) bool { return slices.Contains(g.Gateways, n.Name) }),
-			grantors: m.where(func(n Node) bool { return m.proofs && slices.Contains(g.Grantors, n.Name) }),
+			nodes:    m.where(func(n Site) bool { return n.Segment == g.Name }),
+			hosts:    m.where(func(n Site) bool { return n.Segment == g.Name && !n.Router }),
+			gateways: m.where(func(n Site) bool { return slices.Contains(g.Gateways, n.Name) }),
+			grantors: m.where(func(n Site) bool { return m.proofs && slices.Contains(g.Grantors, n.Name) }),
 			proof:    g.Proof,
 		})
 	}
@@ -84,7 +84,7 @@ func newModel(s Scenario) (*model, error) {
 }
 
 // addBystanders adds the nodes that hold nothing and still matter: gateways, grantors and hosts of ghosts.
-func (m *model) addBystanders(s Scenario, network []Segment) error {
+func (m *model) addBystanders(s Scenario, network []SegmentSpec) error {
 	for _, g := range network {
 		names, hosts := g.Gateways, s.Hosts(g.Name)
 		switch {
@@ -105,7 +105,7 @@ func (m *model) addBystanders(s Scenario, network []Segment) error {
 	return nil
 }
 
-func (m *model) where(is func(Node) bool) (nodes set) {
+func (m *model) where(is func(Site) bool) (nodes set) {
 	for i, n := range m.Nodes {
 		if is(n) {
 			nodes |= only(i)

@@ -38,14 +38,14 @@ func join(parts []set, linked set) []set {
 	return append(parts, linked)
 }
 
-// boot is what the segments' boot services can do while some nodes are down.
-type boot struct {
-	lapsed   set // nodes that cannot renew their life lease, and so do not vote
+// bootModel is what the segments' boot services can do while some nodes are down.
+type bootModel struct {
+	lapsed   set // nodes that cannot renew their incarnation lease, and so do not vote
 	hosted   set // nodes whose ghost would have somewhere to run
 	provable set // nodes whose crash can be proven
 }
 
-func (m *model) boot(down set) (b boot) {
+func (m *model) boot(down set) (b bootModel) {
 	for _, g := range m.segments {
 		if g.hosts&^down != 0 {
 			b.hosted |= g.nodes

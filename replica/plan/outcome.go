@@ -20,7 +20,7 @@ type outcome struct {
 }
 
 func (m *model) outcome(s state) (o outcome) {
-	offer := func(service int, latencyMs func(view) float64, v view) {
+	offer := func(service int, latencyMs func(siteView) float64, v siteView) {
 		if m.timed {
 			if ms := latencyMs(v); !o.available[service] || ms < o.latencyMs[service] {
 				o.latencyMs[service] = ms
@@ -41,14 +41,14 @@ func (m *model) outcome(s state) (o outcome) {
 }
 
 // readMs is the latency of the fastest representative with the data, weak ones included.
-func (m *model) readMs(v view) float64 {
+func (m *model) readMs(v siteView) float64 {
 	holders := v.present & (only(len(m.Rules.Members)) - 1) &^ m.witnesses &^ v.obsolete
 	return slices.Min(m.latencies(holders))
 }
 
 // writeMs is the time until the votes that have come in are a write quorum. A witness is asked only
 // after every copy has answered.
-func (m *model) writeMs(v view) float64 {
+func (m *model) writeMs(v siteView) float64 {
 	slowestCopy := slices.Max(m.latencies(v.present & m.copies))
 	arrival := func(i int) float64 {
 		if m.witnesses.has(i) {
@@ -61,7 +61,8 @@ func (m *model) writeMs(v view) float64 {
 	v.present = 0
 	for _, i := range waiting {
 		m.work++
-		if v.present |= only(i); quorum.Writes(rules, v.roll(rules)) {
+		v.present |= only(i)
+		if quorum.Writes(rules, v.roll(rules)) {
 			return arrival(i)
 		}
 	}

@@ -18,12 +18,12 @@ func scenario(protocol record.Protocol, rho float64, r, w uint32, votes ...uint3
 	return s
 }
 
-func machine(name string, rho float64) Node {
-	return Node{Name: name, Segment: "lan", MTTF: Hours(1 / rho), Repair: Repair{Mean: 1}}
+func machine(name string, rho float64) Site {
+	return Site{Name: name, Segment: "lan", MTTF: Hours(1 / rho), Repair: Repair{Mean: 1}}
 }
 
-func withProof(s Scenario, proof Proof) Scenario {
-	s.Segments = []Segment{{Name: "lan", Proof: proof}}
+func withProof(s Scenario, proof ProofKind) Scenario {
+	s.Segments = []SegmentSpec{{Name: "lan", Proof: proof}}
 	return s
 }
 
@@ -95,8 +95,8 @@ var closedForms = map[string]func(rho, psi float64) (s Scenario, read, write flo
 		gateway := machine("gateway", rho)
 		gateway.Router = true
 		// The paper assumes that a ghost always has a node to run on.
-		s.Nodes = append(s.Nodes, gateway, Node{Name: "host", Segment: "lan"}, Node{Name: "far host", Segment: "far"})
-		s.Segments = []Segment{{Name: "lan", Proof: Trusted}, {Name: "far", Proof: Trusted, Gateways: []string{"gateway"}}}
+		s.Nodes = append(s.Nodes, gateway, Site{Name: "host", Segment: "lan"}, Site{Name: "far host", Segment: "far"})
+		s.Segments = []SegmentSpec{{Name: "lan", Proof: Trusted}, {Name: "far", Proof: Trusted, Gateways: []string{"gateway"}}}
 		read := poly(rho, 2, 11, 18) / (power(1+rho, 2) * (1 + 2*rho) * poly(rho, 2, 3, 2))
 		write := poly(psi, (2*rho+1)*poly(rho, 4, 12, 13, 6), (2*rho+1)*poly(rho, 6, 15, 7), poly(rho, 2, 7, 4)) /
 			((psi + 3*rho + 2) * (psi + 2*rho + 1) * poly(rho, 2, 3, 2) * power(1+rho, 3))

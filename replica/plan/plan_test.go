@@ -43,17 +43,17 @@ func TestWitnessVotesAfterTheCopies(t *testing.T) {
 func TestGateways(t *testing.T) {
 	const p = 0.2
 	for name, c := range map[string]struct {
-		segments []Segment
+		segments []SegmentSpec
 		cut      float64
 	}{
 		"none":        {nil, 0},
-		"one":         {[]Segment{{Name: "far", Gateways: []string{"g"}}}, p},
-		"in parallel": {[]Segment{{Name: "far", Gateways: []string{"g", "h"}}}, p * p},
-		"in series":   {[]Segment{{Name: "mid", Gateways: []string{"g"}}, {Name: "far", Gateways: []string{"i"}}}, 1 - (1-p)*(1-p)},
-		"an uplink":   {[]Segment{{Name: "lan", Gateways: []string{"g"}}}, p},
+		"one":         {[]SegmentSpec{{Name: "far", Gateways: []string{"g"}}}, p},
+		"in parallel": {[]SegmentSpec{{Name: "far", Gateways: []string{"g", "h"}}}, p * p},
+		"in series":   {[]SegmentSpec{{Name: "mid", Gateways: []string{"g"}}, {Name: "far", Gateways: []string{"i"}}}, 1 - (1-p)*(1-p)},
+		"an uplink":   {[]SegmentSpec{{Name: "lan", Gateways: []string{"g"}}}, p},
 	} {
 		s := scenario(record.Protocol_WEIGHTED, 1, 1, 2, 1, 1)
-		s.Nodes = []Node{{Name: "a", Segment: "lan"}, {Name: "b", Segment: "far"}, machine("g", p/(1-p)), machine("h", p/(1-p)), machine("i", p/(1-p))}
+		s.Nodes = []Site{{Name: "a", Segment: "lan"}, {Name: "b", Segment: "far"}, machine("g", p/(1-p)), machine("h", p/(1-p)), machine("i", p/(1-p))}
 		s.Nodes[4].Segment, s.Segments = "mid", c.segments
 		got := solve(t, s, Options{})
 		near(t, name+": write unavailability", got.Write.Unavailability, c.cut, 1e-12)
@@ -64,8 +64,8 @@ func TestGateways(t *testing.T) {
 func TestMajorityNeedsItsGrantors(t *testing.T) {
 	const p = 0.1
 	s := scenario(record.Protocol_DYNAMIC_GHOSTS, 1, 0, 0, 1, 1)
-	s.Nodes = []Node{{Name: "a", Segment: "lan"}, {Name: "b", Segment: "lan"}, machine("x", p/(1-p)), machine("y", p/(1-p)), machine("z", p/(1-p))}
-	s.Segments = []Segment{{Name: "lan", Grantors: []string{"x", "y", "z"}}}
+	s.Nodes = []Site{{Name: "a", Segment: "lan"}, {Name: "b", Segment: "lan"}, machine("x", p/(1-p)), machine("y", p/(1-p)), machine("z", p/(1-p))}
+	s.Segments = []SegmentSpec{{Name: "lan", Grantors: []string{"x", "y", "z"}}}
 	near(t, "unavailability", solve(t, s, Options{}).Write.Unavailability, 3*p*p*(1-p)+p*p*p, 1e-12)
 	ideal, err := Ideal(t.Context(), s, Options{})
 	if err != nil || ideal == nil || ideal.Write.Unavailability != 0 {
@@ -87,7 +87,7 @@ func TestLastCopyResumesWithoutGrantors(t *testing.T) {
 		writable bool
 	}{
 		{b, true},  // a and c prove it dead, and a is the block
-		{c, false}, // a's life lease lapses
+		{c, false}, // a's incarnation lease lapses
 		{a, false},
 		{a, true}, // its new incarnation has no lease to lapse
 		{c, true}, // now it takes one
@@ -103,7 +103,7 @@ func TestCleanStopHandsOver(t *testing.T) {
 	for _, protocol := range []record.Protocol{record.Protocol_DYNAMIC, record.Protocol_GHOSTS, record.Protocol_DYNAMIC_GHOSTS} {
 		for abrupt, want := range map[bool]float64{false: 0, true: 0.1} {
 			s := equalVotes(protocol, 1, 2)
-			s.Nodes = []Node{{Name: "a", Maintenance: Maintenance{Every: 10, Lasts: 1, Abrupt: abrupt}}, {Name: "b"}}
+			s.Nodes = []Site{{Name: "a", Maintenance: Maintenance{Every: 10, Lasts: 1, Abrupt: abrupt}}, {Name: "b"}}
 			got := solve(t, s, Options{Years: 3})
 			near(t, fmt.Sprint(protocol, " with abrupt ", abrupt), got.Write.Unavailability, want, 1e-4)
 		}
@@ -113,7 +113,7 @@ func TestCleanStopHandsOver(t *testing.T) {
 func TestSimulationAgreesWithChainUnderEveryProtocol(t *testing.T) {
 	s := equalVotes(record.Protocol_WEIGHTED, 0.2, 4)
 	s.Rules.Members[3].Witness, s.Nodes[3].Segment = true, "far"
-	s.Segments = []Segment{{Name: "far", Gateways: []string{"c"}}}
+	s.Segments = []SegmentSpec{{Name: "far", Gateways: []string{"c"}}}
 	s.ProofTime, s.AccessEvery, s.ReadShare = 0.2, 0.5, 0.5
 	exact, err := Compare(t.Context(), s, Options{})
 	if err != nil || len(exact) != len(quorum.Protocols()) {

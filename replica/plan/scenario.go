@@ -22,16 +22,16 @@ const Year Hours = 365.25 * 24
 // Scenario is a container's rules, the network under it, and how it is used.
 type Scenario struct {
 	Rules    *record.Rules
-	Nodes    []Node    // every member of the rules, and any other machines
-	Segments []Segment // one that is left out has no gateway and the default proof
+	Nodes    []Site        // every member of the rules, and any other machines
+	Segments []SegmentSpec // one that is left out has no gateway and the default proof
 
 	ProofTime   Hours   // the mean time to prove a death and raise a ghost; 0 for at once
 	AccessEvery Hours   // the mean time between accesses; 0 for all the time
 	ReadShare   float64 // of accesses, from 0 to 1
 }
 
-// Node is a machine that fails independently of the others.
-type Node struct {
+// Site is a machine that fails independently of the others.
+type Site struct {
 	Name        string
 	Segment     string
 	Router      bool  // it only forwards packets, so it grants no lease and hosts no ghost
@@ -62,30 +62,30 @@ type Maintenance struct {
 	Abrupt              bool // the node goes as in a crash, with no handover
 }
 
-// Segment is a network that cannot split.
-type Segment struct {
+// SegmentSpec is a network that cannot split.
+type SegmentSpec struct {
 	Name string
 	// Gateways join it to their own segments, or if they lie in this one, to the backbone. The backbone
 	// never fails, and a segment without gateways is part of it.
 	Gateways []string
-	Proof    Proof
+	Proof    ProofKind
 	Grantors []string // under Majority; by default its first three nodes, or five if it has five
 }
 
-// Proof is how a segment learns that a node which did not stop cleanly is dead.
-type Proof string
+// ProofKind is how a segment learns that a node which did not stop cleanly is dead.
+type ProofKind string
 
 // The proofs. The zero value stands for Majority in a segment of three or more nodes, and else None.
 const (
-	None     Proof = "none"
-	Majority Proof = "majority"
-	Fence    Proof = "fence"
-	Trusted  Proof = "trusted"
+	None     ProofKind = "none"
+	Majority ProofKind = "majority"
+	Fence    ProofKind = "fence"
+	Trusted  ProofKind = "trusted"
 )
 
 // Node returns the node of that name, or nil.
-func (s Scenario) Node(name string) *Node {
-	if i := slices.IndexFunc(s.Nodes, func(n Node) bool { return n.Name == name }); i >= 0 {
+func (s Scenario) Node(name string) *Site {
+	if i := slices.IndexFunc(s.Nodes, func(n Site) bool { return n.Name == name }); i >= 0 {
 		return &s.Nodes[i]
 	}
 	return nil
@@ -102,18 +102,19 @@ func (s Scenario) Hosts(segment string) (names []string) {
 }
 
 // Network returns every segment that has a node, with the defaults filled in.
-func (s Scenario) Network() (segments []Segment) {
+func (s Scenario) Network() (segments []SegmentSpec) {
 	for _, n := range s.Nodes {
-		named := func(g Segment) bool { return g.Name == n.Segment }
+		named := func(g SegmentSpec) bool { return g.Name == n.Segment }
 		if slices.ContainsFunc(segments, named) {
 			continue
 		}
-		g, hosts := Segment{Name: n.Segment}, s.Hosts(n.Segment)
+		g, hosts := SegmentSpec{Name: n.Segment}, s.Hosts(n.Segment)
 		if i := slices.IndexFunc(s.Segments, named); i >= 0 {
 			g = s.Segments[i]
 		}
 		if g.Proof == "" {
-			if g.Proof = None; len(hosts) >= 3 {
+			g.Proof = None
+			if len(hosts) >= 3 {
 				g.Proof = Majority
 			}
 		}
@@ -132,11 +133,11 @@ func (s Scenario) Network() (segments []Segment) {
 }
 
 // VotingSegments returns the part of the Network that has a voter, and whose proof can therefore matter.
-func (s Scenario) VotingSegments() []Segment {
-	return slices.DeleteFunc(s.Network(), func(g Segment) bool { return !s.votesIn(g) })
+func (s Scenario) VotingSegments() []SegmentSpec {
+	return slices.DeleteFunc(s.Network(), func(g SegmentSpec) bool { return !s.votesIn(g) })
 }
 
-func (s Scenario) votesIn(g Segment) bool {
+func (s Scenario) votesIn(g SegmentSpec) bool {
 	return slices.ContainsFunc(s.Hosts(g.Name), func(name string) bool { return s.Rules.Member(name).GetVotes() > 0 })
 }
 
@@ -164,7 +165,7 @@ func (s Scenario) check() error {
 
 func (s Scenario) checkSegments() error {
 	for _, g := range s.Segments {
-		if !slices.ContainsFunc(s.Nodes, func(n Node) bool { return n.Segment == g.Name }) {
+		if !slices.ContainsFunc(s.Nodes, func(n Site) bool { return n.Segment == g.Name }) {
 			return fmt.Errorf("no node is in segment %q: put one there, or correct the name", g.Name)
 		}
 		for _, name := range g.Gateways {
@@ -183,7 +184,7 @@ func (s Scenario) checkSegments() error {
 
 // smoothed returns n as a node with the same share of downtime and about as many outages, in exponential
 // times, which is what the exact methods need.
-func (n Node) smoothed() Node {
+func (n Site) smoothed() Site {
 	var stops, downtime Hours // in each hour of uptime
 	if n.MTTF > 0 {
 		stops, downtime = 1/n.MTTF, n.Repair.Average()/n.MTTF

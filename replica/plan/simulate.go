@@ -47,7 +47,7 @@ func newSimulation(g *graph, seed uint64) *simulation {
 
 func (s *simulation) exponential(mean Hours) Hours { return mean * Hours(s.random.ExpFloat64()) }
 
-func (s *simulation) uptime(n Node) Hours {
+func (s *simulation) uptime(n Site) Hours {
 	if n.MTTF == 0 {
 		return never
 	}
@@ -152,7 +152,8 @@ func (g *graph) simulate(ctx context.Context, o Options, budget int) (total tall
 	s := newSimulation(g, o.Seed)
 	tallies := make([]tally, 1+batches)
 	for i := range tallies {
-		if tallies[i], err = s.batch(ctx, Hours(o.Years)*Year/batches, budget/batches); err != nil {
+		tallies[i], err = s.batch(ctx, Hours(o.Years)*Year/batches, budget/batches)
+		if err != nil {
 			return total, margins, err
 		}
 		o.report(float64(i+1) / float64(len(tallies)))

@@ -47,14 +47,14 @@ func (o Options) simulationBudget() int { return o.budget(1_500_000, 2_500_000) 
 
 // Result is the prediction for one scenario.
 type Result struct {
-	Read, Write Service
+	Read, Write Availability
 	Method      Method
 	States      int     // that an exact method weighed
 	Years       float64 // that were simulated
 }
 
-// Service is the prediction for reads or for writes.
-type Service struct {
+// Availability is the prediction for reads or for writes.
+type Availability struct {
 	Unavailability float64 // the share of time
 	Margin         float64 // half of its 95% confidence interval, in a simulation
 	OutagesSeen    int     // in a simulation
@@ -111,13 +111,14 @@ func (s *solver) solve(ctx context.Context, o Options) (Result, error) {
 // exact gives up if some time is not exponential and matters, or if the states are too many.
 func (s *solver) exact(budget int) (Result, bool) {
 	switch {
-	case slices.ContainsFunc(s.Nodes, func(n Node) bool { return n.Maintenance.Every > 0 }):
+	case slices.ContainsFunc(s.Nodes, func(n Site) bool { return n.Maintenance.Every > 0 }):
 	case s.memoryless():
 		if t, ok := s.enumerate(budget); ok {
 			return s.result(t, Enumeration, 1<<s.fallible.size()), true
 		}
-	case !slices.ContainsFunc(s.Nodes, func(n Node) bool { return n.MTTF > 0 && !n.Repair.exponential() }):
-		if s.prepare(budget); s.states == nil {
+	case !slices.ContainsFunc(s.Nodes, func(n Site) bool { return n.MTTF > 0 && !n.Repair.exponential() }):
+		s.prepare(budget)
+		if s.states == nil {
 			break
 		}
 		if t, ok := s.solveChain(s.states); ok {
@@ -130,8 +131,8 @@ func (s *solver) exact(budget int) (Result, bool) {
 
 func (m *model) result(t tally, method Method, states int) Result {
 	allUp := m.outcome(state{})
-	service := func(i int) Service {
-		s := Service{
+	service := func(i int) Availability {
+		s := Availability{
 			Unavailability: t.downHours[i] / t.hours,
 			OutagesPerYear: t.outages[i] / t.hours * float64(Year),
 			AllUpLatencyMs: allUp.latencyMs[i],

@@ -11,7 +11,7 @@ type state struct {
 	excluded set // from the majority block
 	comatose set // or will be on its return
 	proven   set // dead, and under the ghost protocols with a ghost
-	unbound  set // started without a life lease to be had, so it votes without one and cannot be proven dead
+	unbound  set // started without a incarnation lease to be had, so it votes without one and cannot be proven dead
 	obsolete set // copies that missed a write, kept only where a witness could outvote them
 }
 
@@ -28,25 +28,25 @@ func (s state) incarnation(i int) uint64 {
 	return awakeIncarnation
 }
 
-// view is what one partition can gather.
-type view struct {
+// siteView is what one partition can gather.
+type siteView struct {
 	state
 	present, ghosts set
 }
 
-func (m *model) views(s state) []view {
+func (m *model) views(s state) []siteView {
 	b := m.boot(s.down)
-	var views []view
+	var views []siteView
 	for _, part := range m.partitions(s.down) {
 		if present := part &^ s.down &^ (b.lapsed &^ s.unbound); present&m.voters != 0 {
-			views = append(views, view{s, present, part & s.proven & b.hosted})
+			views = append(views, siteView{s, present, part & s.proven & b.hosted})
 		}
 	}
 	m.work += len(views) * (1 + len(m.Nodes)/8)
 	return views
 }
 
-func (v view) roll(rules *record.Rules) quorum.Set {
+func (v siteView) roll(rules *record.Rules) quorum.Set {
 	return func(r *record.Member) quorum.Presence {
 		switch i := index(r); {
 		case v.present.has(i):
@@ -59,7 +59,7 @@ func (v view) roll(rules *record.Rules) quorum.Set {
 }
 
 // can reports what v allows. A quorum is of no use without a current copy (witnesses 3.3).
-func (m *model) can(v view) (read, write bool) {
+func (m *model) can(v siteView) (read, write bool) {
 	rules := m.rules(v.excluded)
 	roll := v.roll(rules)
 	read = v.present&m.copies&^v.obsolete != 0 && quorum.Reads(rules, roll)
@@ -95,7 +95,8 @@ func (m *model) settle(s state, o occasion) state {
 		if o.written && m.witnesses != 0 {
 			s.obsolete = m.copies &^ v.present
 		}
-		if v.state = s; m.proofs || quorum.HasBlock(m.Rules) {
+		v.state = s
+		if m.proofs || quorum.HasBlock(m.Rules) {
 			s = m.adjust(v, o)
 		}
 	}
@@ -108,7 +109,7 @@ func (m *model) unproven(s state) set {
 }
 
 // adjust does what the coordinator of v would, until it has no change left that could commit.
-func (m *model) adjust(v view, o occasion) state {
+func (m *model) adjust(v siteView, o occasion) state {
 	health := func(r *record.Member) quorum.Health {
 		i := index(r)
 		up := v.present.has(i)

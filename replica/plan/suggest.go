@@ -38,8 +38,8 @@ type trial struct {
 	blocked, latencyMs float64 // over the mix of reads and writes
 }
 
-// search goes best first, so that a large one which must stop early has spent its time well.
-type search struct {
+// ruleSearch goes best first, so that a large one which must stop early has spent its time well.
+type ruleSearch struct {
 	Scenario
 	hosts    []string // the most dependable first, which is also their rank
 	copies   int
@@ -71,7 +71,8 @@ func Suggest(ctx context.Context, s Scenario, copies int, o Options) (Suggestion
 	for next := h.seeds(); h.work < searchBudget; {
 		for _, c := range next {
 			h.try(c)
-			if o.report(min(1, float64(h.work)/searchBudget)); ctx.Err() != nil {
+			o.report(min(1, float64(h.work)/searchBudget))
+			if ctx.Err() != nil {
 				return Suggestion{}, ctx.Err()
 			}
 		}
@@ -93,15 +94,16 @@ func Suggest(ctx context.Context, s Scenario, copies int, o Options) (Suggestion
 	return Suggestion{Rules: best, Tried: len(h.trials), Exhaustive: h.work < searchBudget && !h.skipped}, nil
 }
 
-func newSearch(s Scenario, copies int) *search {
-	h := &search{Scenario: s, copies: copies, seen: map[candidate]bool{}}
+func newSearch(s Scenario, copies int) *ruleSearch {
+	h := &ruleSearch{Scenario: s, copies: copies, seen: map[candidate]bool{}}
 	h.Nodes = nil
 	for _, n := range s.Nodes {
-		if h.Nodes = append(h.Nodes, n.smoothed()); !n.Router {
+		h.Nodes = append(h.Nodes, n.smoothed())
+		if !n.Router {
 			h.hosts = append(h.hosts, n.Name)
 		}
 	}
-	ratio := func(n *Node) Hours {
+	ratio := func(n *Site) Hours {
 		if n.MTTF == 0 {
 			return 0
 		}
@@ -114,10 +116,11 @@ func newSearch(s Scenario, copies int) *search {
 }
 
 // seeds have one vote each, or two for the first to break ties, and few witnesses before many.
-func (h *search) seeds() (seeds []candidate) {
+func (h *ruleSearch) seeds() (seeds []candidate) {
 	var c candidate
 	for i := range min(len(h.hosts), 2*h.copies) {
-		if c.votes[i] = 1; i >= h.copies {
+		c.votes[i] = 1
+		if i >= h.copies {
 			c.votes[i] = -1
 		}
 		if i >= h.copies-1 {
@@ -142,7 +145,7 @@ func (c candidate) withMajority() candidate {
 }
 
 // neighbours differ in w, in one node's votes, or by two nodes changing places. All have as many copies.
-func (h *search) neighbours(c candidate) (next []candidate) {
+func (h *ruleSearch) neighbours(c candidate) (next []candidate) {
 	for w := c.total()/2 + 1; w <= c.total() && !quorum.HasBlock(h.Rules); w++ {
 		next = append(next, candidate{c.votes, w})
 	}
@@ -162,7 +165,7 @@ func (h *search) neighbours(c candidate) (next []candidate) {
 	return next
 }
 
-func (h *search) try(c candidate) {
+func (h *ruleSearch) try(c candidate) {
 	if h.seen[c] || h.work >= searchBudget {
 		return
 	}
@@ -183,7 +186,8 @@ func (h *search) try(c candidate) {
 		return // such as a voter in a segment whose proof cannot work
 	}
 	result, ok := (&solver{graph: newGraph(m)}).exact(searchBudget / 4)
-	if h.work += m.work; !ok {
+	h.work += m.work
+	if !ok {
 		h.skipped = true
 		return
 	}
@@ -194,7 +198,7 @@ func (h *search) try(c candidate) {
 	h.frontier = slices.Insert(h.frontier, at, t)
 }
 
-func (h *search) best() trial {
+func (h *ruleSearch) best() trial {
 	byBlocked := func(a, b trial) int { return cmp.Compare(a.blocked, b.blocked) }
 	least := slices.MinFunc(h.trials, byBlocked).blocked
 	equals := slices.DeleteFunc(slices.Clone(h.trials), func(t trial) bool { return t.blocked > least*(1+indifference) })

@@ -1,3 +1,6 @@
+// An acknowledgement names only batches that are on the disk, and only to the epoch that was last promised. So a write
+// quorum of them makes a batch permanent (weighted voting 3.3; a witness stores it without payloads, witnesses 3.2).
+
 package representative
 
 import (
@@ -9,18 +12,18 @@ import (
 	"votefs/store/base/wake"
 )
 
-// stream is the latest stream that a coordinator has opened.
-type stream struct {
+// followState is the latest stream that a coordinator has opened.
+type followState struct {
 	epoch, attempt uint64
-	news           wake.Notifier // has it acknowledge again
-	life           uint64        // the incarnation in its last acknowledgement
+	ackAgain       wake.Notifier // has it acknowledge again
+	incarnation    uint64        // the incarnation in its last acknowledgement
 }
 
 // report has the coordinator told what is on the disk now.
 func (r *Representative) report() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.stream.news.Notify()
+	r.stream.ackAgain.Notify()
 }
 
 // open makes a stream the latest. An earlier one that arrives late must not turn a copy back into a witness.
@@ -31,9 +34,9 @@ func (r *Representative) open(open *wire.Follow, news wake.Notifier) error {
 	r.opening.Lock()
 	defer r.opening.Unlock()
 	r.mu.Lock()
-	latest := (open.Epoch != r.stream.epoch || open.Attempt > r.stream.attempt) && r.grant(open.Epoch)
+	latest := (open.Epoch != r.stream.epoch || open.Attempt > r.stream.attempt) && r.grantLocked(open.Epoch)
 	if latest {
-		r.stream = stream{epoch: open.Epoch, attempt: open.Attempt, news: news}
+		r.stream = followState{epoch: open.Epoch, attempt: open.Attempt, ackAgain: news}
 	}
 	r.mu.Unlock()
 	if !latest {
@@ -49,7 +52,8 @@ func (r *Representative) open(open *wire.Follow, news wake.Notifier) error {
 // and each write to the disk takes all that have come since the last. The coordinator bounds how
 // much is unacknowledged.
 func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream wire.Stream) error {
-	if r.compare(open.Seen); !r.awaitVetting(ctx) {
+	r.observe(open.Seen)
+	if !r.awaitRollbackCheck(ctx) {
 		return ctx.Err()
 	}
 	unsynced := wake.NewNotifier()
@@ -71,7 +75,7 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 		}
 		ack := &wire.Ack{Last: state.Last, Disk: state.Disk, CompleteThrough: state.Complete, DataThrough: state.DataThrough(), Incarnation: r.node.Incarnation()}
 		r.mu.Lock()
-		r.stream.life = ack.Incarnation
+		r.stream.incarnation = ack.Incarnation
 		if state.Wanted > 0 && state.Wants == r.search.wants && r.search.lacking != nil {
 			ack.AvailableThrough, ack.Lacking = state.Complete, r.search.lacking
 		}
@@ -90,7 +94,7 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 func (r *Representative) admit(epoch uint64) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.grant(epoch)
+	return r.grantLocked(epoch)
 }
 
 func (r *Representative) receive(epoch uint64, stream wire.Stream, unsynced wake.Notifier) error {
@@ -109,7 +113,7 @@ func (r *Representative) receive(epoch uint64, stream wire.Stream, unsynced wake
 		if slices.ContainsFunc(a.Payloads, func(data []byte) bool { return len(data) > 0 }) && r.store.Full() {
 			return store.ErrFull // it rejoins with a hole, and repair brings it the deletions
 		}
-		r.compare(a.Seen)
+		r.observe(a.Seen)
 		if err := r.store.Append(epoch, a.Committed, a.Batch, a.Payloads); err != nil {
 			return r.check(err)
 		}

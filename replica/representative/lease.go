@@ -1,3 +1,6 @@
+// A representative promises no new epoch while the lease that it last granted runs, and never goes back on a promise.
+// Write quorums intersect, so at most one coordinator has a lease at a time (weighted voting 3.1).
+
 package representative
 
 import (
@@ -8,61 +11,63 @@ import (
 	"votefs/store"
 )
 
-// lease is the grant that this representative last made.
-type lease struct {
-	epoch    uint64
-	until    time.Duration
-	resigned bool // the coordinator has stopped, though its sessions' leases run on
-	heir     string
+// leaseGrant is the grant that this representative last made.
+type leaseGrant struct {
+	epoch      uint64
+	until      time.Duration
+	resigned   bool // the coordinator has stopped, though its sessions' leases run on
+	transferee string
 }
 
 // Idle returns how long it will be until this representative could promise a new epoch.
 func (r *Representative) Idle() time.Duration {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.bound()
+	return r.idleLocked()
 }
 
 // Transferee returns the node that the last coordinator named as it resigned, if it did.
 func (r *Representative) Transferee() string {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.lease.heir
+	return r.lease.transferee
 }
 
-func (r *Representative) bound() time.Duration {
+func (r *Representative) idleLocked() time.Duration {
 	if r.lease.resigned {
 		return 0
 	}
 	return max(0, r.lease.until-r.node.Now())
 }
 
-// grant starts or extends a lease, and reports whether it did. Only a coordinator that has won its
+// grantLocked starts or extends a lease, and reports whether it did. Only a coordinator that has won its
 // epoch asks, so a lease to an earlier one is no obstacle.
-func (r *Representative) grant(epoch uint64) bool {
+func (r *Representative) grantLocked(epoch uint64) bool {
 	if epoch < r.promised || epoch == r.lease.epoch && r.lease.resigned {
 		return false
 	}
-	r.promised, r.lease = epoch, lease{epoch: epoch, until: r.node.Now() + wire.LeaseTime}
+	r.promised, r.lease = epoch, leaseGrant{epoch: epoch, until: r.node.Now() + wire.LeaseTime}
 	return true
 }
 
-func (r *Representative) beat(beat *wire.Heartbeat, reply *wire.HeartbeatReply) {
-	if reply.Forked = r.forks(beat.Point, beat.Epoch, beat.Table); reply.Forked {
+func (r *Representative) heartbeat(heartbeat *wire.Heartbeat, reply *wire.HeartbeatReply) {
+	reply.Forked = r.forks(heartbeat.Point, heartbeat.Epoch, heartbeat.Table)
+	if reply.Forked {
 		return
 	}
 	reply.TotalBytes, reply.FreeBytes = r.store.Space()
 	reply.Stalled = r.Stalled()
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if !beat.Resign {
-		reply.Granted = r.grant(beat.Epoch)
-	} else if beat.Epoch == r.lease.epoch {
-		r.lease.resigned, r.lease.heir = true, beat.Transferee
-		r.Vacated.Notify()
+	if !heartbeat.Resign {
+		reply.Granted = r.grantLocked(heartbeat.Epoch)
+	} else if heartbeat.Epoch == r.lease.epoch {
+		r.lease.resigned, r.lease.transferee = true, heartbeat.Transferee
+		r.Resigned.Notify()
 	}
-	if reply.Promised = r.promised; r.stream.life != r.node.Incarnation() {
-		r.stream.news.Notify()
+	reply.Promised = r.promised
+	if r.stream.incarnation != r.node.Incarnation() {
+		r.stream.ackAgain.Notify()
 	}
 }
 
@@ -80,17 +85,19 @@ func (r *Representative) survey(reply *wire.SurveyReply) (err error) {
 }
 
 func (r *Representative) prepare(prepare *wire.Prepare, reply *wire.PrepareReply) (err error) {
-	if reply.Forked = r.forks(prepare.Point, 0, nil); reply.Forked {
+	reply.Forked = r.forks(prepare.Point, 0, nil)
+	if reply.Forked {
 		return nil
 	}
 	epoch := prepare.Epoch
 	reply.Seen = r.store.Seen()
-	if reply.Point, reply.Intents, err = r.store.Tail(); err != nil {
+	reply.Point, reply.Intents, err = r.store.Tail()
+	if err != nil {
 		return err
 	}
 	r.mu.Lock()
 	r.promised = max(r.promised, r.store.State().Promised) // founding promises an epoch too
-	reply.Granted = r.bound() == 0 && (epoch == 0 || epoch > r.promised)
+	reply.Granted = r.idleLocked() == 0 && (epoch == 0 || epoch > r.promised)
 	if reply.Granted {
 		r.promised = max(r.promised, epoch)
 	}
@@ -99,7 +106,8 @@ func (r *Representative) prepare(prepare *wire.Prepare, reply *wire.PrepareReply
 	if !reply.Granted || epoch == 0 {
 		return nil
 	}
-	if reply.Point, reply.Intents, err = r.store.Promise(epoch); errors.Is(err, store.ErrSuperseded) {
+	reply.Point, reply.Intents, err = r.store.Promise(epoch)
+	if errors.Is(err, store.ErrSuperseded) {
 		reply.Granted, err = false, nil
 	}
 	return err

@@ -1,3 +1,6 @@
+// A reply says that it is complete only if the store has every fact up to the reader's commit point. Otherwise it gives
+// the versions of its gaps too, for the reader to combine with a read quorum's (replicated directories 3 and 4.2).
+
 package representative
 
 import (
@@ -79,7 +82,8 @@ func (r *Representative) fetch(fetch *wire.Fetch, reply *wire.FetchReply) error 
 		} else if data != nil {
 			reply.Payloads = append(reply.Payloads, &wire.Payload{Id: ref.Id, Data: data})
 		}
-		if bytes += len(data); bytes >= maxFetchBytes {
+		bytes += len(data)
+		if bytes >= maxFetchBytes {
 			break
 		}
 	}

@@ -1,3 +1,6 @@
+// Repair merges only committed facts, of which the higher version wins, so it can run beside the stream in any order
+// (weighted voting 4.9). The store counts as complete only once a whole pass is on its disk.
+
 package representative
 
 import (
@@ -52,7 +55,8 @@ waiting:
 
 func (r *Representative) shed(ctx context.Context) (err error) {
 	for from := record.Low; from <= record.High && err == nil; {
-		if from, err = r.store.Shed(from); err == nil {
+		from, err = r.store.Shed(from)
+		if err == nil {
 			_, err = r.store.Sync()
 		}
 		err = errors.Join(err, ctx.Err())
@@ -93,8 +97,8 @@ func (r *Representative) pullChanges(ctx context.Context, reader *suite.Reader, 
 	return err
 }
 
-// search is the outcome of the last full pass over the missing payloads.
-type search struct {
+// payloadSearch is the outcome of the last full pass over the missing payloads.
+type payloadSearch struct {
 	wants   uint64   // the store's count when it began
 	lacking []string // the copies that answered, and have none of those that are still missing
 }
@@ -113,8 +117,8 @@ func (r *Representative) pullPayloads(ctx context.Context, reader *suite.Reader,
 		}
 		if err == nil && len(refs) == 0 && after != "" && result != nil {
 			r.mu.Lock()
-			r.search = search{state.Wants, lacking}
-			r.stream.news.Notify()
+			r.search = payloadSearch{state.Wants, lacking}
+			r.stream.ackAgain.Notify()
 			r.mu.Unlock()
 		}
 		if err != nil || len(refs) == 0 || r.store.State().Witness {

@@ -24,25 +24,28 @@ type Representative struct {
 	merged wake.Notifier
 	behind wake.Notifier
 	failed sync.Once
-	// Vacated rings when the coordinator resigns.
-	Vacated wake.Notifier
-	vetted  chan struct{} // closed once the other nodes have had their chance to say that the store has gone back
+	// Resigned is notified when the coordinator resigns.
+	Resigned        wake.Notifier
+	rollbackChecked chan struct{} // closed once the other nodes have had their chance to say that the store has gone back
 
-	opening     sync.Mutex // held while a stream is opened
+	// opening guards no field. It is held while a stream is opened, so that the store hears of streams in their order.
+	opening sync.Mutex
+	// mu guards the rest. Nothing that waits for the disk or the network is called under it, so that a slow disk
+	// delays no lease. It is taken after opening, and before the store's own.
 	mu          sync.Mutex
 	promised    uint64 // runs ahead of the store's, so that leases need not wait for the disk
-	lease       lease
+	lease       leaseGrant
 	appended    wake.Signal
-	stream      stream
-	search      search
+	stream      followState
+	search      payloadSearch
 	forkedUntil time.Duration // a fork is reported for as long as the other side keeps calling
 }
 
 // New returns the representative of st. Run must be called as well.
 func New(node wire.LocalNode, st *store.Store) *Representative {
-	r := &Representative{node: node, store: st, merged: wake.NewNotifier(), behind: wake.NewNotifier(), Vacated: wake.NewNotifier(), promised: st.State().Promised, vetted: make(chan struct{})}
+	r := &Representative{node: node, store: st, merged: wake.NewNotifier(), behind: wake.NewNotifier(), Resigned: wake.NewNotifier(), promised: st.State().Promised, rollbackChecked: make(chan struct{})}
 	if st.Pristine() {
-		close(r.vetted)
+		close(r.rollbackChecked)
 	} else {
 		// Leases are not kept on disk, so one may have been granted just before the restart.
 		r.lease.until = node.Now() + wire.LeaseTime
@@ -52,7 +55,7 @@ func New(node wire.LocalNode, st *store.Store) *Representative {
 
 // Run writes out merges until ctx ends.
 func (r *Representative) Run(ctx context.Context) {
-	r.vet(ctx)
+	r.checkRollback(ctx)
 	for r.merged.Wait(ctx) {
 		for state := r.store.State(); wake.Sleep(ctx, flushDelay); state = r.store.State() {
 			if r.store.State().Last == state.Last {
@@ -87,8 +90,8 @@ func (r *Representative) admitCall(ctx context.Context, seen []*record.WriteCoun
 	if err := r.check(r.store.Failure()); err != nil {
 		return err
 	}
-	r.compare(seen)
-	if wait && !r.awaitVetting(ctx) {
+	r.observe(seen)
+	if wait && !r.awaitRollbackCheck(ctx) {
 		return ctx.Err()
 	}
 	return nil
@@ -119,7 +122,7 @@ func (r *Representative) Prepare(ctx context.Context, prepare *wire.Prepare, see
 func (r *Representative) Heartbeat(ctx context.Context, heartbeat *wire.Heartbeat, seen []*record.WriteCount) (reply *wire.HeartbeatReply, err error) {
 	reply = &wire.HeartbeatReply{}
 	reply.Disk, reply.Incarnation, err = r.vote(ctx, seen, func() error {
-		r.beat(heartbeat, reply)
+		r.heartbeat(heartbeat, reply)
 		return nil
 	})
 	return reply, err

@@ -37,11 +37,12 @@ func (r *Representative) scrub(ctx context.Context, req *wire.Scrub, reader *sui
 		out.Entries, out.Next, out.Complete = page.Entries, page.Next, page.Complete
 	case wire.Scrub_RESTORE:
 		out.Entries, err = r.store.Restore(req.Entries, req.Horizon)
-		r.mended()
+		r.repaired()
 	case wire.Scrub_VERIFY:
 		var flaws []store.Flaw
-		if out.Bytes, flaws, err = r.store.VerifyPayloads(ctx, keys); len(flaws) > 0 {
-			defer r.mended()
+		out.Bytes, flaws, err = r.store.VerifyPayloads(ctx, keys)
+		if len(flaws) > 0 {
+			defer r.repaired()
 		}
 		if err == nil && len(flaws) > 0 {
 			out.Flaws, err = r.refetch(ctx, reader, req.Point.GetRules(), flaws)
@@ -54,8 +55,9 @@ func (r *Representative) scrub(ctx context.Context, req *wire.Scrub, reader *sui
 			rest = 1 // no more, since its snapshot keeps the space of deleted files from coming back
 		}
 		var audit store.Audit
-		if audit, err = r.store.Audit(req.Drop, wake.Pace(ctx, rest)); audit != (store.Audit{}) {
-			r.mended()
+		audit, err = r.store.Audit(req.Drop, wake.Pace(ctx, rest))
+		if audit != (store.Audit{}) {
+			r.repaired()
 		}
 		out.Unowned, out.Dropped, out.Miscounted = audit.Unowned, audit.Dropped, audit.Miscounted
 	default:
@@ -64,8 +66,8 @@ func (r *Representative) scrub(ctx context.Context, req *wire.Scrub, reader *sui
 	return err
 }
 
-// mended leaves what is still wanted to repair, and tells the coordinator.
-func (r *Representative) mended() {
+// repaired leaves what is still wanted to repair, and tells the coordinator.
+func (r *Representative) repaired() {
 	r.behind.Notify()
 	r.report()
 }
@@ -85,7 +87,8 @@ func (r *Representative) refetch(ctx context.Context, reader *suite.Reader, rule
 		}
 		for i, f := range some {
 			flaw := &wire.Flaw{Owner: f.Owner, Id: f.Ref.Id, Damaged: f.Damaged, Forgotten: f.Forgotten, Elsewhere: data[i] != nil, Repaired: witness}
-			if out = append(out, flaw); flaw.Elsewhere && !r.store.Full() {
+			out = append(out, flaw)
+			if flaw.Elsewhere && !r.store.Full() {
 				err, flaw.Repaired = errors.Join(err, r.store.Offer(f.Ref.Id, data[i])), true
 			}
 		}

@@ -1,3 +1,6 @@
+// No reply may be too large to send, whatever the intents hold. An abridged one can still be counted and compared, and
+// an outline covers at least the keys that are undecided. The papers have no such limit.
+
 package representative
 
 import (
@@ -35,7 +38,8 @@ func abridged(intents []*record.Batch, facts func(*record.Batch) *record.Facts) 
 
 // abridge leaves a promise with all that it takes to count it and to compare it with others.
 func abridge(reply *wire.PrepareReply) {
-	if reply.Abridged = large(reply.Intents); reply.Abridged {
+	reply.Abridged = large(reply.Intents)
+	if reply.Abridged {
 		reply.Intents = abridged(reply.Intents, func(*record.Batch) *record.Facts { return nil })
 	}
 }

@@ -108,7 +108,7 @@ func newCluster(t *testing.T, seed uint64, copies, clients int, m *marks) *clust
 	}
 	st, err := disks{c.nodes[0], context.Background()}.Open(replica.Root)
 	if err == nil {
-		err = replica.Found(st, c.names[0], c.nodes[0].segment)
+		err = replica.Bootstrap(st, c.names[0], c.nodes[0].segment)
 	}
 	if err != nil {
 		t.Fatal(err)
@@ -141,10 +141,10 @@ func (c *cluster) start(n *node, holdRepair bool) {
 		proofs = n.service
 	}
 	host, err := replica.Start(replica.Config{
-		Node: n.name, Incarnation: incarnation, Disks: disks{n, p.alive}, Boot: proofs, Network: p, HoldRepair: holdRepair,
-		Peers: func() []string { return c.names },
-		Seats: func() []*record.Member { return c.seats },
-		Clock: clock, Log: n.log,
+		Node: n.name, Incarnation: incarnation, Stores: disks{n, p.alive}, Boot: proofs, Network: p, HoldRepair: holdRepair,
+		Peers:          func() []string { return c.names },
+		DesiredMembers: func() []*record.Member { return c.seats },
+		Clock:          clock, Log: n.log,
 	})
 	if err != nil {
 		c.t.Fatal(err)

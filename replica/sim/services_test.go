@@ -54,7 +54,7 @@ func (s *site) newService(n *node, p *process, incarnation uint64, clock func() 
 		Conn:     func(name string) (grpc.ClientConnInterface, error) { return bootConn{from: p, to: name}, nil },
 		Needed:   func() bool { return p.host().UsesProofs() },
 		Named:    func() map[string]uint64 { return p.host().Voters() },
-		Wanted:   func() []string { return p.host().Awaited() },
+		Wanted:   func() []string { return p.host().AwaitedDeaths() },
 		Exited:   func(name string) bool { return c.net.refuses(n.name, name) },
 		Fence:    func(ctx context.Context, _ string, target boot.NodeInfo) error { return s.fence(ctx, p, target.Name) },
 		Ping:     func(ctx context.Context, _ string) error { return p.ping(ctx) },

@@ -1,3 +1,6 @@
+// A key's real neighbour is the nearest entry that no later gap covers. Two rounds to a read quorum find it, however
+// many leftovers lie between (replicated directories 4.3).
+
 package suite
 
 import (
@@ -32,7 +35,8 @@ func (r *Reader) Neighbour(ctx context.Context, point *record.Point, key string,
 		return best, nil
 	}
 	second := &wire.Neighbour{Key: key, Up: up, Second: true, Gap: newest.Gap, End: end.Key}
-	if replies, err = r.ask(ctx, &wire.Read{Point: point, Neighbour: second}, foreground); err != nil {
+	replies, err = r.ask(ctx, &wire.Read{Point: point, Neighbour: second}, foreground)
+	if err != nil {
 		return nil, err
 	}
 	return nearest(end, replies, up), nil

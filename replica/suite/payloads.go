@@ -1,3 +1,5 @@
+// A payload never changes and has a checksum, so any one copy that has it will do, and a witness has none (witnesses 3.3).
+
 package suite
 
 import (

@@ -17,19 +17,19 @@ import (
 // ErrNoQuorum says that neither a complete representative nor a read quorum answered.
 var ErrNoQuorum = errors.New("no read quorum")
 
-// patience is how long the preferred node has before all are asked, and how long those have.
-type patience struct{ preferred, all time.Duration }
+// timeouts is how long the preferred node has before all are asked, and how long those have.
+type timeouts struct{ preferred, all time.Duration }
 
 var (
-	foreground = patience{50 * time.Millisecond, 5 * time.Second}
-	background = patience{time.Second, 10 * time.Second}
+	foreground = timeouts{50 * time.Millisecond, 5 * time.Second}
+	background = timeouts{time.Second, 10 * time.Second}
 )
 
 // raceEvery is how often all nodes are asked at once, to see which is the fastest now.
 const raceEvery = 2 * time.Second
 
-// favourite is the other node that gave the first full answer in the last race.
-type favourite struct {
+// raceWinner is the other node that gave the first full answer in the last race.
+type raceWinner struct {
 	node  string
 	since time.Time
 }
@@ -37,14 +37,14 @@ type favourite struct {
 // Reader is safe for concurrent use.
 type Reader struct {
 	node                    wire.LocalNode
-	forEntries, forPayloads atomic.Pointer[favourite]
+	forEntries, forPayloads atomic.Pointer[raceWinner]
 }
 
 // NewReader returns a Reader that runs on node.
 func NewReader(node wire.LocalNode) *Reader { return &Reader{node: node} }
 
 // ask returns either the one reply of a complete representative or the replies of a read quorum.
-func (r *Reader) ask(ctx context.Context, read *wire.Read, p patience) ([]*wire.ReadReply, error) {
+func (r *Reader) ask(ctx context.Context, read *wire.Read, p timeouts) ([]*wire.ReadReply, error) {
 	rules := read.Point.GetRules()
 	var replies []*wire.ReadReply
 	voters := map[string]quorum.VoterID{}
@@ -65,7 +65,7 @@ func (r *Reader) ask(ctx context.Context, read *wire.Read, p patience) ([]*wire.
 
 // poll puts a request to nodes until accept has had enough: to this one, then to the preferred one,
 // and then to all the rest at once.
-func poll[R wire.Reply](ctx context.Context, r *Reader, nodes []string, p patience, fastest *atomic.Pointer[favourite],
+func poll[R wire.Reply](ctx context.Context, r *Reader, nodes []string, p timeouts, fastest *atomic.Pointer[raceWinner],
 	request func() wire.Call[R], accept func(node string, reply R) (done, alone bool)) bool {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -105,12 +105,13 @@ func poll[R wire.Reply](ctx context.Context, r *Reader, nodes []string, p patien
 			return false
 		case <-hedge.C:
 		case a := <-answers:
-			if waiting--; a.Err != nil {
+			waiting--
+			if a.Err != nil {
 				break
 			}
 			done, alone := accept(a.Node, a.Reply)
 			if alone && len(nodes) == 0 && a.Node != r.node.Name {
-				fastest.Store(&favourite{a.Node, time.Now()})
+				fastest.Store(&raceWinner{a.Node, time.Now()})
 			}
 			if done {
 				return true

@@ -1,3 +1,6 @@
+// Every read quorum meets every write quorum, so for each key the highest version among a read quorum's entries and
+// gaps is the current one (replicated directories 3 and 4.2).
+
 package suite
 
 import (

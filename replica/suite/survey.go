@@ -1,3 +1,6 @@
+// If no member of a read quorum has a lease outstanding, nothing can be committing, and the newest commit point among
+// them is the container's (weighted voting 3.3). A stale read asks only the nearest copy (4.3).
+
 package suite
 
 import (

@@ -41,7 +41,7 @@ func (o *Operator) RemoveNode(ctx context.Context, name string) (outcome admin.O
 }
 
 func onlyCurrentCopy(status replica.Status, node string) bool {
-	current := slices.DeleteFunc(slices.Clone(status.Representatives), func(r replica.Representative) bool {
+	current := slices.DeleteFunc(slices.Clone(status.Representatives), func(r replica.MemberStatus) bool {
 		return r.State != replica.Current || r.Kind == "witness" || r.Joining
 	})
 	return len(current) == 1 && current[0].Node == node

@@ -11,7 +11,7 @@ import (
 	"votefs/fs/fsck"
 	"votefs/fs/posix"
 	"votefs/membership"
-	"votefs/replica"
+	"votefs/replica/scrub"
 	"votefs/store/base/span"
 	"votefs/store/base/wake"
 )
@@ -111,7 +111,7 @@ type scrubJob struct {
 	stage      string
 	staged     uint64 // records read in this stage
 
-	copies    *replica.Scrub
+	copies    *scrub.Pass
 	structure *fsck.Checker
 	restored  []string // keys that mounts may have cached as they were
 }
@@ -125,7 +125,7 @@ func (s *Scrubs) newJob(ctx context.Context, c membership.ContainerRecord, backg
 	j.structure = fsck.New(s.operator.Sessions(name), fsck.Options{
 		Owner: posix.ProcessOwner(),
 		Node:  j.self(), Container: c.Number, Pause: j.pause, Found: j.addFault,
-		Safe: func() bool { return !j.copies.Doubtful },
+		Safe: func() bool { return !j.copies.Unverified },
 		Checked: func(records uint64) {
 			if j.top == 0 {
 				j.advance(records)
@@ -152,11 +152,11 @@ func (j *scrubJob) advance(records uint64) {
 
 func (j *scrubJob) run(ctx context.Context, place *ScrubCursor, moved func()) {
 	var err error
-	j.copies, err = j.operator.host.Container(j.container.ID).NewScrub(ctx, replica.ScrubOptions{
+	j.copies, err = j.operator.host.Container(j.container.ID).NewScrub(ctx, scrub.Options{
 		Background: j.background, Pause: j.pause,
-		Found: func(d replica.Damage) {
+		Found: func(d scrub.Damage) {
 			j.addDamage(d)
-			if d.Kind == replica.LostRecord && len(j.restored) < maxFindings {
+			if d.Kind == scrub.LostRecord && len(j.restored) < maxFindings {
 				j.restored = append(j.restored, d.Key)
 			}
 		},
@@ -187,8 +187,8 @@ func (j *scrubJob) run(ctx context.Context, place *ScrubCursor, moved func()) {
 }
 
 func (j *scrubJob) checkAll(ctx context.Context, place *ScrubCursor, moved func()) error {
-	keys := replica.Everything
-	j.copies.Doubtful = place.Doubtful
+	keys := scrub.Everything
+	j.copies.Unverified = place.Doubtful
 	if len(place.Key) > 0 {
 		keys.Lo = string(place.Key)
 	}
@@ -202,7 +202,7 @@ func (j *scrubJob) checkAll(ctx context.Context, place *ScrubCursor, moved func(
 		if err != nil {
 			return err
 		}
-		keys.Lo, *place = next, ScrubCursor{[]byte(next), j.copies.Doubtful}
+		keys.Lo, *place = next, ScrubCursor{[]byte(next), j.copies.Unverified}
 		moved()
 	}
 	j.enter("accounting for payloads")

@@ -10,7 +10,7 @@ import (
 
 	"votefs/cmd/internal/admin"
 	"votefs/fs/fsck"
-	"votefs/replica"
+	"votefs/replica/scrub"
 )
 
 // maxFindings bounds those listed with each outcome, for one container.
@@ -30,9 +30,9 @@ func newFindings(path string) findings {
 	}
 }
 
-func (f *findings) addDamage(d replica.Damage) {
+func (f *findings) addDamage(d scrub.Damage) {
 	inode, name := fsck.Subject(d.Key)
-	f.add(admin.Finding{Kind: d.Kind, Node: d.Node, Inode: inode, Path: name, Detail: d.Detail}, d.Mended, false)
+	f.add(admin.Finding{Kind: d.Kind, Node: d.Node, Inode: inode, Path: name, Detail: d.Detail}, d.Repaired, false)
 }
 
 func (f *findings) addFault(x fsck.Fault) {
@@ -61,7 +61,7 @@ func (f *findings) add(finding admin.Finding, repaired, lost bool) {
 	r.Findings[i].Count++
 }
 
-func (f *findings) addUnchecked(copies *replica.Scrub) {
+func (f *findings) addUnchecked(copies *scrub.Pass) {
 	f.result.Nodes = append(f.result.Nodes, slices.Sorted(slices.Values(copies.Nodes()))...)
 	for _, node := range slices.Sorted(maps.Keys(copies.Unchecked)) {
 		f.result.Unchecked = append(f.result.Unchecked, admin.Unchecked{Node: node, Reason: copies.Unchecked[node]})

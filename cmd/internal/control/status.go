@@ -84,7 +84,7 @@ func electable(s replica.Status) bool { return quorum.Elects(s.Rules, report.Pre
 
 // answering reports whether a node's store for the container has answered.
 func answering(s replica.Status, node string) bool {
-	return slices.ContainsFunc(s.Representatives, func(r replica.Representative) bool {
+	return slices.ContainsFunc(s.Representatives, func(r replica.MemberStatus) bool {
 		return r.Node == node && r.State != replica.Down && r.State != replica.Ghost
 	})
 }

@@ -98,7 +98,7 @@ func (n *Node) found() error {
 		if err != nil {
 			return err
 		}
-		return errors.Join(replica.Found(st, name, segment), st.Close())
+		return errors.Join(replica.Bootstrap(st, name, segment), st.Close())
 	})
 	if err != nil {
 		return err

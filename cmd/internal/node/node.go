@@ -130,18 +130,18 @@ func (n *Node) startReplica(stores store.Dir) (err error) {
 	}
 	n.onStop(n.boot.Close)
 	n.host, err = replica.Start(replica.Config{
-		Node:        n.members.Self().Name,
-		Incarnation: n.dir.Incarnation(),
-		Disks:       stores,
-		Network:     rpc.NewTransport(n.members.Conn),
-		Boot:        n.boot,
-		Peers:       n.members.Names,
-		Seats:       n.desiredMembers,
-		Path:        n.containerPath,
-		Removed:     n.members.ContainerRemoved,
-		CacheBytes:  n.config.CacheBytes / 3,
-		HoldRepair:  n.config.HoldRepair,
-		Log:         n.config.Log,
+		Node:           n.members.Self().Name,
+		Incarnation:    n.dir.Incarnation(),
+		Stores:         stores,
+		Network:        rpc.NewTransport(n.members.Conn),
+		Boot:           n.boot,
+		Peers:          n.members.Names,
+		DesiredMembers: n.desiredMembers,
+		Path:           n.containerPath,
+		Removed:        n.members.ContainerRemoved,
+		CacheBytes:     n.config.CacheBytes / 3,
+		HoldRepair:     n.config.HoldRepair,
+		Log:            n.config.Log,
 	})
 	if err != nil {
 		return err
@@ -182,7 +182,7 @@ func (n *Node) bootConfig() boot.Config {
 		Settings: func(segment string) boot.Settings { return control.Settings(n.members.Segment(segment)) },
 		Needed:   func() bool { return n.host.UsesProofs() },
 		Named:    func() map[string]uint64 { return n.host.Voters() },
-		Wanted:   func() []string { return n.host.Awaited() },
+		Wanted:   func() []string { return n.host.AwaitedDeaths() },
 		Exited:   n.members.Exited,
 		Log:      n.config.Log,
 	}

@@ -27,7 +27,7 @@ func container(protocol record.Protocol, states string, change ...func(*record.R
 	}
 	s := replica.Status{Rules: rules, Version: 7}
 	for i, letter := range states {
-		r := map[rune]replica.Representative{
+		r := map[rune]replica.MemberStatus{
 			'c': {State: replica.Current, Presence: quorum.Awake, Version: 7},
 			'x': {State: replica.Current, Presence: quorum.Awake, Version: 7},
 			'o': {State: replica.Obsolete, Presence: quorum.Awake, Version: 4, Wanted: 1},

@@ -33,7 +33,7 @@ func fromCluster(ctx context.Context, client admin.Client, path string) (plan.Sc
 			n.Segment = g.Name
 			s.Nodes = append(s.Nodes, n)
 		}
-		s.Segments = append(s.Segments, plan.Segment{Name: g.Name, Proof: plan.Proof(g.Proof), Grantors: g.Grantors})
+		s.Segments = append(s.Segments, plan.SegmentSpec{Name: g.Name, Proof: plan.ProofKind(g.Proof), Grantors: g.Grantors})
 		if g.Proof == boot.None && len(g.Nodes) < 3 {
 			// That is the default, which imagined nodes would turn into majority.
 			s.Segments[len(s.Segments)-1].Proof = ""

@@ -28,9 +28,9 @@ func fromFile(path string) (plan.Scenario, error) {
 
 type file struct {
 	plan.Scenario
-	model plan.Node // what the top of the file says of all nodes
+	model plan.Site // what the top of the file says of all nodes
 	down  float64   // and their share of downtime, or -1 if it gives a time to failure
-	proof plan.Proof
+	proof plan.ProofKind
 }
 
 func (f *file) read(d document) error {
@@ -78,7 +78,7 @@ func (f *file) readTop(t table) error {
 }
 
 // readMachine reads a table that may say how a node fails, along with other fields.
-func readMachine(t table, n *plan.Node, down *float64, known fields) error {
+func readMachine(t table, n *plan.Site, down *float64, known fields) error {
 	maps.Copy(known, fields{
 		"mttf":               into(&n.MTTF, parseLifetime),
 		"down":               into(down, parseDown),
@@ -136,7 +136,7 @@ func (f *file) readNode(t table) error {
 }
 
 func (f *file) readSegment(t table) error {
-	var g plan.Segment
+	var g plan.SegmentSpec
 	nodes := func(target *[]string) func([]string) error {
 		return func(names []string) error {
 			if i := slices.IndexFunc(names, func(name string) bool { return f.Node(name) == nil }); i >= 0 {
@@ -157,9 +157,9 @@ func (f *file) readSegment(t table) error {
 		return err
 	case g.Name == "":
 		return atLine(t.line, errors.New(`this segment has no name: add one, like name = "lan"`))
-	case slices.ContainsFunc(f.Segments, func(o plan.Segment) bool { return o.Name == g.Name }):
+	case slices.ContainsFunc(f.Segments, func(o plan.SegmentSpec) bool { return o.Name == g.Name }):
 		return atLine(t.lineOf("name"), fmt.Errorf("there is a segment %q already: merge the two", g.Name))
-	case !slices.ContainsFunc(f.Nodes, func(n plan.Node) bool { return n.Segment == g.Name }):
+	case !slices.ContainsFunc(f.Nodes, func(n plan.Site) bool { return n.Segment == g.Name }):
 		return atLine(t.lineOf("name"), fmt.Errorf("no node is in segment %q: correct the name, or add segment = %[1]q to a node", g.Name))
 	}
 	f.Segments = append(f.Segments, g)

@@ -44,12 +44,12 @@ func applyFlags(c *cli.Context, s *plan.Scenario) error {
 		{"segment", func(text string) error { return assignSegment(s, text) }},
 		{"gateway", func(text string) error { return assignGateways(s, text) }},
 		{"proof", func(text string) error { return assignProofs(s, text) }},
-		{"mttr", perNode(s, parseTime, func(n *plan.Node, mean plan.Hours) { n.Repair = plan.Repair{Mean: mean} })},
-		{"mttf", perNode(s, parseLifetime, func(n *plan.Node, mean plan.Hours) { n.MTTF = mean })},
-		{"down", perNode(s, parseDown, func(n *plan.Node, share float64) { n.MTTF = downFor(n, share) })},
-		{"latency", perNode(s, parseMs, func(n *plan.Node, ms float64) { n.LatencyMs = ms })},
-		{"maintenance", perNode(s, parseMaintenance, func(n *plan.Node, m plan.Maintenance) {
-			turn := slices.IndexFunc(s.Nodes, func(o plan.Node) bool { return o.Name == n.Name })
+		{"mttr", perNode(s, parseTime, func(n *plan.Site, mean plan.Hours) { n.Repair = plan.Repair{Mean: mean} })},
+		{"mttf", perNode(s, parseLifetime, func(n *plan.Site, mean plan.Hours) { n.MTTF = mean })},
+		{"down", perNode(s, parseDown, func(n *plan.Site, share float64) { n.MTTF = downFor(n, share) })},
+		{"latency", perNode(s, parseMs, func(n *plan.Site, ms float64) { n.LatencyMs = ms })},
+		{"maintenance", perNode(s, parseMaintenance, func(n *plan.Site, m plan.Maintenance) {
+			turn := slices.IndexFunc(s.Nodes, func(o plan.Site) bool { return o.Name == n.Name })
 			m.First = m.Every * plan.Hours(turn) / plan.Hours(len(s.Nodes))
 			n.Maintenance = m
 		})},
@@ -68,7 +68,7 @@ func applyFlags(c *cli.Context, s *plan.Scenario) error {
 		}
 	}
 	// The flags may have moved every node out of a segment.
-	s.Segments = slices.DeleteFunc(s.Segments, func(g plan.Segment) bool { return !slices.Contains(segmentNames(s), g.Name) })
+	s.Segments = slices.DeleteFunc(s.Segments, func(g plan.SegmentSpec) bool { return !slices.Contains(segmentNames(s), g.Name) })
 	return nil
 }
 
@@ -100,7 +100,7 @@ func assign[T any](list, what string, names []string, parse func(string) (T, err
 	return nil
 }
 
-func perNode[T any](s *plan.Scenario, parse func(string) (T, error), set func(*plan.Node, T)) func(string) error {
+func perNode[T any](s *plan.Scenario, parse func(string) (T, error), set func(*plan.Site, T)) func(string) error {
 	return func(list string) error {
 		var names []string
 		for _, n := range s.Nodes {
@@ -118,7 +118,7 @@ func segmentNames(s *plan.Scenario) (names []string) {
 }
 
 func assignProofs(s *plan.Scenario, list string) error {
-	return assign(list, "segment", segmentNames(s), parseProof, func(name string, proof plan.Proof) { segment(s, name).Proof = proof })
+	return assign(list, "segment", segmentNames(s), parseProof, func(name string, proof plan.ProofKind) { segment(s, name).Proof = proof })
 }
 
 func cutGroup(text string) (name string, nodes []string, err error) {

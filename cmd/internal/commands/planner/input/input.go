@@ -27,8 +27,8 @@ func blank() plan.Scenario {
 	return plan.Scenario{Rules: &record.Rules{Pinned: true}, ReadShare: defaultReadShare}
 }
 
-func defaultNode(name string) plan.Node {
-	return plan.Node{Name: name, Segment: defaultSegment, MTTF: defaultMTTF, Repair: plan.Repair{Mean: defaultMTTR}}
+func defaultNode(name string) plan.Site {
+	return plan.Site{Name: name, Segment: defaultSegment, MTTF: defaultMTTF, Repair: plan.Repair{Mean: defaultMTTR}}
 }
 
 // Question is what the command line asks about.
@@ -120,10 +120,10 @@ func addNodes(s *plan.Scenario, names []string) error {
 }
 
 // segment returns the entry for a segment, which it adds if need be.
-func segment(s *plan.Scenario, name string) *plan.Segment {
-	i := slices.IndexFunc(s.Segments, func(g plan.Segment) bool { return g.Name == name })
+func segment(s *plan.Scenario, name string) *plan.SegmentSpec {
+	i := slices.IndexFunc(s.Segments, func(g plan.SegmentSpec) bool { return g.Name == name })
 	if i < 0 {
-		i, s.Segments = len(s.Segments), append(s.Segments, plan.Segment{Name: name})
+		i, s.Segments = len(s.Segments), append(s.Segments, plan.SegmentSpec{Name: name})
 	}
 	return &s.Segments[i]
 }

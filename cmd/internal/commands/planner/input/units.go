@@ -65,7 +65,7 @@ func parseDown(text string) (float64, error) {
 }
 
 // downFor returns the time to failure with which n is down for this share of the time.
-func downFor(n *plan.Node, share float64) plan.Hours {
+func downFor(n *plan.Site, share float64) plan.Hours {
 	if share == 0 {
 		return 0
 	}
@@ -79,9 +79,9 @@ func parseMs(text string) (float64, error) {
 	return math.Round(float64(hours/shortest)) / 1e3, err
 }
 
-func parseProof(text string) (plan.Proof, error) {
+func parseProof(text string) (plan.ProofKind, error) {
 	proof, err := boot.ParseProof(text)
-	return plan.Proof(proof), err
+	return plan.ProofKind(proof), err
 }
 
 // checkName lets through any name that the flags could refer to and a terminal could show.

@@ -93,7 +93,7 @@ func (a Answer) notes() []string {
 	return notes
 }
 
-func (a Answer) proofNote(g plan.Segment) string {
+func (a Answer) proofNote(g plan.SegmentSpec) string {
 	switch {
 	case g.Proof == plan.Majority:
 		return fmt.Sprintf("Segment %s proves deaths by majority, so its nodes stop voting unless %d of %s are up.",

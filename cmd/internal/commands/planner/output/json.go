@@ -97,7 +97,7 @@ func (a Answer) MarshalJSON() ([]byte, error) {
 func rules(r *record.Rules) rulesJSON { return rulesJSON{layout.Format(r), quorum.Name(r.Protocol)} }
 
 func figures(r plan.Result) *figuresJSON {
-	service := func(s plan.Service) serviceJSON {
+	service := func(s plan.Availability) serviceJSON {
 		j := serviceJSON{
 			Availability: 1 - s.Unavailability, DowntimeHours: s.Unavailability * float64(plan.Year),
 			OutagesPerYear: s.OutagesPerYear, MeanOutageHours: float64(s.MeanOutage),

@@ -72,9 +72,9 @@ func Plot(s plan.Scenario, rules []*record.Rules, curves [][]plan.Result) ([]byt
 	if text := []rune(p.Subtitle); len(text) > maxSubtitle {
 		p.Subtitle = string(text[:maxSubtitle]) + "…"
 	}
-	services := []func(plan.Result) plan.Service{
-		func(r plan.Result) plan.Service { return r.Read },
-		func(r plan.Result) plan.Service { return r.Write },
+	services := []func(plan.Result) plan.Availability{
+		func(r plan.Result) plan.Availability { return r.Read },
+		func(r plan.Result) plan.Availability { return r.Write },
 	}
 	p.axes(curves, services)
 	for k, title := range []string{"Reads", "Writes"} {
@@ -104,7 +104,7 @@ type plot struct {
 	nines          float64 // at the top
 }
 
-func (p *plot) axes(curves [][]plan.Result, services []func(plan.Result) plan.Service) {
+func (p *plot) axes(curves [][]plan.Result, services []func(plan.Result) plan.Availability) {
 	p.nines = 2
 	for _, curve := range curves {
 		for _, result := range curve {
@@ -138,11 +138,11 @@ func (p *plot) y(unavailability float64) float64 {
 
 func tenths(v float64) float64 { return math.Round(10*v) / 10 }
 
-func drawable(r plan.Result, s plan.Service) bool {
+func drawable(r plan.Result, s plan.Availability) bool {
 	return s.Unavailability > 0 && (r.Method != plan.Simulation || s.OutagesSeen >= fewOutages)
 }
 
-func (p *plot) stroke(with pen, curve []plan.Result, service func(plan.Result) plan.Service) stroke {
+func (p *plot) stroke(with pen, curve []plan.Result, service func(plan.Result) plan.Availability) stroke {
 	line := stroke{Pen: with}
 	var points []string
 	for i, result := range curve {

@@ -64,7 +64,7 @@ func (a Answer) nodes() string {
 	return table(rows)
 }
 
-func (a Answer) segments(segments []plan.Segment) string {
+func (a Answer) segments(segments []plan.SegmentSpec) string {
 	rows := [][]string{{"SEGMENT", "GATEWAYS", "PROOF", "GRANTORS"}}
 	for _, g := range segments {
 		row := []string{g.Name, strings.Join(g.Gateways, ", "), "", ""}
@@ -77,7 +77,7 @@ func (a Answer) segments(segments []plan.Segment) string {
 }
 
 func services(r plan.Result) string {
-	row := func(name string, s plan.Service) []string {
+	row := func(name string, s plan.Availability) []string {
 		latency := ""
 		if s.LatencyMs > 0 {
 			latency = fmt.Sprintf("%s ms (%s with all up)", round(s.LatencyMs, 4), round(s.AllUpLatencyMs, 4))
@@ -97,11 +97,11 @@ func services(r plan.Result) string {
 	})
 }
 
-func unseen(r plan.Result, s plan.Service) bool {
+func unseen(r plan.Result, s plan.Availability) bool {
 	return r.Method == plan.Simulation && s.Unavailability == 0
 }
 
-func unavailability(r plan.Result, s plan.Service) string {
+func unavailability(r plan.Result, s plan.Availability) string {
 	switch {
 	case unseen(r, s):
 		return ""
@@ -113,7 +113,7 @@ func unavailability(r plan.Result, s plan.Service) string {
 	return fmt.Sprintf("%.3e ± %s%%", s.Unavailability, round(100*s.Margin/s.Unavailability, 2))
 }
 
-func downtime(r plan.Result, s plan.Service) string {
+func downtime(r plan.Result, s plan.Availability) string {
 	if unseen(r, s) {
 		return "none seen"
 	}

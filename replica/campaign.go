@@ -1,3 +1,6 @@
+// A node campaigns only while it is a voting copy with a sound store, and has granted no lease that still runs. The
+// delays only make collisions rare: safety lies in package coordinator's election (weighted voting 3.1).
+
 package replica
 
 import (
@@ -19,7 +22,7 @@ const (
 	rankDelay = 25 * time.Millisecond
 	// An incomplete copy would have to read from others, so it lets complete ones go first. So does
 	// any copy when the last coordinator has named another.
-	deference        = 150 * time.Millisecond
+	yieldDelay       = 150 * time.Millisecond
 	maxCampaignDelay = 250 * time.Millisecond
 )
 
@@ -33,35 +36,37 @@ func (c *Container) await(nodes []string) {
 	c.awaited.Store(&awaited{nodes, c.node.Now() + 2*wire.LeaseTime})
 }
 
-// stand campaigns whenever this node is a voting copy and no coordinator holds its lease, and
+// campaign campaigns whenever this node is a voting copy and no coordinator holds its lease, and
 // coordinates whenever it wins.
-func (c *Container) stand(ctx context.Context, s *seat) {
+func (c *Container) campaign(ctx context.Context, s *localReplica) {
 	var highest atomic.Uint64
 	for losses := 0; ctx.Err() == nil; {
 		state := s.store.State()
 		candidate := coordinator.Candidate{Node: c.node, Reader: c.reader, Disk: state.Disk, Point: state.Point, Highest: &highest, Await: c.await}
 		if c.id == Root {
-			candidate.DesiredMembers = c.config.Seats
+			candidate.DesiredMembers = c.config.DesiredMembers
 		}
 		rank := c.rank(s)
 		delay := s.representative.Idle()
 		due := delay == 0 && rank >= 0 && s.store.Failure() == nil && !s.representative.Stalled()
 		if !due {
-			if losses = 0; delay == 0 {
+			losses = 0
+			if delay == 0 {
 				delay = wire.LeaseTime
 			}
-		} else if heir := s.representative.Transferee(); heir != c.node.Name || losses > 0 {
+		} else if transferee := s.representative.Transferee(); transferee != c.node.Name || losses > 0 {
 			delay = time.Duration(rank)*rankDelay + rand.N(min(time.Duration(losses)*rankDelay, maxCampaignDelay)+1)
-			if state.DataThrough() < state.Point.Version || heir != "" {
-				delay += deference
+			if state.DataThrough() < state.Point.Version || transferee != "" {
+				delay += yieldDelay
 			}
 		}
 		select {
 		case <-ctx.Done():
-		case <-s.representative.Vacated:
+		case <-s.representative.Resigned:
 		case r := <-s.recoveries:
 			leader, err := candidate.Recover(ctx, r.survivors)
-			if r.result <- err; err == nil {
+			r.result <- err
+			if err == nil {
 				c.coordinate(ctx, leader)
 			}
 		case <-time.After(delay):
@@ -77,7 +82,7 @@ func (c *Container) stand(ctx context.Context, s *seat) {
 
 // rank returns this node's place among the members if it may coordinate, and otherwise -1. Rules that
 // it has only as an intent count too: they may have committed, and have left no other candidate.
-func (c *Container) rank(s *seat) int {
+func (c *Container) rank(s *localReplica) int {
 	state := s.store.State()
 	rankIn := func(rules *record.Rules) int {
 		return slices.IndexFunc(rules.GetMembers(), func(m *record.Member) bool {

@@ -1,4 +1,4 @@
-package replica
+package scrub
 
 import (
 	"bytes"
@@ -59,7 +59,7 @@ func compare(listings map[string]*wire.Scrubbed, keys span.Range) comparison {
 			}
 		}
 		c.records++
-		c.judge(key, views)
+		c.compareKey(key, views)
 	}
 }
 
@@ -70,9 +70,9 @@ type keyView struct {
 	version uint64
 }
 
-// judge has the newest entry given to those that lack it. Where that lack is a gap at least as new, the
+// compareKey has the newest entry given to those that lack it. Where that lack is a gap at least as new, the
 // fault may as well be a deletion that was lost, and the entry is believed only if most have it.
-func (c *comparison) judge(key string, views []keyView) {
+func (c *comparison) compareKey(key string, views []keyView) {
 	var newest *record.Entry
 	for _, v := range views {
 		if v.entry != nil && (newest == nil || v.version > newest.Version) {
@@ -87,7 +87,10 @@ func (c *comparison) judge(key string, views []keyView) {
 	for _, v := range views {
 		if v.entry != nil && v.version == newest.Version {
 			holders, differ = append(holders, v.node), differ || !sameContent(v.entry, newest)
-		} else if lackers = append(lackers, v.node); v.version >= newest.Version {
+			continue
+		}
+		lackers = append(lackers, v.node)
+		if v.version >= newest.Version {
 			deniers++
 		}
 	}

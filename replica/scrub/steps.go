@@ -1,4 +1,4 @@
-package replica
+package scrub
 
 import (
 	"context"
@@ -16,53 +16,54 @@ import (
 var Everything = span.Range{Lo: record.Low, Hi: span.After(record.High)}
 
 // Tables has each store verify its journal, its pages and the tables of badger.
-func (s *Scrub) Tables(ctx context.Context) error {
-	_, err := s.step(ctx, s.subjects(), &wire.Scrub{Step: wire.Scrub_TABLES})
+func (p *Pass) Tables(ctx context.Context) error {
+	_, err := p.step(ctx, p.subjects(), &wire.Scrub{Step: wire.Scrub_TABLES})
 	return err
 }
 
 // Page compares the first page of keys between the representatives, puts back what one has lost, and
 // verifies the payloads. It returns the key at which the next page starts.
-func (s *Scrub) Page(ctx context.Context, keys span.Range) (next string, err error) {
-	if err := s.options.Pause(); err != nil {
+func (p *Pass) Page(ctx context.Context, keys span.Range) (next string, err error) {
+	if err := p.options.Pause(); err != nil {
 		return "", err
 	}
-	listings, err := s.list(ctx, keys)
-	if err != nil || len(s.subjects()) == 0 {
+	listings, err := p.list(ctx, keys)
+	if err != nil || len(p.subjects()) == 0 {
 		return keys.Hi, err
 	}
 	c := compare(listings, keys)
 	for _, d := range c.disputes {
-		s.Doubtful = true
-		s.options.Found(d)
+		p.Unverified = true
+		p.options.Found(d)
 	}
 	for node, entries := range c.lost {
-		if err := s.restore(ctx, node, entries, c.horizon); err != nil {
+		if err := p.restore(ctx, node, entries, c.horizon); err != nil {
 			return "", err
 		}
 	}
 	var bytes uint64
 	if c.payloads {
-		if bytes, err = s.verify(ctx, span.Range{Lo: keys.Lo, Hi: c.next}); err != nil {
+		bytes, err = p.verify(ctx, span.Range{Lo: keys.Lo, Hi: c.next})
+		if err != nil {
 			return "", err
 		}
 	}
-	s.options.Checked(c.records, bytes)
+	p.options.Checked(c.records, bytes)
 	return c.next, nil
 }
 
 // list returns the listings of the representatives that have all that was committed when the scrub began.
-func (s *Scrub) list(ctx context.Context, keys span.Range) (map[string]*wire.Scrubbed, error) {
+func (p *Pass) list(ctx context.Context, keys span.Range) (map[string]*wire.Scrubbed, error) {
 	for began := time.Now(); ; wake.Sleep(ctx, 100*time.Millisecond) {
-		listings, err := s.step(ctx, slices.Clone(s.nodes), &wire.Scrub{Step: wire.Scrub_LIST, Lo: keys.Lo, Hi: keys.Hi})
+		listings, err := p.step(ctx, slices.Clone(p.nodes), &wire.Scrub{Step: wire.Scrub_LIST, Lo: keys.Lo, Hi: keys.Hi})
 		behind := false
 		for node, listing := range listings {
 			switch {
-			case listing.Complete >= s.point.Version:
-			case time.Since(began) < scrubPatience:
+			case listing.Complete >= p.point.Version:
+			case time.Since(began) < silenceTimeout:
 				behind = true
 			default:
-				s.leaveOut(node, "it is still catching up")
+				p.leaveOut(node, "it is still catching up")
 				delete(listings, node)
 			}
 		}
@@ -72,23 +73,23 @@ func (s *Scrub) list(ctx context.Context, keys span.Range) (map[string]*wire.Scr
 	}
 }
 
-func (s *Scrub) restore(ctx context.Context, node string, entries []*record.Entry, horizon uint64) error {
-	replies, err := s.step(ctx, []string{node}, &wire.Scrub{Step: wire.Scrub_RESTORE, Entries: entries, Horizon: horizon})
+func (p *Pass) restore(ctx context.Context, node string, entries []*record.Entry, horizon uint64) error {
+	replies, err := p.step(ctx, []string{node}, &wire.Scrub{Step: wire.Scrub_RESTORE, Entries: entries, Horizon: horizon})
 	for _, e := range replies[node].GetEntries() {
-		s.options.Found(Damage{Kind: LostRecord, Node: node, Key: e.Key, Detail: "a record was lost, and has been put back from another copy", Mended: true})
+		p.options.Found(Damage{Kind: LostRecord, Node: node, Key: e.Key, Detail: "a record was lost, and has been put back from another copy", Repaired: true})
 	}
 	// The gap over an entry that was refused has been written since, which does not prove that it was deleted.
-	s.Doubtful = s.Doubtful || len(replies[node].GetEntries()) < len(entries)
+	p.Unverified = p.Unverified || len(replies[node].GetEntries()) < len(entries)
 	return err
 }
 
-func (s *Scrub) verify(ctx context.Context, keys span.Range) (bytes uint64, err error) {
-	replies, err := s.step(ctx, s.subjects(), &wire.Scrub{Step: wire.Scrub_VERIFY, Lo: keys.Lo, Hi: keys.Hi})
+func (p *Pass) verify(ctx context.Context, keys span.Range) (bytes uint64, err error) {
+	replies, err := p.step(ctx, p.subjects(), &wire.Scrub{Step: wire.Scrub_VERIFY, Lo: keys.Lo, Hi: keys.Hi})
 	var now *record.Point
 	for node, reply := range replies {
 		bytes += reply.Bytes
 		for _, f := range reply.Flaws {
-			d := Damage{Kind: MissingPayload, Node: node, Key: f.Owner, Detail: "data was missing", Mended: f.Repaired}
+			d := Damage{Kind: MissingPayload, Node: node, Key: f.Owner, Detail: "data was missing", Repaired: f.Repaired}
 			if f.Damaged {
 				d.Kind, d.Detail = DamagedPayload, "data had a wrong checksum"
 			}
@@ -103,39 +104,39 @@ func (s *Scrub) verify(ctx context.Context, keys span.Range) (bytes uint64, err 
 				d.Detail += ", and will be fetched from another copy once this disk has room"
 			default:
 				if now == nil {
-					now = s.c.newestPoint(ctx)
+					now = p.newest(ctx)
 				}
-				if s.replaced(ctx, now, f) {
+				if p.replaced(ctx, now, f) {
 					continue
 				}
 				d.Detail += ", and no copy that answers has it intact"
 			}
-			s.options.Found(d)
+			p.options.Found(d)
 		}
 	}
 	return bytes, err
 }
 
 // replaced reports whether the others lack a payload because it has just been overwritten.
-func (s *Scrub) replaced(ctx context.Context, now *record.Point, f *wire.Flaw) bool {
-	entries, _, err := s.c.reader.Scan(ctx, now, span.Key(f.Owner), 1)
+func (p *Pass) replaced(ctx context.Context, now *record.Point, f *wire.Flaw) bool {
+	entries, _, err := p.reader.Scan(ctx, now, span.Key(f.Owner), 1)
 	return err == nil && (len(entries) == 0 || !entries[0].Names(f.Id))
 }
 
 // Audit accounts for the payloads of each store. It deletes those without an owner, so it must come after
 // the Pages of Everything.
-func (s *Scrub) Audit(ctx context.Context) error {
-	replies, err := s.step(ctx, s.subjects(), &wire.Scrub{Step: wire.Scrub_AUDIT, Drop: !s.Doubtful, Gentle: s.options.Background})
+func (p *Pass) Audit(ctx context.Context) error {
+	replies, err := p.step(ctx, p.subjects(), &wire.Scrub{Step: wire.Scrub_AUDIT, Drop: !p.Unverified, Gentle: p.options.Background})
 	for node, reply := range replies {
 		if reply.Miscounted {
-			s.options.Found(Damage{Kind: WantedCount, Node: node, Detail: "the count of payloads to be fetched was wrong", Mended: true})
+			p.options.Found(Damage{Kind: WantedCount, Node: node, Detail: "the count of payloads to be fetched was wrong", Repaired: true})
 		}
 		if reply.Dropped > 0 {
-			s.options.Found(Damage{Kind: UnownedPayloads, Node: node, Mended: true,
+			p.options.Found(Damage{Kind: UnownedPayloads, Node: node, Repaired: true,
 				Detail: fmt.Sprintf("payloads that belong to no file have been deleted (%d)", reply.Dropped)})
 		}
 		if left := reply.Unowned - reply.Dropped; left > 0 {
-			s.options.Found(Damage{Kind: UnownedPayloads, Node: node,
+			p.options.Found(Damage{Kind: UnownedPayloads, Node: node,
 				Detail: fmt.Sprintf("payloads that belong to no file (%d) are left for a later scrub that reaches every copy", left)})
 		}
 	}

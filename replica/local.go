@@ -1,3 +1,6 @@
+// Votes belong to a store's identity and not to its node, so a store that is deleted and started again has none until
+// a change of the rules gives it some (weighted voting 4.6).
+
 package replica
 
 import (
@@ -14,80 +17,79 @@ import (
 	"votefs/store/record"
 )
 
-// tendEvery is how often a representative that no coordinator speaks to asks whether it is still needed,
+// reconcileEvery is how often a representative that no coordinator speaks to asks whether it is still needed,
 // and how often a store is tried again after its disk has filled up.
-const tendEvery = 5 * time.Second
+const reconcileEvery = 5 * time.Second
 
-// seat is this node's store for a container, and all that runs on it.
-type seat struct {
+// localReplica is this node's store for a container, and all that runs on it.
+type localReplica struct {
 	store          *store.Store
 	representative *representative.Representative
-	recoveries     chan recovery
+	recoveries     chan recoverRequest
 	cancel         context.CancelFunc
 	workers        sync.WaitGroup
 }
 
-// enlist returns the seat, and opens or starts the store if need be.
-func (c *Container) enlist(ctx context.Context) (*seat, error) {
+// openLocal returns the local replica, and opens or starts the store if need be.
+func (c *Container) openLocal(ctx context.Context) (*localReplica, error) {
 	select {
-	case c.seating <- struct{}{}:
-		defer func() { <-c.seating }()
+	case c.opening <- struct{}{}:
+		defer func() { <-c.opening }()
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 	if err := c.ctx.Err(); err != nil {
 		return nil, err
 	}
-	c.enlisted++
-	if s := c.seat.Load(); s != nil {
+	c.asked++
+	if s := c.local.Load(); s != nil {
 		return s, nil
 	} else if err := c.failure.Load(); err != nil {
 		return nil, *err
 	}
-	c.tending.Do(func() { c.workers.Go(c.tend) })
-	s, err := c.open()
+	c.reconciling.Do(func() { c.workers.Go(c.reconcile) })
+	s, err := c.openLocked()
 	if err != nil {
 		c.node.Log.Error("this node cannot open its store: see `votefs status`", "error", err)
 	}
 	return s, err
 }
 
-// open needs seating to be held.
-func (c *Container) open() (*seat, error) {
-	st, err := c.config.Disks.Open(c.id)
+func (c *Container) openLocked() (*localReplica, error) {
+	st, err := c.config.Stores.Open(c.id)
 	if err != nil {
 		c.failure.Store(&err)
 		return nil, err
 	}
 	c.failure.Store(nil)
-	s := &seat{store: st, representative: representative.New(c.node, st), recoveries: make(chan recovery)}
+	s := &localReplica{store: st, representative: representative.New(c.node, st), recoveries: make(chan recoverRequest)}
 	ctx, cancel := context.WithCancel(c.ctx)
 	s.cancel = cancel
-	c.seat.Store(s)
+	c.local.Store(s)
 	s.workers.Go(func() { s.representative.Run(ctx) })
-	s.workers.Go(func() { c.stand(ctx, s) })
+	s.workers.Go(func() { c.campaign(ctx, s) })
 	if !c.config.HoldRepair {
 		s.workers.Go(func() { s.representative.Repair(ctx, c.reader) })
 	}
 	return s, nil
 }
 
-// tend looks after the store now and then, for as long as the node runs.
-func (c *Container) tend() {
-	for wake.Sleep(c.ctx, tendEvery) {
-		c.mend()
-		if s := c.seat.Load(); s != nil {
+// reconcile looks after the store now and then, for as long as the node runs.
+func (c *Container) reconcile() {
+	for wake.Sleep(c.ctx, reconcileEvery) {
+		c.recoverStore()
+		if s := c.local.Load(); s != nil {
 			c.retire(c.ctx, s)
 		}
 	}
 }
 
 // retire deletes the store if the container has been removed, or if its coordinator has no use for it.
-// Should the node be given a seat again, it will have a new disk, so no vote is counted twice.
-func (c *Container) retire(ctx context.Context, s *seat) {
-	c.seating <- struct{}{}
-	enlisted := c.enlisted
-	<-c.seating
+// Should the node be made a member again, it will have a new disk, so no vote is counted twice.
+func (c *Container) retire(ctx context.Context, s *localReplica) {
+	c.opening <- struct{}{}
+	asked := c.asked
+	<-c.opening
 	if !c.config.Removed(c.id) {
 		if s.representative.Idle() > 0 {
 			return
@@ -99,27 +101,27 @@ func (c *Container) retire(ctx context.Context, s *seat) {
 			return
 		}
 	}
-	c.seating <- struct{}{}
-	defer func() { <-c.seating }()
-	if c.enlisted != enlisted || ctx.Err() != nil || c.seat.Load() != s {
+	c.opening <- struct{}{}
+	defer func() { <-c.opening }()
+	if c.asked != asked || ctx.Err() != nil || c.local.Load() != s {
 		return
 	}
-	_ = c.vacate() // it is going anyway
-	if err := c.config.Disks.Remove(c.id); err != nil {
+	_ = c.closeLocked() // it is going anyway
+	if err := c.config.Stores.Remove(c.id); err != nil {
 		c.node.Log.Error("cannot delete a store that is no longer needed", "error", err)
 	} else {
 		c.node.Log.Info("this node no longer represents the container, and has deleted its store")
 	}
 }
 
-func (c *Container) vacate() error {
-	s := c.seat.Load()
+func (c *Container) closeLocked() error {
+	s := c.local.Load()
 	if s == nil {
 		return nil
 	}
 	s.cancel()
 	s.workers.Wait()
-	c.seat.Store(nil)
+	c.local.Store(nil)
 	c.damages.Add(s.store.Damages())
 	if s.store.Failure() != nil {
 		_ = s.store.Close() // already reported
@@ -129,9 +131,9 @@ func (c *Container) vacate() error {
 }
 
 func (c *Container) close() error {
-	c.seating <- struct{}{}
-	err := c.vacate()
-	<-c.seating
+	c.opening <- struct{}{}
+	err := c.closeLocked()
+	<-c.opening
 	c.workers.Wait()
 	return err
 }
@@ -152,14 +154,14 @@ func (c *Container) findCoordinator(ctx context.Context) (string, *wire.ProbeRep
 
 func (c *Container) foreign(point *record.Point) bool { return record.Forked(c.node.Local(), point) }
 
-func (c *Container) found(ctx context.Context) error {
-	s, err := c.enlist(ctx)
+func (c *Container) create(ctx context.Context) error {
+	s, err := c.openLocal(ctx)
 	if err != nil {
 		return err
 	}
 	if s.store.State().Promised > 0 && s.store.State().Point.GetRules() == nil {
 		return errors.New("the container exists already")
 	}
-	defer s.representative.Vacated.Notify()
-	return Found(s.store, c.node.Name, "")
+	defer s.representative.Resigned.Notify()
+	return Bootstrap(s.store, c.node.Name, "")
 }
