@@ -73,8 +73,9 @@ type DB struct {
 	internals internals
 	newest    newestLog
 	watch     *dirWatch
-	time      uint64 // badger's version of the last write
-	merging   bool   // so badger is to discard no version that it has now
+	time      uint64         // badger's version of the last write
+	merging   bool           // so badger is to discard no version that it has now
+	unmerged  []*badger.Item // written during the merge, which may lose them too
 }
 
 func key(number uint64) []byte { return binary.BigEndian.AppendUint64([]byte{'b'}, number) }
@@ -147,7 +148,20 @@ func (d *DB) Write(fresh *Group, dead []Ref) error {
 	d.writing.Lock()
 	defer d.writing.Unlock()
 	defer d.sweeper.note(deadBytes)
-	return d.commitLocked(entries)
+	if err := d.commitLocked(entries); err != nil || !d.merging {
+		return err
+	}
+	txn := d.badger.NewTransactionAt(d.time, false)
+	defer txn.Discard()
+	for _, e := range entries[len(dead):] {
+		item, err := txn.Get(e.Key)
+		if err != nil {
+			d.fail(err) // the merge has lost it already, so it must not be acknowledged
+			return err
+		}
+		d.unmerged = append(d.unmerged, item)
+	}
+	return nil
 }
 
 // commitLocked takes as many transactions as it needs. An entry with no value is a deletion.

@@ -218,3 +218,20 @@ func TestASweepDeletesNoFileOnceAWriteHasFailed(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+// A merge takes in the tables that are written while it runs.
+func TestAMergeThatLosesBlobsWrittenMeanwhilePutsThemBack(t *testing.T) {
+	s := open(t, t.TempDir())
+	s.sweeper.stop()
+	var refs []Ref
+	if err := s.sweeper.losslessly(func() error {
+		refs = fill(t, s, 10, 1000, 1000, 1000)
+		return errors.Join(s.badger.DropPrefix(key(1), key(2), key(3)), s.Write(&Group{}, refs[2:3]))
+	}); err != nil {
+		t.Fatal(err)
+	}
+	wantReadable(t, s, []Ref{refs[0], refs[1], refs[3]})
+	if _, err := s.Read(refs[2]); err == nil {
+		t.Error("a blob that was deleted meanwhile is back")
+	}
+}

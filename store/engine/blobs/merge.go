@@ -49,7 +49,7 @@ func (s *sweeper) losslessly(merge func() error) error {
 	defer func() {
 		db.writing.Lock()
 		defer db.writing.Unlock()
-		db.merging = false
+		db.merging, db.unmerged = false, nil
 	}()
 	before, endBefore := db.iterate(at)
 	defer endBefore()
@@ -66,13 +66,26 @@ func (s *sweeper) losslessly(merge func() error) error {
 			after.Next()
 			continue
 		}
-		value, err := db.valueOf(item, 0)
-		if err == nil {
-			err = db.rewrite([]*badger.Entry{badger.NewEntry(item.KeyCopy(nil), value)}, func(key []byte) bool { return !db.changedSince(key, at) })
+		failure = errors.Join(failure, db.putBack(item))
+	}
+	db.writing.Lock()
+	later := db.unmerged
+	db.writing.Unlock()
+	for _, item := range later {
+		if !db.has(item.Key()) {
+			failure = errors.Join(failure, db.putBack(item))
 		}
-		failure = errors.Join(failure, err)
 	}
 	return failure
+}
+
+// putBack writes an item again, unless its key has been written or deleted since.
+func (d *DB) putBack(item *badger.Item) error {
+	value, err := d.valueOf(item, 0)
+	if err != nil {
+		return err
+	}
+	return d.rewrite([]*badger.Entry{badger.NewEntry(item.KeyCopy(nil), value)}, func(key []byte) bool { return !d.changedSince(key, item.Version()) })
 }
 
 // changedSince reports whether a key has been written or deleted after a time that badger has yet to discard.
