@@ -209,6 +209,26 @@ func TestRecoveryKeepsWhatAnySurvivorHas(t *testing.T) {
 	})
 }
 
+// The lost node has committed nothing beyond the survivor's commit point, so it has not forked.
+func TestALostNodeKeepsWhatFellInASurvivorsHole(t *testing.T) {
+	scenario(t, 3, layoutOf("ccc", 2, 2), func(s *stage) {
+		s.only("bc", true)
+		s.must(s.write('c', "file", "kept"))
+		s.only("ab", true)
+		s.must(s.write('b', "other", "data"))
+		s.only("a", false)
+		time.Sleep(2 * time.Second)
+		s.must(s.node('a').container.Recover(context.Background()))
+		s.expect('a', "file", "absent")
+
+		s.start(s.node('c'), false)
+		time.Sleep(time.Minute)
+		if got := s.read('c', "file", session.Options{Stale: true}); got != "kept" {
+			s.t.Errorf("the lost node has %s", got)
+		}
+	})
+}
+
 func TestAFalseProofForksAndBothSidesAreKept(t *testing.T) {
 	// The sides meet again either before or after each has shrunk the block to itself.
 	for _, apart := range []time.Duration{0, 5 * time.Second} {
