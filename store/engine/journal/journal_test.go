@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"votefs/store/record"
 )
 
@@ -60,6 +62,22 @@ func TestOnlyTheLastRecordMayBeTorn(t *testing.T) {
 	}
 	if _, err := new(Journal).replay(sample(t)[:3*blockBytes]); !errors.Is(err, record.ErrCorrupt) {
 		t.Errorf("cut short, got %v", err)
+	}
+}
+
+// Nothing syncs after a write, and direct I/O alone leaves it in the device's cache.
+func TestEveryWriteIsSynchronous(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "journal")
+	if err := Create(path); err != nil {
+		t.Fatal(err)
+	}
+	j, _, err := Open(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	flags, err := unix.FcntlInt(j.file.Fd(), unix.F_GETFL, 0)
+	if err := errors.Join(err, j.Close()); err != nil || flags&unix.O_DSYNC == 0 {
+		t.Errorf("the journal is open with flags %#o: %v", flags, err)
 	}
 }
 
