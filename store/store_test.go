@@ -276,6 +276,17 @@ func TestVoidPayloadsStayUntilALaterEpochCommits(t *testing.T) {
 	newTruth().compare(t, s)
 }
 
+func TestAWrongPayloadOfTheRightSizeIsRefused(t *testing.T) {
+	s, e := must(store.New(memdisk.New(nil))), entry("a", 1)
+	check(s.Merge(&record.Facts{Entries: []*record.Entry{e}}))
+	id := e.Payloads[0].Id
+	data := payloadOf(id)
+	data[0] ^= 1
+	if err := s.Offer(id, data); !errors.Is(err, store.ErrCorrupt) || s.State().Wanted != 1 {
+		t.Errorf("got %v, and %d payloads are wanted", err, s.State().Wanted)
+	}
+}
+
 func TestDamageIsReportedAndNeverReturned(t *testing.T) {
 	tr, disk := newTruth(), memdisk.New(nil)
 	s := must(store.New(disk))
