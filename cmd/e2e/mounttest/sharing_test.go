@@ -225,3 +225,18 @@ func TestSyncWaitsForAWriteQuorum(t *testing.T) {
 	harness.Eventually(t, func() error { _, err := os.Stat(p.join("file").b); return err })
 	wantText(t, p.join("file").b, "text")
 }
+
+// The kernel follows other synchronous writes with an fsync, but not those that bypass its page cache.
+func TestASynchronousAppendWaitsForAWriteQuorum(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, 3, clustertest.Options{Namespaces: true, Flags: []string{"-o", "timeout=2s"}})
+	_, a, b := bystanders(c)
+	f := open(t, newPair(t, c, a, b).join("file").a, os.O_CREATE|os.O_WRONLY|os.O_APPEND|syscall.O_DSYNC)
+	_, err := f.WriteString("first")
+	must(t, err)
+	c.Cut(a)
+	defer c.Heal(a)
+	if _, err := f.WriteString("second"); err == nil {
+		t.Error("the append returned while its node was cut off")
+	}
+}
