@@ -10,11 +10,11 @@ import (
 )
 
 // startAlone starts node a of five, which can call none of the others.
-func startAlone(t *testing.T, disk Disk) *Service {
+func startAlone(t *testing.T, disk Documents) *Service {
 	began := time.Now()
 	s, err := New(Config{
 		Node: "a", Incarnation: 1, Disk: disk,
-		Nodes:    func() []Node { return []Node{{Name: "a"}, {Name: "b"}, {Name: "c"}, {Name: "d"}, {Name: "e"}} },
+		Nodes:    func() []NodeInfo { return []NodeInfo{{Name: "a"}, {Name: "b"}, {Name: "c"}, {Name: "d"}, {Name: "e"}} },
 		Up:       func(string) bool { return true },
 		Conn:     func(string) (grpc.ClientConnInterface, error) { return nil, errors.New("no answer") },
 		Settings: func(string) Settings { return Settings{} },
@@ -34,9 +34,9 @@ func TestAGrantorNeverRenewsWhomItHasRefused(t *testing.T) {
 		disk := &document{[]byte("{}")}
 		s := startAlone(t, disk)
 		defer func() { s.Close() }()
-		pledged := records{"b": {Incarnation: 1, Version: 2, Terms: terms{Proof: Majority, Grantors: []string{"a", "b", "c"}}}}
+		declared := records{"b": {Incarnation: 1, Version: 2, Method: proofMethod{Proof: Majority, Grantors: []string{"a", "b", "c"}}}}
 		renews := func() bool {
-			r, err := s.handle(t.Context(), "b", &request{Records: pledged, Renew: true})
+			r, err := s.answer("b", anyRequest{refusalRequest: refusalRequest{exchangeRequest: exchangeRequest{Records: declared, Renew: true}}})
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -46,7 +46,8 @@ func TestAGrantorNeverRenewsWhomItHasRefused(t *testing.T) {
 			t.Fatal("b gets no lease to begin with")
 		}
 		time.Sleep(leaseTime)
-		if r, err := s.handle(t.Context(), "c", &request{Records: pledged, Refuse: "b"}); err != nil || !r.Refused {
+		refusal := refusalRequest{exchangeRequest: exchangeRequest{Records: declared}, Refuse: "b"}
+		if r, err := s.answer("c", anyRequest{refusalRequest: refusal}); err != nil || !r.Refused {
 			t.Fatalf("asking for a refusal gave %+v, %v", r, err)
 		}
 		if renews() {

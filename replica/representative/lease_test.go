@@ -17,17 +17,29 @@ func TestAResignedLeaseHoldsOffReadersButNotCandidates(t *testing.T) {
 		t.Fatal(err)
 	}
 	now := time.Hour
-	r := New(wire.Node{Now: func() time.Duration { return now }, Life: func() uint64 { return 1 }, Log: slog.Default()}, st)
-	expect := func(what string, req *wire.Request, want bool) {
-		t.Helper()
-		if reply, err := r.Call(t.Context(), req); err != nil || reply.Ok != want {
-			t.Errorf("%s: got %v, %v, want %v", what, reply.GetOk(), err, want)
-		}
+	r := New(wire.LocalNode{Now: func() time.Duration { return now }, Incarnation: func() uint64 { return 1 }, Log: slog.Default()}, st)
+	heartbeat := func(h *wire.Heartbeat) bool {
+		reply, err := r.Heartbeat(t.Context(), h, nil)
+		return err == nil && reply.Granted
 	}
-	expect("a lease", &wire.Request{Beat: &wire.Beat{Epoch: 1}}, true)
-	expect("its resignation", &wire.Request{Beat: &wire.Beat{Epoch: 1, Resign: true}}, false)
-	expect("a candidate's poll", &wire.Request{Prepare: &wire.Prepare{}}, true)
-	expect("a survey within the lease", &wire.Request{Survey: &wire.Survey{}}, false)
+	unleased := func() bool {
+		reply, err := r.Survey(t.Context())
+		if err != nil {
+			t.Fatal(err)
+		}
+		return reply.NoLease
+	}
+	if !heartbeat(&wire.Heartbeat{Epoch: 1}) || heartbeat(&wire.Heartbeat{Epoch: 1, Resign: true}) {
+		t.Fatal("the lease was not granted and then given up")
+	}
+	if reply, err := r.Prepare(t.Context(), &wire.Prepare{}, nil); err != nil || !reply.Granted {
+		t.Errorf("a candidate's pre-vote got %v, %v", reply, err)
+	}
+	if unleased() {
+		t.Error("a survey within the lease finds none")
+	}
 	now += wire.LeaseTime
-	expect("a survey after it", &wire.Request{Survey: &wire.Survey{}}, true)
+	if !unleased() {
+		t.Error("a survey after the lease still finds it")
+	}
 }

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"votefs/replica/session"
-	"votefs/store/span"
+	"votefs/store/base/span"
 )
 
 func TestKeysThatASessionHasClearedDoNotComeBackWithoutACoordinator(t *testing.T) {

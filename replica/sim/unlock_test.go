@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"votefs/fs/suite"
+	"votefs/fs/schema"
 )
 
 func TestAnUnlockWithoutAQuorumReachesOthersLater(t *testing.T) {
@@ -19,7 +19,7 @@ func TestAnUnlockWithoutAQuorumReachesOthersLater(t *testing.T) {
 			return d
 		}
 		next, held := open('a'), open('b')
-		lock := held.request(suite.Exclusive, true)
+		lock := held.request(schema.Exclusive, true)
 		s.must(held.lock(lock, false))
 		time.Sleep(2 * time.Second) // the lock is now in the stored table, not under a reservation
 
@@ -30,7 +30,7 @@ func TestAnUnlockWithoutAQuorumReachesOthersLater(t *testing.T) {
 		held.file.Unlock(ctx, lock)
 		s.net.set(func() { clear(s.net.cuts) })
 		time.Sleep(5 * time.Second)
-		if err := next.lock(next.request(suite.Exclusive, true), false); err != nil {
+		if err := next.lock(next.request(schema.Exclusive, true), false); err != nil {
 			s.t.Errorf("taking the lock gave %v", err)
 		}
 	})

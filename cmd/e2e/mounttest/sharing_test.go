@@ -229,7 +229,7 @@ func TestSyncWaitsForAWriteQuorum(t *testing.T) {
 // The kernel follows other synchronous writes with an fsync, but not those that bypass its page cache.
 func TestASynchronousAppendWaitsForAWriteQuorum(t *testing.T) {
 	t.Parallel()
-	c := clustertest.Start(t, 3, clustertest.Options{Namespaces: true, Flags: []string{"-o", "timeout=2s"}})
+	c := harness.Start(t, 3, harness.Options{Namespaces: true, Flags: []string{"-o", "timeout=2s"}})
 	_, a, b := bystanders(c)
 	f := open(t, newPair(t, c, a, b).join("file").a, os.O_CREATE|os.O_WRONLY|os.O_APPEND|syscall.O_DSYNC)
 	_, err := f.WriteString("first")

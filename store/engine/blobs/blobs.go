@@ -153,8 +153,8 @@ func (d *DB) Write(fresh *Group, dead []Ref) error {
 	}
 	txn := d.badger.NewTransactionAt(d.time, false)
 	defer txn.Discard()
-	for _, e := range entries[len(dead):] {
-		item, err := txn.Get(e.Key)
+	for i := range fresh.Data {
+		item, err := txn.Get(key(fresh.First + uint64(i)))
 		if err != nil {
 			d.fail(err) // the merge has lost it already, so it must not be acknowledged
 			return err
