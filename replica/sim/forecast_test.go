@@ -13,7 +13,7 @@ type side []string
 
 func (s side) has(name string) bool { return slices.Contains(s, name) }
 
-// forecast says which side of a fault must be served. It is written from docs/protocols.md, and shares
+// forecast says which side of a fault must be served. It is written from docs/guide/protocols.md, and shares
 // no code with package quorum. Where the outcome depends on timing or on choices that are the
 // product's to make, it demands nothing.
 type forecast struct {

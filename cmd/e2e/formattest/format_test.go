@@ -114,7 +114,7 @@ func TestANewerFormatIsRefusedUntouched(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, head := range [][]byte{journal[:4096], journal[4096:8192]} { // as docs/format.md lays them out
+	for _, head := range [][]byte{journal[:4096], journal[4096:8192]} { // as docs/reference/format.md lays them out
 		head[16+len("votefs store\n")]++
 		binary.BigEndian.PutUint32(head, record.Checksum(head[4:16+binary.BigEndian.Uint32(head[4:])]))
 	}

@@ -12,7 +12,7 @@ import (
 	"votefs/cmd/e2e/harness"
 )
 
-// promisedTime is how soon a mount that can reach a quorum is served, by docs/guarantees.md.
+// promisedTime is how soon a mount that can reach a quorum is served, by docs/reference/guarantees.md.
 const promisedTime = 10 * time.Second
 
 // wantServed requires that each node syncs a file within the promised time, and

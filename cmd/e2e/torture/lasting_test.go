@@ -13,7 +13,7 @@ import (
 	"votefs/cmd/e2e/torture/workload"
 )
 
-// promisedTime is how soon a mount that can reach a quorum is served, by docs/guarantees.md.
+// promisedTime is how soon a mount that can reach a quorum is served, by docs/reference/guarantees.md.
 const promisedTime = 10 * time.Second
 
 // A lasting fault strikes a healthy cluster, alone, so that it is plain who can reach a quorum. Those nodes must be

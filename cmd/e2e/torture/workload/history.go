@@ -1,5 +1,5 @@
 // Package workload makes filesystem calls whose outcome can be checked, records them, and checks them against the
-// promises in docs/architecture.md.
+// promises in docs/internals/architecture.md.
 package workload
 
 import (

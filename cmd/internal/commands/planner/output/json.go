@@ -68,7 +68,7 @@ type suggestionJSON struct {
 	Exhaustive bool   `json:"exhaustive"`
 }
 
-// MarshalJSON gives the fields that docs/plan.md lists.
+// MarshalJSON gives the fields that docs/guide/plan.md lists.
 func (a Answer) MarshalJSON() ([]byte, error) {
 	cuts := func(c plan.Cuts) cutsJSON { return cutsJSON{append([][]string{}, c.Sets...), c.Searched, c.InTurn} }
 	j := answerJSON{
