@@ -1,5 +1,5 @@
 // Package coordinator is the part of whichever voting copy holds a container's lease: it orders
-// transactions, commits them to a write quorum, and hands out locks. It stands in for the transactional
+// transactions, commits them to a write quorum, and hands out locks. It takes the place of the transactional
 // file system that weighted-voting 3.1 assumes, and knows nothing of POSIX.
 //
 // A Candidate wins an epoch (campaign.go), adopts what its predecessor may have committed (adopt.go), and

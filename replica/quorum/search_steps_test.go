@@ -108,18 +108,18 @@ func (s *search) expand(w world, visit visitor) {
 			}
 			visit(next, step{verb: "down", sites: g})
 		}
-		s.stand(w, g, visit)
+		s.campaign(w, g, visit)
 		for slot, l := range w.leaders {
 			if l.elected == 1 && g&^s.obeying(&w, l.epoch) == 0 {
 				s.lead(w, slot, g, visit)
 			} else if l.epoch != 0 && g&^s.obeying(&w, l.epoch-1) == 0 {
-				s.canvass(w, slot, g, visit)
+				s.collectPromises(w, slot, g, visit)
 			}
 		}
 	}
 }
 
-func (s *search) stand(w world, g group, visit visitor) {
+func (s *search) campaign(w world, g group, visit visitor) {
 	var heard int32
 	for i := range s.sites {
 		if g.has(i) {
@@ -133,13 +133,13 @@ func (s *search) stand(w world, g group, visit visitor) {
 		next := w
 		next.leaders = [2]leader{w.leaders[1], s.candidate(&w)}
 		next.leaders[1].epoch, next.highest = epoch, max(w.highest, epoch)
-		s.canvass(next, 1, g, visit)
+		s.collectPromises(next, 1, g, visit)
 	}
 }
 
-// canvass gathers promises: one at a time, or enough at once. In the same step, the winner may go on
+// collectPromises gathers promises: one at a time, or enough at once. In the same step, the winner may go on
 // to open its epoch with those who elected it.
-func (s *search) canvass(w world, slot int, g group, visit visitor) {
+func (s *search) collectPromises(w world, slot int, g group, visit visitor) {
 	w, promised := s.promise(w, slot, g)
 	if w.leaders[slot].elected == 1 {
 		visit(w, promised)

@@ -14,7 +14,7 @@ import (
 
 // The search tries every sequence of these steps, up to a length:
 //
-//   - sites die. The proofs are there for whoever next stands, and a site may answer again, in its next
+//   - sites die. The proofs are there for whoever next campaigns, and a site may answer again, in its next
 //     incarnation, at any later step;
 //   - a candidate learns the proofs and gets promises from some sites, and perhaps later from others;
 //   - a coordinator orders a write, or any change that Adjust or Fit makes from any opinion of who is up;

@@ -51,7 +51,7 @@ type world struct {
 	logs         [maxSites]history
 	promised     [maxSites]int32
 	incarnations incarnations
-	leaders      [2]leader // the last two to stand
+	leaders      [2]leader // the last two to campaign
 	committed    logID
 	highest      int32 // epoch
 }
