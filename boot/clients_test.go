@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"votefs/boot"
+	"votefs/replica/quorum"
 )
 
 // copies makes the named nodes the voters of a container, and all others clients.
@@ -68,7 +69,7 @@ func TestASlowFenceFiresOnOneSide(t *testing.T) {
 }
 
 func TestTheJuniorFencesInItsTurn(t *testing.T) {
-	simulate(t, 1, "xxxxx", boot.Settings{Proof: boot.Fence, FenceCommand: "off", FenceTimeout: 2 * time.Second}, func(c *cluster) {
+	simulate(t, 1, "xxxxx", boot.Settings{Proof: quorum.ProofFence, FenceCommand: "off", FenceTimeout: 2 * time.Second}, func(c *cluster) {
 		c.with(func() { c.wants = map[string][]string{"b": {"a"}} })
 		c.kill("c", "d", "e")
 		c.copies("a", "b")

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"votefs/replica/quorum"
 	"votefs/store/base/wake"
 )
 
@@ -88,7 +89,7 @@ func (c *clusterState) learn(heard records) error {
 }
 
 // prove records that another node is dead up to an incarnation that it is known to have begun.
-func (c *clusterState) prove(name string, incarnation uint64, by ProofKind) error {
+func (c *clusterState) prove(name string, incarnation uint64, by quorum.ProofKind) error {
 	return c.learn(records{name: {Incarnation: incarnation, Needed: c.record(name).Needed, Dead: incarnation, By: by}})
 }
 
@@ -111,7 +112,7 @@ func (c *clusterState) votes(name string) bool {
 
 // fences reports whether a peer is one to fence, if some node needs its ghost.
 func (c *clusterState) fences(name string) bool {
-	return c.settings.Proof == Fence && c.ghostUseful(name)
+	return c.settings.Proof == quorum.ProofFence && c.ghostUseful(name)
 }
 
 // watches reports whether this node would try to prove a peer dead, should it fall silent.
@@ -120,7 +121,7 @@ func (c *clusterState) watches(p *peer) bool {
 	if p.Segment != c.segment || r.Dead >= c.begun(p.Name) {
 		return false
 	}
-	return c.fences(p.Name) || !r.dead() && (r.Method.Proof == Majority || c.settings.trusts(r.Method))
+	return c.fences(p.Name) || !r.dead() && (r.Method.Proof == quorum.ProofMajority || c.settings.trusts(r.Method))
 }
 
 // idle reports whether this node has nobody to watch or stand in for.

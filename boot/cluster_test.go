@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"votefs/boot"
+	"votefs/replica/quorum"
 )
 
 var errFault = errors.New("injected fault")
@@ -56,7 +57,7 @@ type cluster struct {
 	fenceDelay time.Duration
 	gossipFrom time.Time         // until then, gossip says that everyone is up
 	proven     map[string]uint64 // as far as anyone has learnt
-	by         map[boot.ProofKind]int
+	by         map[quorum.ProofKind]int
 	calls      int
 	surveys    int
 	fenced     []string
@@ -68,7 +69,7 @@ func simulate(t *testing.T, seed uint64, segments string, settings boot.Settings
 	synctest.Test(t, func(t *testing.T) {
 		c := &cluster{
 			t: t, began: time.Now(), rng: rand.New(rand.NewPCG(seed, 0)), catalog: catalog{settings: settings},
-			hosts: map[string]*host{}, cuts: map[[2]string]bool{}, proven: map[string]uint64{}, by: map[boot.ProofKind]int{},
+			hosts: map[string]*host{}, cuts: map[[2]string]bool{}, proven: map[string]uint64{}, by: map[quorum.ProofKind]int{},
 		}
 		defer c.close()
 		for _, segment := range segments {
@@ -239,7 +240,7 @@ func (c *cluster) ghosts() string {
 }
 
 // learnt notes a proof as soon as any node has it.
-func (c *cluster) learnt(name string, incarnation uint64, by boot.ProofKind) {
+func (c *cluster) learnt(name string, incarnation uint64, by quorum.ProofKind) {
 	c.with(func() {
 		if incarnation > c.proven[name] {
 			c.proven[name] = incarnation
@@ -260,7 +261,7 @@ func (c *cluster) saved(document []byte) {
 	var state struct {
 		Records map[string]struct {
 			Dead uint64
-			By   boot.ProofKind
+			By   quorum.ProofKind
 		}
 	}
 	if err := json.Unmarshal(document, &state); err != nil {

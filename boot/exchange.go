@@ -14,6 +14,7 @@ import (
 	"slices"
 	"time"
 
+	"votefs/replica/quorum"
 	"votefs/store/base/clock"
 )
 
@@ -50,8 +51,8 @@ func (s *Service) probesLocked(p *peer) bool {
 		return false
 	case c.watches(p):
 		// In a large segment, most clients leave it to others until gossip says that the node is down.
-		return s.lease.needed() || slices.Index(c.neighbours(), s.self) < maxGrantors || !c.up[p.Name]
-	case c.settings.Proof == Fence && slices.ContainsFunc(c.neighbours(), c.doubts):
+		return s.lease.needed() || slices.Index(c.neighbours(), s.self) < quorum.MaxGrantors || !c.up[p.Name]
+	case c.settings.Proof == quorum.ProofFence && slices.ContainsFunc(c.neighbours(), c.doubts):
 		return true // the smaller side of a cut must know that it is
 	}
 	return s.ghosts.mayHost(p.Name)

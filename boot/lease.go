@@ -10,6 +10,8 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"votefs/replica/quorum"
 )
 
 const (
@@ -94,8 +96,8 @@ func (l *incarnationLease) desired() proofMethod {
 		return proofMethod{}
 	}
 	c, own := l.cluster, l.table.own().Method
-	stranded := own.Proof == Majority && (l.lapsed || !most(own.Grantors, c.available))
-	if stranded && c.settings.method(c.neighbours()).Proof == Majority && !c.votersUp() {
+	stranded := own.Proof == quorum.ProofMajority && (l.lapsed || !most(own.Grantors, c.available))
+	if stranded && c.settings.method(c.neighbours()).Proof == quorum.ProofMajority && !c.votersUp() {
 		return own // to leave its grantors would cost this incarnation, and nobody could wake the next
 	}
 	m := c.settings.method(only(c.neighbours(), c.available))
@@ -128,9 +130,9 @@ func (l *incarnationLease) renewsWith(name string) bool {
 // obeyedUntil returns the time up to which nobody can prove this node dead by m.
 func (l *incarnationLease) obeyedUntil(m proofMethod) time.Duration {
 	switch m.Proof {
-	case Majority:
+	case quorum.ProofMajority:
 		return l.grantedUntil(m)
-	case Trusted:
+	case quorum.ProofTrusted:
 		return l.anchors.until(m.Anchor)
 	}
 	return forever
@@ -210,7 +212,7 @@ func (l *incarnationLease) reconcile() {
 // whether the node was taken for dead meanwhile.
 func (l *incarnationLease) checkAnchored() {
 	for _, m := range l.binding() {
-		if m.Proof == Trusted && l.now() >= l.anchors.until(m.Anchor) {
+		if m.Proof == quorum.ProofTrusted && l.now() >= l.anchors.until(m.Anchor) {
 			l.end(l.table.own().Incarnation, "it lost touch with the anchor")
 		}
 	}
@@ -269,12 +271,12 @@ func (l *incarnationLease) declare() {
 func (l *incarnationLease) released(m formerMethod) bool {
 	knows := func(name string) bool {
 		p := l.cluster.peers[name]
-		return name == l.self || p != nil && p.acked >= m.replaced && (m.Proof != Majority || m.accepts(name, p.tableID))
+		return name == l.self || p != nil && p.acked >= m.replaced && (m.Proof != quorum.ProofMajority || m.accepts(name, p.tableID))
 	}
 	switch m.Proof {
-	case Majority:
+	case quorum.ProofMajority:
 		return most(m.Grantors, knows)
-	case Trusted:
+	case quorum.ProofTrusted:
 		return count(l.cluster.neighbours(), knows) == len(l.cluster.neighbours())
 	}
 	return true

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+
+	"votefs/replica/quorum"
 )
 
 // startAlone starts node a of five, which can call none of the others.
@@ -34,7 +36,8 @@ func TestAGrantorNeverRenewsWhomItHasRefused(t *testing.T) {
 		disk := &document{[]byte("{}")}
 		s := startAlone(t, disk)
 		defer func() { s.Close() }()
-		declared := records{"b": {Incarnation: 1, Version: 2, Method: proofMethod{Proof: Majority, Grantors: []string{"a", "b", "c"}}}}
+		method := proofMethod{Proof: quorum.ProofMajority, Grantors: []string{"a", "b", "c"}}
+		declared := records{"b": {Incarnation: 1, Version: 2, Method: method}}
 		renews := func() bool {
 			r, err := s.answer("b", anyRequest{refusalRequest: refusalRequest{exchangeRequest: exchangeRequest{Records: declared, Renew: true}}})
 			if err != nil {

@@ -5,6 +5,8 @@ import (
 	"log/slog"
 	"testing"
 	"time"
+
+	"votefs/replica/quorum"
 )
 
 // testCluster returns node a's state in a segment of a, b and c, and the time, which the test sets.
@@ -23,7 +25,7 @@ func testCluster(t *testing.T) (*clusterState, *time.Duration) {
 func TestAGrantorRefusesOnlyAfterItsGrantAndThenForGood(t *testing.T) {
 	c, now := testCluster(t)
 	g := &grantor{env: c.env, table: c.table, grantedUntil: map[string]time.Duration{}}
-	asked := record{Incarnation: 1, Method: proofMethod{Proof: Majority, Grantors: c.all()}}
+	asked := record{Incarnation: 1, Method: proofMethod{Proof: quorum.ProofMajority, Grantors: c.all()}}
 	g.add("b")
 	if g.refuse("b", asked, false) {
 		t.Fatal("it refused while a grant from before its start could last")

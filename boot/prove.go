@@ -8,6 +8,8 @@ package boot
 import (
 	"context"
 	"time"
+
+	"votefs/replica/quorum"
 )
 
 const (
@@ -37,7 +39,7 @@ type proofAttempt struct {
 	backoff     *proofBackoff
 	name        string
 	incarnation uint64
-	by          ProofKind
+	by          quorum.ProofKind
 	run         func(context.Context) bool
 }
 
@@ -54,16 +56,16 @@ func (pr *prover) seek(start func(proofAttempt)) {
 			settings, node, observers := c.settings, p.NodeInfo, only(without(c.all(), name, pr.self), c.available)
 			backoff.busy = true
 			// The command kills what has begun by now, and perhaps not what is heard of while it runs.
-			start(proofAttempt{backoff, name, c.begun(name), Fence, func(ctx context.Context) bool {
+			start(proofAttempt{backoff, name, c.begun(name), quorum.ProofFence, func(ctx context.Context) bool {
 				return pr.fencer.fence(ctx, settings, node, observers, window)
 			}})
-		case r.Method.Proof == Majority && !r.dead():
+		case r.Method.Proof == quorum.ProofMajority && !r.dead():
 			backoff.busy = true
-			start(proofAttempt{backoff, name, r.Incarnation, Majority, func(ctx context.Context) bool {
+			start(proofAttempt{backoff, name, r.Incarnation, quorum.ProofMajority, func(ctx context.Context) bool {
 				return refusedByMost(ctx, pr.client, name, r)
 			}})
 		case c.settings.trusts(r.Method) && pr.anchors.provesDead(r.Method.Anchor, p, c.resumed):
-			_ = c.prove(name, r.Incarnation, Trusted) // the next tick tries again
+			_ = c.prove(name, r.Incarnation, quorum.ProofTrusted) // the next tick tries again
 		}
 	}
 }
@@ -78,7 +80,7 @@ func (pr *prover) finish(a proofAttempt, proven bool) {
 		}
 	}
 	delay := tick
-	if a.by == Fence {
+	if a.by == quorum.ProofFence {
 		delay = fenceRetry << min(a.backoff.failures, fenceRetryDoublings)
 		a.backoff.failures++
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"votefs/boot"
+	"votefs/replica/quorum"
 )
 
 var seeds = flag.Uint64("seeds", 60, "how many random histories to run")
@@ -18,9 +19,9 @@ var seeds = flag.Uint64("seeds", 60, "how many random histories to run")
 func fault(c *cluster, rng *rand.Rand, trusting bool) {
 	names := c.names()
 	name, other := names[rng.IntN(len(names))], names[rng.IntN(len(names))]
-	choices := []boot.Settings{{}, {}, {Proof: boot.None}, fence, {Proof: boot.Fence, FenceCommand: "fails"}}
+	choices := []boot.Settings{{}, {}, {Proof: quorum.ProofNone}, fence, {Proof: quorum.ProofFence, FenceCommand: "fails"}}
 	if trusting {
-		choices = append(choices[1:], trusted, trusted, boot.Settings{Proof: boot.Trusted, Anchor: "other"})
+		choices = append(choices[1:], trusted, trusted, boot.Settings{Proof: quorum.ProofTrusted, Anchor: "other"})
 	}
 	switch rng.IntN(20) {
 	case 0:
@@ -72,7 +73,7 @@ func fault(c *cluster, rng *rand.Rand, trusting bool) {
 }
 
 func TestProofsArePermanentFacts(t *testing.T) {
-	proofs, histories := map[boot.ProofKind]int{}, 0
+	proofs, histories := map[quorum.ProofKind]int{}, 0
 	for seed := range *seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			rng := rand.New(rand.NewPCG(seed, 1))
@@ -89,7 +90,7 @@ func TestProofsArePermanentFacts(t *testing.T) {
 			})
 		})
 	}
-	for _, by := range []boot.ProofKind{"handover", "node down", boot.Majority, boot.Fence, boot.Trusted} {
+	for _, by := range []quorum.ProofKind{"handover", "node down", quorum.ProofMajority, quorum.ProofFence, quorum.ProofTrusted} {
 		if proofs[by] == 0 && histories >= 60 {
 			t.Errorf("no history had a proof by %s: %v", by, proofs)
 		}
@@ -129,7 +130,7 @@ func recovers(c *cluster, rng *rand.Rand) {
 // a has long failed to call b when it hears, through c, of b's new proof method.
 func TestSilenceBeforeADeclarationDoesNotCount(t *testing.T) {
 	simulate(t, 1, "xxx", trusted, func(c *cluster) {
-		c.set(boot.Settings{Proof: boot.None}, "b")
+		c.set(boot.Settings{Proof: quorum.ProofNone}, "b")
 		c.run(time.Second)
 		c.cut("a", "b")
 		c.cut("b", "a")

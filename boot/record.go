@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+
+	"votefs/replica/quorum"
 )
 
 const (
@@ -24,9 +26,9 @@ type record struct {
 	Method      proofMethod `json:"terms,omitzero"`
 	Needed      bool        `json:"needed,omitempty"`
 
-	Refused uint64    `json:"refused,omitempty"` // some grantor renews no incarnation up to this
-	Dead    uint64    `json:"dead,omitempty"`    // proven, up to this incarnation
-	By      ProofKind `json:"by,omitempty"`
+	Refused uint64           `json:"refused,omitempty"` // some grantor renews no incarnation up to this
+	Dead    uint64           `json:"dead,omitempty"`    // proven, up to this incarnation
+	By      quorum.ProofKind `json:"by,omitempty"`
 }
 
 func (r record) newer(o record) bool {

@@ -9,11 +9,12 @@ import (
 	"time"
 
 	"votefs/boot"
+	"votefs/replica/quorum"
 )
 
 var (
-	fence   = boot.Settings{Proof: boot.Fence, FenceCommand: "off"}
-	trusted = boot.Settings{Proof: boot.Trusted, Anchor: "router"}
+	fence   = boot.Settings{Proof: quorum.ProofFence, FenceCommand: "off"}
+	trusted = boot.Settings{Proof: quorum.ProofTrusted, Anchor: "router"}
 )
 
 func (c *cluster) set(settings boot.Settings, on ...string) {
@@ -54,7 +55,7 @@ func TestAGhostRisesSoonAndRetires(t *testing.T) {
 }
 
 func TestAGhostMovesAndOutlivesRestarts(t *testing.T) {
-	simulate(t, 1, "xxxy", boot.Settings{Proof: boot.None}, func(c *cluster) {
+	simulate(t, 1, "xxxy", boot.Settings{Proof: quorum.ProofNone}, func(c *cluster) {
 		c.stop("b")
 		c.within(0, "b on a")
 		c.kill("a")
@@ -109,7 +110,7 @@ func TestARestartedGrantorWaitsOutItsGrant(t *testing.T) {
 
 func TestNobodyIsProvenDeadBySettingsThatItHasNotHeard(t *testing.T) {
 	for _, settings := range []boot.Settings{{}, trusted} {
-		simulate(t, 1, "xxx", boot.Settings{Proof: boot.None}, func(c *cluster) {
+		simulate(t, 1, "xxx", boot.Settings{Proof: quorum.ProofNone}, func(c *cluster) {
 			c.set(settings, "a", "c")
 			c.run(2 * time.Second)
 			ctx, cancel := context.WithTimeout(c.t.Context(), time.Second)
@@ -128,7 +129,7 @@ func TestADeclaredMethodBindsUntilPeersKnowThatItHasEnded(t *testing.T) {
 	for _, settings := range []boot.Settings{{}, trusted} {
 		simulate(t, 1, "xxx", settings, func(c *cluster) {
 			c.isolate("b", true)
-			c.set(boot.Settings{Proof: boot.None}, "b")
+			c.set(boot.Settings{Proof: quorum.ProofNone}, "b")
 			c.within(4*time.Second, "b on a")
 			c.run(15 * time.Second)
 			c.wantIncarnation("b", 2) // which the old method does not bind
@@ -137,14 +138,16 @@ func TestADeclaredMethodBindsUntilPeersKnowThatItHasEnded(t *testing.T) {
 }
 
 func TestADeathRightAfterSettleGetsItsGhost(t *testing.T) {
-	simulate(t, 1, "xxx", boot.Settings{Proof: boot.None}, func(c *cluster) {
+	simulate(t, 1, "xxx", boot.Settings{Proof: quorum.ProofNone}, func(c *cluster) {
 		c.set(boot.Settings{}, c.names()...)
 		if err := c.service("a").Settle(c.t.Context()); err != nil {
 			c.t.Fatal(err)
 		}
 		c.kill("b")
 		c.within(3*time.Second, "b on a")
-		want := []boot.SegmentStatus{{Name: "x", Proof: boot.Majority, Nodes: c.names(), Grantors: c.names(), Ghosts: []boot.GhostStatus{{For: "b", On: "a"}}}}
+		want := []boot.SegmentStatus{{
+			Name: "x", Proof: quorum.ProofMajority, Nodes: c.names(), Grantors: c.names(), Ghosts: []boot.GhostStatus{{For: "b", On: "a"}},
+		}}
 		if got := c.service("c").Segments(c.t.Context()); !reflect.DeepEqual(got, want) {
 			c.t.Fatalf("the segments are %+v, want %+v", got, want)
 		}
@@ -212,7 +215,7 @@ func TestOnlyOneSideOfACutFences(t *testing.T) {
 
 func TestAPauseIsNotTakenForThePeersSilence(t *testing.T) {
 	simulate(t, 1, "xx", fence, func(c *cluster) {
-		c.set(boot.Settings{Proof: boot.Fence, FenceCommand: "fails"}, "b")
+		c.set(boot.Settings{Proof: quorum.ProofFence, FenceCommand: "fails"}, "b")
 		c.pause("a")
 		c.throughout(time.Minute, "")
 		c.cut("b", "a") // for as long as it takes to reconnect
@@ -297,7 +300,7 @@ func TestAnOldCopyOfTheDiskReusesNoIncarnation(t *testing.T) {
 }
 
 func TestAReplacedNodeLearnsTheProofs(t *testing.T) {
-	simulate(t, 1, "xxx", boot.Settings{Proof: boot.None}, func(c *cluster) {
+	simulate(t, 1, "xxx", boot.Settings{Proof: quorum.ProofNone}, func(c *cluster) {
 		c.stop("c")
 		c.run(time.Second)
 		c.kill("a")

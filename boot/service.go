@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"votefs/replica/quorum"
 	"votefs/store/base/clock"
 	"votefs/store/base/wake"
 )
@@ -184,7 +185,7 @@ func (s *Service) reconcilePeersLocked() {
 func (s *Service) reconcileAnchorsLocked() {
 	desired := map[string]bool{}
 	for _, m := range s.lease.inUse() {
-		if m.Proof == Trusted {
+		if m.Proof == quorum.ProofTrusted {
 			desired[m.Anchor] = true
 		}
 	}

@@ -7,16 +7,17 @@ import (
 	"maps"
 	"slices"
 
+	"votefs/replica/quorum"
 	"votefs/store/base/wake"
 )
 
 // SegmentStatus is what `votefs segments` shows of one.
 type SegmentStatus struct {
-	Name     string        `json:"name"`
-	Proof    ProofKind     `json:"proof"` // the one in effect, where the operator has left it to the default
-	Nodes    []string      `json:"nodes"`
-	Ghosts   []GhostStatus `json:"ghosts"`
-	Grantors []string      `json:"grantors,omitempty"`
+	Name     string           `json:"name"`
+	Proof    quorum.ProofKind `json:"proof"` // the one in effect, where the operator has left it to the default
+	Nodes    []string         `json:"nodes"`
+	Ghosts   []GhostStatus    `json:"ghosts"`
+	Grantors []string         `json:"grantors,omitempty"`
 	// Unready are running nodes whose death could not be proven yet, as they have not reached the
 	// grantors or the anchor, or not heard of the settings.
 	Unready      []string `json:"unready,omitempty"`
@@ -58,10 +59,10 @@ func (s *Service) Segments(ctx context.Context) []SegmentStatus {
 func describe(name string, nodes []string, settings Settings, replies map[string]*reportReply) SegmentStatus {
 	method := settings.method(nodes)
 	segment := SegmentStatus{
-		Name: name, Proof: cmp.Or(method.Proof, None), Nodes: nodes, Ghosts: []GhostStatus{},
+		Name: name, Proof: cmp.Or(method.Proof, quorum.ProofNone), Nodes: nodes, Ghosts: []GhostStatus{},
 		Grantors: method.Grantors, FenceCommand: settings.FenceCommand, Anchor: settings.Anchor,
 	}
-	if settings.Proof == Fence {
+	if settings.Proof == quorum.ProofFence {
 		segment.FenceTimeout = settings.fenceTimeout().Seconds()
 	}
 	running := only(nodes, func(node string) bool { return replies[node] != nil })

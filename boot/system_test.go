@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"votefs/replica/quorum"
 )
 
 func TestAFenceCommandGetsTheNodeAsData(t *testing.T) {
@@ -69,18 +71,18 @@ func TestAnAnchorAnswersByAcceptingRefusingOrEchoing(t *testing.T) {
 
 func TestRefusedSettingsNameTheWayOut(t *testing.T) {
 	for settings, want := range map[Settings]string{
-		{}:                                     "",
-		{Proof: Trusted, Anchor: "fd00::1"}:    "",
-		{Proof: Trusted, Anchor: "router:22"}:  "",
-		{Proof: "hope"}:                        "use none, majority",
-		{Proof: Majority}:                      "add one",
-		{Proof: Fence, FenceCommand: " "}:      "--fence-command",
-		{Proof: None, FenceCommand: "x"}:       "--proof fence",
-		{Proof: None, Anchor: "x"}:             "--proof trusted",
-		{Proof: Trusted}:                       "--anchor",
-		{Proof: Trusted, Anchor: "router:x"}:   "no valid port",
-		{Proof: Trusted, Anchor: "0.0.0.0"}:    "one host",
-		{Proof: Trusted, Anchor: "10.0.0.0/8"}: "one host",
+		{}: "",
+		{Proof: quorum.ProofTrusted, Anchor: "fd00::1"}:   "",
+		{Proof: quorum.ProofTrusted, Anchor: "router:22"}: "",
+		{Proof: "hope"}:                                    "use none, majority",
+		{Proof: quorum.ProofMajority}:                      "add one",
+		{Proof: quorum.ProofFence, FenceCommand: " "}:      "--fence-command",
+		{Proof: quorum.ProofNone, FenceCommand: "x"}:       "--proof fence",
+		{Proof: quorum.ProofNone, Anchor: "x"}:             "--proof trusted",
+		{Proof: quorum.ProofTrusted}:                       "--anchor",
+		{Proof: quorum.ProofTrusted, Anchor: "router:x"}:   "no valid port",
+		{Proof: quorum.ProofTrusted, Anchor: "0.0.0.0"}:    "one host",
+		{Proof: quorum.ProofTrusted, Anchor: "10.0.0.0/8"}: "one host",
 	} {
 		if err := settings.Check(2); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v: %v, want %q", settings, err, want)

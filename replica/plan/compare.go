@@ -42,12 +42,13 @@ func Compare(ctx context.Context, s Scenario, o Options) ([]Alternative, error) 
 // Ideal solves a scenario as the papers see it, with every segment trusted. It returns nil if that
 // could change nothing.
 func Ideal(ctx context.Context, s Scenario, o Options) (*Result, error) {
-	if !quorum.UsesProofs(s.Rules) || !slices.ContainsFunc(s.VotingSegments(), func(g SegmentSpec) bool { return g.Proof == None || g.Proof == Majority }) {
+	weaker := func(g SegmentSpec) bool { return g.Proof == quorum.ProofNone || g.Proof == quorum.ProofMajority }
+	if !quorum.UsesProofs(s.Rules) || !slices.ContainsFunc(s.VotingSegments(), weaker) {
 		return nil, nil
 	}
 	s.Segments = s.Network()
 	for i := range s.Segments {
-		s.Segments[i].Proof = Trusted
+		s.Segments[i].Proof = quorum.ProofTrusted
 	}
 	result, err := Solve(ctx, s, o)
 	return &result, err

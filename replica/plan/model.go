@@ -41,7 +41,7 @@ type model struct {
 
 type segment struct {
 	nodes, hosts, gateways, grantors set
-	proof                            ProofKind
+	proof                            quorum.ProofKind
 }
 
 func newModel(s Scenario) (*model, error) {
@@ -89,9 +89,9 @@ func (m *model) addBystanders(s Scenario, network []SegmentSpec) error {
 		names, hosts := g.Gateways, s.Hosts(g.Name)
 		switch {
 		case !m.proofs || !s.votesIn(g):
-		case g.Proof == Majority && len(g.Grantors) < 3:
+		case g.Proof == quorum.ProofMajority && len(g.Grantors) < quorum.MinGrantors:
 			return fmt.Errorf("the proof majority needs three grantors, and segment %q has %d: add nodes to it, or use fence or trusted", g.Name, len(g.Grantors))
-		case g.Proof == Majority:
+		case g.Proof == quorum.ProofMajority:
 			names = slices.Concat(names, g.Grantors)
 		case quorum.HasGhosts(m.Rules):
 			names = slices.Concat(names, hosts)

@@ -1,6 +1,10 @@
 package plan
 
-import "slices"
+import (
+	"slices"
+
+	"votefs/replica/quorum"
+)
 
 // partitions returns the groups of nodes, up or down, whose segments can reach each other.
 func (m *model) partitions(down set) []set {
@@ -52,7 +56,7 @@ func (m *model) boot(down set) (b bootModel) {
 		}
 		if g.grantors != 0 && 2*(g.grantors&^down).size() <= g.grantors.size() {
 			b.lapsed |= g.nodes
-		} else if g.proof != None {
+		} else if g.proof != quorum.ProofNone {
 			b.provable |= g.nodes & b.hosted
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"math"
 	"testing"
 
+	"votefs/replica/quorum"
 	"votefs/store/record"
 )
 
@@ -22,7 +23,7 @@ func machine(name string, rho float64) Site {
 	return Site{Name: name, Segment: "lan", MTTF: Hours(1 / rho), Repair: Repair{Mean: 1}}
 }
 
-func withProof(s Scenario, proof ProofKind) Scenario {
+func withProof(s Scenario, proof quorum.ProofKind) Scenario {
 	s.Segments = []SegmentSpec{{Name: "lan", Proof: proof}}
 	return s
 }
@@ -84,7 +85,7 @@ var closedForms = map[string]func(rho, psi float64) (s Scenario, read, write flo
 		return witnessed(rho), witnessBound(rho), witnessBound(rho)
 	},
 	"ghosts on one segment": func(rho, psi float64) (Scenario, float64, float64) {
-		s := withProof(scenario(record.Protocol_GHOSTS, rho, 1, 2, 1, 1), Trusted)
+		s := withProof(scenario(record.Protocol_GHOSTS, rho, 1, 2, 1, 1), quorum.ProofTrusted)
 		s.ProofTime = Hours(1 / psi)
 		cube := power(1+rho, 3)
 		return s, (1 + 3*rho) / cube, poly(rho, 1+psi, 3+3*psi, 2) / (cube * (1 + psi + 2*rho))
@@ -96,14 +97,17 @@ var closedForms = map[string]func(rho, psi float64) (s Scenario, read, write flo
 		gateway.Router = true
 		// The paper assumes that a ghost always has a node to run on.
 		s.Nodes = append(s.Nodes, gateway, Site{Name: "host", Segment: "lan"}, Site{Name: "far host", Segment: "far"})
-		s.Segments = []SegmentSpec{{Name: "lan", Proof: Trusted}, {Name: "far", Proof: Trusted, Gateways: []string{"gateway"}}}
+		s.Segments = []SegmentSpec{
+			{Name: "lan", Proof: quorum.ProofTrusted},
+			{Name: "far", Proof: quorum.ProofTrusted, Gateways: []string{"gateway"}},
+		}
 		read := poly(rho, 2, 11, 18) / (power(1+rho, 2) * (1 + 2*rho) * poly(rho, 2, 3, 2))
 		write := poly(psi, (2*rho+1)*poly(rho, 4, 12, 13, 6), (2*rho+1)*poly(rho, 6, 15, 7), poly(rho, 2, 7, 4)) /
 			((psi + 3*rho + 2) * (psi + 2*rho + 1) * poly(rho, 2, 3, 2) * power(1+rho, 3))
 		return s, read, write
 	},
 	"dynamic ghosts": func(rho, psi float64) (Scenario, float64, float64) {
-		s := withProof(scenario(record.Protocol_DYNAMIC_GHOSTS, rho, 0, 0, 1, 1), Trusted)
+		s := withProof(scenario(record.Protocol_DYNAMIC_GHOSTS, rho, 0, 0, 1, 1), quorum.ProofTrusted)
 		s.ProofTime = Hours(1 / psi)
 		cube := power(1+rho, 3)
 		read := (poly(rho, 1, 4, 3) + psi*poly(rho, 1, 3, 1)) / ((1 + rho + psi) * cube)

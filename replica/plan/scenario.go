@@ -68,20 +68,9 @@ type SegmentSpec struct {
 	// Gateways join it to their own segments, or if they lie in this one, to the backbone. The backbone
 	// never fails, and a segment without gateways is part of it.
 	Gateways []string
-	Proof    ProofKind
-	Grantors []string // under Majority; by default its first three nodes, or five if it has five
+	Proof    quorum.ProofKind
+	Grantors []string // under the proof majority; by default its first three nodes, or five if it has five
 }
-
-// ProofKind is how a segment learns that a node which did not stop cleanly is dead.
-type ProofKind string
-
-// The proofs. The zero value stands for Majority in a segment of three or more nodes, and else None.
-const (
-	None     ProofKind = "none"
-	Majority ProofKind = "majority"
-	Fence    ProofKind = "fence"
-	Trusted  ProofKind = "trusted"
-)
 
 // Node returns the node of that name, or nil.
 func (s Scenario) Node(name string) *Site {
@@ -113,19 +102,15 @@ func (s Scenario) Network() (segments []SegmentSpec) {
 			g = s.Segments[i]
 		}
 		if g.Proof == "" {
-			g.Proof = None
-			if len(hosts) >= 3 {
-				g.Proof = Majority
+			g.Proof = quorum.ProofNone
+			if len(hosts) >= quorum.MinGrantors {
+				g.Proof = quorum.ProofMajority
 			}
 		}
-		switch {
-		case g.Proof != Majority:
+		if g.Proof != quorum.ProofMajority {
 			g.Grantors = nil
-		case len(g.Grantors) > 0:
-		case len(hosts) >= 5:
-			g.Grantors = hosts[:5]
-		default:
-			g.Grantors = hosts[:min(3, len(hosts))]
+		} else if len(g.Grantors) == 0 {
+			g.Grantors = quorum.Grantors(hosts)
 		}
 		segments = append(segments, g)
 	}

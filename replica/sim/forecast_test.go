@@ -4,7 +4,7 @@ import (
 	"maps"
 	"slices"
 
-	"votefs/boot"
+	"votefs/replica/quorum"
 	"votefs/store/record"
 )
 
@@ -19,7 +19,7 @@ func (s side) has(name string) bool { return slices.Contains(s, name) }
 type forecast struct {
 	rules    *record.Rules
 	segments map[string]string // of every node
-	proof    boot.ProofKind
+	proof    quorum.ProofKind
 	fences   bool // the fence command works
 
 	// settled says that all was well until the latest fault. Otherwise the majority block could be any
@@ -67,7 +67,7 @@ func (f *forecast) serves(s side, fencing, anchored bool) bool {
 		return false
 	case protocol == record.Protocol_WEIGHTED:
 		return votes(here) >= max(f.rules.R, f.rules.W)
-	case f.proof == boot.Trusted && !anchored && protocol != record.Protocol_DYNAMIC && protocol != record.Protocol_OPTIMISTIC:
+	case f.proof == quorum.ProofTrusted && !anchored && protocol != record.Protocol_DYNAMIC && protocol != record.Protocol_OPTIMISTIC:
 		return false
 	case len(here) == len(f.block):
 		return true
@@ -115,9 +115,9 @@ func (f *forecast) provesDead(s side, name string, fencing bool) bool {
 	switch {
 	case len(f.neighbours(name, s)) == 0:
 		return false
-	case f.dead[name], f.proof == boot.Trusted && f.serving.has(name):
+	case f.dead[name], f.proof == quorum.ProofTrusted && f.serving.has(name):
 		return true
-	case f.proof == boot.Fence:
+	case f.proof == quorum.ProofFence:
 		return fencing && f.fences
 	}
 	return f.proof == "" && f.serving.has(name) && f.keepsGrantors(s, name)

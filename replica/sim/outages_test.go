@@ -6,7 +6,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"votefs/boot"
 	"votefs/replica/quorum"
 	"votefs/store/record"
 )
@@ -14,7 +13,9 @@ import (
 // These scripts are the lasting faults that matter most, which a few random runs may miss.
 
 // outage runs a script on a healthy site. Each fault that it inflicts must leave the named nodes served.
-func outage(t *testing.T, copies, clients int, proof boot.ProofKind, protocol record.Protocol, script func(w *watch, leaves func(string, func()))) {
+func outage(t *testing.T, copies, clients int, proof quorum.ProofKind, protocol record.Protocol,
+	script func(w *watch, leaves func(string, func())),
+) {
 	synctest.Test(t, func(t *testing.T) {
 		c := newSite(t, 1, copies, clients, proof, &marks{counts: map[string]int{}})
 		defer c.shutDown()
@@ -29,14 +30,14 @@ func outage(t *testing.T, copies, clients int, proof boot.ProofKind, protocol re
 }
 
 func TestAClientThatIsCutOffFencesNobody(t *testing.T) {
-	outage(t, 2, 1, boot.Fence, record.Protocol_DYNAMIC_GHOSTS, func(w *watch, leaves func(string, func())) {
+	outage(t, 2, 1, quorum.ProofFence, record.Protocol_DYNAMIC_GHOSTS, func(w *watch, leaves func(string, func())) {
 		leaves("a b", func() { w.split(w.named("c")) })
 		leaves("a b", func() { time.Sleep(2 * time.Minute) })
 	})
 }
 
 func TestOfTwoCopiesThatAreCutApartOneFencesTheOther(t *testing.T) {
-	outage(t, 2, 0, boot.Fence, record.Protocol_DYNAMIC_GHOSTS, func(w *watch, leaves func(string, func())) {
+	outage(t, 2, 0, quorum.ProofFence, record.Protocol_DYNAMIC_GHOSTS, func(w *watch, leaves func(string, func())) {
 		leaves("a", func() { w.split(w.named("b")) })
 	})
 }
@@ -80,7 +81,7 @@ func TestACoordinatorThatStopsSlowlyStaysOutOfTheBlock(t *testing.T) {
 }
 
 func TestADeadLinkToTheCoordinatorStopsNobody(t *testing.T) {
-	for _, proof := range []boot.ProofKind{boot.Majority, boot.Fence} {
+	for _, proof := range []quorum.ProofKind{quorum.ProofMajority, quorum.ProofFence} {
 		t.Run(string(proof), func(t *testing.T) {
 			outage(t, 3, 0, proof, record.Protocol_TOPOLOGICAL, func(w *watch, leaves func(string, func())) {
 				leader := w.coordinator().name

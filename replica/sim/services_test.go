@@ -12,6 +12,7 @@ import (
 
 	"votefs/boot"
 	"votefs/replica"
+	"votefs/replica/quorum"
 	"votefs/store/base/wake"
 )
 
@@ -37,7 +38,7 @@ type site struct {
 }
 
 // trusts reports whether there are boot services, and they assume that the segment never splits.
-func (s *site) trusts() bool { return s != nil && s.settings.Proof == boot.Trusted }
+func (s *site) trusts() bool { return s != nil && s.settings.Proof == quorum.ProofTrusted }
 
 // newService is wired as in package node. It must not be started before p has its handler.
 func (s *site) newService(n *node, p *process, incarnation uint64, clock func() time.Duration) *boot.Service {

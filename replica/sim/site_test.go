@@ -7,21 +7,22 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"votefs/boot"
+	"votefs/replica/quorum"
 	"votefs/store/record"
 )
 
 // newSite returns a cluster of whole nodes in one segment, none of them started. Each has a boot
 // service, and mounts the filesystem. The empty proof is the default.
-func newSite(t *testing.T, seed uint64, copies, clients int, proof boot.ProofKind, m *marks) *cluster {
+func newSite(t *testing.T, seed uint64, copies, clients int, proof quorum.ProofKind, m *marks) *cluster {
 	c := newCluster(t, seed, copies, clients, m)
 	c.programs = func(*node) {}
 	c.site = &site{c: c, settings: boot.Settings{Proof: proof}, onFence: func(_, _ string) {}}
 	c.site.fenceTime = pick(c.dice, 100*time.Millisecond, time.Second, 4*time.Second, 12*time.Second)
 	c.net.routes, c.net.detourTime = map[pair]*route{}, pick(c.dice, time.Second, 5*time.Second)
 	switch proof {
-	case boot.Trusted:
+	case quorum.ProofTrusted:
 		c.site.settings.Anchor = anchor
-	case boot.Fence:
+	case quorum.ProofFence:
 		// Fences count on a detour's being there before a neighbour is suspected. Nothing else may.
 		c.site.settings.FenceCommand, c.net.detourTime = "off", time.Second
 		c.site.settings.FenceTimeout = c.site.fenceTime + time.Second
@@ -33,7 +34,8 @@ func newSite(t *testing.T, seed uint64, copies, clients int, proof boot.ProofKin
 
 // randomSite is newSite with any proof, and sometimes two segments.
 func randomSite(t *testing.T, seed uint64, copies, clients int, m *marks) *cluster {
-	c := newSite(t, seed, copies, clients, pick(newDice(seed, 4), "", "", "", boot.Fence, boot.Fence, boot.Fence, boot.Trusted, boot.None), m)
+	proof := pick(newDice(seed, 4), "", "", "", quorum.ProofFence, quorum.ProofFence, quorum.ProofFence, quorum.ProofTrusted, quorum.ProofNone)
+	c := newSite(t, seed, copies, clients, proof, m)
 	if c.dice.chance(0.25) {
 		c.divide(func() string { return pick(c.dice, "one", "two") })
 	}

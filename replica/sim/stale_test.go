@@ -6,13 +6,13 @@ import (
 	"testing/synctest"
 	"time"
 
-	"votefs/boot"
+	"votefs/replica/quorum"
 )
 
 // heldLockFile runs a script in which a program on the client d has made a lock file, and synced it.
 func heldLockFile(t *testing.T, script func(c *cluster, holder, other *program)) {
 	synctest.Test(t, func(t *testing.T) {
-		c := newSite(t, 1, 3, 1, boot.None, &marks{counts: map[string]int{}})
+		c := newSite(t, 1, 3, 1, quorum.ProofNone, &marks{counts: map[string]int{}})
 		defer c.shutDown()
 		c.establish(nil)
 		a, d := c.named("a"), c.named("d")

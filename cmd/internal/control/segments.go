@@ -7,13 +7,14 @@ import (
 	"votefs/boot"
 	"votefs/cmd/internal/admin"
 	"votefs/membership"
+	"votefs/replica/quorum"
 )
 
 const settleTimeout = 3 * time.Second
 
 // Settings is the catalog's record of a segment, as the boot service takes it.
 func Settings(s membership.SegmentSettings) boot.Settings {
-	return boot.Settings{Proof: boot.ProofKind(s.Proof), FenceCommand: s.FenceCommand, FenceTimeout: s.FenceTimeout, Anchor: s.Anchor}
+	return boot.Settings{Proof: quorum.ProofKind(s.Proof), FenceCommand: s.FenceCommand, FenceTimeout: s.FenceTimeout, Anchor: s.Anchor}
 }
 
 // Segments describes every segment, and needs no quorum.
@@ -25,7 +26,7 @@ func (o *Operator) Segments(ctx context.Context, _ admin.None) (admin.Segments, 
 func (o *Operator) SetSegment(ctx context.Context, change admin.SegmentChange) (outcome admin.Outcome, err error) {
 	s := o.members.Segment(change.Name)
 	if change.Proof != nil {
-		proof, err := boot.ParseProof(*change.Proof)
+		proof, err := quorum.ParseProof(*change.Proof)
 		if err != nil {
 			return outcome, admin.ErrInvalid.Wrap(err)
 		}
@@ -56,7 +57,7 @@ func (o *Operator) SetSegment(ctx context.Context, change admin.SegmentChange) (
 		return outcome, err
 	}
 	outcome.Did("Segment %s now uses the proof %s.", s.Name, s.Proof)
-	if Settings(s).Proof == boot.Trusted {
+	if Settings(s).Proof == quorum.ProofTrusted {
 		outcome.Did("%s", boot.TrustedAssumption)
 	}
 	o.awaitProofs(ctx, &outcome)

@@ -9,6 +9,7 @@ import (
 	"votefs/cmd/internal/admin"
 	"votefs/cmd/internal/report"
 	"votefs/replica"
+	"votefs/replica/quorum"
 )
 
 // A view is all that any route may tell of the cluster.
@@ -25,7 +26,7 @@ type view struct {
 // A segment leaves out the fence command, which may hold a password.
 type segment struct {
 	Name     string             `json:"name"`
-	Proof    boot.ProofKind     `json:"proof"`
+	Proof    quorum.ProofKind   `json:"proof"`
 	Ghosts   []boot.GhostStatus `json:"ghosts"`
 	Grantors []string           `json:"grantors"`
 	Unready  []string           `json:"unready"`

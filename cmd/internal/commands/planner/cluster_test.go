@@ -8,6 +8,7 @@ import (
 
 	"votefs/boot"
 	"votefs/cmd/internal/admin"
+	"votefs/replica/quorum"
 	"votefs/store/record"
 )
 
@@ -23,7 +24,7 @@ func TestRunningCluster(t *testing.T) {
 			return &record.Rules{Members: members, Protocol: record.Protocol_DYNAMIC_GHOSTS, Pinned: true}, nil
 		}),
 		admin.GetSegments.By(func(context.Context, admin.None) (admin.Segments, error) {
-			return admin.Segments{Segments: []boot.SegmentStatus{{Name: "lan", Proof: boot.Fence, Nodes: []string{"a", "b", "c"}}}}, nil
+			return admin.Segments{Segments: []boot.SegmentStatus{{Name: "lan", Proof: quorum.ProofFence, Nodes: []string{"a", "b", "c"}}}}, nil
 		}))
 	if err != nil {
 		t.Fatal(err)

@@ -5,10 +5,10 @@ import (
 	"errors"
 	"fmt"
 
-	"votefs/boot"
 	"votefs/cmd/internal/admin"
 	"votefs/cmd/internal/layout"
 	"votefs/replica/plan"
+	"votefs/replica/quorum"
 )
 
 // fromCluster takes a container's rules and the segments from the local node. The node knows nothing of
@@ -33,8 +33,8 @@ func fromCluster(ctx context.Context, client admin.Client, path string) (plan.Sc
 			n.Segment = g.Name
 			s.Nodes = append(s.Nodes, n)
 		}
-		s.Segments = append(s.Segments, plan.SegmentSpec{Name: g.Name, Proof: plan.ProofKind(g.Proof), Grantors: g.Grantors})
-		if g.Proof == boot.None && len(g.Nodes) < 3 {
+		s.Segments = append(s.Segments, plan.SegmentSpec{Name: g.Name, Proof: g.Proof, Grantors: g.Grantors})
+		if g.Proof == quorum.ProofNone && len(g.Nodes) < quorum.MinGrantors {
 			// That is the default, which imagined nodes would turn into majority.
 			s.Segments[len(s.Segments)-1].Proof = ""
 		}

@@ -30,7 +30,7 @@ type file struct {
 	plan.Scenario
 	model plan.Site // what the top of the file says of all nodes
 	down  float64   // and their share of downtime, or -1 if it gives a time to failure
-	proof plan.ProofKind
+	proof quorum.ProofKind
 }
 
 func (f *file) read(d document) error {
@@ -70,7 +70,7 @@ func (f *file) readTop(t table) error {
 		"r":            into(&f.Rules.R, parseCount(1)),
 		"w":            into(&f.Rules.W, parseCount(1)),
 		"min_copies":   into(&f.Rules.MinCopies, parseCount(1)),
-		"proof":        into(&f.proof, parseProof),
+		"proof":        into(&f.proof, quorum.ParseProof),
 		"proof_time":   into(&f.ProofTime, parseTime),
 		"access_every": into(&f.AccessEvery, parseTime),
 		"reads":        into(&f.ReadShare, parseShare),
@@ -148,7 +148,7 @@ func (f *file) readSegment(t table) error {
 	}
 	err := t.read(fields{
 		"name":     into(&g.Name, parseName),
-		"proof":    into(&g.Proof, parseProof),
+		"proof":    into(&g.Proof, quorum.ParseProof),
 		"gateways": nodes(&g.Gateways),
 		"grantors": nodes(&g.Grantors),
 	})

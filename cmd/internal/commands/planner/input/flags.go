@@ -10,6 +10,7 @@ import (
 
 	"votefs/cmd/internal/layout"
 	"votefs/replica/plan"
+	"votefs/replica/quorum"
 )
 
 // Flags describe a scenario. A command that reads one needs a --data flag as well.
@@ -118,7 +119,8 @@ func segmentNames(s *plan.Scenario) (names []string) {
 }
 
 func assignProofs(s *plan.Scenario, list string) error {
-	return assign(list, "segment", segmentNames(s), parseProof, func(name string, proof plan.ProofKind) { segment(s, name).Proof = proof })
+	set := func(name string, proof quorum.ProofKind) { segment(s, name).Proof = proof }
+	return assign(list, "segment", segmentNames(s), quorum.ParseProof, set)
 }
 
 func cutGroup(text string) (name string, nodes []string, err error) {

@@ -7,7 +7,6 @@ import (
 	"strings"
 	"unicode"
 
-	"votefs/boot"
 	"votefs/cmd/internal/value"
 	"votefs/replica/plan"
 )
@@ -77,11 +76,6 @@ func downFor(n *plan.Site, share float64) plan.Hours {
 func parseMs(text string) (float64, error) {
 	hours, err := parseTime(text)
 	return math.Round(float64(hours/shortest)) / 1e3, err
-}
-
-func parseProof(text string) (plan.ProofKind, error) {
-	proof, err := boot.ParseProof(text)
-	return plan.ProofKind(proof), err
 }
 
 // checkName lets through any name that the flags could refer to and a terminal could show.

@@ -95,14 +95,14 @@ func (a Answer) notes() []string {
 
 func (a Answer) proofNote(g plan.SegmentSpec) string {
 	switch {
-	case g.Proof == plan.Majority:
+	case g.Proof == quorum.ProofMajority:
 		return fmt.Sprintf("Segment %s proves deaths by majority, so its nodes stop voting unless %d of %s are up.",
 			g.Name, len(g.Grantors)/2+1, report.List(g.Grantors, "and"))
 	case len(a.Hosts(g.Name)) == 1:
 		return fmt.Sprintf("Segment %s has no second node to host a ghost or carry a vote.", g.Name)
-	case g.Proof == plan.None:
+	case g.Proof == quorum.ProofNone:
 		return fmt.Sprintf("Segment %s has no proof of death, so only the vote of a node that stopped cleanly can be used. See --proof.", g.Name)
-	case g.Proof == plan.Fence:
+	case g.Proof == quorum.ProofFence:
 		return fmt.Sprintf("The fence command of segment %s is taken always to work.", g.Name)
 	}
 	return fmt.Sprintf("Segment %s is trusted never to split, and its anchor never to fail.", g.Name)
