@@ -11,10 +11,10 @@ import (
 // call hands a request to its handler, and is the only place that takes a wire.Request apart. Each case must return
 // the type of reply that wire/calls.go gives its call. The reply means nothing if there is an error.
 func (c *Container) call(ctx context.Context, from string, req *wire.Request) (wire.Reply, error) {
-	leader, s := c.coordinator.Load(), c.local.Load()
+	coord, s := c.coordinator.Load(), c.local.Load()
 	switch {
 	case req.Probe != nil:
-		return c.probe(ctx, req.Probe, req.Seen, leader), nil
+		return c.probe(ctx, req.Probe, req.Seen, coord), nil
 	case req.Prepare != nil:
 		return c.prepare(ctx, req.Prepare, req.Seen), nil
 	case req.Place != nil:
@@ -26,14 +26,14 @@ func (c *Container) call(ctx context.Context, from string, req *wire.Request) (w
 	case req.Recover != nil:
 		return c.recoverHere(ctx, req.Recover)
 
-	case leader != nil && req.Renew != nil:
-		return leader.Renew(req.Renew), nil
-	case leader != nil && req.Inquire != nil:
-		return leader.Inquire(req.Inquire), nil
-	case leader != nil && req.Change != nil:
-		return change(ctx, leader, req.Change)
-	case leader != nil && req.Leave:
-		return &wire.EmptyReply{}, leader.Leave(ctx, from)
+	case coord != nil && req.Renew != nil:
+		return coord.Renew(req.Renew), nil
+	case coord != nil && req.Inquire != nil:
+		return coord.Inquire(req.Inquire), nil
+	case coord != nil && req.Change != nil:
+		return change(ctx, coord, req.Change)
+	case coord != nil && req.Leave:
+		return &wire.EmptyReply{}, coord.Leave(ctx, from)
 
 	case s != nil && req.Heartbeat != nil:
 		return s.representative.Heartbeat(ctx, req.Heartbeat, req.Seen)
@@ -51,7 +51,7 @@ func (c *Container) call(ctx context.Context, from string, req *wire.Request) (w
 
 // probe and prepare answer even without a store that works: any node may be host to ghosts, and is proof that its own
 // earlier incarnations are dead.
-func (c *Container) probe(ctx context.Context, probe *wire.Probe, seen []*record.WriteCount, leader *coordinator.Coordinator) (reply *wire.ProbeReply) {
+func (c *Container) probe(ctx context.Context, probe *wire.Probe, seen []*record.WriteCount, coord *coordinator.Coordinator) (reply *wire.ProbeReply) {
 	err := wire.ErrUnexpected
 	if s := c.local.Load(); s != nil {
 		reply, err = s.representative.Probe(ctx, probe, seen)
@@ -62,8 +62,8 @@ func (c *Container) probe(ctx context.Context, probe *wire.Probe, seen []*record
 	reply.Trouble = c.trouble()
 	reply.ChecksumErrors += c.damages.Load()
 	reply.Ghosts = c.ghosts()
-	if leader != nil {
-		leader.Describe(reply)
+	if coord != nil {
+		coord.Describe(reply)
 	}
 	return reply
 }

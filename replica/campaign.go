@@ -64,15 +64,15 @@ func (c *Container) campaign(ctx context.Context, s *localReplica) {
 		case <-ctx.Done():
 		case <-s.representative.Resigned:
 		case r := <-s.recoveries:
-			leader, err := candidate.Recover(ctx, r.survivors)
+			coord, err := candidate.Recover(ctx, r.survivors)
 			r.result <- err
 			if err == nil {
-				c.coordinate(ctx, leader)
+				c.coordinate(ctx, coord)
 			}
 		case <-time.After(delay):
 			if due && s.representative.Idle() == 0 {
-				if leader, err := candidate.Campaign(ctx); err == nil {
-					c.coordinate(ctx, leader)
+				if coord, err := candidate.Campaign(ctx); err == nil {
+					c.coordinate(ctx, coord)
 				}
 				losses++
 			}
@@ -99,14 +99,14 @@ func (c *Container) rank(s *localReplica) int {
 	return rank
 }
 
-func (c *Container) coordinate(ctx context.Context, leader *coordinator.Coordinator) {
-	c.coordinator.Store(leader)
+func (c *Container) coordinate(ctx context.Context, coord *coordinator.Coordinator) {
+	c.coordinator.Store(coord)
 	select {
-	case <-leader.Done():
+	case <-coord.Done():
 	case <-ctx.Done():
 	}
 	c.coordinator.Store(nil)
-	if fault := leader.Stop(); fault != nil {
+	if fault := coord.Stop(); fault != nil {
 		c.node.Log.Warn("this node no longer coordinates", "reason", fault)
 	}
 }

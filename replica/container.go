@@ -88,8 +88,8 @@ func (c *Container) serve(ctx context.Context, stream wire.Stream) error {
 	if s := c.local.Load(); frame.Tail != 0 && s != nil {
 		return s.representative.SendTail(frame.Tail, stream)
 	}
-	if leader := c.coordinator.Load(); frame.Hello != nil && leader != nil {
-		return leader.Serve(ctx, frame.Hello, stream)
+	if coord := c.coordinator.Load(); frame.Hello != nil && coord != nil {
+		return coord.Serve(ctx, frame.Hello, stream)
 	}
 	return wire.ErrUnexpected
 }

@@ -45,10 +45,10 @@ func (c *Container) SetRules(ctx context.Context, layout *record.Rules) error {
 	}
 }
 
-func change(ctx context.Context, leader *coordinator.Coordinator, layout *record.Rules) (*wire.ChangeReply, error) {
+func change(ctx context.Context, coord *coordinator.Coordinator, layout *record.Rules) (*wire.ChangeReply, error) {
 	err := quorum.Check(layout)
 	if err == nil {
-		if err = leader.ChangeRules(ctx, layout); !errors.Is(err, coordinator.ErrOverruled) {
+		if err = coord.ChangeRules(ctx, layout); !errors.Is(err, coordinator.ErrOverruled) {
 			return &wire.ChangeReply{}, err
 		}
 	}

@@ -41,7 +41,7 @@ type MemberStatus struct {
 	State      string
 	// Presence is what its vote would count as, for asking package quorum what can still be lost.
 	Presence quorum.Presence
-	Lapsed   bool   // it is comatose for want of a incarnation lease
+	Lapsed   bool   // it is comatose for want of an incarnation lease
 	Joining  bool   // it is being filled, and is not in the rules or not with this disk
 	Wanted   uint64 // how many payloads it has yet to fetch
 	GhostOn  string // where its ghost runs

@@ -45,7 +45,7 @@ func TestScrubWantsBadPayloads(t *testing.T) {
 	}
 	check(errors.Join(s.Offer("a@1", payloadOf("a@1")), s.Offer("b@2", payloadOf("b@2"))))
 	if _, flaws, _ = s.VerifyPayloads(t.Context(), allKeys); len(flaws) != 0 {
-		t.Fatalf("once mended: %+v", flaws)
+		t.Fatalf("once repaired: %+v", flaws)
 	}
 }
 

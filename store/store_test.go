@@ -305,7 +305,7 @@ func TestDamageIsReportedAndNeverReturned(t *testing.T) {
 	}
 	id := b.Fresh[0].Ref.Id
 	if check(s.Offer(id, payloadOf(id))); string(must(s.Payload(b.Fresh[0].Ref))) != string(payloadOf(id)) {
-		t.Error("a damaged payload was not mended")
+		t.Error("a damaged payload was not repaired")
 	}
 	if _, _, err := s.Scan(span.Key("a"), 1, false); !errors.Is(err, store.ErrCorrupt) {
 		t.Errorf("a damaged entry gave %v", err)

@@ -1,6 +1,6 @@
 package coordinator
 
-// Finishing what the last coordinator began (weighted-voting 3.1). Every batch that may have committed is ordered
+// Finishing what the last coordinator began (weighted voting 3.1). Every batch that may have committed is ordered
 // again, unchanged, before any of the new epoch. One is dropped only if the promises show that it has not.
 
 import (

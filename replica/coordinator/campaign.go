@@ -143,7 +143,7 @@ func (c Candidate) collectPromises(ctx context.Context, nodes []string, epoch ui
 				best, m.source = a.Reply, a.Node
 			}
 		} else if a.Reply.Disk != 0 && giveUp == nil {
-			// Its lease may be about to run out. Asking again beats waiting for the silent.
+			// Its lease may be about to run out. Asking again is quicker than waiting for the silent.
 			giveUp = time.After(timeout / 5)
 		}
 		m.tail = slices.DeleteFunc(slices.Clone(best.GetIntents()), func(b *record.Batch) bool {

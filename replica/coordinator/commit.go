@@ -1,6 +1,6 @@
 package coordinator
 
-// From a session's Ship to its commit (weighted-voting 3.1 and 3.3):
+// From a session's Ship to its commit (weighted voting 3.1 and 3.3):
 //
 //  1. Coordinator.handle (serve.go) verifies the payloads. sessionTable.accept checks the order and the write
 //     locks, and submits the transactions with the session's record as one job.

@@ -1,6 +1,6 @@
 // Package coordinator is the part of whichever voting copy holds a container's lease: it orders
 // transactions, commits them to a write quorum, and hands out locks. It takes the place of the transactional
-// file system that weighted-voting 3.1 assumes, and knows nothing of POSIX.
+// file system that weighted voting 3.1 assumes, and knows nothing of POSIX.
 //
 // A Candidate wins an epoch (campaign.go), adopts what its predecessor may have committed (adopt.go), and
 // starts a Coordinator, which lasts for that epoch. Each of its parts owns its state, never waits, and
@@ -53,8 +53,8 @@ type Coordinator struct {
 	cancel  context.CancelCauseFunc
 	workers sync.WaitGroup
 
-	// mu guards the fields below and all that the parts hold, the lock table included. Every method of a part
-	// needs it, as do those here whose names end in Locked. Nothing under it may wait for a disk or the network:
+	// mu guards the fields below and all that the parts hold, the lock table (sessions.locks) included. Every method of
+	// a part needs it, as do those here whose names end in Locked. Nothing under it may wait for a disk or the network:
 	// frames go to an Outbox, and calls to goroutines of their own.
 	mu         sync.Mutex
 	changed    wake.Signal // a commit, a follower's news, or readiness

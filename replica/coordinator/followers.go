@@ -1,6 +1,6 @@
 package coordinator
 
-// What is known of each representative (weighted-voting 3.3; witnesses 3.1). All of it is known of one disk, and is
+// What is known of each representative (weighted voting 3.3; witnesses 3.1). All of it is known of one disk, and is
 // forgotten when the node answers with another. Who seems up or slow decides only what is tried, never what is safe.
 
 import (

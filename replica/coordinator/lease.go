@@ -1,6 +1,6 @@
 package coordinator
 
-// The coordinator's lease, which the papers do without (weighted-voting 3.1 assumes a transactional file system).
+// The coordinator's lease, which the papers do without (weighted voting 3.1 assumes a transactional file system).
 // It counts from when a write quorum was asked, so it ends here before it does at any of them, and no successor
 // can be elected while it lasts. A session's lease never outlasts it.
 

@@ -1,6 +1,6 @@
 package coordinator
 
-// Locks on ranges of keys (directories 4.1; weighted-voting 4.2). Nothing is granted that conflicts with what
+// Locks on ranges of keys (replicated directories 4.1; weighted voting 4.2). Nothing is granted that conflicts with what
 // another session holds. Sessions keep their locks until they are recalled.
 
 import (
@@ -49,7 +49,7 @@ func setOf(ranges []*wire.Range) (set span.Set) {
 	return set
 }
 
-// against returns the keys that h holds in a way that conflicts with lock (directories, figure 8).
+// against returns the keys that h holds in a way that conflicts with lock (replicated directories, figure 8).
 func (h *holder) against(lock *wire.Lock) *span.Set {
 	if lock.Write {
 		return &h.read

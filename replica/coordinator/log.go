@@ -1,6 +1,6 @@
 package coordinator
 
-// The commit order (weighted-voting 3.1). Versions are consecutive, batches commit in their order, and the log
+// The commit order (weighted voting 3.1). Versions are consecutive, batches commit in their order, and the log
 // holds every batch that has not committed.
 
 import (

@@ -1,6 +1,6 @@
 package coordinator
 
-// From transactions to a batch's facts (directories 4.2). Each deletion becomes a gap between its real neighbours,
+// From transactions to a batch's facts (replicated directories 4.2). Each deletion becomes a gap between its real neighbours,
 // as they will be once every earlier batch has committed, and carries both of them.
 
 import (

@@ -1,6 +1,6 @@
 package coordinator
 
-// Every change of the rules is made here (weighted-voting 4.6): an operator's, a new node's, a replaced disk, an
+// Every change of the rules is made here (weighted voting 4.6): an operator's, a new node's, a replaced disk, an
 // upgraded witness (witnesses 3.4.1), the majority block (dynamic voting 2), and waking (ghosts 2). One change at
 // a time is under way. This file only chooses it: followerSet.stored decides when it has committed.
 

@@ -1,7 +1,7 @@
 package coordinator
 
 // The sessions' way in: these take the mutex and pass on to the sessionTable. No session is served before the
-// opening batch has committed, since only then does the map hold all that earlier epochs did (weighted-voting 3.1).
+// opening batch has committed, since only then does the map hold all that earlier epochs did (weighted voting 3.1).
 
 import (
 	"context"

@@ -1,6 +1,6 @@
 package coordinator
 
-// The sessions, and the breaking of their locks (weighted-voting 4.5). Two invariants hold across takeovers, since
+// The sessions, and the breaking of their locks (weighted voting 4.5). Two invariants hold across takeovers, since
 // each session has a record in the map:
 //   - The record commits in the same batch as the session's transactions, so each of those applies exactly once.
 //   - A lock is taken from a session only after its lease has run out, and its record has committed as broken.

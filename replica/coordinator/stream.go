@@ -1,6 +1,6 @@
 package coordinator
 
-// The goroutines that stream the log to the representatives (weighted-voting 3.3). A stream carries batches in
+// The goroutines that stream the log to the representatives (weighted voting 3.3). A stream carries batches in
 // their order with none left out, and never a commit point beyond the last batch that it has carried.
 
 import (

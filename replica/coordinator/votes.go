@@ -1,10 +1,10 @@
 package coordinator
 
-// Where votes are counted, for commits and for the lease (weighted-voting 3.3; ghosts 2). Package quorum says
-// what is enough; this file gives it each member's mark.
+// Where votes are counted, for commits and for the lease (weighted voting 3.3; ghosts 2). Package quorum says
+// what is enough; this file gives it each member's mark. Elections are counted in campaign.go.
 //
-// A ghost's vote enters in storedMark, for commits, and in granted, for the lease. It counts only under a proof
-// of death that is older than the epoch, and only for a lease's time after it was last asked for.
+// A ghost's vote is fetched by askGhosts (lease.go), and enters in storedMark, for commits, and in granted, for the
+// lease. It counts only under a proof of death older than the epoch, and for a lease's time after it was last asked for.
 
 import (
 	"math"

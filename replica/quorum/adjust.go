@@ -1,6 +1,6 @@
 package quorum
 
-// How rules follow one another (dynamic voting 2; weighted-voting 4.6). Any proposal is safe, however wrong the Health
+// How rules follow one another (dynamic voting 2; weighted voting 4.6). Any proposal is safe, however wrong the Health
 // behind it, as long as it takes effect only when Commits holds.
 
 import (

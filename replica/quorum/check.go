@@ -1,6 +1,6 @@
 package quorum
 
-// Which rules are allowed (weighted-voting 3.2; witnesses 3.3): every write quorum meets every read quorum and every
+// Which rules are allowed (weighted voting 3.2; witnesses 3.3): every write quorum meets every read quorum and every
 // other write quorum, and no quorum is witnesses alone.
 
 import (

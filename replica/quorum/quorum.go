@@ -2,7 +2,7 @@
 // that decides whether rules are safe, whether a set of representatives is a quorum, and how rules
 // follow failures.
 //
-// The invariant is weighted-voting 3.2's: a read quorum has a member that took part in every write. Where the votes
+// The invariant is weighted voting 3.2's: a read quorum has a member that took part in every write. Where the votes
 // of the dead are used (ghosts 2; dynamic voting 3), it is kept by not counting the comatose in reads.
 package quorum
 

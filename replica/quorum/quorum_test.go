@@ -69,7 +69,7 @@ func TestAcceptedRulesHaveQuorumsThatMeet(t *testing.T) {
 	}
 }
 
-// The three examples of weighted-voting 3.2, with each representative down one time in a hundred.
+// The three examples of weighted voting 3.2, with each representative down one time in a hundred.
 func TestBlockingProbabilitiesOfThePaper(t *testing.T) {
 	for _, c := range []struct {
 		rules       *record.Rules

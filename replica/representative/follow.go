@@ -15,11 +15,11 @@ import (
 // followState is the latest stream that a coordinator has opened.
 type followState struct {
 	epoch, attempt uint64
-	ackAgain       wake.Notifier // has it acknowledge again
+	ackAgain       wake.Notifier // makes Follow send another acknowledgement
 	incarnation    uint64        // the incarnation in its last acknowledgement
 }
 
-// report has the coordinator told what is on the disk now.
+// report makes Follow acknowledge again, so that the coordinator learns what is on the disk now.
 func (r *Representative) report() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -89,9 +89,9 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 	return context.Cause(ctx)
 }
 
-// admit treats each message of a stream as a request for a lease. So a write quorum under new rules,
+// renewLease treats each message of a stream as a request for a lease. So a write quorum under new rules,
 // having stored them, holds back candidates for as long as any lease granted under the old ones.
-func (r *Representative) admit(epoch uint64) bool {
+func (r *Representative) renewLease(epoch uint64) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.grantLocked(epoch)
@@ -107,7 +107,7 @@ func (r *Representative) receive(epoch uint64, stream wire.Stream, unsynced wake
 		if a == nil {
 			return wire.ErrUnexpected
 		}
-		if !r.admit(epoch) {
+		if !r.renewLease(epoch) {
 			return store.ErrSuperseded
 		}
 		if slices.ContainsFunc(a.Payloads, func(data []byte) bool { return len(data) > 0 }) && r.store.Full() {

@@ -25,7 +25,7 @@ var (
 )
 
 // Repair fills the store's holes and fetches its missing payloads, while the stream goes on, until
-// ctx ends (weighted-voting 4.9).
+// ctx ends (weighted voting 4.9).
 func (r *Representative) Repair(ctx context.Context, reader *suite.Reader) {
 waiting:
 	for r.behind.Wait(ctx) {

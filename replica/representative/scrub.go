@@ -66,13 +66,13 @@ func (r *Representative) scrub(ctx context.Context, req *wire.Scrub, reader *sui
 	return err
 }
 
-// repaired leaves what is still wanted to repair, and tells the coordinator.
+// repaired leaves what is still wanted to Repair, and tells the coordinator.
 func (r *Representative) repaired() {
 	r.behind.Notify()
 	r.report()
 }
 
-// refetch does not leave the payloads to repair, so that it can say what became of each.
+// refetch does not leave the payloads to Repair, so that it can say what became of each.
 func (r *Representative) refetch(ctx context.Context, reader *suite.Reader, rules *record.Rules, flaws []store.Flaw) (out []*wire.Flaw, err error) {
 	others := &record.Rules{Members: slices.DeleteFunc(slices.Clone(rules.GetMembers()), func(m *record.Member) bool { return m.Node == r.node.Name })}
 	const batch = 64

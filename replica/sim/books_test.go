@@ -11,7 +11,7 @@ import (
 )
 
 // books are files that must agree with each other, kept by a program that is written to survive a
-// crash at any step. Whatever it writes has the tag of the tenure that wrote it.
+// crash at any step. Whatever it writes has the tag of the critical section that wrote it.
 type books interface {
 	initial() files
 	// audit returns the text that lists the changes which have taken effect, or what is wrong.

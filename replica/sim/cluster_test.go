@@ -20,7 +20,7 @@ import (
 // story is what happened in one run, for when it fails.
 type story struct {
 	began time.Time
-	mu    sync.Mutex
+	mu    sync.Mutex // guards the rest
 	text  strings.Builder
 }
 
@@ -41,9 +41,9 @@ type cluster struct {
 	story     *story
 	history   *history
 	names     []string
-	seats     []*record.Member
+	members   []*record.Member
 	nodes     []*node
-	oracle    sync.Mutex // guards what the nodes have of life, death and disks
+	oracle    sync.Mutex // guards the nodes' incarnations, deaths and disks
 	credulous bool
 	restores  bool
 	lullUntil atomic.Int64 // on the story's clock; no burst of work starts before then
@@ -82,7 +82,7 @@ type node struct {
 }
 
 // newCluster starts copies with one vote each, and clients. The first node founds the container, and
-// the other copies are seated by changes of the rules.
+// the other copies are added by changes of the rules.
 func newCluster(t *testing.T, seed uint64, copies, clients int, m *marks) *cluster {
 	c := &cluster{t: t, dice: newDice(seed, 0), story: &story{began: time.Now()}}
 	c.history = &history{began: c.story.began, marks: m}
@@ -102,7 +102,7 @@ func newCluster(t *testing.T, seed uint64, copies, clients int, m *marks) *clust
 			time.Sleep(max(noise.within(slowest), time.Duration(n.frozenUntil.Load())-time.Since(c.story.began)))
 		}
 		if i < copies {
-			c.seats = append(c.seats, &record.Member{Node: n.name, Votes: 1, Segment: n.segment})
+			c.members = append(c.members, &record.Member{Node: n.name, Votes: 1, Segment: n.segment})
 		}
 		c.names, c.nodes = append(c.names, n.name), append(c.nodes, n)
 	}
@@ -135,7 +135,7 @@ func (c *cluster) start(n *node, holdRepair bool) {
 	booted := time.Now().Add(-c.dice.within(time.Hour))
 	clock := func() time.Duration { return time.Duration(float64(time.Since(booted)) * n.clockRate) }
 	n.log = slog.New(storyHandler{slog.NewTextHandler(c.story, logOptions), c}).With("node", n.name)
-	var proofs replica.Boot = life{n, p.alive}
+	var proofs replica.Boot = oracleBoot{n, p.alive}
 	if c.site != nil {
 		n.service = c.site.newService(n, p, incarnation, clock)
 		proofs = n.service
@@ -143,7 +143,7 @@ func (c *cluster) start(n *node, holdRepair bool) {
 	host, err := replica.Start(replica.Config{
 		Node: n.name, Incarnation: incarnation, Stores: disks{n, p.alive}, Boot: proofs, Network: p, HoldRepair: holdRepair,
 		Peers:          func() []string { return c.names },
-		DesiredMembers: func() []*record.Member { return c.seats },
+		DesiredMembers: func() []*record.Member { return c.members },
 		Clock:          clock, Log: n.log,
 	})
 	if err != nil {
@@ -181,7 +181,7 @@ func (h storyHandler) Handle(ctx context.Context, r slog.Record) error {
 	return h.Handler.Handle(ctx, r)
 }
 
-// halt ends a node's life without waiting for anything. Its disk keeps only what was synced.
+// halt ends a node's run without waiting for anything. Its disk keeps only what was synced.
 func (c *cluster) halt(n *node) {
 	c.oracle.Lock()
 	n.kill()

@@ -30,8 +30,8 @@ func (c *cluster) strike(holdRepair, reweigh bool) {
 	}
 	c.reap()
 	n := pick(c.dice, c.nodes...)
-	if leader := c.coordinator(); leader != nil && c.dice.chance(0.3) {
-		n = leader
+	if coord := c.coordinator(); coord != nil && c.dice.chance(0.3) {
+		n = coord
 	}
 	switch roll := c.dice.below(100); {
 	case roll < 35:
@@ -203,8 +203,8 @@ func (c *cluster) reweigh() {
 	}
 }
 
-func (c *cluster) setRules(container *replica.Container, layout *record.Rules, patience time.Duration) error {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+func (c *cluster) setRules(container *replica.Container, layout *record.Rules, timeout time.Duration) error {
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	c.story.tell("ask for %v", layout)
 	err := container.SetRules(ctx, layout)

@@ -47,7 +47,7 @@ type history struct {
 	ids   atomic.Int64
 	clock atomic.Int64
 
-	mu         sync.Mutex
+	mu         sync.Mutex   // guards the rest
 	operations []*operation // each session's are in the order in which they ran
 }
 

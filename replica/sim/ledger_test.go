@@ -22,13 +22,13 @@ type ledger struct {
 	barriers  bool
 	dir, data uint64 // the directories of the lock and of the books
 
-	mu      sync.Mutex
-	tenures []tenure
+	mu       sync.Mutex // guards the rest
+	sections []section
 }
 
-// A tenure is one holding of the lock that ended with a successful fsync. Others prove nothing: a
+// A section is one holding of the lock that ended with a successful fsync. Others prove nothing: a
 // program that has lost its lock may read anything, and learns of the loss only when it writes or syncs.
-type tenure struct {
+type section struct {
 	id      int64 // rises in the order of getting the lock
 	holder  string
 	view    files // as it found them
@@ -85,7 +85,7 @@ func (l *ledger) use(p *program) error {
 		return err
 	}
 	defer release()
-	t := tenure{id: c.history.ids.Add(1), holder: p.String(), changed: !reads}
+	t := section{id: c.history.ids.Add(1), holder: p.String(), changed: !reads}
 	c.story.tell("%v holds %s as #%d, reading only: %v", p, l.name, t.id, reads)
 	c.holder.Store(p.node)
 	if t.view, err = p.readAll(l.data); err != nil {
@@ -108,21 +108,21 @@ func (l *ledger) use(p *program) error {
 	return nil
 }
 
-func (l *ledger) add(t tenure) {
+func (l *ledger) add(t section) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.tenures = append(l.tenures, t)
+	l.sections = append(l.sections, t)
 }
 
 func (l *ledger) count() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return len(l.tenures)
+	return len(l.sections)
 }
 
 var tagPattern = regexp.MustCompile(`#\d+`)
 
-// tags returns the tenures that wrote some text.
+// tags returns the sections that wrote some text.
 func tags(texts ...string) map[int64]bool {
 	ids := map[int64]bool{}
 	for _, tag := range tagPattern.FindAllString(strings.Join(texts, " "), -1) {
@@ -136,9 +136,9 @@ func (f files) tags() map[int64]bool { return tags(slices.Collect(maps.Values(f)
 
 // check returns the first sign that the lock did not protect the books, or that a synced change was lost.
 func (l *ledger) check() error {
-	slices.SortFunc(l.tenures, func(a, b tenure) int { return cmp.Compare(a.id, b.id) })
-	previous, kept := tenure{view: l.books.initial()}, map[int64]bool{}
-	for _, t := range l.tenures {
+	slices.SortFunc(l.sections, func(a, b section) int { return cmp.Compare(a.id, b.id) })
+	previous, kept := section{view: l.books.initial()}, map[int64]bool{}
+	for _, t := range l.sections {
 		var err error
 		if kept, err = l.follow(previous, t, kept); err != nil {
 			return fmt.Errorf("%s: %w\n#%d of %s found %q\n#%d of %s found %q",
@@ -149,9 +149,9 @@ func (l *ledger) check() error {
 	return nil
 }
 
-// follow checks one tenure, given the one before and the changes that must have lasted. It returns
+// follow checks one section, given the one before and the changes that must have lasted. It returns
 // those that must last from now on.
-func (l *ledger) follow(previous, t tenure, kept map[int64]bool) (map[int64]bool, error) {
+func (l *ledger) follow(previous, t section, kept map[int64]bool) (map[int64]bool, error) {
 	if t.again != nil && !maps.Equal(t.view, t.again) {
 		return nil, fmt.Errorf("the files changed under the lock of #%d, to %q", t.id, t.again)
 	}

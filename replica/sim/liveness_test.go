@@ -8,7 +8,7 @@ import (
 // TestAConnectedQuorumServes makes faults permanent, and demands service wherever there is a quorum.
 func TestAConnectedQuorumServes(t *testing.T) {
 	runSeeds(t, 20, map[string]uint64{
-		"served amid random faults": 100, "served after a lasting fault": 20, "served through a detour": 100,
+		"served amid random faults": 100, "served after a lasting fault": 20, "served through a relayed route": 100,
 		"served after a fence": 200, "served by the last copy": 200,
 	}, simulateLiveness)
 }
@@ -56,7 +56,7 @@ func (w *watch) freezeFaults() {
 		time.Sleep(time.Duration(n.frozenUntil.Load()) - time.Since(w.story.began))
 	}
 	// A fence that was begun for good reason may yet change who is there.
-	for time.Sleep(w.net.detourTime); w.site.fencing.Load() > 0; {
+	for time.Sleep(w.net.relayTime); w.site.fencing.Load() > 0; {
 		time.Sleep(100 * time.Millisecond)
 	}
 	w.history.marks.note("served amid random faults", w.demandService(time.Now()) != nil)

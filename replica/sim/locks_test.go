@@ -58,10 +58,10 @@ func (a advisory) acquire(p *program, dir uint64, reads bool) (func(), error) {
 // Such mistakes corrupt data on a local disk as well, so these programs are spared them: they know who
 // made each lock, and take turns at breaking.
 type lockFile struct {
-	isDir     bool
-	impatient bool // a lock is stale even if its holder is only cut off
+	isDir    bool
+	timesOut bool // a lock is stale even if its holder is only cut off
 
-	mu       sync.Mutex
+	mu       sync.Mutex        // guards the rest
 	makers   map[uint64]*maker // by the lock's inode
 	breaking bool
 	raced    bool // a lock was being broken when its holder came back, so that anything may follow
@@ -147,11 +147,11 @@ func (l *lockFile) staleHolder(p *program, dir uint64) (holder *program, cutOffS
 	switch {
 	case err != nil || m == nil:
 		return nil, time.Time{}
-	case m.p.life.Err() != nil, m.done && m.p.tree == p.tree:
+	case m.p.alive.Err() != nil, m.done && m.p.tree == p.tree:
 		return m.p, time.Time{}
 	}
 	since := p.node.c.net.apartSince(p.node.name, m.p.node.name)
-	if l.impatient && !since.IsZero() && time.Since(since) > lockTimeout {
+	if l.timesOut && !since.IsZero() && time.Since(since) > lockTimeout {
 		return m.p, since
 	}
 	return nil, time.Time{}

@@ -10,7 +10,7 @@ import (
 
 // dice is a seeded source that goroutines can share.
 type dice struct {
-	mu  sync.Mutex
+	mu  sync.Mutex // guards the rest
 	rng *rand.Rand
 }
 
@@ -35,7 +35,7 @@ func pick[T any](d *dice, from ...T) T { return from[d.below(len(from))] }
 
 // marks count rare events over all seeds, to show that the runs reach the code that handles them.
 type marks struct {
-	mu     sync.Mutex
+	mu     sync.Mutex // guards the rest
 	counts map[string]int
 }
 

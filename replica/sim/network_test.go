@@ -31,18 +31,18 @@ type network struct {
 	marks *marks
 	fail  func(format string, args ...any)
 
-	mu         sync.Mutex
-	processes  map[string]*process
-	cuts       map[[2]string]bool
-	loss       float64
-	maxDelay   time.Duration
-	distant    string          // a node whose links are all slow
-	dark       map[string]bool // machines without power, which do not even refuse a connection
-	routes     map[pair]*route // nil unless connections are modelled
-	detourTime time.Duration   // the longest that it takes to replace a dead connection by a tunnel
+	mu        sync.Mutex // guards the rest
+	processes map[string]*process
+	cuts      map[[2]string]bool
+	loss      float64
+	maxDelay  time.Duration
+	distant   string          // a node whose links are all slow
+	dark      map[string]bool // machines without power, which do not even refuse a connection
+	routes    map[pair]*route // nil unless connections are modelled
+	relayTime time.Duration   // the longest that it takes to replace a dead connection by a tunnel
 }
 
-// process is one life of a node, as the network sees it.
+// process is one run of a node, as the network sees it.
 type process struct {
 	net     *network
 	name    string

@@ -9,7 +9,7 @@ import (
 	"votefs/store/record"
 )
 
-// disks is replica.Disks for one life of a node.
+// disks is replica.Disks for one run of a node.
 type disks struct {
 	n     *node
 	alive context.Context
@@ -24,7 +24,7 @@ func (d disks) List() ([]string, error) {
 	return []string{replica.Root}, nil
 }
 
-// whileAlive changes the node, unless this life is over.
+// whileAlive changes the node, unless this run of the node is over.
 func (d disks) whileAlive(change func()) error {
 	d.n.c.oracle.Lock()
 	defer d.n.c.oracle.Unlock()
@@ -61,14 +61,14 @@ func (disks) Salvage(string) error { return store.ErrCorrupt }
 func (d disks) SetAside(id string) error { return d.Remove(id) }
 func (disks) RemoveAside(string) error   { return nil }
 
-// life is replica.Boot for one life of a node. It stands for a boot service whose proofs are true,
+// oracleBoot is replica.Boot for one run of a node. It stands for a boot service whose proofs are true,
 // and come at any time: even a node that is running may be proven dead, and then cannot vote.
-type life struct {
+type oracleBoot struct {
 	n     *node
 	alive context.Context
 }
 
-func (l life) Incarnation() uint64 {
+func (l oracleBoot) Incarnation() uint64 {
 	l.n.c.oracle.Lock()
 	defer l.n.c.oracle.Unlock()
 	if l.alive.Err() != nil || l.n.dead >= l.n.incarnation {
@@ -77,7 +77,7 @@ func (l life) Incarnation() uint64 {
 	return l.n.incarnation
 }
 
-func (l life) Ghosts() map[string]uint64 {
+func (l oracleBoot) Ghosts() map[string]uint64 {
 	c := l.n.c
 	c.oracle.Lock()
 	defer c.oracle.Unlock()

@@ -84,9 +84,9 @@ func TestADeadLinkToTheCoordinatorStopsNobody(t *testing.T) {
 	for _, proof := range []quorum.ProofKind{quorum.ProofMajority, quorum.ProofFence} {
 		t.Run(string(proof), func(t *testing.T) {
 			outage(t, 3, 0, proof, record.Protocol_TOPOLOGICAL, func(w *watch, leaves func(string, func())) {
-				leader := w.coordinator().name
-				other := where(w.names, func(name string) bool { return name != leader })[0]
-				leaves("a b c", func() { w.net.set(func() { w.net.cuts[pair{leader, other}] = true }) })
+				coord := w.coordinator().name
+				other := where(w.names, func(name string) bool { return name != coord })[0]
+				leaves("a b c", func() { w.net.set(func() { w.net.cuts[pair{coord, other}] = true }) })
 			})
 		})
 	}

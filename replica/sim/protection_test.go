@@ -72,7 +72,7 @@ func newLedger(d *dice, i int) *ledger {
 	kind := pick(d, "flock", "fcntl", "file", "directory")
 	l := &ledger{mutex: advisory{flock: kind == "flock"}, books: pick[books](d, bank{}, countedLog{}), barriers: d.chance(0.5)}
 	if kind == "file" || kind == "directory" {
-		l.mutex = &lockFile{isDir: kind == "directory", impatient: *heldLockFiles, makers: map[uint64]*maker{}}
+		l.mutex = &lockFile{isDir: kind == "directory", timesOut: *heldLockFiles, makers: map[uint64]*maker{}}
 	}
 	l.name = fmt.Sprintf("%d-%s-%T-barriers=%v", i, kind, l.books, l.barriers)
 	return l
@@ -129,7 +129,7 @@ func (c *cluster) checkLedgers(ledgers []*ledger) {
 	for _, l := range ledgers {
 		c.onVolume(n, func(p *program) error {
 			view, err := p.readAll(l.data)
-			l.add(tenure{id: c.history.ids.Add(1), holder: "the last reader", view: view})
+			l.add(section{id: c.history.ids.Add(1), holder: "the last reader", view: view})
 			return err
 		})
 		if lock, ok := l.mutex.(*lockFile); ok && lock.raced {

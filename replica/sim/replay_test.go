@@ -40,8 +40,8 @@ func TestWhatABrokenSessionReplays(t *testing.T) {
 		{"a neighbour made", txns{set("new", guard(""))}, txns{set("newer")}, false, "."},
 		{"a neighbour removed", txns{set("new", guard("old"))}, txns{set("newer"), remove("newer")}, false, "."},
 		{"the witness written", txns{set("new", guard("old"))}, txns{set("new"), set("old"), remove("new")}, false, "x"},
-		{"a tenure that stands", txns{set("new", (*session.Tx).UnderLockTerm)}, txns{set("other")}, false, "."},
-		{"a tenure that has ended", txns{set("first"), set("new", (*session.Tx).UnderLockTerm)}, nil, true, ".x"},
+		{"a lock term that stands", txns{set("new", (*session.Tx).UnderLockTerm)}, txns{set("other")}, false, "."},
+		{"a lock term that has ended", txns{set("first"), set("new", (*session.Tx).UnderLockTerm)}, nil, true, ".x"},
 		{"perished", txns{set("first"), set("new", (*session.Tx).UnderForeignLocks)}, nil, false, ".x"},
 	} {
 		t.Run(test.name, func(t *testing.T) {

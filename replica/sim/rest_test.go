@@ -54,15 +54,15 @@ func TestARestingContainerOutlastsALostRoundAndFailsOverInTime(t *testing.T) {
 	for phase := time.Duration(0); phase < 600*time.Millisecond; phase += 50 * time.Millisecond {
 		t.Run(fmt.Sprint(phase), func(t *testing.T) {
 			resting(t, func(s *stage, wait func() time.Duration) {
-				leader, version := s.coordinator(), s.newest().Version
+				coord, version := s.coordinator(), s.newest().Version
 				time.Sleep(phase)
-				s.cut(leader, true, true, 1)
+				s.cut(coord, true, true, 1)
 				time.Sleep(100 * time.Millisecond)
 				s.net.set(func() { clear(s.net.cuts) })
 				if time.Sleep(5 * time.Second); s.newest().Version != version {
 					s.t.Error("one lost round of renewals caused an election")
 				}
-				s.crash(leader)
+				s.crash(coord)
 				if time.Sleep(1500 * time.Millisecond); wait() > 0 {
 					s.t.Error("the session has no lease 1.5 s after the coordinator's death")
 				}

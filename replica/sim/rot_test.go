@@ -39,8 +39,8 @@ func (s *stage) strand(key, value string) {
 	}
 	put("committed")
 	s.must(user.Sync(s.t.Context()))
-	if leader := s.node('a').container.Status(s.t.Context(), "").Coordinator; leader != "a" {
-		s.t.Fatalf("%s coordinates", leader)
+	if coord := s.node('a').container.Status(s.t.Context(), "").Coordinator; coord != "a" {
+		s.t.Fatalf("%s coordinates", coord)
 	}
 	s.crash(s.node('b'))
 	put(value)

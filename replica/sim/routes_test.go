@@ -90,7 +90,7 @@ func (n *network) reroute() {
 			case len(hops) <= 2:
 				n.routes[pair{a, b}] = &route{hops, time.Now()}
 			case old == nil || !n.intact(old.hops):
-				n.routes[pair{a, b}] = &route{hops, time.Now().Add(n.dice.within(n.detourTime))}
+				n.routes[pair{a, b}] = &route{hops, time.Now().Add(n.dice.within(n.relayTime))}
 			}
 		}
 	}

@@ -58,8 +58,8 @@ func simulate(t *testing.T, seed uint64, m *marks) {
 			t.Fatal(err)
 		}
 	case roll > 1: // otherwise the faults strike while the cluster grows
-		if c.await("the cluster to grow", c.healthy); len(c.seats) > 2 && !reweigh && layout.chance(0.5) {
-			c.wipe(c.nodes[layout.below(len(c.seats))])
+		if c.await("the cluster to grow", c.healthy); len(c.members) > 2 && !reweigh && layout.chance(0.5) {
+			c.wipe(c.nodes[layout.below(len(c.members))])
 		}
 	}
 	c.injectFaults(30*time.Second, reweigh)

@@ -18,16 +18,16 @@ func newSite(t *testing.T, seed uint64, copies, clients int, proof quorum.ProofK
 	c.programs = func(*node) {}
 	c.site = &site{c: c, settings: boot.Settings{Proof: proof}, onFence: func(_, _ string) {}}
 	c.site.fenceTime = pick(c.dice, 100*time.Millisecond, time.Second, 4*time.Second, 12*time.Second)
-	c.net.routes, c.net.detourTime = map[pair]*route{}, pick(c.dice, time.Second, 5*time.Second)
+	c.net.routes, c.net.relayTime = map[pair]*route{}, pick(c.dice, time.Second, 5*time.Second)
 	switch proof {
 	case quorum.ProofTrusted:
 		c.site.settings.Anchor = anchor
 	case quorum.ProofFence:
-		// Fences count on a detour's being there before a neighbour is suspected. Nothing else may.
-		c.site.settings.FenceCommand, c.net.detourTime = "off", time.Second
+		// Fences count on a relayed route's being there before a neighbour is suspected. Nothing else may.
+		c.site.settings.FenceCommand, c.net.relayTime = "off", time.Second
 		c.site.settings.FenceTimeout = c.site.fenceTime + time.Second
 	}
-	c.story.tell("%d copies; %+v; a fence takes up to %v, and a detour %v", copies, c.site.settings, c.site.fenceTime, c.net.detourTime)
+	c.story.tell("%d copies; %+v; a fence takes up to %v, and a relayed route %v", copies, c.site.settings, c.site.fenceTime, c.net.relayTime)
 	c.divide(func() string { return "one" })
 	return c
 }
@@ -47,8 +47,8 @@ func (c *cluster) divide(segment func() string) {
 	var all []string
 	for i, n := range c.nodes {
 		n.segment = segment()
-		if all = append(all, n.segment); i < len(c.seats) {
-			c.seats[i].Segment = n.segment
+		if all = append(all, n.segment); i < len(c.members) {
+			c.members[i].Segment = n.segment
 		}
 	}
 	c.story.tell("the segments are %v", all)
@@ -56,9 +56,9 @@ func (c *cluster) divide(segment func() string) {
 
 // evenLayout gives each copy one vote. Under ghosts it reads one and writes all.
 func (c *cluster) evenLayout(protocol record.Protocol) *record.Rules {
-	rules, copies := &record.Rules{Protocol: protocol}, uint32(len(c.seats))
-	for _, seat := range c.seats {
-		rules.Members = append(rules.Members, proto.CloneOf(seat))
+	rules, copies := &record.Rules{Protocol: protocol}, uint32(len(c.members))
+	for _, member := range c.members {
+		rules.Members = append(rules.Members, proto.CloneOf(member))
 	}
 	switch protocol {
 	case record.Protocol_WEIGHTED:
@@ -78,14 +78,14 @@ func (c *cluster) siteLayout() *record.Rules {
 	case roll < 7:
 		return c.evenLayout(c.protocol())
 	}
-	return c.layoutAmong(c.nodes[:len(c.seats)])
+	return c.layoutAmong(c.nodes[:len(c.members)])
 }
 
 // establish starts every node, and waits until the container has a layout, or with nil its default one.
 func (c *cluster) establish(layout *record.Rules) {
 	c.heal(false)
 	if layout == nil {
-		c.await("the cluster to grow", func() bool { return len(c.newest().GetRules().GetMembers()) == len(c.seats) })
+		c.await("the cluster to grow", func() bool { return len(c.newest().GetRules().GetMembers()) == len(c.members) })
 	} else if err := c.setRules(c.nodes[0].container, layout, 30*time.Second); err != nil {
 		c.t.Fatal(err)
 	}

@@ -47,7 +47,7 @@ func TestAHolderWhoseLockFileWasBrokenChangesNothing(t *testing.T) {
 
 func TestAHolderOfALockFileDoesNotGoOnPastADivertedChange(t *testing.T) {
 	heldLockFile(t, func(c *cluster, holder, other *program) {
-		s, bystander := stage{c}, holder.node.volume.newProgram(holder.life)
+		s, bystander := stage{c}, holder.node.volume.newProgram(holder.alive)
 		c.split(holder.node)
 		s.must(bystander.writeFile(rootDir, "scribbles", 0, "one", false))
 		s.must(holder.writeFile(rootDir, "first", 0, "new", false))

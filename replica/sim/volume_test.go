@@ -70,11 +70,11 @@ func (v *volume) unmount(timeout time.Duration) {
 // with no timeout.
 type program struct {
 	context.Context
-	node *node
-	life context.Context // of its node
-	tree *posix.Tree
-	pid  uint32
-	dice *dice
+	node  *node
+	alive context.Context // of its node
+	tree  *posix.Tree
+	pid   uint32
+	dice  *dice
 }
 
 // Pid tells the filesystem who is calling.
@@ -84,7 +84,7 @@ func (p *program) String() string { return fmt.Sprintf("%s:%d", p.node.name, p.p
 
 func (v *volume) newProgram(ctx context.Context) *program {
 	c := v.n.c
-	return &program{Context: ctx, node: v.n, life: v.n.alive, tree: v.tree, pid: uint32(c.history.ids.Add(1)), dice: c.dice.split()}
+	return &program{Context: ctx, node: v.n, alive: v.n.alive, tree: v.tree, pid: uint32(c.history.ids.Add(1)), dice: c.dice.split()}
 }
 
 func (v *volume) spawn(main func(*program)) {

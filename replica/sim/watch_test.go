@@ -27,7 +27,7 @@ type watch struct {
 	*cluster
 	forecast
 
-	mu        sync.Mutex
+	mu        sync.Mutex      // guards the rest
 	served    map[string]call // each node's latest successful probe
 	judgeFrom time.Time       // when the faults last changed, if they are permanent
 }
@@ -53,7 +53,7 @@ func (w *watch) inflict(fault func()) side {
 	return s
 }
 
-// rest lets a healthy cluster run until every node has pledged, and every client counts toward the size of
+// rest lets a healthy cluster run until every node has declared its method of proof, and every client counts toward the size of
 // its side.
 func (w *watch) rest() {
 	time.Sleep(6 * time.Second)
@@ -145,7 +145,7 @@ func (w *watch) noteService(s side, fenced bool) {
 	marks := w.history.marks
 	marks.note("served after a fence", fenced)
 	marks.note("served by the last copy", len(voters(w.rules)) > 2 && len(where(s, func(name string) bool { return w.rules.Member(name) != nil })) == 1)
-	marks.note("served through a detour", slices.ContainsFunc(s[1:], func(name string) bool { return len(w.net.connection(s[0], name).hops) > 2 }))
+	marks.note("served through a relayed route", slices.ContainsFunc(s[1:], func(name string) bool { return len(w.net.connection(s[0], name).hops) > 2 }))
 }
 
 // probe keeps replacing the contents of a file that all mounts share.

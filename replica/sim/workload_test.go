@@ -95,10 +95,10 @@ func (m *mount) die() {
 	m.session.Abandon()
 }
 
-func (m *mount) unmount(patience time.Duration) {
+func (m *mount) unmount(timeout time.Duration) {
 	m.cancel()
 	m.users.Wait()
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	_ = m.session.Close(ctx) // the journal shows what became of its transactions
 }

@@ -11,7 +11,7 @@ import (
 )
 
 // Neighbour returns the real predecessor of key or, if up, the first real entry at or above it. It
-// takes at most two rounds, however many leftovers lie between (directories 4.3.2).
+// takes at most two rounds, however many leftovers lie between (replicated directories 4.3.2).
 //
 // The first round finds the newest gap next to key. Every deletion between key and its neighbour
 // is at most that old, so the neighbour is the nearest entry that is newer, or else the gap's end.

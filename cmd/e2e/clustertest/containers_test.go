@@ -68,7 +68,7 @@ func TestRefusedRulesChangeNothing(t *testing.T) {
 		wantOneLine(t, run(c, 0, line), phrase)
 	}
 	s := c.Status(0)
-	if root := s.Root(); len(s.Containers) != 1 || seats(root) != "a:copy:1 b:copy:1 c:copy:1" || root.R != 2 || root.W != 2 {
+	if root := s.Root(); len(s.Containers) != 1 || representativesOf(root) != "a:copy:1 b:copy:1 c:copy:1" || root.R != 2 || root.W != 2 {
 		t.Errorf("after the refusals, status is %+v", s)
 	}
 	wantContent(t, filepath.Join(c.Mount(1), "full", "f"), "kept")
@@ -159,7 +159,7 @@ func TestExtraMountsAndStaleReads(t *testing.T) {
 	wantErrno(t, "writing with -o ro", trySynced(filepath.Join(readOnly, "g"), ""), syscall.EROFS)
 	wantErrno(t, "writing with -o stale", trySynced(filepath.Join(stale, "g"), ""), syscall.EROFS)
 	for i := range 2 {
-		if got := c.Votes(i, filepath.Join(fresh, "f")); got.Path != "/p" || seats(got) != "a:copy:1 b:weak:0" {
+		if got := c.Votes(i, filepath.Join(fresh, "f")); got.Path != "/p" || representativesOf(got) != "a:copy:1 b:weak:0" {
 			t.Errorf("votes of a file in a container's mount: %+v", got)
 		}
 	}
@@ -205,7 +205,7 @@ func TestAnInterruptedCreationIsFinishedOrUndone(t *testing.T) {
 	}
 	c.WaitHealthy()
 	writeSynced(t, filepath.Join(c.Mount(0), "finished", "f"), "made")
-	if got := seats(c.Votes(1, "/finished/f")); got != "a:copy:1 b:copy:1" {
+	if got := representativesOf(c.Votes(1, "/finished/f")); got != "a:copy:1 b:copy:1" {
 		t.Errorf("the finished container has %s", got)
 	}
 	wantOneLine(t, run(c, 0, "votes /undone"), "no such file")

@@ -15,7 +15,7 @@ import (
 	"votefs/replica/wire"
 )
 
-// example is one of weighted-voting 3.2, on nodes b, c and d. Node a has the
+// example is one of weighted voting 3.2, on nodes b, c and d. Node a has the
 // root container to itself, and is the user.
 type example struct {
 	path  string

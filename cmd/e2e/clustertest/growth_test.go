@@ -43,13 +43,13 @@ func TestLaterNodesAreClientsUnlessTheyAsk(t *testing.T) {
 	c.Restart(2)
 	c.WaitHealthy()
 
-	var seats []string
+	var got []string
 	status := c.Status(2)
 	for _, r := range status.Root().Representatives {
-		seats = append(seats, fmt.Sprint(r.Node, " ", r.Kind, " ", r.Votes))
+		got = append(got, fmt.Sprint(r.Node, " ", r.Kind, " ", r.Votes))
 	}
-	if want := []string{"a copy 1", "b copy 1", "c copy 1", "e weak 0"}; !slices.Equal(seats, want) || len(status.Nodes) != 5 {
-		t.Fatalf("representatives %q among %d nodes, want %q among 5", seats, len(status.Nodes), want)
+	if want := []string{"a copy 1", "b copy 1", "c copy 1", "e weak 0"}; !slices.Equal(got, want) || len(status.Nodes) != 5 {
+		t.Fatalf("representatives %q among %d nodes, want %q among 5", got, len(status.Nodes), want)
 	}
 	if _, err := os.Stat(filepath.Join(c.Data(client), "containers")); !os.IsNotExist(err) {
 		t.Errorf("the client has a store: %v", err)

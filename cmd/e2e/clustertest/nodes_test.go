@@ -68,8 +68,8 @@ func TestReplacingAndRemovingNodes(t *testing.T) {
 	wantOneLine(t, run(c, 0, "node remove b"), "nothing has changed", "cannot spare node b", "no quorum without c")
 	must(t, c, 0, "node replace c d")
 	must(t, c, 0, "node remove c")
-	awaitSeats(t, c, 0, "/", "a:copy:1 b:copy:1 d:copy:1")
-	awaitSeats(t, c, 0, "/w", "d:copy:2 a:copy:2 b:witness:1")
+	awaitRepresentatives(t, c, 0, "/", "a:copy:1 b:copy:1 d:copy:1")
+	awaitRepresentatives(t, c, 0, "/w", "d:copy:2 a:copy:2 b:witness:1")
 	w.Finish()
 
 	c.Restart(2)

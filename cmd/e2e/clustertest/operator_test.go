@@ -52,8 +52,8 @@ func wantErrno(t *testing.T, what string, err error, want syscall.Errno) {
 	}
 }
 
-// seats words a container's representatives as "a:copy:1 b:witness:1".
-func seats(container harness.Container) string {
+// representativesOf words a container's representatives as "a:copy:1 b:witness:1".
+func representativesOf(container harness.Container) string {
 	var words []string
 	for _, r := range container.Representatives {
 		words = append(words, fmt.Sprintf("%s:%s:%d", r.Node, r.Kind, r.Votes))
@@ -61,10 +61,10 @@ func seats(container harness.Container) string {
 	return strings.Join(words, " ")
 }
 
-func awaitSeats(t *testing.T, c *harness.Cluster, i int, path, want string) {
+func awaitRepresentatives(t *testing.T, c *harness.Cluster, i int, path, want string) {
 	t.Helper()
 	harness.Eventually(t, func() error {
-		if got := seats(c.Votes(i, path)); got != want {
+		if got := representativesOf(c.Votes(i, path)); got != want {
 			return fmt.Errorf("%s has %s, want %s", path, got, want)
 		}
 		return nil

@@ -16,7 +16,7 @@ func startWithWitness(t *testing.T, options harness.Options) *harness.Cluster {
 	t.Helper()
 	c := harness.Start(t, 2, options)
 	c.Add("--role", "witness")
-	awaitSeats(t, c, 0, "/", "a:copy:1 b:copy:1 c:witness:1")
+	awaitRepresentatives(t, c, 0, "/", "a:copy:1 b:copy:1 c:witness:1")
 	c.WaitHealthy()
 	return c
 }
@@ -81,7 +81,7 @@ func TestAWitnessStandsInForACopyThatStaysDown(t *testing.T) {
 	must(t, c, 0, "container set / --upgrade-after 2s")
 	files := fill(t, c.Mount(0), 2)
 	c.Kill(1)
-	awaitSeats(t, c, 0, "/", "a:copy:1 b:copy:1 c:copy:1")
+	awaitRepresentatives(t, c, 0, "/", "a:copy:1 b:copy:1 c:copy:1")
 	wantSays(t, run(c, 0, "status").Stdout, "upgraded witness")
 
 	// Only the stand-in has this for b.
@@ -91,7 +91,7 @@ func TestAWitnessStandsInForACopyThatStaysDown(t *testing.T) {
 	c.Restart(1)
 	wantFiles(t, c.Mount(1), files)
 	c.Restart(0)
-	awaitSeats(t, c, 0, "/", "a:copy:1 b:copy:1 c:witness:1")
+	awaitRepresentatives(t, c, 0, "/", "a:copy:1 b:copy:1 c:witness:1")
 }
 
 func TestDataMigratesThroughAWitness(t *testing.T) {

@@ -21,13 +21,13 @@ import (
 
 // A flakyDisk is a filesystem on which reads of chosen blocks fail or hang.
 type flakyDisk struct {
-	backing string
-	mount   string
-	hangs   bool
-	mended  chan struct{}
-	written atomic.Int64 // bytes, to the value log
-	struck  atomic.Int64 // reads that met a bad block
-	bad     sync.Map     // of block
+	backing   string
+	mount     string
+	hangs     bool
+	recovered chan struct{}
+	written   atomic.Int64 // bytes, to the value log
+	struck    atomic.Int64 // reads that met a bad block
+	bad       sync.Map     // of block
 }
 
 type block struct {
@@ -56,7 +56,7 @@ func (n flakyNode) Read(ctx context.Context, f fs.FileHandle, buffer []byte, off
 	for index := offset / blockBytes; index*blockBytes < offset+int64(len(buffer)); index++ {
 		if _, bad := n.disk.bad.Load(block{filepath.Base(n.Path(nil)), index}); bad {
 			if n.disk.struck.Add(1); n.disk.hangs {
-				<-n.disk.mended
+				<-n.disk.recovered
 			}
 			return nil, syscall.EIO
 		}
@@ -74,7 +74,7 @@ func (n flakyNode) Write(ctx context.Context, f fs.FileHandle, data []byte, offs
 // startOnAFlakyDisk starts three nodes, of which the first, which coordinates, has its stores on one.
 func startOnAFlakyDisk(t *testing.T, hangs bool) (*harness.Cluster, *flakyDisk) {
 	harness.Require(t)
-	d := &flakyDisk{backing: t.TempDir(), hangs: hangs, mended: make(chan struct{})}
+	d := &flakyDisk{backing: t.TempDir(), hangs: hangs, recovered: make(chan struct{})}
 	c := harness.Start(t, 3, harness.Options{})
 	c.Stop(0)
 	stores := filepath.Join(c.Data(0), "containers")
@@ -87,7 +87,7 @@ func startOnAFlakyDisk(t *testing.T, hangs bool) (*harness.Cluster, *flakyDisk) 
 	}})
 	must(t, err)
 	t.Cleanup(func() {
-		close(d.mended)
+		close(d.recovered)
 		c.Kill(0)
 		_ = syscall.Unmount(stores, syscall.MNT_DETACH)
 	})

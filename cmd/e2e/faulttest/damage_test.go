@@ -49,7 +49,7 @@ func damage(t *testing.T, c *harness.Cluster, i int, pattern string, harm func(f
 	}
 }
 
-func TestDamageReachesNoReaderAndIsMended(t *testing.T) {
+func TestDamageReachesNoReaderAndIsRepaired(t *testing.T) {
 	t.Parallel()
 	harms := []struct {
 		name string
@@ -122,7 +122,7 @@ func wantOnlyItsStoreOut(t *testing.T, c *harness.Cluster, victim int, want file
 	want.verifyEverywhere(t, c, victim)
 }
 
-func wantMended(t *testing.T, c *harness.Cluster, victim int, want files) {
+func wantRepaired(t *testing.T, c *harness.Cluster, victim int, want files) {
 	t.Helper()
 	c.Restart(victim)
 	c.WaitHealthy()
@@ -143,7 +143,7 @@ func TestAStoreThatCannotOpenTakesOnlyItselfOut(t *testing.T) {
 	wantOnlyItsStoreOut(t, c, victim, want)
 	c.Stop(victim)
 	must(t, syscall.Unmount(stores, 0))
-	wantMended(t, c, victim, want)
+	wantRepaired(t, c, victim, want)
 }
 
 // startWithOneDisk starts three nodes, of which the first, which coordinates, is on a disk whose image lies in home.
@@ -184,7 +184,7 @@ func TestAStoreThatFailsToSyncTakesOnlyItselfOut(t *testing.T) {
 	c.Kill(0)
 	must(t, syscall.Mount("", home, "", syscall.MS_REMOUNT, "size=1g"))
 	d.replug(t)
-	wantMended(t, c, 0, want)
+	wantRepaired(t, c, 0, want)
 }
 
 func TestADeadDiskTakesOnlyItsStoreOut(t *testing.T) {
@@ -194,5 +194,5 @@ func TestADeadDiskTakesOnlyItsStoreOut(t *testing.T) {
 	wantOnlyItsStoreOut(t, c, 0, want)
 	c.Kill(0)
 	d.replug(t)
-	wantMended(t, c, 0, want)
+	wantRepaired(t, c, 0, want)
 }

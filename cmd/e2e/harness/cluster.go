@@ -27,7 +27,7 @@ type Options struct {
 	Flags []string
 	// Binary is what the nodes run, if not the plain votefs binary.
 	Binary string
-	// Deadline bounds the cluster's life, 5 minutes by default. Then its mounts
+	// Deadline bounds the cluster's lifetime, 5 minutes by default. Then its mounts
 	// are aborted, so that a test stuck in one fails and is cleaned up.
 	Deadline time.Duration
 }
@@ -41,7 +41,7 @@ type Cluster struct {
 	delays   sync.Map       // each way, by node
 	binaries map[int]string // of the nodes that do not run Options.Binary
 
-	mu    sync.Mutex // orders changes to nodes with the watchdog
+	mu    sync.Mutex // guards changes of nodes, and reads off the test's goroutine
 	nodes []*process // each node's latest run
 }
 
@@ -67,16 +67,16 @@ func Start(t testing.TB, n int, options Options) *Cluster {
 
 // lifetime ends early enough for cleanups to run before `go test` times out.
 func (c *Cluster) lifetime() time.Duration {
-	life := c.options.Deadline
-	if life == 0 {
-		life = 5 * time.Minute
+	limit := c.options.Deadline
+	if limit == 0 {
+		limit = 5 * time.Minute
 	}
 	if t, ok := c.t.(*testing.T); ok {
 		if deadline, ok := t.Deadline(); ok {
-			life = min(life, time.Until(deadline)*9/10)
+			limit = min(limit, time.Until(deadline)*9/10)
 		}
 	}
-	return life
+	return limit
 }
 
 func (c *Cluster) expire() {

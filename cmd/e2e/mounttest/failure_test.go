@@ -145,18 +145,18 @@ func TestWithoutAQuorum(t *testing.T) {
 		return cmd
 	}
 	// They want different names: the kernel holds a second lookup of one name, deaf to signals, until the first ends.
-	patient := start(`trap : USR1; test -s "$0"`)
+	handling := start(`trap : USR1; test -s "$0"`)
 	time.Sleep(500 * time.Millisecond)
 	doomed := start(`read x < "$0.other"`)
 	time.Sleep(3 * time.Second)
-	must(t, patient.Process.Signal(syscall.SIGUSR1))
+	must(t, handling.Process.Signal(syscall.SIGUSR1))
 	must(t, doomed.Process.Signal(syscall.SIGTERM))
 	if err := doomed.Wait(); doomed.ProcessState.Sys().(syscall.WaitStatus).Signal() != syscall.SIGTERM {
 		t.Errorf("the killed process ended with %v", err)
 	}
 	time.Sleep(300 * time.Millisecond)
 	c.Restart(1)
-	if err := patient.Wait(); err != nil {
+	if err := handling.Wait(); err != nil {
 		t.Errorf("the process that handled a signal ended with %v", err)
 	}
 

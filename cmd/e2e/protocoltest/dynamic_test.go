@@ -47,9 +47,9 @@ func TestFiveCopiesKeepWritingDownToTheLast(t *testing.T) {
 }
 
 // A node's incarnation lease is for the containers that use proofs. Its lapse must not hold up the others.
-func TestDynamicVotingNeedsNoLifeLease(t *testing.T) {
+func TestDynamicVotingNeedsNoIncarnationLease(t *testing.T) {
 	cl := start(t, "", "--segment other", "--role client", "--role client")
-	cl.do(a, "container", "create", "/haunted", "--votes", "a=1", "--protocol", "dynamic-ghosts")
+	cl.do(a, "container", "create", "/ghosts", "--votes", "a=1", "--protocol", "dynamic-ghosts")
 	cl.setRules("--protocol dynamic")
 	cl.Kill(c)
 	cl.Kill(d)

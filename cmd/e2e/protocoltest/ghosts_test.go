@@ -82,7 +82,7 @@ func TestNoGhostCrossesAGateway(t *testing.T) {
 	cl.setRules("--votes a=1,b=1 " + readOneWriteAll)
 	cl.write(a)
 
-	mend := cl.sever([]int{a, c, e}, []int{b, d, f})
+	heal := cl.sever([]int{a, c, e}, []int{b, d, f})
 	time.Sleep(provenBy)
 	for _, i := range []int{a, b} {
 		cl.seesGhosts(i, "")
@@ -95,7 +95,7 @@ func TestNoGhostCrossesAGateway(t *testing.T) {
 	cl.seesGhosts(d, "b on d")
 	cl.seesGhosts(a, "")
 	cl.cannotWrite(a)
-	cl.resumes(a, "mending the gateway", mend)
+	cl.resumes(a, "healing the gateway", heal)
 
 	// The ghost moves when its host dies.
 	cl.resumes(a, "killing the ghost's host", func() {

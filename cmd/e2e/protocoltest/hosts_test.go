@@ -46,7 +46,7 @@ func (cl *cluster) ip(args ...string) string {
 }
 
 // sever silently drops what passes between two groups of running nodes, by misdirecting its frames.
-func (cl *cluster) sever(these, those []int) (mend func()) {
+func (cl *cluster) sever(these, those []int) (heal func()) {
 	cl.t.Helper()
 	each := func(verb string, rest ...string) {
 		for _, i := range these {

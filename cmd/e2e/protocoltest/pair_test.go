@@ -106,13 +106,13 @@ func TestATrustedSurvivorTakesOver(t *testing.T) {
 func TestAForkUnderTrustedIsDetectedAndBothSidesKept(t *testing.T) {
 	cl := pair(t)
 	cl.useTrusted()
-	mend := cl.sever([]int{a}, []int{b}) // both still reach the anchor
+	heal := cl.sever([]int{a}, []int{b}) // both still reach the anchor
 	side := func(i int) string { return filepath.Join(cl.Mount(i), "side") }
 	for _, i := range []int{a, b} {
 		harness.Eventually(t, func() error { return writeSynced(side(i), cl.Name(i)) })
 		cl.seesBlock(i, i) // or after a restart it would be comatose, and wait for the other side
 	}
-	mend()
+	heal()
 	kept := func() {
 		t.Helper()
 		for _, i := range []int{a, b} {

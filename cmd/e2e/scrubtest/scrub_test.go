@@ -48,7 +48,7 @@ func TestFlippedBytes(t *testing.T) {
 	cl.write("/after")
 	cl.scrub(b, "/", 0)
 
-	// What was mended is good enough to mend another from, and a node that is down is named.
+	// What was repaired is good enough to repair another from, and a node that is down is named.
 	cl.Stop(b)
 	cl.WaitWritable()
 	cl.flip(a, "/top")

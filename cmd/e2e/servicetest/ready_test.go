@@ -39,9 +39,9 @@ func startService(t *testing.T, settings ...string) *service {
 	return s
 }
 
-// says listens until the node has said the phrase, for at most patience.
-func (s *service) says(phrase string, patience time.Duration) bool {
-	check(s.t, s.socket.SetReadDeadline(time.Now().Add(patience)))
+// says listens until the node has said the phrase, for at most timeout.
+func (s *service) says(phrase string, timeout time.Duration) bool {
+	check(s.t, s.socket.SetReadDeadline(time.Now().Add(timeout)))
 	for message := make([]byte, 4096); !strings.Contains(s.heard, phrase); {
 		n, _, err := s.socket.ReadFrom(message)
 		if err != nil {

@@ -16,7 +16,7 @@ import (
 	"votefs/store/record"
 )
 
-// An episode is a few faults that overlap, and are then all mended.
+// An episode is a few faults that overlap, and are then all undone.
 type episode struct {
 	*rig
 	random   *rand.Rand
@@ -27,19 +27,19 @@ type episode struct {
 	tables   int
 }
 
-// A mend ends a fault, and reports whether it had any effect.
-type mend func() bool
+// An undo ends a fault, and reports whether it had any effect.
+type undo func() bool
 
 type fault struct {
 	name string
-	make func(*episode) mend
+	make func(*episode) undo
 }
 
 const ruleChange = "rule change"
 
 var faults = []fault{
-	{"kill", func(e *episode) mend { return e.kill(1) }},
-	{"kill of several", func(e *episode) mend { return e.kill(2 + e.random.IntN(e.Size()-1)) }},
+	{"kill", func(e *episode) undo { return e.kill(1) }},
+	{"kill of several", func(e *episode) undo { return e.kill(2 + e.random.IntN(e.Size()-1)) }},
 	{"clean stop", (*episode).stop},
 	{"pause", (*episode).pause},
 	{"partition", (*episode).partition},
@@ -54,8 +54,8 @@ func (e *episode) spare() []int {
 	return slices.DeleteFunc(slices.Clone(e.order), func(i int) bool { return slices.Contains(e.taken, i) || slices.Contains(e.power.off, i) })
 }
 
-// take returns up to n nodes that run, and a mend that revives them.
-func (e *episode) take(what string, n int, revive func(i int)) ([]int, mend) {
+// take returns up to n nodes that run, and an undo that revives them.
+func (e *episode) take(what string, n int, revive func(i int)) ([]int, undo) {
 	victims := e.spare()
 	victims = victims[:min(n, len(victims))]
 	for _, i := range victims {
@@ -73,18 +73,18 @@ func (e *episode) take(what string, n int, revive func(i int)) ([]int, mend) {
 	}
 }
 
-func (e *episode) kill(n int) mend {
-	victims, mend := e.take("kill", n, e.restart)
+func (e *episode) kill(n int) undo {
+	victims, undo := e.take("kill", n, e.restart)
 	e.killAll(victims)
 	for _, i := range victims {
 		e.killWorker(i, true)
 	}
-	return mend
+	return undo
 }
 
 // stop must lose nothing in a healthy cluster. In any other the node may be unable to flush, and is killed as it tries.
-func (e *episode) stop() mend {
-	victims, mend := e.take("stop", 1, e.restart)
+func (e *episode) stop() undo {
+	victims, undo := e.take("stop", 1, e.restart)
 	for _, i := range victims {
 		if e.healthy {
 			e.Stop(i)
@@ -97,12 +97,12 @@ func (e *episode) stop() mend {
 		}
 		e.killWorker(i, !e.healthy)
 	}
-	return mend
+	return undo
 }
 
-func (e *episode) pause() mend {
+func (e *episode) pause() undo {
 	from := workload.Now()
-	victims, mend := e.take("pause", 1, func(i int) {
+	victims, undo := e.take("pause", 1, func(i int) {
 		e.round.Pauses = append(e.round.Pauses, workload.Pause{Node: i, From: from, To: workload.Now()})
 		if !slices.Contains(e.power.off, i) {
 			e.Signal(i, syscall.SIGCONT)
@@ -111,7 +111,7 @@ func (e *episode) pause() mend {
 	for _, i := range victims {
 		e.Signal(i, syscall.SIGSTOP)
 	}
-	return mend
+	return undo
 }
 
 // sides splits the nodes into at most half, which has the first victim, and the rest.
@@ -120,30 +120,30 @@ func (e *episode) sides() (few, rest []int) {
 	return e.order[:n], e.order[n:]
 }
 
-func (e *episode) partition() mend {
+func (e *episode) partition() undo {
 	few, rest := e.sides()
 	return e.drop(100, flow{few, rest}, flow{rest, few})
 }
 
-func (e *episode) oneWay() mend {
+func (e *episode) oneWay() undo {
 	few, rest := e.sides()
 	return e.drop(100, []flow{{few, rest}, {rest, few}}[e.random.IntN(2)])
 }
 
 // bridge leaves one node that reaches both sides.
-func (e *episode) bridge() mend {
+func (e *episode) bridge() undo {
 	few, rest := e.sides()
 	return e.drop(100, flow{few, rest[1:]}, flow{rest[1:], few})
 }
 
-func (e *episode) lose() mend { return e.drop(5+e.random.IntN(35), flow{e.order, e.order}) }
+func (e *episode) lose() undo { return e.drop(5+e.random.IntN(35), flow{e.order, e.order}) }
 
 type flow struct{ from, to []int }
 
 var droppedSome = regexp.MustCompile(`counter packets [1-9]`)
 
 // drop silently drops a share of the packets of some flows, as they arrive.
-func (e *episode) drop(percent int, flows ...flow) mend {
+func (e *episode) drop(percent int, flows ...flow) undo {
 	e.tables++
 	table := fmt.Sprint("ip fault", e.tables)
 	nft := func(i int, script string) string {
@@ -173,8 +173,8 @@ func (e *episode) drop(percent int, flows ...flow) mend {
 	}
 }
 
-// changeRules runs beside the other faults, which may well make it fail. Its mend waits for it, and so must come last.
-func (e *episode) changeRules() mend {
+// changeRules runs beside the other faults, which may well make it fail. Its undo waits for it, and so must come last.
+func (e *episode) changeRules() undo {
 	spare := e.spare()
 	if len(spare) == 0 {
 		return func() bool { return false }
@@ -183,7 +183,7 @@ func (e *episode) changeRules() mend {
 	e.note("on %s: %s", e.Name(i), line)
 	command := harness.StartBackground(e.t, slices.Concat([]string{harness.Binary(e.t)}, strings.Fields(line), []string{"--data", e.Data(i)})...)
 	return func() bool {
-		e.await(line, workload.Patience, func() error {
+		e.await(line, workload.HangTimeout, func() error {
 			if !command.Ended(0) {
 				return errors.New("it has not ended")
 			}

@@ -44,10 +44,10 @@ func (s *schedule) runLastingFaults(faults []fault) {
 		random := dice(s.round.number, 5*episodesPerRound+1+n)
 		s.note("%s under %s", f.name, s.inForce)
 		from := workload.Now()
-		mend := f.make(&episode{rig: s.rig, random: random, order: random.Perm(s.Size()), healthy: true})
+		undo := f.make(&episode{rig: s.rig, random: random, order: random.Perm(s.Size()), healthy: true})
 		s.round.outages = append(s.round.outages, outage{from, workload.Now()})
-		s.note("mend the %s", f.name)
-		if mend() {
+		s.note("undo the %s", f.name)
+		if undo() {
 			s.count(f.name)
 		}
 		s.awaitHealth()
@@ -56,7 +56,7 @@ func (s *schedule) runLastingFaults(faults []fault) {
 }
 
 // cutOff isolates a node that is committing, until its advisory locks have gone to others.
-func (e *episode) cutOff() mend {
+func (e *episode) cutOff() undo {
 	victim, betweenCommits := e.order[0], e.random.IntN(2) == 0
 	if *duration == 0 {
 		// The worst case: all of a commit is begun while cut off, and is finished after others have made theirs.
@@ -107,7 +107,7 @@ func (r *rig) idleDatabase(nodes []int) {
 			names = append(names, w.name)
 		}
 	}
-	r.await("finishing the commits", workload.Patience, func() error { return workload.Idle(r.round.journals, names) })
+	r.await("finishing the commits", workload.HangTimeout, func() error { return workload.Idle(r.round.journals, names) })
 }
 
 // survives reports whether a healthy container must go on without a node. It asks for more than some protocols need,
@@ -129,7 +129,7 @@ func survives(c harness.Container, lost string) bool {
 }
 
 // thinLinks keeps a random tree of links, which joins all nodes, and breaks most of the others.
-func (e *episode) thinLinks() mend {
+func (e *episode) thinLinks() undo {
 	e.protect(e.order)
 	var broken [][2]int
 	for n := 1; n < len(e.order); n++ {
@@ -172,7 +172,7 @@ func (e *episode) breakLink(i, j int) {
 }
 
 // loseClients stops, kills or cuts off every node that stores nothing.
-func (e *episode) loseClients() mend {
+func (e *episode) loseClients() undo {
 	root := e.Status(0).Root()
 	var clients, stores []int
 	for _, i := range e.order {
@@ -186,9 +186,9 @@ func (e *episode) loseClients() mend {
 		return func() bool { return false }
 	}
 	e.protect(stores)
-	var mends []func(int)
+	var undos []func(int)
 	for _, i := range clients {
-		mends = append(mends, e.loseClient(i, e.random))
+		undos = append(undos, e.loseClient(i, e.random))
 	}
 	absence := 4 * time.Second // the incarnation leases that the clients granted have long run out
 	if *duration > 0 && e.power.armed {
@@ -197,13 +197,13 @@ func (e *episode) loseClients() mend {
 	e.wantServed(stores, time.Now().Add(absence))
 	return func() bool {
 		for n, i := range clients {
-			mends[n](i)
+			undos[n](i)
 		}
 		return true
 	}
 }
 
-func (r *rig) loseClient(i int, random *rand.Rand) (mend func(int)) {
+func (r *rig) loseClient(i int, random *rand.Rand) (undo func(int)) {
 	switch random.IntN(3) {
 	case 0:
 		r.note("stop client %s", r.Name(i))
@@ -257,7 +257,7 @@ func (r *rig) wantServed(nodes []int, end time.Time) {
 func (r *rig) awaitCommits(nodes []int, withGit bool) {
 	r.t.Helper()
 	since := workload.Now()
-	r.await("committing on "+r.names(nodes), workload.Patience, func() error {
+	r.await("committing on "+r.names(nodes), workload.HangTimeout, func() error {
 		return workload.Committed(r.round.journals, since, nodes, withGit)
 	})
 }

@@ -33,14 +33,14 @@ type rig struct {
 }
 
 // newRig returns a rig with no nodes yet.
-func newRig(t *testing.T, life, pace time.Duration, namespaces bool) *rig {
+func newRig(t *testing.T, lifetime, pace time.Duration, namespaces bool) *rig {
 	harness.Require(t)
 	harness.RequirePrograms(t, "sqlite3", "git")
 	t.Parallel()
 	r := &rig{strict: strict{t}, pace: pace, tally: newTally()}
 	t.Cleanup(r.report) // last of all, below the logs of a failure
 	r.installSwitch()
-	options := harness.Options{Namespaces: namespaces, Deadline: life}
+	options := harness.Options{Namespaces: namespaces, Deadline: lifetime}
 	if *commit != "" {
 		options.Binary = harness.BinaryAt(t, *commit)
 	}
@@ -122,7 +122,7 @@ func (r *rig) within(what string, do func() error) {
 		if err != nil {
 			r.t.Fatalf("%s: %v", what, err)
 		}
-	case <-time.After(workload.Patience):
+	case <-time.After(workload.HangTimeout):
 		r.hung(what)
 	}
 }

@@ -138,9 +138,9 @@ func (s *schedule) runEpisode(random *rand.Rand, p record.Protocol, healthy bool
 		overlapping = 3 // the quickest way through the deck
 	}
 	hand, from := s.deal(overlapping), workload.Now()
-	mends := make([]mend, len(hand))
+	undos := make([]undo, len(hand))
 	for i, f := range hand {
-		mends[i], e.healthy = f.make(e), false
+		undos[i], e.healthy = f.make(e), false
 		if f.name == ruleChange {
 			wait(200 * time.Millisecond)
 		} else {
@@ -161,8 +161,8 @@ func (s *schedule) runEpisode(random *rand.Rand, p record.Protocol, healthy bool
 		order[at], order[len(order)-1] = order[len(order)-1], order[at]
 	}
 	for _, i := range order {
-		s.note("mend the %s", hand[i].name)
-		if mends[i]() {
+		s.note("undo the %s", hand[i].name)
+		if undos[i]() {
 			s.count(hand[i].name)
 		}
 		wait(time.Second)

@@ -113,7 +113,7 @@ func (r *rig) relay() {
 	})
 }
 
-// scrub requires that the structure is sound, with nothing to mend. It waits only for a scrub that checks everything.
+// scrub requires that the structure is sound, with nothing to repair. It waits only for a scrub that checks everything.
 func (r *rig) scrub() {
 	r.note("scrubbing")
 	harness.Eventually(r.t, func() error {

@@ -128,8 +128,8 @@ func TestTheAddressIsCheckedFirstAndRemembered(t *testing.T) {
 	cl.Restart(a)
 }
 
-// TestWatchingAClusterFailAndMend has copies a and b, and watches them from the client c.
-func TestWatchingAClusterFailAndMend(t *testing.T) {
+// TestWatchingAClusterFailAndRecover has copies a and b, and watches them from the client c.
+func TestWatchingAClusterFailAndRecover(t *testing.T) {
 	if !*long {
 		t.Skip("needs -long")
 	}

@@ -51,7 +51,7 @@ func configFrom(t *testing.T, line string, environment ...string) (config node.C
 	return config, err
 }
 
-func TestFlagsBeatTheEnvironment(t *testing.T) {
+func TestFlagsOverrideTheEnvironment(t *testing.T) {
 	config, err := configFrom(t, "--init --name flag", "VOTEFS_NAME=variable", "VOTEFS_TOKEN=secret", "VOTEFS_MOUNT=", "VOTEFS_CACHE=128MiB")
 	if err != nil || config.Membership.Name != "flag" || config.Token != nil || config.Mount != nil || config.CacheBytes != 128<<20 {
 		t.Errorf("%+v, %v", config, err)

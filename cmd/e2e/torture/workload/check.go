@@ -8,8 +8,8 @@ import (
 	"time"
 )
 
-// Patience is how long anything may take before it counts as a hang. It is above the mounts' timeouts.
-const Patience = 90 * time.Second
+// HangTimeout is how long anything may take before it counts as a hang. It is above the mounts' timeouts.
+const HangTimeout = 90 * time.Second
 
 // Prepare makes a directory for workers.
 func Prepare(dir string) error {
@@ -49,7 +49,7 @@ func (h History) checkCalls() error {
 	for _, op := range h.Ops {
 		if op.Wrong {
 			return fmt.Errorf("no fault excuses the failure of %+v", op)
-		} else if op.Return-op.Call > Patience {
+		} else if op.Return-op.Call > HangTimeout {
 			return fmt.Errorf("%+v hung for %v", op, op.Return-op.Call)
 		}
 	}

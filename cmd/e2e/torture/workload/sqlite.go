@@ -25,8 +25,8 @@ const (
 )
 
 // sqlite runs statements. EXTRA also syncs the removal of the journal, without which a commit may be rolled back.
-func sqlite(dir string, patience time.Duration, statements string) (string, error) {
-	out, err := exec.Command("sqlite3", "-bail", "-init", os.DevNull, "-cmd", fmt.Sprint(".timeout ", patience.Milliseconds()),
+func sqlite(dir string, timeout time.Duration, statements string) (string, error) {
+	out, err := exec.Command("sqlite3", "-bail", "-init", os.DevNull, "-cmd", fmt.Sprint(".timeout ", timeout.Milliseconds()),
 		filepath.Join(dir, databaseName), "PRAGMA synchronous = EXTRA; "+statements).CombinedOutput()
 	if err != nil {
 		return "", fmt.Errorf("sqlite3: %w: %s", err, out)
