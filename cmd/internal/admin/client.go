@@ -109,13 +109,11 @@ func (c Client) Wait(ctx context.Context, want ClusterHealth) (ClusterStatus, er
 		case ctx.Err() == nil && !errors.Is(err, ErrNoNode):
 			return ClusterStatus{}, err
 		}
-		select {
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, 50*time.Millisecond) {
 			if last.Self == "" {
 				return last, err
 			}
 			return last, ctx.Err()
-		case <-time.After(50 * time.Millisecond):
 		}
 	}
 }

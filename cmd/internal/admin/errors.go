@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 )
@@ -47,8 +48,6 @@ func (e kindError) Unwrap() []error { return []error{e.kind, e.error} }
 
 // kindOf returns the outermost kind.
 func kindOf(err error) Kind {
-	if kind, ok := errors.AsType[Kind](err); ok {
-		return kind
-	}
-	return ErrFailed
+	kind, _ := errors.AsType[Kind](err)
+	return cmp.Or(kind, ErrFailed)
 }

@@ -1,5 +1,7 @@
 package admin
 
+import "votefs/replica"
+
 // ClusterStatus is the cluster as one node sees it.
 type ClusterStatus struct {
 	Self       string            `json:"self"`
@@ -73,6 +75,11 @@ type RepresentativeStatus struct {
 	FreeBytes      uint64 `json:"free_bytes"`
 	TotalBytes     uint64 `json:"total_bytes"`
 	ChecksumErrors uint64 `json:"checksum_errors"` // since its node started
+}
+
+// Answers reports whether the representative has answered, so that its figures are known.
+func (r RepresentativeStatus) Answers() bool {
+	return r.State != replica.Down && r.State != replica.Ghost
 }
 
 // Behind returns how many commits a representative lacks. A recovery makes versions leap by a multiple of 2^40.

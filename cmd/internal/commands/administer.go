@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/urfave/cli/v2"
-	"golang.org/x/sys/unix"
+	"golang.org/x/term"
 
 	"votefs/cmd/internal/admin"
 	"votefs/cmd/internal/report"
@@ -42,8 +42,16 @@ func show(c *cli.Context, value any, text string) error {
 }
 
 func isTerminal(file *os.File) bool {
-	_, err := unix.IoctlGetTermios(int(file.Fd()), unix.TCGETS)
-	return err == nil && os.Getenv("TERM") != "dumb"
+	return term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb"
+}
+
+// query runs an operation that changes nothing, and prints its reply.
+func query[Request, Reply any](c *cli.Context, op admin.Op[Request, Reply], request Request, words func(Reply) string) error {
+	reply, err := op.Call(c.Context, client(c), request)
+	if err != nil {
+		return err
+	}
+	return show(c, reply, words(reply))
 }
 
 // change runs an operation that changes something, and prints its outcome.
@@ -56,14 +64,22 @@ func conclude(c *cli.Context, outcome admin.Outcome, err error) error {
 	if err != nil {
 		return err
 	}
-	defer warn(outcome)
+	defer warn(outcome.Warnings...)
 	return show(c, outcome, strings.Join(append(slices.Clip(outcome.Done), ""), "\n"))
 }
 
-func warn(outcome admin.Outcome) {
-	for _, warning := range outcome.Warnings {
+func warn(warnings ...string) {
+	for _, warning := range warnings {
 		fmt.Fprintln(os.Stderr, "votefs: warning:", warning)
 	}
+}
+
+// given returns a flag's value, or nil if it was left out.
+func given(c *cli.Context, flag string) *string {
+	if !c.IsSet(flag) {
+		return nil
+	}
+	return new(c.String(flag))
 }
 
 func durationFlag(name string, value time.Duration, usage string) cli.Flag {
@@ -162,7 +178,7 @@ func wait(c *cli.Context) error {
 	if err == nil && want == admin.Healthy {
 		// So that a node which dies right after this gets its ghost.
 		outcome, _ := admin.AwaitProofs.Call(ctx, client(c), admin.None{})
-		warn(outcome)
+		warn(outcome.Warnings...)
 	}
 	return errors.Join(err, show(c, status, ""))
 }
@@ -176,11 +192,7 @@ func votesCommand() *cli.Command {
 		Flags:       adminFlags(),
 		Action: func(c *cli.Context) error {
 			path := pathArg(c)
-			container, err := admin.GetVotes.Call(c.Context, client(c), path)
-			if err != nil {
-				return err
-			}
-			return show(c, container, report.Votes(path, container))
+			return query(c, admin.GetVotes, path, func(container admin.ContainerStatus) string { return report.Votes(path, container) })
 		},
 	}
 }

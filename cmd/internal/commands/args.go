@@ -28,16 +28,18 @@ func flagsFirst(commands []*cli.Command, argv []string) []string {
 			flags, rest = append(flags, arg, rest[0]), rest[1:]
 		default:
 			// The value is missing. The parser says so only if nothing follows.
-			return slices.Concat(argv[:1], words[:depth(commands, words)], flags, []string{arg})
+			_, n := named(commands, words)
+			return slices.Concat(argv[:1], words[:n], flags, []string{arg})
 		}
 	}
-	n := depth(commands, words)
+	command, n := named(commands, words)
 	switch {
 	case len(words) == 0 && slices.Contains(flags, "--version"):
 		return slices.Concat(argv[:1], []string{"version"}, slices.DeleteFunc(flags, func(f string) bool { return f == "--version" }))
-	case n == 0 && len(words) > 0 && words[0] == "help" && depth(commands, words[1:]) > 0:
-		return slices.Concat(argv[:1], words[1:1+depth(commands, words[1:])], []string{"--help"})
 	case n == 0 && len(words) > 1 && words[0] == "help":
+		if _, depth := named(commands, words[1:]); depth > 0 {
+			return slices.Concat(argv[:1], words[1:1+depth], []string{"--help"})
+		}
 		return slices.Concat(argv[:1], words[1:2])
 	case n == 0 && len(words) > 0:
 		return slices.Concat(argv[:1], words[:1]) // its flags would only hide that the command is wrong
@@ -45,25 +47,19 @@ func flagsFirst(commands []*cli.Command, argv []string) []string {
 		return argv
 	case slices.Contains(flags, "--help") || slices.Contains(flags, "-h"):
 		return slices.Concat(argv[:1], words[:n], []string{"--help"})
-	case n == 1 && len(find(commands, words[0]).Subcommands) > 0:
+	case n == 1 && len(command.Subcommands) > 0:
 		return slices.Concat(argv[:1], words[:min(2, len(words))])
 	}
 	return slices.Concat(argv[:1], words[:n], flags, []string{"--"}, words[n:])
 }
 
-// depth counts the leading words that name a command and its subcommands.
-func depth(commands []*cli.Command, words []string) int {
-	if len(words) == 0 || find(commands, words[0]) == nil {
-		return 0
+// named returns the command that the leading words name, and how many of them that takes.
+func named(commands []*cli.Command, words []string) (command *cli.Command, depth int) {
+	command = &cli.Command{Subcommands: commands}
+	for depth < len(words) && command.Command(words[depth]) != nil {
+		command, depth = command.Command(words[depth]), depth+1
 	}
-	return 1 + depth(find(commands, words[0]).Subcommands, words[1:])
-}
-
-func find(commands []*cli.Command, name string) *cli.Command {
-	if i := slices.IndexFunc(commands, func(c *cli.Command) bool { return c.HasName(name) }); i >= 0 {
-		return commands[i]
-	}
-	return nil
+	return command, depth
 }
 
 // checkArgs requires the positionals that the command's help shows, but for those in brackets.

@@ -5,10 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
-	"golang.org/x/sys/unix"
+	"golang.org/x/term"
 
 	"votefs/cmd/internal/report"
 )
@@ -27,14 +28,9 @@ func fewerCopies(path string, before, after []string) string {
 
 // confirm prints the warnings that are not empty and, if there are any and somebody is there to answer, asks.
 func confirm(c *cli.Context, warnings ...string) error {
-	warned := false
-	for _, warning := range warnings {
-		if warning != "" {
-			fmt.Fprintln(os.Stderr, "votefs: warning:", warning)
-			warned = true
-		}
-	}
-	if _, err := unix.IoctlGetTermios(int(os.Stdin.Fd()), unix.TCGETS); err != nil || !warned || c.Bool("yes") {
+	warnings = slices.DeleteFunc(warnings, func(warning string) bool { return warning == "" })
+	warn(warnings...)
+	if len(warnings) == 0 || c.Bool("yes") || !term.IsTerminal(int(os.Stdin.Fd())) {
 		return nil
 	}
 	fmt.Fprint(os.Stderr, "Go on? [y/N] ")

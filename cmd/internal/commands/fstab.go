@@ -133,7 +133,7 @@ func (call helperCall) ask(timeout time.Duration) error {
 	for deadline := time.Now().Add(timeout); ; time.Sleep(50 * time.Millisecond) {
 		outcome, err := admin.AddMount.Call(context.Background(), admin.Client{DataDir: call.data, NoWait: true}, call.mount)
 		if !errors.Is(err, admin.ErrNoNode) {
-			warn(outcome)
+			warn(outcome.Warnings...)
 			return err
 		} else if time.Now().After(deadline) {
 			return fmt.Errorf("%w in %s; start it, or name its data directory with -o data=DIR", admin.ErrNoNode, call.data)

@@ -14,12 +14,6 @@ func locksCommand() *cli.Command {
 		ArgsUsage:   "[PATH]",
 		Description: "Example: votefs locks /mnt/votefs/app.db",
 		Flags:       adminFlags(),
-		Action: func(c *cli.Context) error {
-			locks, err := admin.GetLocks.Call(c.Context, client(c), optionalPath(c))
-			if err != nil {
-				return err
-			}
-			return show(c, locks, report.Locks(locks))
-		},
+		Action:      func(c *cli.Context) error { return query(c, admin.GetLocks, pathArg(c), report.Locks) },
 	}
 }

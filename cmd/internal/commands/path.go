@@ -13,15 +13,12 @@ import (
 	"votefs/fs/schema"
 )
 
-// pathArg is the command's PATH, from the filesystem's root.
-func pathArg(c *cli.Context) string { return fromRoot(c, c.Args().First()) }
-
-// optionalPath is pathArg for a command whose PATH may be left out.
-func optionalPath(c *cli.Context) string {
+// pathArg is the command's PATH, from the filesystem's root. One that has been left out is the root.
+func pathArg(c *cli.Context) string {
 	if !c.Args().Present() {
 		return "/"
 	}
-	return pathArg(c)
+	return fromRoot(c, c.Args().First())
 }
 
 func fromRoot(c *cli.Context, path string) string {

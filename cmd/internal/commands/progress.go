@@ -12,6 +12,7 @@ import (
 
 	"votefs/cmd/internal/admin"
 	"votefs/cmd/internal/report"
+	"votefs/store/base/wake"
 )
 
 const (
@@ -43,12 +44,7 @@ func showProgress(ctx context.Context, node admin.Client, path string) {
 	}
 	var progress report.Progress
 	var shown string
-	for pause := barInterval; ; pause = interval {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-		}
+	for pause := barInterval; wake.Sleep(ctx, pause); pause = interval {
 		status, err := admin.GetStatus.Call(ctx, node, admin.None{})
 		if err != nil {
 			continue

@@ -1,8 +1,6 @@
 package commands
 
 import (
-	"fmt"
-	"os"
 	"slices"
 	"strings"
 
@@ -12,13 +10,9 @@ import (
 // mergeRepeats takes a command line from flagsFirst. It joins the values of a repeated flag that takes a list. Of any
 // other's it keeps the last, as scripts that override a default expect, and warns.
 func mergeRepeats(commands []*cli.Command, argv []string) []string {
-	words := depth(commands, argv[1:])
+	command, words := named(commands, argv[1:])
 	if words == 0 {
 		return argv
-	}
-	command := find(commands, argv[1])
-	for _, word := range argv[2 : 1+words] {
-		command = find(command.Subcommands, word)
 	}
 	merged, rest := slices.Clone(argv[:1+words]), argv[1+words:]
 	places := map[string]int{} // in merged, as NAME=VALUE
@@ -39,18 +33,18 @@ func mergeRepeats(commands []*cli.Command, argv []string) []string {
 			text, rest = rest[1], rest[1:]
 		}
 		rest = rest[1:]
-		given := dashed(name) + "=" + text
+		assignment := dashed(name) + "=" + text
 		_, collects := command.Flags[i].(*cli.StringSliceFlag)
 		switch at, repeated := places[name]; {
 		case !repeated || collects:
-			places[name], merged = len(merged), append(merged, given)
-		case merged[at] == given:
+			places[name], merged = len(merged), append(merged, assignment)
+		case merged[at] == assignment:
 		case takesList(flag):
 			merged[at] += "," + text
 		default:
 			// Not quoted: they could be tokens.
-			fmt.Fprintf(os.Stderr, "votefs: warning: %s is given twice and takes one value, so only the last counts\n", dashed(name))
-			merged[at] = given
+			warn(dashed(name) + " is given twice and takes one value, so only the last counts")
+			merged[at] = assignment
 		}
 	}
 	return append(merged, rest...)

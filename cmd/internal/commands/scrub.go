@@ -30,10 +30,7 @@ func scrubCommand() *cli.Command {
 }
 
 func scrub(c *cli.Context) error {
-	path := "/"
-	if c.Args().Present() {
-		path = pathArg(c)
-	}
+	path := pathArg(c)
 	ctx, stop := untilSignal(c)
 	var showing sync.WaitGroup
 	if !c.Bool("quiet") {

@@ -14,13 +14,7 @@ func segmentsCommand() *cli.Command {
 		Usage:       "show each segment's nodes, proof of death, boot service and ghosts",
 		Description: "Example: votefs segments --json",
 		Flags:       adminFlags(),
-		Action: func(c *cli.Context) error {
-			segments, err := admin.GetSegments.Call(c.Context, client(c), admin.None{})
-			if err != nil {
-				return err
-			}
-			return show(c, segments, report.Segments(segments))
-		},
+		Action:      func(c *cli.Context) error { return query(c, admin.GetSegments, admin.None{}, report.Segments) },
 	}
 }
 
@@ -45,13 +39,8 @@ func segmentCommand() *cli.Command {
 }
 
 func setSegment(c *cli.Context) error {
-	given := func(flag string) *string {
-		if !c.IsSet(flag) {
-			return nil
-		}
-		return new(c.String(flag))
-	}
-	request := admin.SegmentChange{Name: c.Args().First(), Proof: given("proof"), FenceCommand: given("fence-command"), Anchor: given("anchor")}
+	request := admin.SegmentChange{Name: c.Args().First(), Proof: given(c, "proof")}
+	request.FenceCommand, request.Anchor = given(c, "fence-command"), given(c, "anchor")
 	if c.IsSet("fence-timeout") {
 		timeout, err := duration(c, "fence-timeout")
 		if err != nil {

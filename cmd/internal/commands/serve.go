@@ -132,6 +132,8 @@ func serveConfig(c *cli.Context) (config node.Config, err error) {
 	config = node.Config{
 		DataDir:    c.String("data"),
 		Init:       c.Bool("init"),
+		Mount:      given(c, "mount"),
+		HTTP:       given(c, "http"),
 		HoldRepair: c.Bool("hold-repair"),
 		Log:        log,
 		Membership: membership.Config{
@@ -146,12 +148,6 @@ func serveConfig(c *cli.Context) (config node.Config, err error) {
 	}
 	if config.DataDir == "" {
 		return config, errors.New("--data is empty")
-	}
-	if c.IsSet("mount") {
-		config.Mount = new(c.String("mount"))
-	}
-	if c.IsSet("http") {
-		config.HTTP = new(c.String("http"))
 	}
 	config.CacheBytes, err = parseCache(c.String("cache"))
 	if err != nil {

@@ -13,8 +13,6 @@ func syncCommand() *cli.Command {
 		ArgsUsage:   "[PATH]",
 		Description: "Example: votefs sync /mnt/votefs/photos",
 		Flags:       adminFlags(),
-		Action: func(c *cli.Context) error {
-			return change(c, admin.Sync, optionalPath(c))
-		},
+		Action:      func(c *cli.Context) error { return change(c, admin.Sync, pathArg(c)) },
 	}
 }

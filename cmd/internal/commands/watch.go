@@ -10,6 +10,7 @@ import (
 
 	"votefs/cmd/internal/admin"
 	"votefs/cmd/internal/report"
+	"votefs/store/base/wake"
 )
 
 const clearScreen = "\x1b[H\x1b[2J"
@@ -37,10 +38,8 @@ func watch(c *cli.Context) error {
 				return err
 			}
 		}
-		select {
-		case <-ctx.Done():
+		if !wake.Sleep(ctx, time.Second) {
 			return nil
-		case <-time.After(time.Second):
 		}
 	}
 }

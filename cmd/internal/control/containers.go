@@ -63,7 +63,7 @@ func (o *Operator) checkCreation(ctx context.Context, want admin.RulesRequest) e
 	if err := o.awaitNodes(ctx, want.Path, replica.Status{}, want.Rules); err != nil {
 		return err
 	}
-	_, err := o.resolve(ctx, takeoverTimeout, path.Dir(want.Path))
+	_, _, err := o.resolve(ctx, takeoverTimeout, path.Dir(want.Path))
 	if refusal := explainAttach(want.Path, err); refusal != nil {
 		return refusal
 	} else if err != nil {
@@ -114,11 +114,11 @@ func (o *Operator) RemoveContainer(ctx context.Context, request admin.DataLossRe
 	} else if c.ID == replica.Root {
 		return outcome, admin.ErrInvalid.Errorf("the root container holds the cluster's catalog, and cannot be removed; move it with `votefs container set /`")
 	}
-	p, err := o.resolve(ctx, takeoverTimeout, c.Path)
+	number, _, err := o.resolve(ctx, takeoverTimeout, c.Path)
 	switch {
 	case errors.Is(err, syscall.ENOENT), errors.Is(err, syscall.ENOTDIR):
 		err = nil // never attached, or detached by an earlier attempt
-	case err == nil && p.container == c.Number:
+	case err == nil && number == c.Number:
 		err = o.detach(ctx, c, request.AcceptDataLoss)
 	}
 	if err != nil {

@@ -4,7 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"strings"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"votefs/cmd/internal/admin"
@@ -29,8 +29,7 @@ type Scrubs struct {
 	log      *slog.Logger
 	running  chan struct{}
 
-	mu       sync.Mutex // guards progress; nothing is called under it
-	progress admin.ScrubProgress
+	progress atomic.Value // an admin.ScrubProgress
 }
 
 // NewScrubs returns a Scrubs that logs what it finds.
@@ -40,15 +39,8 @@ func NewScrubs(o *Operator, log *slog.Logger) *Scrubs {
 
 // Progress says how far Run has come.
 func (s *Scrubs) Progress(context.Context, admin.None) (admin.ScrubProgress, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.progress, nil
-}
-
-func (s *Scrubs) show(progress admin.ScrubProgress) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.progress = progress
+	progress, _ := s.progress.Load().(admin.ScrubProgress)
+	return progress, nil
 }
 
 // Run scrubs every copy of all that is at or below path.
@@ -59,7 +51,7 @@ func (s *Scrubs) Run(ctx context.Context, path string) (result admin.ScrubResult
 	case <-time.After(busyWait):
 		return result, admin.ErrBusy.Errorf("this node is running another `votefs scrub`; wait for that one, or interrupt it")
 	}
-	defer s.show(admin.ScrubProgress{})
+	defer s.progress.Store(admin.ScrubProgress{})
 	var jobs []*scrubJob
 	if _, err := s.operator.ContainerAt(path); err != nil {
 		c, key, err := s.operator.lookUp(ctx, path)
@@ -146,7 +138,8 @@ func (j *scrubJob) advance(records uint64) {
 	j.staged += records
 	if !j.background {
 		r := &j.result
-		j.show(admin.ScrubProgress{Path: r.Path, Stage: j.stage, Records: j.staged, Bytes: r.Bytes, Found: r.Repaired + r.Lost + r.Unrepaired})
+		found := r.Repaired + r.Lost + r.Unrepaired
+		j.progress.Store(admin.ScrubProgress{Path: r.Path, Stage: j.stage, Records: j.staged, Bytes: r.Bytes, Found: found})
 	}
 }
 

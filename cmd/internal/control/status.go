@@ -29,7 +29,7 @@ func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.ClusterStatu
 	for _, c := range status.Containers {
 		for _, r := range c.Representatives {
 			if !r.Joining || r.State != replica.Down {
-				answered[r.Node] = answered[r.Node] || r.Trouble != "" || r.State != replica.Down && r.State != replica.Ghost
+				answered[r.Node] = answered[r.Node] || r.Trouble != "" || r.Answers()
 			}
 		}
 	}

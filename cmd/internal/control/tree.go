@@ -53,18 +53,13 @@ func (o *Operator) inTree(ctx context.Context, timeout time.Duration, step func(
 	return err
 }
 
-// location is where a path leads.
-type location struct {
-	container uint16
-	key       string
-}
-
-func (o *Operator) resolve(ctx context.Context, timeout time.Duration, path string) (p location, err error) {
+// resolve returns the container and the key that a path leads to.
+func (o *Operator) resolve(ctx context.Context, timeout time.Duration, path string) (number uint16, key string, err error) {
 	err = o.inTree(ctx, timeout, func(ctx context.Context, open posix.Sessions) (err error) {
-		p.container, p.key, err = vfs.Locate(ctx, open, path)
+		number, key, err = vfs.Locate(ctx, open, path)
 		return err
 	})
-	return p, err
+	return number, key, err
 }
 
 // Votes describes one file's container, with each representative's version of
@@ -75,8 +70,8 @@ func (o *Operator) Votes(ctx context.Context, path string) (admin.ContainerStatu
 		if !whole.Writable {
 			return whole, nil
 		}
-		if p, err := o.resolve(ctx, briefTimeout, path); err == nil && p.container == c.Number {
-			return o.describe(ctx, c, p.key), nil
+		if number, key, err := o.resolve(ctx, briefTimeout, path); err == nil && number == c.Number {
+			return o.describe(ctx, c, key), nil
 		}
 		return whole, nil
 	}
@@ -89,12 +84,12 @@ func (o *Operator) Votes(ctx context.Context, path string) (admin.ContainerStatu
 
 // lookUp returns the container of a path that a user gave, and the key of its prefix.
 func (o *Operator) lookUp(ctx context.Context, path string) (c membership.ContainerRecord, key string, err error) {
-	p, err := o.resolve(ctx, takeoverTimeout, path)
+	number, key, err := o.resolve(ctx, takeoverTimeout, path)
 	if errors.Is(err, errTreeUnavailable) {
 		return c, "", fmt.Errorf("cannot look up %s: %w", path, err)
 	} else if err != nil {
 		return c, "", admin.ErrNotFound.Errorf("cannot look up %s (%w); give a path in a mount, or from the filesystem's root", path, err)
 	}
-	c, err = o.Numbered(p.container)
-	return c, p.key, err
+	c, err = o.Numbered(number)
+	return c, key, err
 }

@@ -80,7 +80,7 @@ func parseVotes(c *cli.Context, next *record.Rules) error {
 		return nil
 	}
 	var members []*record.Member
-	for _, item := range split(c.String("votes")) {
+	for _, item := range Split(c.String("votes")) {
 		node, text, ok := strings.Cut(item, "=")
 		if !ok || node == "" {
 			node, text, _ = strings.Cut(node, ":")
@@ -103,7 +103,7 @@ func parseWitnesses(c *cli.Context, next *record.Rules) error {
 	for _, m := range next.Members {
 		m.Witness = false
 	}
-	for _, node := range split(strings.Join(c.StringSlice("witness"), ",")) {
+	for _, node := range Split(strings.Join(c.StringSlice("witness"), ",")) {
 		if m := next.Member(node); m != nil {
 			m.Witness = true
 		} else if i := slices.IndexFunc(next.Members, func(m *record.Member) bool { return strings.EqualFold(m.Node, node) }); i >= 0 {
@@ -175,6 +175,7 @@ func count(what, text string, least int64) (uint32, error) {
 	return uint32(n), nil
 }
 
-func split(list string) []string {
+// Split returns the items of a list that has commas or spaces between them.
+func Split(list string) []string {
 	return strings.FieldsFunc(list, func(r rune) bool { return r == ',' || r == ' ' })
 }

@@ -9,6 +9,7 @@ import (
 
 	"votefs/membership"
 	"votefs/replica"
+	"votefs/store"
 	"votefs/store/base/wake"
 	"votefs/store/record"
 )
@@ -94,7 +95,7 @@ func (n *Node) found() error {
 		if err := n.dir.Save(foundingFile, true); err != nil {
 			return err
 		}
-		st, err := n.openStore()
+		st, err := store.Open(n.dir.Path(containersDir, replica.Root), n.config.Log)
 		if err != nil {
 			return err
 		}

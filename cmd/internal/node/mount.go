@@ -187,7 +187,7 @@ func (m *mountTable) mountLocked(name string, settings mountSettings) error {
 	}
 	settings.mounted, settings.device = mounted, deviceAt(settings.Dir)
 	m.live[name] = settings
-	m.watchers.Go(func() { m.watch(name, settings, mounted) })
+	m.watchers.Go(func() { m.watch(name, settings) })
 	return nil
 }
 

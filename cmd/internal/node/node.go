@@ -110,7 +110,7 @@ func (n *Node) start(ctx context.Context) (err error) {
 	}
 	n.boot.Start()
 	n.serving = true
-	socket, err := admin.Serve(n.dir.Path(), append(n.routes(), n.scrubRoutes()...)...)
+	socket, err := admin.Serve(n.dir.Path(), n.routes()...)
 	if err != nil {
 		return err
 	}
@@ -186,10 +186,6 @@ func (n *Node) bootConfig() boot.Config {
 		Exited:   n.members.Exited,
 		Log:      n.config.Log,
 	}
-}
-
-func (n *Node) openStore() (*store.Store, error) {
-	return store.Open(n.dir.Path(containersDir, replica.Root), n.config.Log)
 }
 
 func (n *Node) containerPath(id string) string {

@@ -6,7 +6,6 @@ import (
 	"sync"
 	"time"
 
-	"votefs/cmd/internal/admin"
 	"votefs/cmd/internal/control"
 	"votefs/store/base/clock"
 	"votefs/store/base/wake"
@@ -65,11 +64,6 @@ func (s scrubState) rest(now moment, every time.Duration) time.Duration {
 		return 0
 	}
 	return max(0, every-passed)
-}
-
-func (n *Node) scrubRoutes() []admin.Route {
-	scrubs := control.NewScrubs(n.operator, n.config.Log)
-	return []admin.Route{admin.RunScrub.By(scrubs.Run), admin.GetScrubProgress.By(scrubs.Progress)}
 }
 
 func (n *Node) startScrubbing() {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"votefs/cmd/internal/admin"
+	"votefs/cmd/internal/control"
 )
 
 // Token returns a join token that lasts for ttl.
@@ -23,7 +24,7 @@ func (n *Node) revokeToken(_ context.Context, token string) (outcome admin.Outco
 }
 
 func (n *Node) routes() []admin.Route {
-	o := n.operator
+	o, scrubs := n.operator, control.NewScrubs(n.operator, n.config.Log)
 	return []admin.Route{
 		admin.GetToken.By(n.Token),
 		admin.RevokeToken.By(n.revokeToken),
@@ -44,5 +45,7 @@ func (n *Node) routes() []admin.Route {
 		admin.AddMount.By(n.mounts.add),
 		admin.Sync.By(n.sync),
 		admin.GetPathMap.By(n.mounts.pathMap),
+		admin.RunScrub.By(scrubs.Run),
+		admin.GetScrubProgress.By(scrubs.Progress),
 	}
 }

@@ -9,7 +9,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"votefs/fs/fusefs"
 	"votefs/store/base/wake"
 )
 
@@ -19,8 +18,8 @@ const removalCheck = time.Second
 // watch flushes a mount once the node, the user or the removal of its
 // container ends it. In the last two cases the node goes on, since other nodes
 // may need its vote.
-func (m *mountTable) watch(name string, settings mountSettings, mounted *fusefs.Mounted) {
-	removed := m.awaitEnd(name, settings, mounted)
+func (m *mountTable) watch(name string, settings mountSettings) {
+	removed := m.awaitEnd(name, settings)
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	if removed {
@@ -35,7 +34,7 @@ func (m *mountTable) watch(name string, settings mountSettings, mounted *fusefs.
 		case <-ctx.Done():
 		}
 	}()
-	err := mounted.Unmount(ctx)
+	err := settings.mounted.Unmount(ctx)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if removed {
@@ -47,7 +46,7 @@ func (m *mountTable) watch(name string, settings mountSettings, mounted *fusefs.
 	delete(m.live, name)
 }
 
-func (m *mountTable) awaitEnd(name string, settings mountSettings, mounted *fusefs.Mounted) (removed bool) {
+func (m *mountTable) awaitEnd(name string, settings mountSettings) (removed bool) {
 	var check <-chan time.Time
 	if settings.Container != 0 {
 		check = time.Tick(removalCheck)
@@ -59,7 +58,7 @@ func (m *mountTable) awaitEnd(name string, settings mountSettings, mounted *fuse
 			defer m.mu.Unlock()
 			m.noticeUnmountsLocked(settings.Dir)
 			return false
-		case <-mounted.Done():
+		case <-settings.mounted.Done():
 			m.mu.Lock()
 			defer m.mu.Unlock()
 			m.ended[name] = m.live[name]

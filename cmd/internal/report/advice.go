@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"unicode"
 
 	"votefs/cmd/internal/admin"
 	"votefs/membership"
@@ -111,7 +110,7 @@ func adviseOnOutage(c admin.ContainerStatus, o outlook) (lines []string) {
 		return append(lines, fmt.Sprintf("if you are sure that %s is switched off, and not just cut off, %s restores %s.",
 			List(proofs[0], "and"), List(commands, "and"), service))
 	}
-	if len(names(c, func(r admin.RepresentativeStatus) bool { return r.Kind != "witness" && !r.Joining && answers(r) })) == 0 {
+	if len(names(c, func(r admin.RepresentativeStatus) bool { return r.Kind != "witness" && !r.Joining && r.Answers() })) == 0 {
 		if c.ID == replica.Root {
 			return append(lines, "no copy answers. If all are gone for good, start a new cluster and restore a backup.")
 		}
@@ -136,7 +135,7 @@ func WarnOfPair(path string, rules *record.Rules) string {
 
 func whyAwaited(c admin.ContainerStatus, o outlook, awaited []string) string {
 	comatose := names(c, func(r admin.RepresentativeStatus) bool { return r.State == replica.Comatose && !r.Excluded })
-	excluded := names(c, func(r admin.RepresentativeStatus) bool { return r.Excluded && answers(r) })
+	excluded := names(c, func(r admin.RepresentativeStatus) bool { return r.Excluded && r.Answers() })
 	switch {
 	case len(comatose) > 0:
 		return fmt.Sprintf("writes may have been made there with the vote of %s, now comatose", List(comatose, "and"))
@@ -151,7 +150,7 @@ func whyAwaited(c admin.ContainerStatus, o outlook, awaited []string) string {
 }
 
 func adviseOnMargin(c admin.ContainerStatus, o outlook) (lines []string) {
-	away := names(c, func(r admin.RepresentativeStatus) bool { return r.Votes > 0 && !answers(r) })
+	away := names(c, func(r admin.RepresentativeStatus) bool { return r.Votes > 0 && !r.Answers() })
 	forGood, untilProven := o.vital()
 	remedy := ""
 	if len(away) > 0 {
@@ -178,7 +177,7 @@ func adviseOnMargin(c admin.ContainerStatus, o outlook) (lines []string) {
 func adviseOnDisks(c admin.ContainerStatus, o outlook) (lines []string) {
 	copies := names(c, func(r admin.RepresentativeStatus) bool { return r.Kind == "copy" && slices.Contains(o.live, r.Node) })
 	whole := names(c, func(r admin.RepresentativeStatus) bool { return r.Kind != "witness" && r.State == replica.Current })
-	away := names(c, func(r admin.RepresentativeStatus) bool { return r.Kind == "copy" && !answers(r) })
+	away := names(c, func(r admin.RepresentativeStatus) bool { return r.Kind == "copy" && !r.Answers() })
 	if len(whole) == 0 && len(away) > 0 {
 		lines = append(lines, fmt.Sprintf("no copy that is up has all the data. Files whose bytes only %s has wait for it, and all others work.", List(away, "or")))
 	}
@@ -231,10 +230,6 @@ func adviseOn(c admin.ContainerStatus, r admin.RepresentativeStatus) string {
 	return ""
 }
 
-func answers(r admin.RepresentativeStatus) bool {
-	return r.State != replica.Down && r.State != replica.Ghost
-}
-
 func names(c admin.ContainerStatus, match func(admin.RepresentativeStatus) bool) (nodes []string) {
 	for _, r := range c.Representatives {
 		if match(r) {
@@ -271,14 +266,4 @@ func choice(sets [][]string) string {
 		options = append(options, List(set, "and"))
 	}
 	return strings.Join(options, ", or ")
-}
-
-// shellWord makes a path safe to paste into a command.
-func shellWord(path string) string {
-	if strings.ContainsFunc(path, func(r rune) bool {
-		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("/._-", r)
-	}) {
-		return "'" + strings.ReplaceAll(path, "'", `'\''`) + "'"
-	}
-	return path
 }

@@ -1,8 +1,10 @@
 package report
 
 import (
-	"maps"
+	"iter"
 	"slices"
+
+	"gonum.org/v1/gonum/stat/combin"
 
 	"votefs/replica"
 	"votefs/replica/quorum"
@@ -103,35 +105,23 @@ func (o outlook) remedies(presence quorum.Presence) (sets [][]string) {
 
 // writesAlone reports whether a write can be acknowledged with no other copy than node's.
 func (o outlook) writesAlone(node string) bool {
-	alone := outlook{rules: o.rules, now: maps.Clone(o.now)}
-	for _, other := range o.live {
-		if other != node {
-			alone.now[other] = quorum.Absent
-		}
-	}
-	return quorum.Writes(o.rules, alone.supposing(nil, quorum.Absent))
+	others := slices.DeleteFunc(slices.Clone(o.live), func(other string) bool { return other == node })
+	return quorum.Writes(o.rules, o.supposing(others, quorum.Absent))
 }
 
 // subsets yields the sets of one name or more, smallest first.
-func subsets(names []string) func(yield func([]string) bool) {
+func subsets(names []string) iter.Seq[[]string] {
 	return func(yield func([]string) bool) {
-		queue := [][]int{nil}
-		for asked := 0; len(queue) > 0; queue = queue[1:] {
-			first := 0
-			if n := len(queue[0]); n > 0 {
-				first = queue[0][n-1] + 1
-			}
-			for i := first; i < len(names); i++ {
-				indexes := append(slices.Clip(queue[0]), i)
-				set := make([]string, len(indexes))
-				for j, index := range indexes {
-					set[j] = names[index]
+		asked := 0
+		for size := 1; size <= len(names); size++ {
+			for picks := combin.NewCombinationGenerator(len(names), size); picks.Next(); asked++ {
+				var set []string
+				for _, i := range picks.Combination(nil) {
+					set = append(set, names[i])
 				}
-				asked++
-				if asked > maxQuestions || !yield(set) {
+				if asked == maxQuestions || !yield(set) {
 					return
 				}
-				queue = append(queue, indexes)
 			}
 		}
 	}

@@ -86,7 +86,7 @@ func representatives(containers []admin.ContainerStatus) string {
 	for _, c := range containers {
 		for _, r := range c.Representatives {
 			votes, version := strconv.Itoa(r.Votes), strconv.FormatUint(r.Version, 10)
-			if !answers(r) {
+			if !r.Answers() {
 				version = "-"
 			}
 			if c.W == 0 {
@@ -111,7 +111,7 @@ func state(c admin.ContainerStatus, r admin.RepresentativeStatus) string {
 		{r.Trouble != "", paint(red, "store failed")},
 		{r.Excluded, "outside the block"},
 		{r.Upgraded, "upgraded witness"},
-		{answers(r) && !r.Forked && r.State != replica.Current && (r.Version < c.Version || r.Wanted > 0), lag(c, r)},
+		{r.Answers() && !r.Forked && r.State != replica.Current && (r.Version < c.Version || r.Wanted > 0), lag(c, r)},
 	} {
 		if note.applies {
 			notes = append(notes, note.text)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"regexp"
 	"strings"
+	"unicode"
 	"unicode/utf8"
 
 	"votefs/cmd/internal/admin"
@@ -81,3 +82,15 @@ func lag(c admin.ContainerStatus, r admin.RepresentativeStatus) string {
 	}
 	return cmp.Or(strings.Join(parts, ", "), "nearly done")
 }
+
+// Quote makes a word safe to paste into a command. It leaves alone one that has only letters, digits and these marks.
+func Quote(word, marks string) string {
+	if strings.ContainsFunc(word, func(r rune) bool {
+		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune(marks, r)
+	}) {
+		return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+	}
+	return word
+}
+
+func shellWord(path string) string { return Quote(path, "/._-") }

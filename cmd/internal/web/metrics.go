@@ -70,7 +70,7 @@ func collectRepresentative(s series, c container, r admin.RepresentativeStatus) 
 	}
 	s.flag("representative_coordinator", "Whether it coordinates the container.", r.Node == c.Coordinator)
 	s.flag("representative_forked", "Whether it has met another history than its own.", r.Forked)
-	if !answers(r) {
+	if !r.Answers() {
 		return
 	}
 	s.gauge("representative_lag_versions", "How many versions it is behind the newest.", float64(c.Behind(r)))

@@ -21,7 +21,7 @@ func (before repairs) follow(s admin.ClusterStatus) repairs {
 	now := repairs{}
 	for _, c := range s.Containers {
 		for _, r := range c.Representatives {
-			if !answers(r) || r.Forked || r.State == replica.Current || r.Version >= c.Version && r.Wanted == 0 {
+			if !r.Answers() || r.Forked || r.State == replica.Current || r.Version >= c.Version && r.Wanted == 0 {
 				continue
 			}
 			key := repairKey{c.ID, r.Node}

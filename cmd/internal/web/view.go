@@ -8,7 +8,6 @@ import (
 	"votefs/boot"
 	"votefs/cmd/internal/admin"
 	"votefs/cmd/internal/report"
-	"votefs/replica"
 	"votefs/replica/quorum"
 )
 
@@ -68,9 +67,4 @@ func legible(path string) string {
 		return path
 	}
 	return strconv.Quote(path)
-}
-
-// answers reports whether a representative's figures are known.
-func answers(r admin.RepresentativeStatus) bool {
-	return r.State != replica.Down && r.State != replica.Ghost
 }

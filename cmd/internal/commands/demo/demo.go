@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"votefs/cmd/internal/admin"
+	"votefs/store/base/wake"
 )
 
 const (
@@ -130,12 +131,7 @@ func (d *demo) command() string {
 // supervise restarts nodes that end, until ctx does.
 func (d *demo) supervise(ctx context.Context) {
 	due := map[*node]time.Time{}
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(250 * time.Millisecond):
-		}
+	for wake.Sleep(ctx, 250*time.Millisecond) {
 		for _, n := range d.nodes {
 			switch at, noticed := due[n]; {
 			case n.running():

@@ -73,10 +73,6 @@ func applyFlags(c *cli.Context, s *plan.Scenario) error {
 	return nil
 }
 
-func split(list string) []string {
-	return strings.FieldsFunc(list, func(r rune) bool { return r == ',' || r == ' ' })
-}
-
 // assign reads a list of NAME=VALUE items, which may begin with a bare VALUE for every name.
 func assign[T any](list, what string, names []string, parse func(string) (T, error), set func(name string, value T)) error {
 	for i, item := range strings.Split(list, ",") {
@@ -125,7 +121,7 @@ func assignProofs(s *plan.Scenario, list string) error {
 
 func cutGroup(text string) (name string, nodes []string, err error) {
 	name, list, _ := strings.Cut(text, "=")
-	nodes = split(list)
+	nodes = layout.Split(list)
 	if len(nodes) == 0 {
 		return "", nil, fmt.Errorf("%q names no node: write it like lan=a,b", text)
 	}

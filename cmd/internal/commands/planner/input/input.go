@@ -59,7 +59,7 @@ func Read(c *cli.Context, suggesting bool, fromRoot func(*cli.Context, string) s
 	if err != nil {
 		return q, err
 	}
-	if err := addNodes(&q.Scenario, split(c.String("nodes"))); err != nil {
+	if err := addNodes(&q.Scenario, layout.Split(c.String("nodes"))); err != nil {
 		return q, fmt.Errorf("--nodes: %w", err)
 	}
 	q.Ruled = c.IsSet("votes") || len(q.Rules.Members) > 0

@@ -41,7 +41,7 @@ func (a Advice) command() string {
 	}
 	words := append([]string{"votefs", "container", "set", a.Container}, strings.Fields(flags)...)
 	for i := range words {
-		words[i] = shellWord(words[i])
+		words[i] = report.Quote(words[i], "/._-,=")
 	}
 	return strings.Join(words, " ")
 }

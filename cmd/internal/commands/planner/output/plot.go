@@ -72,15 +72,11 @@ func Plot(s plan.Scenario, rules []*record.Rules, curves [][]plan.Result) ([]byt
 	if text := []rune(p.Subtitle); len(text) > maxSubtitle {
 		p.Subtitle = string(text[:maxSubtitle]) + "…"
 	}
-	services := []func(plan.Result) plan.Availability{
-		func(r plan.Result) plan.Availability { return r.Read },
-		func(r plan.Result) plan.Availability { return r.Write },
-	}
-	p.axes(curves, services)
+	p.axes(curves)
 	for k, title := range []string{"Reads", "Writes"} {
 		p.Panels = append(p.Panels, panel{Title: title, X: float64(k) * panelPitch})
 		for i, curve := range curves {
-			p.Panels[k].Strokes = append(p.Panels[k].Strokes, p.stroke(penFor(i, rules), curve, services[k]))
+			p.Panels[k].Strokes = append(p.Panels[k].Strokes, p.stroke(penFor(i, rules), curve, k))
 		}
 	}
 	for i, r := range rules {
@@ -104,13 +100,16 @@ type plot struct {
 	nines          float64 // at the top
 }
 
-func (p *plot) axes(curves [][]plan.Result, services []func(plan.Result) plan.Availability) {
+// panels returns what each panel shows of a result.
+func panels(r plan.Result) [2]plan.Availability { return [2]plan.Availability{r.Read, r.Write} }
+
+func (p *plot) axes(curves [][]plan.Result) {
 	p.nines = 2
 	for _, curve := range curves {
 		for _, result := range curve {
 			p.Simulated = p.Simulated || result.Method == plan.Simulation
-			for _, service := range services {
-				if s := service(result); drawable(result, s) {
+			for _, s := range panels(result) {
+				if drawable(result, s) {
 					p.nines = max(p.nines, min(maxNines, math.Ceil(-math.Log10(s.Unavailability))))
 				}
 			}
@@ -142,11 +141,11 @@ func drawable(r plan.Result, s plan.Availability) bool {
 	return s.Unavailability > 0 && (r.Method != plan.Simulation || s.OutagesSeen >= fewOutages)
 }
 
-func (p *plot) stroke(with pen, curve []plan.Result, service func(plan.Result) plan.Availability) stroke {
+func (p *plot) stroke(with pen, curve []plan.Result, panel int) stroke {
 	line := stroke{Pen: with}
 	var points []string
 	for i, result := range curve {
-		if s := service(result); drawable(result, s) {
+		if s := panels(result)[panel]; drawable(result, s) {
 			at := mark{X: x(Ratios[i]), Y: p.y(s.Unavailability)}
 			points = append(points, fmt.Sprint(at.X, ",", at.Y))
 			if result.Method == plan.Simulation {
