@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/connectivity"
@@ -102,6 +103,13 @@ func (l *peerLink) awaitDirect(ctx context.Context, works bool) bool {
 		l.changed.Wait(ctx)
 	}
 	return false
+}
+
+// awaitDirectFor is awaitDirect with a time limit.
+func (l *peerLink) awaitDirectFor(ctx context.Context, limit time.Duration, works bool) bool {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	return l.awaitDirect(ctx, works)
 }
 
 func (l *peerLink) abortDirect() {

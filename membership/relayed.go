@@ -64,10 +64,7 @@ func (p *linkPool) maintainRelayed(l *peerLink) {
 			continue
 		}
 		l.redialNow()
-		headStart, cancel := context.WithTimeout(l.ctx, directHeadStart)
-		works := l.awaitDirect(headStart, true)
-		cancel()
-		if works || l.ctx.Err() != nil {
+		if l.awaitDirectFor(l.ctx, directHeadStart, true) || l.ctx.Err() != nil {
 			relayed.close()
 			continue
 		}
@@ -99,10 +96,7 @@ func (p *linkPool) findRelayed(l *peerLink) *route {
 	var pending sync.Map // the relays that have yet to answer
 	next := 0            // slow rounds take the relays in turn
 	for rest := minSearchRest; ; rest = min(2*rest, maxSearchRest) {
-		resting, cancel := context.WithTimeout(search, rest)
-		works := l.awaitDirect(resting, true)
-		cancel()
-		if works || search.Err() != nil {
+		if l.awaitDirectFor(search, rest, true) || search.Err() != nil {
 			break
 		}
 		relays := p.relays(l)
@@ -215,10 +209,7 @@ func (l *peerLink) useRelayed(relayed *route, probation time.Duration) (healed b
 		failed()
 	}()
 	for l.awaitDirect(working, true) {
-		trial, cancel := context.WithTimeout(working, probation)
-		relapsed := l.awaitDirect(trial, false)
-		cancel()
-		if !relapsed {
+		if !l.awaitDirectFor(working, probation, false) { // no relapse
 			return l.ctx.Err() == nil
 		}
 	}

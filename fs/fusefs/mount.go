@@ -68,11 +68,7 @@ func Mount(dir string, open posix.Sessions, o Options) (*Mounted, error) {
 	if o.Path == nil {
 		o.Path = func(container uint16) string { return fmt.Sprint(container) }
 	}
-	var more []device.Option
-	if o.NoExec {
-		more = append(more, device.NoExec)
-	}
-	dev, err := device.Attach(dir, posix.MaxWriteBytes, o.ReadOnly || o.Stale, more...)
+	dev, err := device.Attach(dir, posix.MaxWriteBytes, o.ReadOnly || o.Stale, o.NoExec)
 	if err != nil {
 		return nil, err
 	}

@@ -3,6 +3,7 @@ package schema
 import (
 	"math/bits"
 	"slices"
+	"sort"
 
 	"votefs/replica/session"
 )
@@ -62,10 +63,7 @@ func (b Block) Punch(lo, hi uint32) Block {
 // Write returns b with e laid over it.
 func (b Block) Write(e Extent) Block {
 	out := b.Punch(e.At, e.End())
-	i := 0
-	for i < len(out) && out[i].At < e.At {
-		i++
-	}
+	i := sort.Search(len(out), func(i int) bool { return out[i].At >= e.At })
 	return slices.Insert(out, i, e)
 }
 
@@ -176,9 +174,9 @@ func DecodeBlock(entry session.Entry) (Block, error) {
 	var end uint32
 	for d.more() {
 		e := Extent{At: uint32(d.upTo(BlockSize)), Len: uint32(d.upTo(BlockSize)), Skip: uint32(d.upTo(BlockSize))}
-		i := d.uint64()
+		i := d.Number()
 		d.require(i < uint64(len(entry.Payloads)))
-		if d.bad {
+		if d.Bad {
 			break
 		}
 		e.Payload = entry.Payloads[i]

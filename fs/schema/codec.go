@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"math"
+
+	"votefs/store/base/codec"
 )
 
 // format is the first byte of every value. The rest is varints and counted strings.
@@ -27,65 +29,50 @@ func (e encoder) int(v int64) encoder { return binary.AppendVarint(e, v) }
 
 func (e encoder) time(t Time) encoder { return e.int(t.Sec).uints(uint64(t.Nsec)) }
 
-func (e encoder) string(s string) encoder { return append(e.uints(uint64(len(s))), s...) }
+func (e encoder) string(s string) encoder { return codec.Append(e, s) }
 
 // A decoder yields zeros after its first failure, which finish then reports.
-type decoder struct {
-	rest []byte
-	bad  bool
-}
+type decoder struct{ codec.Reader }
 
 func newDecoder(value []byte) decoder {
 	if len(value) == 0 || value[0] != format {
-		return decoder{bad: true}
+		return decoder{codec.Reader{Bad: true}}
 	}
-	return decoder{rest: value[1:]}
+	return decoder{codec.Reader{Rest: value[1:]}}
 }
 
 func (d *decoder) require(ok bool) {
 	if !ok {
-		d.rest, d.bad = nil, true
+		d.Reader = codec.Reader{Bad: true}
 	}
 }
 
 func (d *decoder) upTo(limit uint64) uint64 {
-	v, n := binary.Uvarint(d.rest)
-	d.require(n > 0 && v <= limit)
-	if d.bad {
+	v := d.Number()
+	d.require(v <= limit)
+	if d.Bad {
 		return 0
 	}
-	d.rest = d.rest[n:]
 	return v
 }
-
-func (d *decoder) uint64() uint64 { return d.upTo(math.MaxUint64) }
 
 func (d *decoder) uint32() uint32 { return uint32(d.upTo(math.MaxUint32)) }
 
 func (d *decoder) byte() byte { return byte(d.upTo(math.MaxUint8)) }
 
 func (d *decoder) int() int64 {
-	v := d.uint64()
+	v := d.Number()
 	return int64(v>>1) ^ -int64(v&1)
 }
 
 func (d *decoder) time() Time { return Time{Sec: d.int(), Nsec: uint32(d.upTo(nanosPerSecond - 1))} }
 
-func (d *decoder) string() string {
-	n := d.uint64()
-	d.require(n <= uint64(len(d.rest)))
-	if d.bad {
-		return ""
-	}
-	s := string(d.rest[:n])
-	d.rest = d.rest[n:]
-	return s
-}
+func (d *decoder) string() string { return string(d.Bytes()) }
 
-func (d *decoder) more() bool { return len(d.rest) > 0 }
+func (d *decoder) more() bool { return len(d.Rest) > 0 }
 
 func (d *decoder) finish() error {
-	if d.bad || d.more() {
+	if d.Bad || d.more() {
 		return ErrFormat
 	}
 	return nil
@@ -107,8 +94,8 @@ func EncodeBytes(b []byte) []byte { return append(newEncoder(1+len(b)), b...) }
 // DecodeBytes is the inverse of EncodeBytes. The result shares value's memory.
 func DecodeBytes(value []byte) ([]byte, error) {
 	d := newDecoder(value)
-	if d.bad {
+	if d.Bad {
 		return nil, ErrFormat
 	}
-	return d.rest, nil
+	return d.Rest, nil
 }

@@ -19,7 +19,7 @@ func (c Child) Encode() []byte { return newEncoder(12).uints(c.Ino, uint64(c.Typ
 // DecodeChild is the inverse of Encode.
 func DecodeChild(value []byte) (Child, error) {
 	d := newDecoder(value)
-	c := Child{Ino: d.uint64(), Type: uint32(d.upTo(syscall.S_IFMT>>typeShift)) << typeShift}
+	c := Child{Ino: d.Number(), Type: uint32(d.upTo(syscall.S_IFMT>>typeShift)) << typeShift}
 	return c, d.finish()
 }
 
@@ -55,6 +55,6 @@ func (t Times) Encode() []byte {
 // DecodeTimes is the inverse of Encode.
 func DecodeTimes(value []byte) (Times, error) {
 	d := newDecoder(value)
-	t := Times{Mtime: d.time(), Ctime: d.time(), Writer: d.uint64()}
+	t := Times{Mtime: d.time(), Ctime: d.time(), Writer: d.Number()}
 	return t, d.finish()
 }

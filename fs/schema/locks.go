@@ -109,7 +109,7 @@ func DecodeLocks(value []byte) (Locks, error) {
 	var ls Locks
 	for d.more() {
 		ls = append(ls, Lock{
-			Session: d.string(), Owner: d.uint64(), Handle: d.uint64(),
+			Session: d.string(), Owner: d.Number(), Handle: d.Number(),
 			Start: d.upTo(MaxFileBytes), End: d.upTo(MaxFileBytes), Pid: d.uint32(),
 			Kind: LockKind(d.upTo(uint64(Queued))), Flock: d.upTo(1) == 1, Closing: d.upTo(1) == 1,
 		})
@@ -136,10 +136,10 @@ func EncodeWaits(waits []Wait) []byte {
 func DecodeWaits(value []byte) (waits []Wait, err error) {
 	d := newDecoder(value)
 	for d.more() {
-		ino := d.uint64()
+		ino := d.Number()
 		locks, err := DecodeLocks([]byte(d.string()))
 		d.require(err == nil && len(locks) == 1)
-		if !d.bad {
+		if !d.Bad {
 			waits = append(waits, Wait{ino, locks[0]})
 		}
 	}

@@ -120,9 +120,9 @@ func DecodePrefix(value []byte) (Prefix, error) {
 		Mode: d.uint32(), Uid: d.uint32(), Gid: d.uint32(), Links: d.uint32(), Rdev: d.uint32(),
 		Flags: Flags(d.uint32()), Size: d.upTo(MaxFileBytes),
 		Atime: d.time(), Mtime: d.time(), Ctime: d.time(),
-		Blocks: d.uint64(), Pages: d.uint64(),
-		Changes: d.uint64(), Writer: d.uint64(), Written: d.uint64(), Since: d.uint64(),
-		ACLChanges: d.uint32(), XattrsBytes: d.uint32(), OrphanSlot: d.byte(), Parent: d.uint64(),
+		Blocks: d.Number(), Pages: d.Number(),
+		Changes: d.Number(), Writer: d.Number(), Written: d.Number(), Since: d.Number(),
+		ACLChanges: d.uint32(), XattrsBytes: d.uint32(), OrphanSlot: d.byte(), Parent: d.Number(),
 		Junctions: d.uint32(),
 		Target:    d.string(),
 	}

@@ -67,16 +67,16 @@ func newModel(s Scenario) (*model, error) {
 	if len(m.Nodes) > maxNodes {
 		return nil, fmt.Errorf("%d nodes bear on this container, and a plan can model %d: use fewer, or move clients to a segment of their own", len(m.Nodes), maxNodes)
 	}
-	m.voters = m.members(quorum.Votes)
-	m.copies = m.members(quorum.MayCoordinate)
+	m.voters = where(m.Rules.Members, quorum.Votes)
+	m.copies = where(m.Rules.Members, quorum.MayCoordinate)
 	m.witnesses = m.voters &^ m.copies
-	m.fallible = m.where(func(n Site) bool { return n.MTTF > 0 || n.Maintenance.Every > 0 })
+	m.fallible = where(m.Nodes, func(n Site) bool { return n.MTTF > 0 || n.Maintenance.Every > 0 })
 	for _, g := range network {
 		m.segments = append(m.segments, segment{
-			nodes:    m.where(func(n Site) bool { return n.Segment == g.Name }),
-			hosts:    m.where(func(n Site) bool { return n.Segment == g.Name && !n.Router }),
-			gateways: m.where(func(n Site) bool { return slices.Contains(g.Gateways, n.Name) }),
-			grantors: m.where(func(n Site) bool { return m.proofs && slices.Contains(g.Grantors, n.Name) }),
+			nodes:    where(m.Nodes, func(n Site) bool { return n.Segment == g.Name }),
+			hosts:    where(m.Nodes, func(n Site) bool { return n.Segment == g.Name && !n.Router }),
+			gateways: where(m.Nodes, func(n Site) bool { return slices.Contains(g.Gateways, n.Name) }),
+			grantors: where(m.Nodes, func(n Site) bool { return m.proofs && slices.Contains(g.Grantors, n.Name) }),
 			proof:    g.Proof,
 		})
 	}
@@ -105,20 +105,10 @@ func (m *model) addBystanders(s Scenario, network []SegmentSpec) error {
 	return nil
 }
 
-func (m *model) where(is func(Site) bool) (nodes set) {
-	for i, n := range m.Nodes {
-		if is(n) {
-			nodes |= only(i)
-		}
-	}
-	return nodes
-}
-
-func (m *model) members(is func(*record.Member) bool) set { return membersOf(m.Rules, is) }
-
-func membersOf(rules *record.Rules, is func(*record.Member) bool) (nodes set) {
-	for i, r := range rules.Members {
-		if is(r) {
+// where returns the indices of the nodes, or of the members, that pass a test.
+func where[T any](items []T, is func(T) bool) (nodes set) {
+	for i, item := range items {
+		if is(item) {
 			nodes |= only(i)
 		}
 	}

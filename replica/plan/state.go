@@ -122,8 +122,8 @@ func (m *model) adjust(v siteView, o occasion) state {
 		if next == nil || !quorum.Commits(rules, next, v.roll(rules), v.roll(next)) || !quorum.Reads(next, v.roll(next)) {
 			return v.state
 		}
-		v.excluded = membersOf(next, func(r *record.Member) bool { return r.Excluded })
-		v.comatose &^= membersOf(next, func(r *record.Member) bool { return quorum.Wakes(rules, r) })
+		v.excluded = where(next.Members, func(r *record.Member) bool { return r.Excluded })
+		v.comatose &^= where(next.Members, func(r *record.Member) bool { return quorum.Wakes(rules, r) })
 		// Outside the block neither matters, and one choice for both keeps the states few.
 		if m.proofs {
 			v.comatose |= v.excluded

@@ -21,15 +21,12 @@ type Progress struct {
 // at path or else in any, and a line that says so. That is empty if none is
 // being filled.
 func (p *Progress) Update(s admin.ClusterStatus, path string) (fraction float64, line string) {
-	if p.mostWanted == nil {
-		p.mostWanted = map[[2]string]uint64{}
-	}
 	for _, c := range s.Containers {
 		for _, r := range c.Representatives {
 			if path != "" && c.Path != path || !r.Joining && r.State != replica.Obsolete && r.State != replica.Comatose {
 				continue
 			}
-			if done := p.filled(c, r); line == "" || done < fraction {
+			if done := p.Filled(c, r); line == "" || done < fraction {
 				fraction, line = done, fmt.Sprintf("%3.0f%% filling %s on %s: %s", 100*done, c.Path, r.Node, lag(c, r))
 			}
 		}
@@ -37,8 +34,11 @@ func (p *Progress) Update(s admin.ClusterStatus, path string) (fraction float64,
 	return fraction, line
 }
 
-// filled gives the map, which comes first, a tenth of the bar, and the payloads the rest.
-func (p *Progress) filled(c admin.ContainerStatus, r admin.RepresentativeStatus) float64 {
+// Filled gives the map, which comes first, a tenth of the bar, and the payloads the rest.
+func (p *Progress) Filled(c admin.ContainerStatus, r admin.RepresentativeStatus) float64 {
+	if p.mostWanted == nil {
+		p.mostWanted = map[[2]string]uint64{}
+	}
 	key := [2]string{c.Path, r.Node}
 	p.mostWanted[key] = max(p.mostWanted[key], r.Wanted)
 	entries := float64(r.Version) / float64(max(1, r.Version, c.Version))

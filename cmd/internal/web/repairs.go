@@ -37,8 +37,7 @@ func (before repairs) follow(s admin.ClusterStatus) repairs {
 
 // advance counts only the versions that were missed, which may be a tiny part of all.
 func (p *repair) advance(newest uint64, r admin.RepresentativeStatus) {
-	missed := admin.ContainerStatus{Version: max(newest, r.Version) - p.from, Representatives: []admin.RepresentativeStatus{
-		{State: replica.Obsolete, Version: r.Version - p.from, Wanted: r.Wanted},
-	}}
-	p.done, _ = p.progress.Update(admin.ClusterStatus{Containers: []admin.ContainerStatus{missed}}, "")
+	missed := admin.ContainerStatus{Version: max(newest, r.Version) - p.from}
+	r.Version -= p.from
+	p.done = p.progress.Filled(missed, r)
 }

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -19,12 +18,6 @@ const (
 	fsType     = "fuse." + source
 )
 
-// An Option restricts a mount.
-type Option int
-
-// NoExec keeps programs in the mount from being run.
-const NoExec Option = 1
-
 // Mount is a FUSE connection attached to a directory.
 type Mount struct {
 	// FD is the connection. Whoever serves it closes it.
@@ -32,14 +25,14 @@ type Mount struct {
 	// Hides says that the directory had files in it.
 	Hides bool
 
-	dir      string
-	minor    uint32 // of the mount's device number, which also names the connection
-	watchdog *watchdog
+	dir   string
+	minor uint32 // of the mount's device number, which also names the connection
+	abort func() // nil without a watchdog
 }
 
 // Attach mounts a new connection on dir, which it creates or clears of a dead mount if need be. Root mounts for
 // every user; anyone else goes through fusermount3. Either way the kernel checks permissions.
-func Attach(dir string, maxReadBytes int, readOnly bool, more ...Option) (*Mount, error) {
+func Attach(dir string, maxReadBytes int, readOnly, noExec bool) (*Mount, error) {
 	if err := checkDevice(); err != nil {
 		return nil, err
 	}
@@ -54,7 +47,7 @@ func Attach(dir string, maxReadBytes int, readOnly bool, more ...Option) (*Mount
 	if readOnly {
 		flags, words = unix.MS_RDONLY, ",ro"
 	}
-	if slices.Contains(more, NoExec) {
+	if noExec {
 		flags, words = flags|unix.MS_NOEXEC, words+",noexec"
 	}
 	if os.Geteuid() == 0 {
@@ -67,7 +60,7 @@ func Attach(dir string, maxReadBytes int, readOnly bool, more ...Option) (*Mount
 	}
 	if entry, ok := topMount(dir); ok {
 		m.minor = entry.minor
-		m.watchdog = startWatchdog(entry.minor)
+		m.abort = startWatchdog(entry.minor)
 	}
 	return m, nil
 }
@@ -194,8 +187,8 @@ func detach(dir string) error {
 
 // Abort ends the connection, where the system allows that. Every call in the mount fails from then on.
 func (m *Mount) Abort() {
-	if m.watchdog != nil {
-		m.watchdog.abort()
+	if m.abort != nil {
+		m.abort()
 	}
 }
 

@@ -16,15 +16,13 @@ import (
 // The kernel normally does that, when the connection's descriptor is closed. But a thread that is sending a
 // notification can be waiting, unkillably, for a lock held by a call that we will now never answer. That thread keeps
 // every descriptor open, so the mount would hang and the node could not start again.
-type watchdog struct {
-	abort func()
-}
 
 // The signal that tells of our death ends the read. Descriptor 3 is the connection's abort file.
 const watchdogScript = `trap : USR1; read -r _; echo 1 >&3`
 
-// startWatchdog returns nil if the connection cannot be aborted from outside.
-func startWatchdog(connection uint32) *watchdog {
+// startWatchdog returns a function that aborts the connection and ends the watchdog, or nil if
+// the connection cannot be aborted from outside.
+func startWatchdog(connection uint32) (abort func()) {
 	control, err := openAbortFile(connection)
 	if err != nil {
 		return nil
@@ -46,13 +44,13 @@ func startWatchdog(connection uint32) *watchdog {
 		_ = stdin.Close()
 		_ = cmd.Wait()
 	}()
-	return &watchdog{abort: sync.OnceFunc(func() {
+	return sync.OnceFunc(func() {
 		// The open file stays tied to this connection, even once another has its number.
 		_, _ = control.WriteString("1")
 		close(stop)
 		<-stopped
 		_ = control.Close()
-	})}
+	})
 }
 
 func openAbortFile(connection uint32) (*os.File, error) {

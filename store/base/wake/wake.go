@@ -80,11 +80,7 @@ func (n Notifier) Sleep(ctx context.Context, d time.Duration) bool {
 }
 
 // Sleep reports whether d passed before ctx ended.
-func Sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	return Timer(ctx, timer)
-}
+func Sleep(ctx context.Context, d time.Duration) bool { return Notifier(nil).Sleep(ctx, d) }
 
 // Timer reports whether timer, which others may reset meanwhile, fired before ctx ended.
 func Timer(ctx context.Context, timer *time.Timer) bool {
