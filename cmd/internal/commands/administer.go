@@ -196,3 +196,25 @@ func votesCommand() *cli.Command {
 		},
 	}
 }
+
+func syncCommand() *cli.Command {
+	return &cli.Command{
+		Name:        "sync",
+		Usage:       "wait until all that this node's mounts have changed is committed, or all in the container of PATH and below",
+		ArgsUsage:   "[PATH]",
+		Description: "Example: votefs sync /mnt/votefs/photos",
+		Flags:       adminFlags(),
+		Action:      func(c *cli.Context) error { return change(c, admin.Sync, pathArg(c)) },
+	}
+}
+
+func locksCommand() *cli.Command {
+	return &cli.Command{
+		Name:        "locks",
+		Usage:       "list the advisory locks on every node, or those at PATH and below, and who waits for them",
+		ArgsUsage:   "[PATH]",
+		Description: "Example: votefs locks /mnt/votefs/app.db",
+		Flags:       adminFlags(),
+		Action:      func(c *cli.Context) error { return query(c, admin.GetLocks, pathArg(c), report.Locks) },
+	}
+}

@@ -13,6 +13,7 @@ import (
 	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/urfave/cli/v2"
 
+	"votefs/cmd/internal/commands/demo"
 	"votefs/cmd/internal/node"
 	"votefs/cmd/internal/value"
 	"votefs/membership"
@@ -225,4 +226,18 @@ func startProfile(path string) (stop func(), err error) {
 		pprof.StopCPUProfile()
 		_ = file.Close()
 	}, nil
+}
+
+func demoCommand() *cli.Command {
+	return &cli.Command{
+		Name:        "demo",
+		Usage:       "run three throwaway nodes on this machine, mounted at DIR/a, DIR/b and DIR/c",
+		ArgsUsage:   "DIR",
+		Description: "Example: votefs demo ./mnt",
+		Action: func(c *cli.Context) error {
+			ctx, stop := untilSignal(c)
+			defer stop()
+			return demo.Run(ctx, c.Args().First(), os.Stdout)
+		},
+	}
 }

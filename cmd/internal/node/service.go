@@ -2,11 +2,15 @@ package node
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"strings"
 	"time"
 
 	"votefs/cmd/internal/admin"
 	"votefs/cmd/internal/control"
+	"votefs/cmd/internal/report"
+	"votefs/replica/session"
 )
 
 // Token returns a join token that lasts for ttl.
@@ -48,4 +52,65 @@ func (n *Node) routes() []admin.Route {
 		admin.RunScrub.By(scrubs.Run),
 		admin.GetScrubProgress.By(scrubs.Progress),
 	}
+}
+
+// Status is the operator's, with what this node knows of its own mounts.
+func (n *Node) Status(ctx context.Context, none admin.None) (admin.ClusterStatus, error) {
+	status, err := n.operator.Status(ctx, none)
+	if err != nil {
+		return status, err
+	}
+	status.DeadMounts = n.mounts.dead()
+	for _, dir := range status.DeadMounts {
+		root := &status.Containers[0]
+		root.Advice = append(root.Advice, fmt.Sprintf("the mount at %q has ended. Restart node %s to have it back.", dir, status.Self))
+	}
+	return status, nil
+}
+
+// Segments is the operator's.
+func (n *Node) Segments(ctx context.Context, none admin.None) (admin.Segments, error) {
+	return n.operator.Segments(ctx, none)
+}
+
+// sync waits for the pending changes of every mount, in the container that holds path and those below it.
+func (n *Node) sync(ctx context.Context, path string) (outcome admin.Outcome, err error) {
+	paths, holder := map[uint16]string{}, "/"
+	for _, c := range n.operator.Containers() {
+		paths[c.Number] = c.Path
+		if within(c.Path, path) && len(c.Path) > len(holder) {
+			holder = c.Path
+		}
+	}
+	for _, m := range n.mounts.list() {
+		err := m.mounted.Sync(ctx, func(number uint16) bool { return paths[number] == holder || within(path, paths[number]) })
+		switch {
+		case errors.Is(err, session.ErrDiverted):
+			return outcome, admin.ErrDataLoss.Errorf("some changes made through %s conflicted with others' while this node was cut off; they are under lost+found", m.Dir)
+		case errors.Is(err, session.ErrClosed): // unmounted meanwhile, which commits them
+		case err != nil:
+			return outcome, admin.ErrUnavailable.Errorf("changes made through %s are still pending, since no write quorum answers; see `votefs status`", m.Dir)
+		}
+	}
+	return outcome, nil
+}
+
+// MountsLack names the quorum for which some mount is waiting, and is empty once
+// all of them answer. A mount that allows writes needs a write quorum.
+func (n *Node) MountsLack(ctx context.Context) string {
+	for _, m := range n.mounts.list() {
+		container, err := n.operator.Numbered(m.Container)
+		if err != nil || m.detached || m.Stale {
+			continue
+		}
+		c := report.Describe(container, n.host.Container(container.ID).Status(ctx, ""))
+		kind, present := "write", c.Writable
+		if m.ReadOnly {
+			kind, present = "read", c.Readable
+		}
+		if !present {
+			return strings.TrimSpace(fmt.Sprintf("a %s quorum for %s. %s", kind, m.Dir, strings.Join(c.Advice, " ")))
+		}
+	}
+	return ""
 }
