@@ -133,6 +133,7 @@ func TestAStuckNodeSaysSoInTime(t *testing.T) {
 			t.Errorf("three requests took %v, and asked %d times", took, f.asked.Load())
 		}
 		time.Sleep(time.Hour)
+		synctest.Wait() // for the stuck round, which has read the delay
 		f.delay = 0
 		f.expect(t, "/healthz", http.StatusOK)
 	})
