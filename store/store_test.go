@@ -276,6 +276,40 @@ func TestVoidPayloadsStayUntilALaterEpochCommits(t *testing.T) {
 	newTruth().compare(t, s)
 }
 
+func TestVoidPayloadsAreSweptAfterARestart(t *testing.T) {
+	onBothDisks(t, func(t *testing.T, open func(*store.Store) *store.Store) {
+		tr, s := newTruth(), open(nil)
+		check(s.Follow(1, tr.point().Epochs, nil, 1))
+		void := tr.next(span.Range{}, "a")
+		check(appendBatch(s, 1, 0, void))
+		check(s.Follow(2, []*record.Epoch{{Number: 2, First: 1}}, nil, 1))
+		check(s.Append(2, 1, &record.Batch{Epoch: 2, Version: 1}, nil))
+		must(s.Sync())
+		s = open(s)
+		if must(s.Payload(void.Fresh[0].Ref)) == nil {
+			t.Fatal("the payload has gone before the sweep")
+		}
+		check(s.SweepVoided())
+		if must(s.Payload(void.Fresh[0].Ref)) != nil {
+			t.Error("the payload has outlasted the sweep")
+		}
+	})
+}
+
+func TestLearningACommitPointMergesNoIntentThatItDisowns(t *testing.T) {
+	tr, s := newTruth(), must(store.New(memdisk.New(nil)))
+	check(s.Follow(1, tr.point().Epochs, nil, 1))
+	check(appendBatch(s, 1, 0, tr.next(span.Range{}, "a")))
+	check(appendBatch(s, 1, 0, tr.next(span.Range{}, "b")))
+	// Epoch 2 has adopted the first batch, and committed its own in place of the second.
+	check(s.Learn(&record.Point{Version: 2, Epochs: []*record.Epoch{{Number: 1, First: 1}, {Number: 2, First: 2}}}))
+	if got := s.State().Point.GetVersion(); got != 1 {
+		t.Errorf("the commit point is %d, not 1", got)
+	}
+	delete(tr.entries, "b")
+	tr.compare(t, s)
+}
+
 func TestAWrongPayloadOfTheRightSizeIsRefused(t *testing.T) {
 	s, e := must(store.New(memdisk.New(nil))), entry("a", 1)
 	check(s.Merge(&record.Facts{Entries: []*record.Entry{e}}))

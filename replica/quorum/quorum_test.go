@@ -126,6 +126,24 @@ func TestRefusalsNameTheWayOut(t *testing.T) {
 	}
 }
 
+func TestNewRulesCommitOnlyOnAWriteQuorumOfCompleteRepresentatives(t *testing.T) {
+	// Under the new rules the third is a read quorum by itself, so it must have every earlier write.
+	old, next := rulesOf(2, 2, 1, 1, 1), rulesOf(2, 3, 1, 1, 2)
+	for _, c := range []struct {
+		stored, complete int
+		want             bool
+	}{
+		{0b111, 0b011, false},
+		{0b111, 0b100, false},
+		{0b111, 0b101, true},
+		{0b101, 0b101, true},
+	} {
+		if got := Commits(old, next, subset(c.stored), subset(c.complete)); got != c.want {
+			t.Errorf("stored by %03b, of which %03b are complete: got %v", c.stored, c.complete, got)
+		}
+	}
+}
+
 func TestAnotherDiskHasNoVotes(t *testing.T) {
 	rules := Default(rulesOf(0, 0, 1, 1, 1).Members)
 	with := func(disk uint64) Set { return Tally(rules, map[string]VoterID{"1": {Disk: 1}, "2": {Disk: disk}}, nil) }
