@@ -18,7 +18,9 @@ func scenario(t *testing.T, nodes int, rules *record.Rules, script func(s *stage
 		s := &stage{newCluster(t, 1, 1, nodes-1, &marks{counts: map[string]int{}})}
 		defer s.shutDown()
 		for _, n := range s.nodes {
-			n.segment = ""
+			n.segment = "" // before any starts, since each reads the segments of all
+		}
+		for _, n := range s.nodes {
 			s.start(n, false)
 		}
 		s.must(s.setRules(s.nodes[0].container, rules, time.Minute))
