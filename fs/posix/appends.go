@@ -29,7 +29,7 @@ type appending struct {
 	barrier   *kernelcache.Barrier // nil until another mount waits
 }
 
-// admitPiece is called by each run of an append. begun is what awaitVerdict has returned, if anything.
+// admitPiece is called by each run of an append. begun is what awaitBarrier has returned, if anything.
 func (f *File) admitPiece(tx Txn, size int, begun *appending) error {
 	t, o := f.tree, f.opened
 	t.mu.Lock()

@@ -39,52 +39,52 @@ func (st *step) String() string {
 const lost = ", and a commit is lost"
 
 func (s *search) promise(w world, slot int, from group) (world, step) {
-	l := &w.leaders[slot]
-	st := step{verb: "promise", epoch: l.epoch, sites: from}
-	s.hear(&w, l, from)
+	c := &w.coordinators[slot]
+	st := step{verb: "promise", epoch: c.epoch, sites: from}
+	s.hear(&w, c, from)
 	for i := range s.sites {
 		if from.has(i) {
-			w.promised[i] = l.epoch
+			w.promised[i] = c.epoch
 		}
 	}
-	if s.judge(l.history, l.voters, l.dead).elects {
-		l.elected, l.voters, l.last = 1, incarnations{}, s.extend(l.last, l.epoch, s.batches[l.last].rules)
+	if s.judge(c.history, c.voters, c.dead).elects {
+		c.elected, c.voters, c.last = 1, incarnations{}, s.extend(c.last, c.epoch, s.batches[c.last].rules)
 		st.result = ", which is elected"
 	}
 	return w, st
 }
 
 func (s *search) deliver(w world, slot int, to group) (world, step) {
-	l := &w.leaders[slot]
-	st := step{verb: "store the log of", epoch: l.epoch, sites: to}
-	if next := s.batches[l.last].rules; next != s.batches[l.point].rules {
+	c := &w.coordinators[slot]
+	st := step{verb: "store the log of", epoch: c.epoch, sites: to}
+	if next := s.batches[c.last].rules; next != s.batches[c.point].rules {
 		st.change = s.rules[next]
 	}
 	for i := range s.sites {
 		if to.has(i) {
-			w.promised[i], w.logs[i] = l.epoch, history{l.last, s.later(l.point, w.logs[i].point)}
-			if l.point != l.last {
-				l.voters[i] = w.incarnations[i]
+			w.promised[i], w.logs[i] = c.epoch, history{c.last, s.later(c.point, w.logs[i].point)}
+			if c.point != c.last {
+				c.voters[i] = w.incarnations[i]
 			}
 		}
 	}
-	if l.point != l.last && s.judge(l.history, l.voters, l.dead).commits {
+	if c.point != c.last && s.judge(c.history, c.voters, c.dead).commits {
 		st.result = ", which commits"
-		if !s.contains(l.last, w.committed) && !s.contains(w.committed, l.last) {
+		if !s.contains(c.last, w.committed) && !s.contains(w.committed, c.last) {
 			st.result = lost
 		}
-		l.point, l.voters, w.committed = l.last, incarnations{}, s.later(w.committed, l.last)
+		c.point, c.voters, w.committed = c.last, incarnations{}, s.later(w.committed, c.last)
 	}
 	return w, st
 }
 
 // counted returns the sites whose present incarnation someone counts on. Another's death changes nothing.
 func (s *search) counted(w *world) (g group) {
-	for _, h := range append(w.logs[:s.sites:s.sites], w.leaders[0].history, w.leaders[1].history) {
+	for _, h := range append(w.logs[:s.sites:s.sites], w.coordinators[0].history, w.coordinators[1].history) {
 		for _, id := range []logID{h.last, h.point} {
 			for i, m := range s.rules[s.batches[id].rules].Members {
 				incarnation := w.incarnations[i]
-				if m.Incarnation == uint64(incarnation) || m.Incarnation != 0 && (w.leaders[0].voters[i] == incarnation || w.leaders[1].voters[i] == incarnation) {
+				if m.Incarnation == uint64(incarnation) || m.Incarnation != 0 && (w.coordinators[0].voters[i] == incarnation || w.coordinators[1].voters[i] == incarnation) {
 					g |= 1 << i
 				}
 			}
@@ -109,10 +109,10 @@ func (s *search) expand(w world, visit visitor) {
 			visit(next, step{verb: "down", sites: g})
 		}
 		s.campaign(w, g, visit)
-		for slot, l := range w.leaders {
-			if l.elected == 1 && g&^s.obeying(&w, l.epoch) == 0 {
-				s.lead(w, slot, g, visit)
-			} else if l.epoch != 0 && g&^s.obeying(&w, l.epoch-1) == 0 {
+		for slot, c := range w.coordinators {
+			if c.elected == 1 && g&^s.obeying(&w, c.epoch) == 0 {
+				s.coordinate(w, slot, g, visit)
+			} else if c.epoch != 0 && g&^s.obeying(&w, c.epoch-1) == 0 {
 				s.collectPromises(w, slot, g, visit)
 			}
 		}
@@ -127,12 +127,12 @@ func (s *search) campaign(w world, g group, visit visitor) {
 		}
 	}
 	for _, epoch := range []int32{w.highest + epochGap, heard + 1} {
-		if epoch == w.highest+1 || epoch == w.leaders[0].epoch || epoch == w.leaders[1].epoch || slices.Contains(w.promised[:], epoch) {
+		if epoch == w.highest+1 || epoch == w.coordinators[0].epoch || epoch == w.coordinators[1].epoch || slices.Contains(w.promised[:], epoch) {
 			continue
 		}
 		next := w
-		next.leaders = [2]leader{w.leaders[1], s.candidate(&w)}
-		next.leaders[1].epoch, next.highest = epoch, max(w.highest, epoch)
+		next.coordinators = [2]coordinator{w.coordinators[1], s.candidate(&w)}
+		next.coordinators[1].epoch, next.highest = epoch, max(w.highest, epoch)
 		s.collectPromises(next, 1, g, visit)
 	}
 }
@@ -141,7 +141,7 @@ func (s *search) campaign(w world, g group, visit visitor) {
 // to open its epoch with those who elected it.
 func (s *search) collectPromises(w world, slot int, g group, visit visitor) {
 	w, promised := s.promise(w, slot, g)
-	if w.leaders[slot].elected == 1 {
+	if w.coordinators[slot].elected == 1 {
 		visit(w, promised)
 		w, opened := s.deliver(w, slot, g)
 		opened.verb = "elect, and " + opened.verb
@@ -151,11 +151,11 @@ func (s *search) collectPromises(w world, slot int, g group, visit visitor) {
 	}
 }
 
-func (s *search) lead(w world, slot int, g group, visit visitor) {
+func (s *search) coordinate(w world, slot int, g group, visit visitor) {
 	visit(s.deliver(w, slot, g))
-	if l := w.leaders[slot]; l.point == l.last {
-		for _, rules := range s.successors(s.batches[l.last].rules, w.incarnations) {
-			w.leaders[slot].last = s.extend(l.last, l.epoch, rules)
+	if c := w.coordinators[slot]; c.point == c.last {
+		for _, rules := range s.successors(s.batches[c.last].rules, w.incarnations) {
+			w.coordinators[slot].last = s.extend(c.last, c.epoch, rules)
 			visit(s.deliver(w, slot, g))
 		}
 	}

@@ -28,22 +28,22 @@ var deeper = flag.Int("deeper", 0, "search this many steps further than usual")
 // flaw says what is wrong with a world, by trying whatever could be done in it next.
 func (s *search) flaw(w *world) string {
 	live := 0
-	for _, l := range w.leaders {
-		voter := leader{}
-		if s.hear(w, &voter, s.obeying(w, l.epoch)); l.elected == 1 && s.judge(l.history, voter.voters, l.dead).commits {
+	for _, c := range w.coordinators {
+		voter := coordinator{}
+		if s.hear(w, &voter, s.obeying(w, c.epoch)); c.elected == 1 && s.judge(c.history, voter.voters, c.dead).commits {
 			if live++; live == 2 {
 				return "two majority blocks are live"
-			} else if !s.contains(l.last, w.committed) {
-				return fmt.Sprintf("epoch %d can write without the last commit", l.epoch)
+			} else if !s.contains(c.last, w.committed) {
+				return fmt.Sprintf("epoch %d can write without the last commit", c.epoch)
 			}
 		}
 	}
 	for g := group(1); g < 1<<s.sites; g++ {
-		l := s.candidate(w)
-		if s.hear(w, &l, g); s.contains(l.last, w.committed) {
+		c := s.candidate(w)
+		if s.hear(w, &c, g); s.contains(c.last, w.committed) {
 			continue
 		}
-		if v := s.judge(l.history, l.voters, l.dead); v.elects {
+		if v := s.judge(c.history, c.voters, c.dead); v.elects {
 			return fmt.Sprintf("%s can take over without the last commit", g)
 		} else if v.reads && !s.asPaper {
 			return fmt.Sprintf("%s can read without the last commit", g)
@@ -56,7 +56,7 @@ func (s *search) start(rules *record.Rules) world {
 	s.sites = len(rules.Members)
 	s.rulesIDs, s.logIDs, s.verdicts, s.changes = map[string]int32{}, map[batch]logID{}, map[question]verdict{}, map[question][]int32{}
 	s.batches = []batch{{rules: s.intern(rules)}}
-	start := world{leaders: [2]leader{1: {epoch: epochGap, elected: 1}}, highest: epochGap}
+	start := world{coordinators: [2]coordinator{1: {epoch: epochGap, elected: 1}}, highest: epochGap}
 	for i := range s.sites {
 		start.incarnations[i], start.promised[i] = 1, epochGap
 	}

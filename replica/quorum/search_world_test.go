@@ -41,7 +41,7 @@ type batch struct {
 // history is the last batch that someone has, and the last that it knows to have committed.
 type history struct{ last, point logID }
 
-type leader struct {
+type coordinator struct {
 	history
 	epoch, elected int32 // elected is 0 or 1, so that a world has no padding and hashes fast
 	dead, voters   incarnations
@@ -51,7 +51,7 @@ type world struct {
 	logs         [maxSites]history
 	promised     [maxSites]int32
 	incarnations incarnations
-	leaders      [2]leader // the last two to campaign
+	coordinators [2]coordinator // the last two to campaign
 	committed    logID
 	highest      int32 // epoch
 }
@@ -170,20 +170,20 @@ func (s *search) successors(id int32, current incarnations) []int32 {
 }
 
 // candidate has heard from nobody, and knows of every death so far.
-func (s *search) candidate(w *world) (l leader) {
+func (s *search) candidate(w *world) (c coordinator) {
 	for i := range s.sites {
-		l.dead[i] = w.incarnations[i] - 1
+		c.dead[i] = w.incarnations[i] - 1
 	}
-	return l
+	return c
 }
 
-func (s *search) hear(w *world, l *leader, from group) {
+func (s *search) hear(w *world, c *coordinator, from group) {
 	for i := range s.sites {
 		if from.has(i) {
-			l.voters[i] = w.incarnations[i]
-			l.point = s.later(l.point, w.logs[i].point)
-			if a, b := s.batches[w.logs[i].last], s.batches[l.last]; a.epoch > b.epoch || a.epoch == b.epoch && a.version > b.version {
-				l.last = w.logs[i].last
+			c.voters[i] = w.incarnations[i]
+			c.point = s.later(c.point, w.logs[i].point)
+			if a, b := s.batches[w.logs[i].last], s.batches[c.last]; a.epoch > b.epoch || a.epoch == b.epoch && a.version > b.version {
+				c.last = w.logs[i].last
 			}
 		}
 	}

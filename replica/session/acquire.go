@@ -1,3 +1,6 @@
+// A grant adds to the cached locks only what the session has not released since the coordinator sent it. So a grant that
+// crosses a release never brings back a lock that another session may have by now (weighted voting 4.2).
+
 package session
 
 import (

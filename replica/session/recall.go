@@ -1,5 +1,5 @@
-// A lock goes back to the coordinator only after every transaction that used it has committed, and every cache of what
-// it covered, the kernel's too, is empty. So its next holder reads all that was written under it (weighted voting 4.5).
+// A lock goes back only after every transaction that used it has committed, so its next holder reads all that they wrote
+// (weighted voting 4.5). Unless the read lock is kept, every cache of what it covered, the kernel's too, is emptied first.
 
 package session
 
@@ -59,8 +59,8 @@ func (ls *lockCache) recall(now time.Duration, asked *wire.Lock) *handback {
 	return h
 }
 
-// handBack gives up a lock once the transactions under it have committed and nothing caches what it
-// covers. If the stream ends first the lock stays, to be reclaimed and recalled again.
+// handBack gives up a lock once the transactions under it have committed and, unless the read lock is kept, nothing
+// caches what it covers. If the stream ends first the lock stays, to be reclaimed and recalled again.
 func (s *Session) handBack(st *stream, id uint64, h *handback) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -1,3 +1,6 @@
+// No recall takes a retained lock until its Retention has ended, and the owner is told once one waits. So, unless the
+// session is broken, no other session gets a conflicting lock between the transactions of one piece of work.
+
 package session
 
 import (

@@ -1,3 +1,6 @@
+// A verdict on a broken session's transactions counts only from a pass that had a lease and every lock and entry that it
+// asked for, without once releasing the mutex. So all are judged against one state of the map, which their locks keep.
+
 package session
 
 import (

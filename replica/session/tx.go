@@ -1,3 +1,6 @@
+// A run reads only keys whose lock it may use or, with no coordinator, whose fate is decided. Its writes stay in the Tx
+// until the run is accepted, so one that has missed or lacks a lock can be dropped and run again.
+
 package session
 
 import (

@@ -1,3 +1,6 @@
+// A scan without locks shows only what has committed, and puts nothing in the cache. It may be stale at once, so only a
+// transaction, which has the locks, can tell whether the entries have been written since.
+
 package session
 
 import (
