@@ -110,8 +110,8 @@ func (c *call) status(err error) fuse.Status {
 		return fuse.EIO
 	}
 	// Only a bare errno is the tree's answer. A wrapped one comes from a disk or a socket.
-	errno, _ = err.(syscall.Errno)
-	if errno == 0 { //nolint:errorlint
+	errno, _ = err.(syscall.Errno) //nolint:errorlint
+	if errno == 0 {
 		c.handler.options.Log.Error("a filesystem call failed", "error", err)
 		return fuse.EIO
 	}
