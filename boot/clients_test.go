@@ -127,3 +127,37 @@ func TestAReplacedGrantorDoesNotReviveWhomItRefused(t *testing.T) {
 		}
 	})
 }
+
+// Asking the others about a silent node takes long enough for it to come back.
+func TestANodeThatComesBackBeforeTheCommandIsNotFenced(t *testing.T) {
+	for cut := 1200 * time.Millisecond; cut < 3*time.Second; cut += 100 * time.Millisecond {
+		simulate(t, 1, "xxx", fence, func(c *cluster) {
+			c.copies("a", "b")
+			c.isolate("b", true)
+			c.run(cut)
+			c.heal()
+			c.run(600 * time.Millisecond)
+			fences := func() int { return len(c.fenced) }
+			before := get(c, fences)
+			c.run(10 * time.Second)
+			if get(c, fences) != before {
+				t.Errorf("after a cut of %v, b was fenced well after the heal", cut)
+			}
+		})
+	}
+}
+
+func TestTheJuniorSideHasNobodyFencedInAnotherSegmentOutOfTurn(t *testing.T) {
+	simulate(t, 1, "xxxyy", fence, func(c *cluster) {
+		c.copies("a", "b", "c", "d")
+		c.with(func() { c.fenceDelay, c.wants = 5*time.Second, map[string][]string{"a": {"b", "c", "d"}, "b": {"a"}} })
+		for _, junior := range []string{"a", "e"} {
+			for _, senior := range []string{"b", "c", "d"} {
+				c.cut(junior, senior)
+				c.cut(senior, junior)
+			}
+		}
+		c.run(time.Minute)
+		c.wantFenced("a")
+	})
+}

@@ -49,18 +49,38 @@ func (f *fencer) wantedOf(p *peer) []string {
 	if p.Segment == c.segment || c.stopped || slices.Contains(c.wanted, p.Name) {
 		return nil
 	}
+	// While a neighbour that it needs too belongs to a side whose turn it is, this node may be about to be switched off.
+	for _, name := range c.wanted {
+		if n := c.peers[name]; n != nil && n.Segment == c.segment && c.fences(name) && !f.inTurn(n) {
+			return nil
+		}
+	}
 	return only(c.wanted, func(name string) bool { return c.node(name).Segment == p.Segment })
 }
 
-// fence switches a node off within window, unless one of the observers gets an answer from it.
-func (f *fencer) fence(ctx context.Context, settings Settings, node NodeInfo, observers []string, window time.Duration) bool {
-	turn, endTurn := context.WithTimeout(ctx, window)
-	defer endTurn()
-	for observer, reply := range gather(turn, f.client, observers, downProbeTimeout+probeTimeout, probeRequest{node.Name}) {
+// needs reports whether some copy is waiting for a peer's ghost.
+func (f *fencer) needs(name string) bool {
+	return f.cluster.wants(name) || f.now() < f.wantedUntil[name]
+}
+
+// silentToAll reports whether none of the observers gets an answer from a node.
+func (f *fencer) silentToAll(ctx context.Context, node NodeInfo, observers []string) bool {
+	for observer, reply := range gather(ctx, f.client, observers, downProbeTimeout+probeTimeout, probeRequest{node.Name}) {
 		if reply.Answers {
 			f.log.Warn("not fencing a node that does not answer here, since it answers another", "node", node.Name, "other", observer)
 			return false
 		}
+	}
+	return true
+}
+
+// fence switches a node off within window, unless one of the observers gets an answer from it. Asking them takes long
+// enough for a cut to heal, so due is asked afterwards.
+func (f *fencer) fence(ctx context.Context, settings Settings, node NodeInfo, observers []string, window time.Duration, due func() bool) bool {
+	turn, endTurn := context.WithTimeout(ctx, window)
+	defer endTurn()
+	if !f.silentToAll(turn, node, observers) || !due() {
+		return false
 	}
 	f.log.Warn("fencing a node that does not answer", "node", node.Name)
 	limited, cancel := context.WithTimeout(turn, settings.fenceTimeout())

@@ -40,7 +40,7 @@ type proofAttempt struct {
 	name        string
 	incarnation uint64
 	by          quorum.ProofKind
-	run         func(context.Context) bool
+	run         func(ctx context.Context, locked func(func())) bool // locked runs a function under Service.mu
 }
 
 // seek proves what it can at once, and passes other attempts to start, which must run each and then finish it.
@@ -56,12 +56,15 @@ func (pr *prover) seek(start func(proofAttempt)) {
 			settings, node, observers := c.settings, p.NodeInfo, only(without(c.all(), name, pr.self), c.available)
 			backoff.busy = true
 			// The command kills what has begun by now, and perhaps not what is heard of while it runs.
-			start(proofAttempt{backoff, name, c.begun(name), quorum.ProofFence, func(ctx context.Context) bool {
-				return pr.fencer.fence(ctx, settings, node, observers, window)
+			start(proofAttempt{backoff, name, c.begun(name), quorum.ProofFence, func(ctx context.Context, locked func(func())) bool {
+				return pr.fencer.fence(ctx, settings, node, observers, window, func() (due bool) {
+					locked(func() { due = c.silence(p) >= suspectAfter && pr.fencer.needs(name) })
+					return due
+				})
 			}})
 		case r.Method.Proof == quorum.ProofMajority && !r.dead():
 			backoff.busy = true
-			start(proofAttempt{backoff, name, r.Incarnation, quorum.ProofMajority, func(ctx context.Context) bool {
+			start(proofAttempt{backoff, name, r.Incarnation, quorum.ProofMajority, func(ctx context.Context, _ func(func())) bool {
 				return refusedByMost(ctx, pr.client, name, r)
 			}})
 		case c.settings.trusts(r.Method) && pr.anchors.provesDead(r.Method.Anchor, p, c.resumed):

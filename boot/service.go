@@ -230,7 +230,11 @@ func (s *Service) pingAnchor(ctx context.Context, a *anchor) {
 }
 
 func (s *Service) attemptProof(a proofAttempt) {
-	proven := a.run(s.ctx)
+	proven := a.run(s.ctx, func(f func()) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		f()
+	})
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.prover.finish(a, proven)

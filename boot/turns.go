@@ -57,7 +57,7 @@ func (f *fencer) turn(cutAt time.Duration) (place, places int) {
 // window returns how long a fence of a silent peer may take if it starts now, or 0 if it may not.
 func (f *fencer) window(p *peer) time.Duration {
 	c, name := f.cluster, p.Name
-	if !c.fences(name) || !c.wants(name) && f.now() >= f.wantedUntil[name] {
+	if !c.fences(name) || !f.needs(name) {
 		return 0
 	}
 	timeout, exited := c.settings.fenceTimeout(), c.exited[name]
@@ -78,12 +78,19 @@ func (f *fencer) window(p *peer) time.Duration {
 	if exited {
 		return timeout // a process that has gone fences nobody
 	}
-	cutAt := max(p.firstFailure.start, c.resumed)
-	place, places := f.turn(cutAt)
-	length, elapsed := timeout+turnSlack, f.now()-cutAt-suspectAfter
-	left := length - elapsed%length - turnSlack/3
-	if int(elapsed/length)%places != place || left < timeout/4 {
+	left := timeout + turnSlack - f.sinceFirstTurn(p)%(timeout+turnSlack) - turnSlack/3
+	if !f.inTurn(p) || left < timeout/4 {
 		return 0
 	}
 	return left
+}
+
+func (f *fencer) cutAt(p *peer) time.Duration { return max(p.firstFailure.start, f.cluster.resumed) }
+
+func (f *fencer) sinceFirstTurn(p *peer) time.Duration { return f.now() - f.cutAt(p) - suspectAfter }
+
+// inTurn reports whether it is this side's turn against a silent peer's.
+func (f *fencer) inTurn(p *peer) bool {
+	place, places := f.turn(f.cutAt(p))
+	return f.cluster.exited[p.Name] || int(f.sinceFirstTurn(p)/(f.cluster.settings.fenceTimeout()+turnSlack))%places == place
 }
