@@ -30,7 +30,7 @@ func buildWithClock(t *testing.T) string {
 	must(t, err)
 	added := map[string]string{}
 	for _, name := range []string{"clock.go", "clock_amd64.s"} {
-		added[filepath.Join(here, "..", "shifted_"+name)] = filepath.Join(here, "testdata", "clock", name)
+		added[filepath.Join(here, "..", "..", "votefs", "shifted_"+name)] = filepath.Join(here, "testdata", "clock", name)
 	}
 	overlay, path := filepath.Join(t.TempDir(), "overlay.json"), filepath.Join(t.TempDir(), "votefs")
 	must(t, json.NewEncoder(create(t, overlay)).Encode(map[string]any{"Replace": added}))
