@@ -62,8 +62,9 @@ type Store struct {
 	began        atomic.Pointer[time.Time] // of the write in progress
 	lockedAt     atomic.Pointer[time.Time] // when mu was taken, if it is held
 	seen         atomic.Pointer[[]*record.WriteCount]
-	run          uint64 // tells this opening of the store from any other
-	opened       uint64 // the disk's stamp then
+	counted      atomic.Uint64 // the stamp in WriteCount
+	run          uint64        // tells this opening of the store from any other
+	opened       uint64        // the disk's stamp then
 
 	// mu guards the fields below, and all that is in them. It is taken through locked. Pages may be read from the disk
 	// under it; payloads are read, and all is written, outside it.
@@ -86,6 +87,7 @@ func New(disk Disk) (*Store, error) {
 		return nil, err
 	}
 	s.durable.Store(&State{})
+	s.counted.Store(s.opened)
 	if _, err := s.Sync(); err != nil {
 		return nil, err
 	}

@@ -348,3 +348,23 @@ func TestDamageIsReportedAndNeverReturned(t *testing.T) {
 		t.Errorf("a damaged store went on voting: %v", err)
 	}
 }
+
+func TestWriteCountsAreSavedWithoutRaisingTheStoresOwn(t *testing.T) {
+	disk := memdisk.New(func() {})
+	s := must(store.New(disk))
+	check(s.Follow(1, nil, &record.Point{Version: 1, Rules: &record.Rules{Members: []*record.Member{{Node: "b", Disk: 2}}}}, 3))
+	must(s.Sync())
+	own := s.WriteCount().Stamp
+	if news, restored := s.CheckRollback([]*record.WriteCount{{Disk: 2, Stamp: 40}}); !news || restored {
+		t.Fatalf("news is %v, and restored %v", news, restored)
+	}
+	check(s.SaveSeen())
+	stamp := disk.Stamp()
+	check(s.SaveSeen())
+	if s.WriteCount().Stamp != own || disk.Stamp() != stamp {
+		t.Errorf("the store's count went from %d to %d, and saving again wrote %d times", own, s.WriteCount().Stamp, disk.Stamp()-stamp)
+	}
+	if seen := must(store.New(disk.Crash())).Seen(); len(seen) != 1 || seen[0].Stamp != 40 {
+		t.Errorf("after a crash the store has seen %v", seen)
+	}
+}

@@ -21,7 +21,7 @@ const (
 func (s *Store) Sync() (State, error) {
 	s.writing <- struct{}{}
 	defer func() { <-s.writing }()
-	err := s.sync()
+	err := s.sync(false)
 	return s.Durable(), err
 }
 
@@ -29,7 +29,7 @@ func (s *Store) Sync() (State, error) {
 func (s *Store) synced(read func(View) error) error {
 	return s.outside(func() {}, func() error {
 		s.writing <- struct{}{}
-		err := s.sync()
+		err := s.sync(false)
 		v := s.disk.View()
 		<-s.writing
 		defer v.Close()
@@ -47,14 +47,18 @@ func (s *Store) stopIfDamaged(err error) error {
 	return s.locked(func() { s.buffer.fail(err) })
 }
 
-func (s *Store) sync() error {
+// sync writes what has changed. New write counts go along, and are reason enough if forSeen.
+func (s *Store) sync(forSeen bool) error {
 	var state State
+	var changed bool
 	var changes map[string]pendingWrite
 	return s.outside(func() {
 		state = s.summaryLocked()
-		if state == s.Durable() && len(s.buffer.dirty) == 0 {
+		changed = state != s.Durable() || len(s.buffer.dirty) > 0
+		if !changed && (!forSeen || sameCounts(s.prefix.Seen, s.Seen())) {
 			return
 		}
+		s.prefix.Seen = s.Seen()
 		s.markLocked()
 		s.buffer.put(prefixKey, s.copyPrefixLocked())
 		changes, s.buffer.flushing, s.buffer.dirty = s.buffer.dirty, s.buffer.dirty, map[string]pendingWrite{}
@@ -64,6 +68,9 @@ func (s *Store) sync() error {
 			return nil
 		}
 		err := s.write(changes)
+		if err == nil && changed {
+			s.counted.Store(s.disk.Stamp())
+		}
 		return s.locked(func() {
 			s.buffer.fail(err)
 			if err == nil {
@@ -100,7 +107,7 @@ func (s *Store) copyPrefixLocked() proto.Message {
 	return &record.Prefix{
 		Disk: p.Disk, Promised: p.Promised, Point: p.Point, Complete: p.Complete,
 		Unbroken: p.Unbroken, Highest: p.Highest, Wanted: p.Wanted, Marks: p.Marks, Voided: p.Voided,
-		Witness: p.Witness, Shed: p.Shed, Seen: s.Seen(),
+		Witness: p.Witness, Shed: p.Shed, Seen: p.Seen,
 	}
 }
 

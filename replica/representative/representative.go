@@ -19,11 +19,12 @@ const flushDelay = 20 * time.Millisecond
 
 // Representative serves one store.
 type Representative struct {
-	node   wire.LocalNode
-	store  *store.Store
-	merged wake.Notifier
-	behind wake.Notifier
-	failed sync.Once
+	node     wire.LocalNode
+	store    *store.Store
+	merged   wake.Notifier
+	behind   wake.Notifier
+	seenNews wake.Notifier
+	failed   sync.Once
 	// Resigned is notified when the coordinator resigns.
 	Resigned        wake.Notifier
 	rollbackChecked chan struct{} // closed once the other nodes have had their chance to say that the store has gone back
@@ -43,7 +44,7 @@ type Representative struct {
 
 // New returns the representative of st. Run must be called as well.
 func New(node wire.LocalNode, st *store.Store) *Representative {
-	r := &Representative{node: node, store: st, merged: wake.NewNotifier(), behind: wake.NewNotifier(), Resigned: wake.NewNotifier(), promised: st.State().Promised, rollbackChecked: make(chan struct{})}
+	r := &Representative{node: node, store: st, merged: wake.NewNotifier(), behind: wake.NewNotifier(), seenNews: wake.NewNotifier(), Resigned: wake.NewNotifier(), promised: st.State().Promised, rollbackChecked: make(chan struct{})}
 	if st.Pristine() {
 		close(r.rollbackChecked)
 	} else {
@@ -53,8 +54,11 @@ func New(node wire.LocalNode, st *store.Store) *Representative {
 	return r
 }
 
-// Run writes out merges until ctx ends.
+// Run writes out merges and write counts until ctx ends.
 func (r *Representative) Run(ctx context.Context) {
+	var saving sync.WaitGroup
+	defer saving.Wait()
+	saving.Go(func() { r.saveSeen(ctx) })
 	r.checkRollback(ctx)
 	for r.merged.Wait(ctx) {
 		for state := r.store.State(); wake.Sleep(ctx, flushDelay); state = r.store.State() {

@@ -7,11 +7,16 @@ import (
 	"context"
 
 	"votefs/replica/wire"
+	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 
-// rollbackTimeout is how long a store that has just been opened waits to hear from a silent node.
-const rollbackTimeout = wire.LeaseTime / 2
+const (
+	// rollbackTimeout is how long a store that has just been opened waits to hear from a silent node.
+	rollbackTimeout = wire.LeaseTime / 2
+	// seenDelay is how long new write counts wait for a write to ride on.
+	seenDelay = wire.LeaseTime / 2
+)
 
 // checkRollback asks the other nodes how far they have seen this store, and tells them how far it has seen theirs.
 func (r *Representative) checkRollback(ctx context.Context) {
@@ -23,6 +28,17 @@ func (r *Representative) checkRollback(ctx context.Context) {
 	answers := wire.AskAll(ctx, r.node.Transport, peers, rollbackTimeout, wire.WithSeen(&wire.Probe{Seen: true}, r.store.Seen()))
 	for range peers {
 		r.observe((<-answers).Reply.GetSeen())
+	}
+}
+
+// saveSeen saves the write counts that came after the store's last write, which would otherwise be lost with the process.
+func (r *Representative) saveSeen(ctx context.Context) {
+	for r.seenNews.Wait(ctx) {
+		if written := r.store.WriteCount().Stamp; wake.Sleep(ctx, seenDelay) && r.store.WriteCount().Stamp == written {
+			_ = r.check(r.store.SaveSeen()) // logged, and nobody is waiting
+		} else {
+			r.seenNews.Notify()
+		}
 	}
 }
 
@@ -41,7 +57,11 @@ func (r *Representative) awaitRollbackCheck(ctx context.Context) bool {
 }
 
 func (r *Representative) observe(seen []*record.WriteCount) {
-	if r.store.CheckRollback(seen) {
+	news, restored := r.store.CheckRollback(seen)
+	if news {
+		r.seenNews.Notify()
+	}
+	if restored {
 		r.node.Log.Warn("this node's store is older than other nodes have seen it, as after a restore; it has no vote until it has been repaired")
 		r.merged.Notify()
 		r.report()
