@@ -41,6 +41,7 @@ type Config struct {
 	ForgetAdvertised bool
 	// Replace makes Join take over the name of a node whose data directory is gone.
 	Replace bool
+	Release string // what this program calls itself
 	Log     *slog.Logger
 }
 
@@ -84,7 +85,7 @@ func Open(dir *datadir.Dir, config Config) (*Agent, error) {
 	log := cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	a := &Agent{config: config, log: log, dir: dir, identity: id, news: wake.NewNotifier(), answerers: map[string]func(context.Context, []byte) ([]byte, error){}}
 	a.catalog = &localCatalog{dir: dir, key: id.public, log: log, onChange: a.catalogChanged}
-	a.connector = &connector{identity: &a.identity, catalog: a.catalog, log: log, incompatible: map[string]string{}}
+	a.connector = &connector{identity: &a.identity, catalog: a.catalog, log: log, incompatible: map[string]string{}, newest: map[string]uint16{}}
 	a.links = &linkPool{connector: a.connector, catalog: a.catalog, log: log, news: a.news, links: map[string]*peerLink{}}
 	if err := a.catalog.load(Member{Name: config.Name, Segment: config.Segment, Role: config.Role}); err != nil {
 		return nil, err
@@ -130,7 +131,7 @@ func (a *Agent) Found(prepare func(name, segment string) error) error {
 	if err := prepare(self.Name, self.Segment); err != nil {
 		return err
 	}
-	return a.catalog.adopt(&catalog{Format: catalogFormat, Cluster: rand.Text(), Version: 1, Members: []Member{self}})
+	return a.catalog.adopt(&catalog{Format: int(a.identity.versions.newest), Cluster: rand.Text(), Version: 1, Members: []Member{self}})
 }
 
 // catalogChanged acts on the difference between two catalogs' nodes.
@@ -138,6 +139,9 @@ func (a *Agent) catalogChanged(old, c *catalog) {
 	defer a.news.Notify()
 	if old == nil {
 		return
+	}
+	if c.level() > old.level() {
+		a.levelRose(c)
 	}
 	for _, m := range old.Members {
 		if _, stays := c.byKey(m.Key); !stays {

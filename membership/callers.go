@@ -30,7 +30,7 @@ var errStrangerLimit = errors.New("a stranger has sent more than a join needs")
 
 func (a *Agent) newServer() *grpc.Server {
 	server := grpc.NewServer(
-		grpc.Creds(serverCredentials{a.identity.credentials(func(party) error { return nil }), a}),
+		grpc.Creds(serverCredentials{a.identity.credentials(a.connector.speaks, func(party) error { return nil }), a}),
 		grpc.InTapHandle(a.authorise),
 		grpc.ConnectionTimeout(handshakeTimeout),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingInterval, Timeout: linkTimeout}),

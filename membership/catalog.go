@@ -12,12 +12,9 @@ import (
 	"strings"
 )
 
-const (
-	catalogFormat = 1
-	// defaultVoters is how many voters a cluster gathers before nodes that ask
-	// for no role become clients.
-	defaultVoters = 3
-)
+// defaultVoters is how many voters a cluster gathers before nodes that ask
+// for no role become clients.
+const defaultVoters = 3
 
 // Role is the part that a node asked to play in the root container.
 type Role string
@@ -77,7 +74,7 @@ func (m Member) check() error {
 // container, so a version names one catalog, but for its addresses. A catalog
 // is never modified once built.
 type catalog struct {
-	Format  int      `json:"format"`
+	Format  int      `json:"format"` // the cluster's level
 	Cluster string   `json:"cluster"`
 	Version uint64   `json:"version"`
 	Members []Member `json:"nodes"`
@@ -115,8 +112,8 @@ func decodeCatalog(text []byte) (*catalog, error) {
 }
 
 func (c *catalog) check() error {
-	if c.Format > catalogFormat {
-		return fmt.Errorf("the catalog has format %d, and this votefs knows only format %d; upgrade votefs", c.Format, catalogFormat)
+	if c.Format > NewestLevel {
+		return fmt.Errorf("the cluster is at level %d, and this votefs knows none above %d; upgrade votefs on this machine", c.Format, NewestLevel)
 	}
 	if c.Cluster == "" || len(c.Members) == 0 {
 		return errors.New("the catalog is damaged: it names no cluster or no nodes")

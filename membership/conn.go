@@ -84,6 +84,7 @@ type connector struct {
 
 	mu             sync.Mutex        // guards the rest; nothing is called under it
 	incompatible   map[string]string // for members whose last connection was refused for its version, why
+	newest         map[string]uint16 // for members, the newest version in the certificate of their last connection
 	strangerLogged time.Time
 }
 
@@ -99,7 +100,7 @@ func dialer(address string) opener {
 func (c *connector) newClient(open opener, accept func(party) error) (*grpc.ClientConn, error) {
 	return grpc.NewClient("passthrough:///votefs",
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return open(ctx) }),
-		grpc.WithTransportCredentials(clientCredentials{c.identity.credentials(accept), c}),
+		grpc.WithTransportCredentials(clientCredentials{c.identity.credentials(c.speaks, accept), c}),
 		grpc.WithConnectParams(redial),
 		grpc.WithIdleTimeout(0),
 		grpc.WithDisableRetry(),

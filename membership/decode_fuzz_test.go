@@ -22,7 +22,7 @@ func fixedMember(name, address string) Member {
 
 func fixedCatalog() *catalog {
 	return &catalog{
-		Format: catalogFormat, Cluster: "c", Version: 3, Former: map[string]uint64{"old": 2},
+		Format: FirstLevel, Cluster: "c", Version: 3, Former: map[string]uint64{"old": 2},
 		Members:  []Member{fixedMember("a", "10.0.0.1:1"), fixedMember("b", "[fd00::2]:1")},
 		Segments: []SegmentSettings{{Name: "s", Proof: "none"}}, Containers: []ContainerRecord{{ID: "1-x", Number: 1, Path: "/p"}},
 	}
@@ -69,7 +69,7 @@ func FuzzJoinRequest(f *testing.F) {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text []byte) {
-		var request joinRequest
+		request := joinRequest{newestLevel: NewestLevel}
 		err := json.Unmarshal(text, &request)
 		if request.Member.Key = fixedMember("z", "").Key; err != nil || request.Member.check() != nil {
 			return

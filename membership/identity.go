@@ -19,12 +19,12 @@ import (
 
 const keyFile = "key.json"
 
-// identity is a node's key, and the certificate that carries it through TLS.
+// identity is a node's key, and the certificates that carry it through TLS.
 type identity struct {
-	private     ed25519.PrivateKey
-	public      ed25519.PublicKey
-	versions    versions
-	certificate tls.Certificate
+	private      ed25519.PrivateKey
+	public       ed25519.PublicKey
+	versions     versions                      // all that this release can speak
+	certificates map[versions]*tls.Certificate // one for each level that the cluster may be at
 }
 
 // party is what TLS has proved of the other end of a connection.
@@ -61,27 +61,36 @@ func loadIdentity(dir *datadir.Dir) (identity, error) {
 
 func newIdentity(private ed25519.PrivateKey, speaks versions) (identity, error) {
 	public, _ := private.Public().(ed25519.PublicKey)
+	id := identity{private: private, public: public, versions: speaks, certificates: map[versions]*tls.Certificate{}}
+	for v := speaks; v.oldest <= v.newest; v.oldest++ {
+		certificate, err := id.certify(v)
+		if err != nil {
+			return identity{}, err
+		}
+		id.certificates[v] = certificate
+	}
+	return id, nil
+}
+
+func (id identity) certify(speaks versions) (*tls.Certificate, error) {
 	// Peers look only at the key and the name. The dates are RFC 5280's for "never expires".
 	template := &x509.Certificate{
 		Subject:   pkix.Name{CommonName: speaks.commonName()},
 		NotBefore: time.Unix(0, 0),
 		NotAfter:  time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC),
 	}
-	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
-	if err != nil {
-		return identity{}, err
-	}
-	certificate := tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private}
-	return identity{private: private, public: public, versions: speaks, certificate: certificate}, nil
+	der, err := x509.CreateCertificate(rand.Reader, template, template, id.public, id.private)
+	return &tls.Certificate{Certificate: [][]byte{der}, PrivateKey: id.private}, err
 }
 
 // credentials serves either end of a connection. TLS proves that the peer holds
 // the key in its certificate, and accept decides whether that key will do.
-func (id identity) credentials(accept func(party) error) credentials.TransportCredentials {
+func (id identity) credentials(speaks func() versions, accept func(party) error) credentials.TransportCredentials {
 	return credentials.NewTLS(&tls.Config{
-		MinVersion:   tls.VersionTLS13,
-		Certificates: []tls.Certificate{id.certificate},
-		ClientAuth:   tls.RequireAnyClientCert,
+		MinVersion:           tls.VersionTLS13,
+		GetCertificate:       func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return id.certificates[speaks()], nil },
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return id.certificates[speaks()], nil },
+		ClientAuth:           tls.RequireAnyClientCert,
 		// There is no CA to verify a chain against: VerifyConnection pins the key.
 		InsecureSkipVerify:          true,
 		SessionTicketsDisabled:      true,
@@ -109,6 +118,14 @@ func partyOf(info credentials.AuthInfo) party {
 	proof, _ := info.(credentials.TLSInfo)
 	chain := proof.State.PeerCertificates
 	return party{certifiedKey(chain), certifiedVersions(chain[0])}
+}
+
+// callerVersions is what the other end of an incoming call speaks.
+func callerVersions(ctx context.Context) versions {
+	if caller, ok := peer.FromContext(ctx); ok {
+		return partyOf(caller.AuthInfo).versions
+	}
+	return versions{}
 }
 
 // callerKey is the key at the other end of an incoming call, or nil.

@@ -30,10 +30,16 @@ type joinRequest struct {
 	Token   string `json:"token"`
 	Member  Member `json:"node"`
 	Replace bool   `json:"replace,omitempty"`
+
+	newestLevel int // that the joiner's certificate names
 }
 
 // appliedTo returns the catalog that results from granting the request.
 func (r joinRequest) appliedTo(c *catalog) (*catalog, error) {
+	// The handshake is not enough: the level may have risen since, or without this node's knowledge.
+	if r.newestLevel < c.level() {
+		return nil, fmt.Errorf("the cluster is at level %d, and the new node knows only level %d; upgrade votefs on it", c.level(), r.newestLevel)
+	}
 	if r.Replace {
 		return c.replacing(r.Member)
 	}
@@ -144,6 +150,7 @@ func (a *Agent) checkJoin(ctx context.Context, encoded []byte) (request joinRequ
 	if err := a.identity.verify(request.Token, time.Now(), revoked); err != nil {
 		return request, err
 	}
+	request.newestLevel = int(callerVersions(ctx).newest)
 	joiner := &request.Member
 	joiner.Key = callerKey(ctx) // the one that TLS proved, whatever the request says
 	if request.Replace {

@@ -32,6 +32,13 @@ type localCatalog struct {
 	mu       sync.Mutex
 	address  string // where this process wants to be called
 	disputes int    // how often it has corrected the catalog about that
+	pledged  int    // the level that the catalog's next version may have, or 0; see level.go
+}
+
+// savedCatalog is the content of catalogFile.
+type savedCatalog struct {
+	catalog
+	Pledged int `json:"pledged_level,omitempty"`
 }
 
 func (l *localCatalog) self() Member {
@@ -41,10 +48,11 @@ func (l *localCatalog) self() Member {
 
 // load reads the catalog, if the node is a member, and refuses a request to change what it joined with.
 func (l *localCatalog) load(requested Member) error {
-	c := new(catalog)
-	if found, err := l.dir.Load(catalogFile, c); !found {
+	var saved savedCatalog
+	if found, err := l.dir.Load(catalogFile, &saved); !found {
 		return err
 	}
+	c := &saved.catalog
 	if err := c.check(); err != nil {
 		return fmt.Errorf("%s: %w", l.dir.Path(catalogFile), err)
 	}
@@ -56,7 +64,7 @@ func (l *localCatalog) load(requested Member) error {
 		return err
 	}
 	l.Store(c)
-	l.address = self.Address
+	l.address, l.pledged = self.Address, saved.Pledged
 	return self.differsFrom(requested)
 }
 
@@ -96,11 +104,24 @@ func (l *localCatalog) adoptEncoded(text []byte) error {
 
 // installLocked makes c this node's catalog, on disk first.
 func (l *localCatalog) installLocked(c *catalog) error {
-	if err := l.dir.Save(catalogFile, c); err != nil {
+	old, pledged := l.Load(), 0
+	if old != nil && old.Version == c.Version { // only addresses differ
+		pledged = l.pledged
+	}
+	if err := l.saveLocked(c, pledged); err != nil {
+		return err
+	}
+	l.Store(c)
+	l.onChange(old, c)
+	return nil
+}
+
+// saveLocked gives the file the level for its format, which every release checks before it touches the directory.
+func (l *localCatalog) saveLocked(c *catalog, pledged int) error {
+	if err := l.dir.SaveAs(catalogFile, max(c.level(), pledged), savedCatalog{*c, pledged}); err != nil {
 		return fmt.Errorf("saving the catalog: %w", err)
 	}
-	old := l.Swap(c)
-	l.onChange(old, c)
+	l.pledged = pledged
 	return nil
 }
 

@@ -30,9 +30,10 @@ func (c *catalog) withAddresses(others ...Member) *catalog {
 }
 
 // merge returns the newer of two catalogs, c if neither is, with the later
-// addresses of both.
+// addresses of both. The level comes before the version, which the two sides of
+// a fork both count up.
 func (c *catalog) merge(other *catalog) *catalog {
-	if other.Version > c.Version {
+	if cmp.Or(cmp.Compare(other.level(), c.level()), cmp.Compare(other.Version, c.Version)) > 0 {
 		return other.withAddresses(c.Members...)
 	}
 	return c.withAddresses(other.Members...)

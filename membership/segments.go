@@ -2,6 +2,7 @@ package membership
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -45,6 +46,10 @@ func (a *Agent) SetSegment(ctx context.Context, s SegmentSettings) error {
 		return fmt.Errorf("no node is in a segment called %q; the segments are %s", s.Name, strings.Join(names, ", "))
 	}
 	return a.amend(ctx, "the segment's settings", func(c *catalog) (*catalog, error) {
+		// The first release drops the field, and nodes would then differ on how long a fence may take.
+		if s.FenceTimeout != 0 && c.level() == FirstLevel {
+			return nil, errors.New("--fence-timeout needs level 2, and the cluster is at level 1; drop the flag, or run `votefs upgrade finish` first")
+		}
 		next := c.successor()
 		next.Segments = append(slices.DeleteFunc(next.Segments, func(old SegmentSettings) bool { return old.Name == s.Name }), s)
 		return next, nil

@@ -11,7 +11,7 @@ import (
 	"google.golang.org/protobuf/types/known/wrapperspb"
 )
 
-// Every message is a string of bytes: a JSON document for Join and Exchange,
+// Every message is a string of bytes: a JSON document for Join, Exchange, Release and Pledge,
 // memberlist's own encoding for Packet and Stream, and nothing for Ping. Tunnel's
 // are described in tunnel.go. A peer may lack Ping and Tunnel, and then does not relay.
 const (
@@ -22,6 +22,8 @@ const (
 	streamMethod   = "/" + serviceName + "/Stream"
 	pingMethod     = "/" + serviceName + "/Ping"
 	tunnelMethod   = "/" + serviceName + "/Tunnel"
+	releaseMethod  = "/" + serviceName + "/Release"
+	pledgeMethod   = "/" + serviceName + "/Pledge"
 
 	exchangeTimeout = 2 * time.Second
 )
@@ -32,6 +34,8 @@ func (a *Agent) service() *grpc.ServiceDesc {
 		Methods: []grpc.MethodDesc{
 			unary("Join", a.handleJoin),
 			unary("Exchange", a.handleExchange),
+			unary("Release", a.handleRelease),
+			unary("Pledge", a.handlePledge),
 			unary("Packet", func(ctx context.Context, packet []byte) ([]byte, error) {
 				return nil, a.gossip.transport.receivePacket(ctx, packet)
 			}),

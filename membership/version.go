@@ -8,10 +8,11 @@ import (
 
 // A protocol version covers everything that nodes say to one another. Two nodes
 // speak the highest that they share, so a release allows a rolling upgrade by
-// raising ProtocolVersion and keeping oldestProtocol.
+// raising ProtocolVersion and keeping oldestProtocol. A member speaks none below
+// its cluster's level.
 const (
 	// ProtocolVersion is the newest that this release speaks.
-	ProtocolVersion = 1
+	ProtocolVersion = 2
 	oldestProtocol  = 1
 )
 
@@ -54,6 +55,15 @@ func (v versions) clash(who string, theirs versions) error {
 	return fmt.Errorf("%s speaks protocol %v and this node %v; upgrade votefs on %s, so that both run the same release", who, theirs, v, older)
 }
 
+// speaks returns the versions that this node accepts at present.
+func (c *connector) speaks() versions {
+	v := c.identity.versions
+	if known := c.catalog.Load(); known != nil {
+		v.oldest = min(max(v.oldest, uint16(known.level())), v.newest)
+	}
+	return v
+}
+
 // noteClash records the outcome of comparing versions, and reports whether a clash is news. The name of a stranger is empty.
 func (c *connector) noteClash(name string, clash error) (news bool) {
 	c.mu.Lock()
@@ -80,8 +90,11 @@ func (c *connector) agree(peer party, address string) error {
 	m, member := known.byKey(peer.key)
 	if member {
 		who = "node " + m.Name
+		c.mu.Lock()
+		c.newest[m.Name] = peer.versions.newest
+		c.mu.Unlock()
 	}
-	clash := c.identity.versions.clash(who, peer.versions)
+	clash := c.speaks().clash(who, peer.versions)
 	news := c.noteClash(m.Name, clash)
 	if news {
 		c.log.Error("refusing an incompatible node: " + clash.Error())

@@ -45,7 +45,7 @@ func TestARollingUpgradeNeedsAVersionInCommon(t *testing.T) {
 	log := new(journal)
 	later := c.open(Config{Name: "later", Log: slog.New(slog.NewTextHandler(log, nil))})
 	speak(t, later, versions{ProtocolVersion + 1, ProtocolVersion + 2})
-	wantError(t, later.Join(t.Context(), c.token(a)), "speaks protocol version 1 and this node versions 2 to 3; upgrade votefs on the node at")
+	wantError(t, later.Join(t.Context(), c.token(a)), "speaks protocol version 2 and this node versions 3 to 4; upgrade votefs on the node at")
 	check(t, later.Join(t.Context(), c.token(b)))
 	check(t, later.Serve(c.commit))
 	eventually(t, "all know whom they can talk to", func() bool {
@@ -53,7 +53,7 @@ func TestARollingUpgradeNeedsAVersionInCommon(t *testing.T) {
 	})
 	for range 3 {
 		_, err := invoke(t.Context(), dialAs(t, later, a), exchangeMethod, later.catalog.Load().encode())
-		wantError(t, err, "node a speaks protocol version 1")
+		wantError(t, err, "node a speaks protocol version 2")
 	}
 	if got := log.count("refusing an incompatible node"); got != 1 {
 		t.Errorf("the refusal was logged %d times", got)

@@ -49,7 +49,7 @@ func newContainer(config Config, id string) *Container {
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.node = wire.LocalNode{
 		Name: config.Node, Transport: loopback{c}, Peers: config.Peers, Incarnation: config.Boot.Incarnation,
-		Now: config.Clock, Log: config.Log.With("container", config.Path(id)),
+		KeepEpochs: config.KeepEpochs, Now: config.Clock, Log: config.Log.With("container", config.Path(id)),
 		Local: func() *record.Point {
 			if s := c.local.Load(); s != nil {
 				return s.store.State().Point

@@ -66,10 +66,13 @@ type Config struct {
 	DesiredMembers func() []*record.Member
 	Path           func(id string) string // what logs call a container; may be nil
 	Removed        func(id string) bool   // whether a container has been removed for good; may be nil
-	CacheBytes     int                    // for each session; may be 0
-	HoldRepair     bool                   // leave holes unfilled, for tests
-	Log            *slog.Logger
-	Clock          clock.Clock // nil for the real one
+	// KeepEpochs reports whether the first release may yet run, which takes a node that a cut epoch table has left
+	// behind for forked. It may be nil.
+	KeepEpochs func() bool
+	CacheBytes int  // for each session; may be 0
+	HoldRepair bool // leave holes unfilled, for tests
+	Log        *slog.Logger
+	Clock      clock.Clock // nil for the real one
 }
 
 // Host is safe for concurrent use. The caller is to pass it what other nodes send.
@@ -113,6 +116,9 @@ func Start(config Config) (*Host, error) {
 	}
 	if config.Removed == nil {
 		config.Removed = func(string) bool { return false }
+	}
+	if config.KeepEpochs == nil {
+		config.KeepEpochs = func() bool { return false }
 	}
 	h := &Host{config: config, containers: map[string]*Container{}}
 	ids, err := config.Stores.List()

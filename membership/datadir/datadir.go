@@ -18,8 +18,8 @@ import (
 )
 
 const (
-	// format is the version of every document in the directory.
-	format = 1
+	// A document's format is the level that a release must know to use the directory.
+	firstFormat, newestFormat = 1, 2
 	// incarnationFile is written first, so it also marks the directory as ours.
 	incarnationFile = "incarnation.json"
 	// lockTimeout covers a killed predecessor that has not finished exiting.
@@ -176,8 +176,9 @@ func (d *Dir) Load(name string, value any) (found bool, err error) {
 	}
 	var doc document
 	if err = json.Unmarshal(text, &doc); err == nil {
-		if doc.Format > format {
-			return false, fmt.Errorf("%s has format %d, and this votefs knows only format %d; upgrade votefs", d.Path(name), doc.Format, format)
+		if doc.Format > newestFormat {
+			return false, fmt.Errorf("%s is of level %d, and this votefs knows none above %d; upgrade votefs on this machine, since a finished upgrade cannot be undone",
+				d.Path(name), doc.Format, newestFormat)
 		}
 		err = json.Unmarshal(doc.Data, value)
 	}
@@ -194,7 +195,10 @@ func (d *Dir) damaged(name string, cause error) error {
 // Save replaces the document called name, which ends in ".json". A crash leaves
 // the old one or the new one; once Save returns, the new one. Saves of one name
 // must not overlap.
-func (d *Dir) Save(name string, value any) error {
+func (d *Dir) Save(name string, value any) error { return d.SaveAs(name, firstFormat, value) }
+
+// SaveAs is Save in a format. A release that does not know it refuses the whole directory.
+func (d *Dir) SaveAs(name string, format int, value any) error {
 	data, err := json.Marshal(value)
 	if err != nil {
 		return err

@@ -9,7 +9,7 @@ import (
 
 // FuzzOpen requires that a document either is refused untouched, or leads to a higher incarnation.
 func FuzzOpen(f *testing.F) {
-	for _, text := range []string{`{"format": 1, "data": 7}`, `{"format": 2}`, `{"format": 1, "data": 18446744073709551615}`, `{"data": null}`} {
+	for _, text := range []string{`{"format": 1, "data": 7}`, `{"format": 3}`, `{"format": 1, "data": 18446744073709551615}`, `{"data": null}`} {
 		f.Add([]byte(text))
 	}
 	f.Fuzz(func(t *testing.T, text []byte) {

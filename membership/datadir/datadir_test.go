@@ -78,7 +78,7 @@ func TestIncarnationsRiseWhateverTheClockAndTheImage(t *testing.T) {
 }
 
 func TestRefusalsLeaveTheDirectoryUntouched(t *testing.T) {
-	for phrase, content := range map[string]string{"upgrade votefs": `{"format": 2, "data": 1}`, "damaged": `{"form`} {
+	for phrase, content := range map[string]string{"upgrade votefs": `{"format": 3, "data": 1}`, "damaged": `{"form`} {
 		path := t.TempDir()
 		d := mustOpen(t, path)
 		d.Close()

@@ -74,7 +74,10 @@ func (c *Coordinator) sequence() {
 	for c.ctx.Err() == nil {
 		c.mu.Lock()
 		jobs := c.queue.take(c.log)
-		version, horizon := c.log.last+1, c.log.horizon(c.followers.least(func(f *follower) uint64 { return f.completeThrough }))
+		version, horizon := c.log.last+1, uint64(0)
+		if !c.node.KeepEpochs() {
+			horizon = c.log.horizon(c.followers.least(func(f *follower) uint64 { return f.completeThrough }))
+		}
 		if len(jobs) > 0 && (o == nil || o.state.Len() > maxOverlayItems || o.base.Rules != c.log.point.Rules) {
 			o = newOverlay(c.reader, c.log.point, c.log.uncommitted())
 		}

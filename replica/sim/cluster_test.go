@@ -35,19 +35,20 @@ func (s *story) tell(format string, args ...any) { fmt.Fprintf(s, format+"\n", a
 // cluster is the nodes of one run. Only the run's own goroutine starts and stops them. A fence merely
 // cuts a node's power, and leaves the rest to reap.
 type cluster struct {
-	t         *testing.T
-	dice      *dice
-	net       *network
-	story     *story
-	history   *history
-	names     []string
-	members   []*record.Member
-	nodes     []*node
-	oracle    sync.Mutex // guards the nodes' incarnations, deaths and disks
-	credulous bool
-	restores  bool
-	lullUntil atomic.Int64 // on the story's clock; no burst of work starts before then
-	changes   sync.WaitGroup
+	t          *testing.T
+	dice       *dice
+	net        *network
+	story      *story
+	history    *history
+	names      []string
+	members    []*record.Member
+	nodes      []*node
+	oracle     sync.Mutex // guards the nodes' incarnations, deaths and disks
+	credulous  bool
+	restores   bool
+	keepEpochs atomic.Bool
+	lullUntil  atomic.Int64 // on the story's clock; no burst of work starts before then
+	changes    sync.WaitGroup
 
 	site     *site                // nil if an oracle stands for the boot services
 	programs func(n *node)        // starts what runs on a node's filesystem; nil if none is mounted
@@ -144,6 +145,7 @@ func (c *cluster) start(n *node, holdRepair bool) {
 		Node: n.name, Incarnation: incarnation, Stores: disks{n, p.alive}, Boot: proofs, Network: p, HoldRepair: holdRepair,
 		Peers:          func() []string { return c.names },
 		DesiredMembers: func() []*record.Member { return c.members },
+		KeepEpochs:     c.keepEpochs.Load,
 		Clock:          clock, Log: n.log,
 	})
 	if err != nil {

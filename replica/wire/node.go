@@ -15,6 +15,7 @@ type LocalNode struct {
 	Peers       func() []string      // the names of all nodes, this one among them
 	Incarnation func() uint64        // its incarnation, or 0 while it may have been proven dead
 	Local       func() *record.Point // the commit point of its own representative, or nil
+	KeepEpochs  func() bool          // whether epoch tables must stay whole
 	Now         clock.Clock
 	Log         *slog.Logger
 }

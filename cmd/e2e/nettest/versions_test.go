@@ -46,8 +46,8 @@ func TestIncompatibleReleasesRefuseEachOther(t *testing.T) {
 	install(later)
 	c.Restart(2)
 	for i, sentence := range map[int]string{
-		0: "node c speaks protocol version 99 and this node version 1; upgrade votefs on this node",
-		2: "node a speaks protocol version 1 and this node version 99; upgrade votefs on node a",
+		0: "node c speaks protocol version 99 and this node version 2; upgrade votefs on this node",
+		2: "node a speaks protocol version 2 and this node version 99; upgrade votefs on node a",
 	} {
 		awaitText(t, sentence, func() string { return c.Run(i, "status").Stdout })
 		wantShared(t, c, 0, 1)
@@ -56,7 +56,7 @@ func TestIncompatibleReleasesRefuseEachOther(t *testing.T) {
 		}
 	}
 	r := harness.Exec(t, later, "serve", "--data", filepath.Join(dir, "d"), "--listen", onPort(c, 0, 0), "--join", c.Token(0))
-	if r.Code == 0 || !strings.Contains(r.Stderr, "speaks protocol version 1 and this node version 99") {
+	if r.Code == 0 || !strings.Contains(r.Stderr, "speaks protocol version 2 and this node version 99") {
 		t.Errorf("a joiner of the later release: %+v", r)
 	}
 	awaitText(t, "the caller at", func() string { return c.Log(0) })

@@ -7,6 +7,8 @@ type ClusterStatus struct {
 	Self       string            `json:"self"`
 	Nodes      []NodeStatus      `json:"nodes"`
 	Containers []ContainerStatus `json:"containers"` // the root first
+	// Level is the cluster's. The first release leaves it 0.
+	Level int `json:"level,omitempty"`
 	// Removed means that the peers no longer take this node for a member, so it can say nothing of the containers.
 	Removed bool `json:"removed,omitempty"`
 	// DeadMounts are this node's mounts that programs can no longer use.

@@ -89,6 +89,7 @@ func commands() []*cli.Command {
 		nodeCommand(),
 		segmentsCommand(),
 		segmentCommand(),
+		upgradeCommand(),
 		scrubCommand(),
 		planner.Command(adminFlags(), fromRoot),
 		versionCommand(),

@@ -144,6 +144,7 @@ func serveConfig(c *cli.Context) (config node.Config, err error) {
 			ForgetAdvertised: c.IsSet("advertise"),
 			Segment:          c.String("segment"),
 			Replace:          c.Bool("replace"),
+			Release:          ownVersion().Release,
 			Log:              log,
 		},
 	}

@@ -25,12 +25,13 @@ func releaseOf(module debug.Module) string {
 }
 
 type version struct {
-	Release    string `json:"release"`
-	Commit     string `json:"commit"`
-	Go         string `json:"go"`
-	Platform   string `json:"platform"`
-	DiskFormat int    `json:"disk_format"`
-	Protocol   int    `json:"protocol"`
+	Release     string `json:"release"`
+	Commit      string `json:"commit"`
+	Go          string `json:"go"`
+	Platform    string `json:"platform"`
+	DiskFormat  int    `json:"disk_format"`
+	Protocol    int    `json:"protocol"`
+	NewestLevel int    `json:"newest_level"`
 }
 
 // ownVersion has the commit if the go command recorded it, as it does in a git
@@ -42,7 +43,7 @@ func ownVersion() version {
 	}
 	v := version{
 		Release: releaseOf(info.Main), Commit: "unknown", Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH,
-		DiskFormat: store.Format, Protocol: membership.ProtocolVersion,
+		DiskFormat: store.Format, Protocol: membership.ProtocolVersion, NewestLevel: membership.NewestLevel,
 	}
 	for _, setting := range info.Settings {
 		if setting.Key == "vcs.revision" {
@@ -57,13 +58,13 @@ func ownVersion() version {
 func versionCommand() *cli.Command {
 	return &cli.Command{
 		Name:        "version",
-		Usage:       "print this program's release, disk format and protocol version",
+		Usage:       "print this program's release, disk format, protocol version and newest level",
 		Description: "Example: votefs version --json",
 		Flags:       []cli.Flag{jsonFlag()},
 		Action: func(c *cli.Context) error {
 			v := ownVersion()
-			return show(c, v, fmt.Sprintf("votefs %s\ncommit       %s\nbuilt with   %s for %s\ndisk format  %d\nprotocol     %d\n",
-				v.Release, v.Commit, v.Go, v.Platform, v.DiskFormat, v.Protocol))
+			return show(c, v, fmt.Sprintf("votefs %s\ncommit       %s\nbuilt with   %s for %s\ndisk format  %d\nprotocol     %d\nnewest level %d\n",
+				v.Release, v.Commit, v.Go, v.Platform, v.DiskFormat, v.Protocol, v.NewestLevel))
 		},
 	}
 }

@@ -17,7 +17,7 @@ import (
 // Status asks every representative of every container, and needs no quorum.
 func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.ClusterStatus, error) {
 	containers := o.Containers()
-	status := admin.ClusterStatus{Self: o.members.Self().Name, Containers: make([]admin.ContainerStatus, len(containers))}
+	status := admin.ClusterStatus{Self: o.members.Self().Name, Level: o.members.Level(), Containers: make([]admin.ContainerStatus, len(containers))}
 	var asking sync.WaitGroup
 	for i, c := range containers {
 		asking.Go(func() { status.Containers[i] = o.describe(ctx, c, "") })
@@ -58,7 +58,7 @@ func (o *Operator) Status(ctx context.Context, _ admin.None) (admin.ClusterStatu
 		status.Containers[0].Advice = []string{errRemoved(disowners).Error() + "."}
 		return status, nil
 	}
-	status.Containers[0].Advice = append(status.Containers[0].Advice, report.AdviseOnNodes(status)...)
+	status.Containers[0].Advice = slices.Concat(status.Containers[0].Advice, report.AdviseOnNodes(status), o.adviseOnUpgrade(status))
 	return status, nil
 }
 

@@ -43,6 +43,8 @@ func (n *Node) routes() []admin.Route {
 		admin.RecoverContainer.By(o.RecoverContainer),
 		admin.GetSegments.By(o.Segments),
 		admin.SetSegment.By(o.SetSegment),
+		admin.GetUpgrade.By(o.Upgrade),
+		admin.FinishUpgrade.By(o.FinishUpgrade),
 		admin.DownNode.By(o.DownNode),
 		admin.RemoveNode.By(o.RemoveNode),
 		admin.ReplaceNode.By(o.ReplaceNode),
