@@ -188,6 +188,9 @@ func (a *Agent) Close() {
 	_ = a.listener.Close()
 }
 
+// Cluster is the cluster's id.
+func (a *Agent) Cluster() string { return a.catalog.Load().Cluster }
+
 // Self is this node's record in the catalog.
 func (a *Agent) Self() Member { return a.catalog.self() }
 

@@ -48,7 +48,7 @@ func (c *Container) campaign(ctx context.Context, s *localReplica) {
 		}
 		rank := c.rank(s)
 		delay := s.representative.Idle()
-		due := delay == 0 && rank >= 0 && s.store.Failure() == nil && !s.representative.Stalled()
+		due := delay == 0 && !c.yielding.Load() && rank >= 0 && s.store.Failure() == nil && !s.representative.Stalled()
 		if !due {
 			losses = 0
 			if delay == 0 {
@@ -70,7 +70,7 @@ func (c *Container) campaign(ctx context.Context, s *localReplica) {
 				c.coordinate(ctx, coord)
 			}
 		case <-time.After(delay):
-			if due && s.representative.Idle() == 0 {
+			if due && !c.yielding.Load() && s.representative.Idle() == 0 {
 				if coord, err := candidate.Campaign(ctx); err == nil {
 					c.coordinate(ctx, coord)
 				}
@@ -108,6 +108,18 @@ func (c *Container) coordinate(ctx context.Context, coord *coordinator.Coordinat
 	c.coordinator.Store(nil)
 	if fault := coord.Stop(); fault != nil {
 		c.node.Log.Warn("this node no longer coordinates", "reason", fault)
+	}
+}
+
+func (c *Container) stepDown(ctx context.Context) {
+	coord := c.coordinator.Load()
+	if coord == nil || !coord.StepDown(func() { c.yielding.Store(true) }) {
+		return
+	}
+	for wake.Sleep(ctx, 5*time.Millisecond) {
+		if node, _ := c.findCoordinator(ctx); node != "" && node != c.node.Name {
+			return
+		}
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"votefs/replica/coordinator"
+	"votefs/replica/representative"
 	"votefs/replica/scrub"
 	"votefs/replica/session"
 	"votefs/replica/suite"
@@ -27,6 +28,7 @@ type Container struct {
 	awaited     atomic.Pointer[awaited]
 	coordinator atomic.Pointer[coordinator.Coordinator]
 	sessions    atomic.Uint32
+	yielding    atomic.Bool           // the node is about to restart, and does not campaign
 	left        atomic.Bool           // the node is stopping, and has done what it can to leave the majority block
 	damages     atomic.Uint64         // found in stores that it has closed since
 	failure     atomic.Pointer[error] // why its store cannot be opened
@@ -39,13 +41,17 @@ type Container struct {
 	// opening is a mutex that a context can interrupt. It is held while the store is opened, closed or replaced, and
 	// guards the fields below and the setting of local and failure. Methods named Locked need it.
 	opening    chan struct{}
-	asked      uint64 // how many times a coordinator has asked for the store
-	asideGone  bool   // no damaged store is being kept
+	asked      uint64                // how many times a coordinator has asked for the store
+	lease      *representative.Lease // from the last process until the store is first opened, and for the next once it is closed
+	asideGone  bool                  // no damaged store is being kept
 	salvagedAt time.Duration
 }
 
 func newContainer(config Config, id string) *Container {
 	c := &Container{id: id, config: config, opening: make(chan struct{}, 1)}
+	if lease, ok := config.Leases[id]; ok {
+		c.lease = &lease
+	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.node = wire.LocalNode{
 		Name: config.Node, Transport: loopback{c}, Peers: config.Peers, Incarnation: config.Boot.Incarnation,

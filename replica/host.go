@@ -14,6 +14,7 @@ import (
 	"sync"
 
 	"votefs/replica/quorum"
+	"votefs/replica/representative"
 	"votefs/replica/wire"
 	"votefs/store"
 	"votefs/store/base/clock"
@@ -69,8 +70,9 @@ type Config struct {
 	// KeepEpochs reports whether the first release may yet run, which takes a node that a cut epoch table has left
 	// behind for forked. It may be nil.
 	KeepEpochs func() bool
-	CacheBytes int  // for each session; may be 0
-	HoldRepair bool // leave holes unfilled, for tests
+	CacheBytes int    // for each session; may be 0
+	HoldRepair bool   // leave holes unfilled, for tests
+	Leases     Leases // of the process that this one has just replaced; may be nil
 	Log        *slog.Logger
 	Clock      clock.Clock // nil for the real one
 }
@@ -194,6 +196,30 @@ func (h *Host) Leave(ctx context.Context) {
 		leaving.Go(func() { c.leave(ctx) })
 	}
 	leaving.Wait()
+}
+
+// StepDown has other copies coordinate in this node's place, where there are any, and returns once they do or ctx ends.
+// The node is to be closed soon afterwards, since it campaigns no more there.
+func (h *Host) StepDown(ctx context.Context) {
+	var stepping sync.WaitGroup
+	for _, c := range h.all() {
+		stepping.Go(func() { c.stepDown(ctx) })
+	}
+	stepping.Wait()
+}
+
+// Leases is what each representative had granted, by container.
+type Leases map[string]representative.Lease
+
+// Leases follows Close.
+func (h *Host) Leases() Leases {
+	leases := Leases{}
+	for _, c := range h.all() {
+		if c.lease != nil {
+			leases[c.id] = *c.lease
+		}
+	}
+	return leases
 }
 
 // Close stops coordinating, so that other nodes can take over at once, and closes the stores.

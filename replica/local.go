@@ -63,6 +63,10 @@ func (c *Container) openLocked() (*localReplica, error) {
 	}
 	c.failure.Store(nil)
 	s := &localReplica{store: st, representative: representative.New(c.node, st), recoveries: make(chan recoverRequest)}
+	if c.lease != nil {
+		s.representative.Inherit(*c.lease)
+		c.lease = nil
+	}
 	ctx, cancel := context.WithCancel(c.ctx)
 	s.cancel = cancel
 	c.local.Store(s)
@@ -132,7 +136,11 @@ func (c *Container) closeLocked() error {
 
 func (c *Container) close() error {
 	c.opening <- struct{}{}
+	s := c.local.Load()
 	err := c.closeLocked()
+	if s != nil {
+		c.lease = new(s.representative.Retire())
+	}
 	<-c.opening
 	c.workers.Wait()
 	return err

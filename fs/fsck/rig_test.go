@@ -29,9 +29,9 @@ func (alone) Ghosts() map[string]uint64           { return nil }
 func (alone) ForgetAttrs(uint64) bool             { return false }
 func (alone) ForgetPages(_, _, _ uint64)          {}
 func (alone) Knows(uint64) bool                   { return false }
-func (alone) ExpireName(uint64, string)           {}
+func (alone) AwaitLock(uint64, func(string))      {}
 func (alone) Features() kernelcache.Features      { return kernelcache.Features{ExpireOnly: true} }
-func (alone) ForgetName(uint64, string)           {}
+func (alone) ForgetNames(...kernelcache.Name)     {}
 
 // A rig is a container in memory, with /dir/sub/inner and /dir/file, which has three blocks.
 type rig struct {

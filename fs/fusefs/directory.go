@@ -6,6 +6,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"votefs/fs/posix"
+	"votefs/fs/shm"
 )
 
 const (
@@ -21,6 +22,7 @@ const (
 type directory struct {
 	*posix.File
 	*listing
+	slot shm.Slot
 
 	given atomic.Uint64 // how many entries have been asked for since it was last at the start
 }
@@ -30,7 +32,10 @@ func (h *handler) OpenDir(interrupt <-chan struct{}, in *fuse.OpenIn, out *fuse.
 	c := h.begin(interrupt, &in.InHeader)
 	err := c.tree.CollectTimes(c, c.ino)
 	if err == nil {
-		out.Fh = h.dirs.add(&directory{File: c.tree.Handle(c.ino), listing: h.listings.open(c.ino)})
+		f := c.tree.Handle(c.ino)
+		out.Fh = h.lastHandle.Add(1)
+		slot := h.shared.Put(handleSlot{number: out.Fh, ino: c.ino, generation: f.Generation(), isDir: true})
+		h.dirs.set(out.Fh, &directory{File: f, listing: h.listings.open(c.ino), slot: slot})
 	}
 	return c.status(err)
 }
@@ -90,7 +95,9 @@ func (h *handler) FsyncDir(interrupt <-chan struct{}, in *fuse.FsyncIn) fuse.Sta
 
 // ReleaseDir is closedir.
 func (h *handler) ReleaseDir(in *fuse.ReleaseIn) {
-	d := h.dirs.remove(in.Fh)
-	h.listings.close(d.listing)
-	d.Close()
+	if d := h.dirs.remove(in.Fh); d != nil {
+		h.listings.close(d.listing)
+		d.Close()
+		h.shared.Free(d.slot)
+	}
 }

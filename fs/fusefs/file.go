@@ -6,7 +6,9 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"votefs/fs/fusefs/pump"
 	"votefs/fs/posix"
+	"votefs/fs/shm"
 )
 
 const (
@@ -20,6 +22,7 @@ type file struct {
 	*posix.File
 	direct bool   // the kernel's page cache is bypassed
 	opener uint32 // the thread
+	slot   shm.Slot
 }
 
 func openFlags(flags, openFlags uint32) posix.OpenFlags {
@@ -30,10 +33,11 @@ func openFlags(flags, openFlags uint32) posix.OpenFlags {
 	}
 }
 
-func (h *handler) opened(f *posix.File, opener, flags uint32, out *fuse.OpenOut) {
+func (h *handler) opened(f *posix.File, ino uint64, opener, flags uint32, out *fuse.OpenOut) {
 	// Through the page cache, an append would be split at pages and land at the size that the kernel last saw.
 	direct := flags&syscall.O_APPEND != 0 && flags&syscall.O_ACCMODE != syscall.O_RDONLY
-	out.Fh = h.files.add(&file{f, direct, opener})
+	out.Fh = h.lastHandle.Add(1)
+	h.files.set(out.Fh, &file{f, direct, opener, h.shared.Put(handleSlot{out.Fh, ino, f.Generation(), opener, direct, false})})
 	if direct {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
@@ -47,7 +51,7 @@ func (h *handler) Open(interrupt <-chan struct{}, in *fuse.OpenIn, out *fuse.Ope
 	c := h.begin(interrupt, &in.InHeader)
 	f, err := c.tree.Open(c, c.ino, openFlags(in.Flags, in.Mode))
 	if err == nil {
-		h.opened(f, in.Pid, in.Flags, out)
+		h.opened(f, c.ino, in.Pid, in.Flags, out)
 	}
 	return c.status(err)
 }
@@ -59,7 +63,7 @@ func (h *handler) Create(interrupt <-chan struct{}, in *fuse.CreateIn, name stri
 	e, f, err := c.tree.Create(c, c.ino, name, s, openFlags(in.Flags, in.OpenFlags))
 	if err == nil {
 		fillEntry(&out.EntryOut, &e)
-		h.opened(f, in.Pid, in.Flags, &out.OpenOut)
+		h.opened(f, e.Ino, in.Pid, in.Flags, &out.OpenOut)
 	}
 	return c.status(err)
 }
@@ -70,7 +74,7 @@ func (h *handler) Tmpfile(interrupt <-chan struct{}, in *fuse.CreateIn, out *fus
 	a, f, err := c.tree.Tmpfile(c, c.ino, spec(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
 	if err == nil {
 		fillEntry(&out.EntryOut, &posix.NameEntry{Attr: a})
-		h.opened(f, in.Pid, in.Flags, &out.OpenOut)
+		h.opened(f, a.Ino, in.Pid, in.Flags, &out.OpenOut)
 	}
 	return c.status(err)
 }
@@ -92,6 +96,9 @@ func (h *handler) Read(interrupt <-chan struct{}, in *fuse.ReadIn, buffer []byte
 func (h *handler) Write(interrupt <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	c := h.begin(interrupt, &in.InHeader)
 	f := h.files.get(in.Fh)
+	if _, written := h.written.LoadAndDelete(in.Unique); written {
+		return uint32(len(data)), h.syncWrite(c, f, in.Unique)
+	}
 	fromCache := in.WriteFlags&fuse.WRITE_CACHE != 0
 	if fromCache {
 		c.pid, c.actor = 0, f.opener // the pages outlive whoever had them written
@@ -114,9 +121,18 @@ func (h *handler) Write(interrupt <-chan struct{}, in *fuse.WriteIn, data []byte
 	}
 	// For other handles the kernel follows a synchronous write with an fsync.
 	if err == nil && f.direct && in.Flags&syscall.O_DSYNC != 0 {
-		err = f.Sync(c)
+		return uint32(len(data)), h.syncWrite(c, f, in.Unique)
 	}
 	return uint32(len(data)), c.status(err)
+}
+
+// syncWrite ends a synchronous append, which a successor must not make again.
+func (h *handler) syncWrite(c *call, f *file, unique uint64) fuse.Status {
+	status := c.status(f.Sync(c))
+	if status == pump.HandOn {
+		h.written.Store(unique, nil)
+	}
+	return status
 }
 
 // CopyFileRange copies without passing the bytes through the kernel.
@@ -164,7 +180,9 @@ func (h *handler) Flush(interrupt <-chan struct{}, in *fuse.FlushIn) fuse.Status
 
 // Release follows the close of a handle's last descriptor.
 func (h *handler) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	f := h.files.remove(in.Fh)
-	f.DropLocks(in.Fh)
-	f.Close()
+	if f := h.files.remove(in.Fh); f != nil { // a predecessor may have got that far
+		f.DropLocks(in.Fh)
+		f.Close()
+		h.shared.Free(f.slot)
+	}
 }

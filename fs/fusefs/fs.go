@@ -5,15 +5,18 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"votefs/fs/fusefs/device"
 	"votefs/fs/fusefs/pump"
 	"votefs/fs/kernelcache"
 	"votefs/fs/posix"
 	"votefs/fs/schema"
+	"votefs/fs/shm"
 	"votefs/fs/vfs"
 	"votefs/replica/session"
 )
@@ -27,15 +30,22 @@ type handler struct {
 	root     uint64 // the inode that is mounted
 	router   *vfs.Router
 	pump     *pump.Pump
+	device   *device.Mount
+	region   *shm.Region
 	features kernelcache.Features
 	ctx      context.Context // ends when calls should stop waiting, because the mount is going
 
-	files    handles[*file]
-	dirs     handles[*directory]
-	listings listings
-	waiting  sync.Map // the blocked lock requests, each with its schema.Wait
-	retries  pidSet   // threads that have just got ESTALE, for which the kernel is walking the path again
-	listers  pidSet   // processes that have just listed the name of another container
+	suspended atomic.Bool // calls that stop waiting are for the successor
+	written   sync.Map    // the unique ids of such writes as have only their sync left to do
+
+	lastHandle atomic.Uint64
+	shared     *shm.Table[handleSlot]
+	files      handles[*file]
+	dirs       handles[*directory]
+	listings   listings
+	waiting    sync.Map // the blocked lock requests, each with its schema.Wait
+	retries    pidSet   // threads that have just got ESTALE, for which the kernel is walking the path again
+	listers    pidSet   // processes that have just listed the name of another container
 }
 
 func (h *handler) String() string { return "votefs" }
@@ -58,21 +68,29 @@ func (h *handler) nodeID(ino uint64) uint64 {
 }
 
 // ForgetAttrs implements kernelcache.Notifier.
-func (h *handler) ForgetAttrs(ino uint64) bool { return h.pump.ForgetInode(h.nodeID(ino), -1, 0) }
+func (h *handler) ForgetAttrs(ino uint64) bool { return h.pump.ForgetAttrs(h.nodeID(ino)) }
 
 // Knows implements kernelcache.Notifier.
 func (h *handler) Knows(ino uint64) bool { return h.ForgetAttrs(ino) }
 
 // ForgetPages implements kernelcache.Notifier.
 func (h *handler) ForgetPages(ino, offset, length uint64) {
-	h.pump.ForgetInode(h.nodeID(ino), int64(offset), int64(length))
+	h.device.Notify(pump.ForgetPages(h.nodeID(ino), int64(offset), int64(length)), nil)
 }
 
-// ForgetName implements kernelcache.Notifier.
-func (h *handler) ForgetName(dir uint64, name string) { h.pump.ForgetName(h.nodeID(dir), name, false) }
+// ForgetNames implements kernelcache.Notifier.
+func (h *handler) ForgetNames(names ...kernelcache.Name) {
+	var notifications []byte
+	for _, n := range names {
+		notifications = append(notifications, pump.ForgetName(h.nodeID(n.Dir), n.Name, n.ExpireOnly)...)
+	}
+	h.device.Notify(notifications, nil)
+}
 
-// ExpireName implements kernelcache.Notifier.
-func (h *handler) ExpireName(dir uint64, name string) { h.pump.ForgetName(h.nodeID(dir), name, true) }
+// AwaitLock implements kernelcache.Notifier. The kernel takes the lock before it looks at the inode or the name.
+func (h *handler) AwaitLock(ino uint64, started func(statPath string)) {
+	h.device.Notify(pump.ForgetName(h.nodeID(ino), "/", false), started)
+}
 
 // Features implements kernelcache.Notifier.
 func (h *handler) Features() kernelcache.Features { return h.features }
@@ -106,6 +124,8 @@ func (c *call) status(err error) fuse.Status {
 		return fuse.EROFS
 	case errors.Is(err, context.Canceled) && interrupted:
 		return fuse.EINTR
+	case errors.Is(err, context.Canceled) && c.handler.suspended.Load():
+		return pump.HandOn
 	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded), errors.Is(err, session.ErrClosed):
 		return fuse.EIO
 	}
@@ -121,22 +141,19 @@ func (c *call) status(err error) fuse.Status {
 	return fuse.Status(errno)
 }
 
-// handles numbers open files or directories for the kernel. mu guards it all, and nothing is called under it.
+// handles finds open files or directories by the kernel's numbers. mu guards it all, and nothing is called under it.
 type handles[T any] struct {
 	mu   sync.Mutex
-	last uint64
 	open map[uint64]T
 }
 
-func (hs *handles[T]) add(handle T) uint64 {
+func (hs *handles[T]) set(number uint64, handle T) {
 	hs.mu.Lock()
 	defer hs.mu.Unlock()
 	if hs.open == nil {
 		hs.open = map[uint64]T{}
 	}
-	hs.last++
-	hs.open[hs.last] = handle
-	return hs.last
+	hs.open[number] = handle
 }
 
 func (hs *handles[T]) get(number uint64) T {

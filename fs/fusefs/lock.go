@@ -62,7 +62,7 @@ func (h *handler) SetLkw(interrupt <-chan struct{}, in *fuse.LkIn) fuse.Status {
 		case <-interrupt:
 			return fuse.EINTR
 		case <-h.ctx.Done():
-			return fuse.EIO
+			return h.begin(interrupt, &in.InHeader).status(h.ctx.Err())
 		}
 	}
 }

@@ -15,6 +15,7 @@ import (
 	"votefs/fs/kernelcache"
 	"votefs/fs/posix"
 	"votefs/fs/schema"
+	"votefs/fs/shm"
 	"votefs/fs/vfs"
 )
 
@@ -41,6 +42,9 @@ type Options struct {
 	ReadOnly, Stale bool
 	// NoExec keeps programs in the mount from being run.
 	NoExec bool
+	// Identity names the cluster, the node and the mount. If an earlier process has left a mount with the same identity,
+	// container and restrictions in the directory, that is taken over.
+	Identity string
 	// Path returns what logs call a container. It may be nil.
 	Path func(container uint16) string
 	// Observe may be nil.
@@ -68,7 +72,7 @@ func Mount(dir string, open posix.Sessions, o Options) (*Mounted, error) {
 	if o.Path == nil {
 		o.Path = func(container uint16) string { return fmt.Sprint(container) }
 	}
-	dev, err := device.Attach(dir, posix.MaxWriteBytes, o.ReadOnly || o.Stale, o.NoExec)
+	dev, region, inherited, err := connect(dir, o)
 	if err != nil {
 		return nil, err
 	}
@@ -77,18 +81,23 @@ func Mount(dir string, open posix.Sessions, o Options) (*Mounted, error) {
 		options:       o,
 		owner:         posix.ProcessOwner(),
 		root:          schema.Root(o.Container),
+		device:        dev,
+		region:        region,
+		shared:        shm.NewTable[handleSlot](region, shm.Handles),
 	}
-	h.router = vfs.NewRouter(open, h, posix.Options{
+	shared := posix.NewShared(region)
+	h.router = vfs.NewRouter(open, h, region, posix.Options{
 		Node: o.Node, Owner: h.owner, Log: o.Log, ReadOnly: o.ReadOnly, Stale: o.Stale,
-		Processes: &processes{device: dev.Minor()}, Holders: &posix.Holders{},
+		Processes: &processes{device: dev.Minor()}, Holders: posix.NewHolders(shared), Shared: shared,
 	}, o.Path)
 	giveUp := func(err error) (*Mounted, error) {
 		_ = h.router.Close(ended) // nothing has been written through it
 		err = errors.Join(fmt.Errorf("mounting %s: %w", dir, err), dev.Detach())
 		dev.Abort()
+		dev.Close()
 		return nil, err
 	}
-	h.pump, err = pump.New(dev.FD, h, o.Observe, &fuse.MountOptions{
+	h.pump, err = pump.New(dev.Connection, region, h, o.Observe, &fuse.MountOptions{
 		MaxWrite:             posix.MaxWriteBytes,
 		MaxBackground:        maxBackground,
 		EnableLocks:          !o.Stale, // a lock is a write, so there the kernel keeps them to itself
@@ -107,8 +116,10 @@ func Mount(dir string, open posix.Sessions, o Options) (*Mounted, error) {
 	if h.features.Untested != "" {
 		o.Log.Warn(h.features.Untested)
 	}
+	if inherited && !h.resume(dev.OrphanedAt) {
+		o.Log.Warn("took over the mount of a process that crashed", "dir", dir)
+	}
 	if _, err := h.router.Open(context.Background(), o.Container, vfs.Junction{}); err != nil {
-		h.pump.Close()
 		return giveUp(err)
 	}
 	if dev.Hides {
@@ -124,9 +135,44 @@ func Mount(dir string, open posix.Sessions, o Options) (*Mounted, error) {
 	return m, nil
 }
 
+// connect takes over the connection that an earlier process has left in dir, or else makes one.
+func connect(dir string, o Options) (dev *device.Mount, region *shm.Region, inherited bool, err error) {
+	settings := device.Settings{
+		Dir: dir, Identity: fmt.Sprintln(o.Identity, o.Container, o.ReadOnly, o.Stale, o.NoExec),
+		MaxReadBytes: posix.MaxWriteBytes, ReadOnly: o.ReadOnly || o.Stale, NoExec: o.NoExec, Timeout: o.Timeout,
+	}
+	if dev := device.Claim(settings); dev != nil {
+		region, err := shm.Open(dev.Memory)
+		if err == nil {
+			return dev, region, true, nil
+		}
+		o.Log.Error("cannot take over the last process's mount, so its programs get errors", "dir", dir, "error", err)
+		dev.Abort()
+		dev.Close()
+	}
+	dev, err = device.Attach(settings)
+	if err != nil {
+		return nil, nil, false, err
+	}
+	if dev.Unguarded != nil {
+		o.Log.Warn("cannot start the mount's watchdog, so the mount will not outlive this process", "dir", dir, "error", dev.Unguarded)
+	}
+	region, err = shm.Open(dev.Memory)
+	if err != nil {
+		err = errors.Join(err, dev.Detach())
+		dev.Abort()
+		dev.Close()
+	}
+	return dev, region, false, err
+}
+
 func (m *Mounted) serve() {
 	m.handler.pump.Serve(m.stopCalls)
+	if m.handler.suspended.Load() {
+		return
+	}
 	m.device.Abort()
+	m.device.Close()
 	close(m.done)
 	if err := m.closeTrees(); err != nil {
 		m.handler.options.Log.Warn("changes that were not synced may be lost", "error", err)

@@ -2,12 +2,9 @@ package kernelcache
 
 import (
 	"bytes"
-	"fmt"
 	"os"
-	"runtime"
+	"sync/atomic"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 const (
@@ -19,31 +16,32 @@ const (
 // A Barrier waits for the kernel's lock on a file, which an appending system call holds from its first request to
 // the reply to its last. So it passes between two such calls, never within one.
 type Barrier struct {
-	Passed <-chan struct{}
-	thread func() int
+	Passed   <-chan struct{}
+	statPath atomic.Pointer[string] // of the thread that waits, once that is known
 }
 
 // NewBarrier starts one.
 func (c *Tracker) NewBarrier(ino uint64) *Barrier {
-	passed, started := make(chan struct{}), make(chan struct{})
-	var thread int
+	passed := make(chan struct{})
+	b := &Barrier{Passed: passed}
 	go func() {
-		runtime.LockOSThread()
-		defer runtime.UnlockOSThread()
-		thread = unix.Gettid()
-		close(started)
-		c.notifier.ForgetName(ino, noName) // the kernel takes the lock before it sees that this is no directory
-		close(passed)
+		defer close(passed)
+		c.notifier.AwaitLock(ino, func(statPath string) { b.statPath.Store(&statPath) })
 	}()
-	return &Barrier{passed, func() int { <-started; return thread }}
+	return b
 }
 
 // Blocked is for the handler of a request whose system call holds the lock. It waits until it knows whether the
 // barrier is behind that call, or has passed before it.
 func (b *Barrier) Blocked() bool {
-	path := fmt.Sprintf("/proc/self/task/%d/stat", b.thread())
 	for began := time.Now(); ; time.Sleep(barrierPoll) {
-		stat, err := os.ReadFile(path)
+		var stat []byte
+		var err error
+		if path := b.statPath.Load(); path != nil {
+			stat, err = os.ReadFile(*path)
+		} else {
+			began = time.Now()
+		}
 		select {
 		case <-b.Passed:
 			return false

@@ -29,15 +29,26 @@ type Notifier interface {
 	ForgetAttrs(ino uint64) bool
 	// Knows reports whether the kernel has an inode. It never blocks.
 	Knows(ino uint64) bool
-	// ForgetName drops a name, which detaches every mount on it or below it. ExpireName has it looked up again at its
-	// next use. Both block while any call holds the kernel's lock on dir.
-	ForgetName(dir uint64, name string)
-	ExpireName(dir uint64, name string)
+	// ForgetNames takes up to 128 at a time. It blocks while any call holds the kernel's lock on one of their directories.
+	ForgetNames(names ...Name)
+	// AwaitLock blocks while any call holds the kernel's lock on an inode. It first gives started the stat file, under
+	// /proc, of the thread that waits.
+	AwaitLock(ino uint64, started func(statPath string))
 	// ForgetPages drops so many bytes from offset, or all if that is 0. It blocks while any read or write holds one
 	// of those pages.
 	ForgetPages(ino, offset, length uint64)
 	Features() Features
 }
+
+// Name is a name that the kernel is to drop, which detaches every mount on it or below it. With ExpireOnly it is only
+// looked up again at its next use.
+type Name struct {
+	Dir        uint64
+	Name       string
+	ExpireOnly bool
+}
+
+const maxNames = 128
 
 // Deadline is when the kernel must stop trusting something, on the monotonic clock. Zero means at once.
 type Deadline time.Duration

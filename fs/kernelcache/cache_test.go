@@ -48,13 +48,19 @@ func (k *fakeKernel) Knows(uint64) bool { return false }
 
 func (k *fakeKernel) Features() Features { return Features{ExpireOnly: !k.old} }
 
-func (k *fakeKernel) ForgetName(_ uint64, name string) { k.hear("drop ", name) }
+func (k *fakeKernel) AwaitLock(uint64, func(string)) {}
 
-func (k *fakeKernel) ExpireName(_ uint64, name string) {
-	if k.dirLocked != nil {
-		<-k.dirLocked
+func (k *fakeKernel) ForgetNames(names ...Name) {
+	for _, n := range names {
+		if !n.ExpireOnly {
+			k.hear("drop ", n.Name)
+			continue
+		}
+		if k.dirLocked != nil {
+			<-k.dirLocked
+		}
+		k.hear("name ", n.Name)
 	}
-	k.hear("name ", name)
 }
 
 func (k *fakeKernel) expect(t *testing.T, want ...string) {

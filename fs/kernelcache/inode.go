@@ -79,7 +79,7 @@ func (n *inodeState) see(a Attrs, reply Reply, at Deadline) {
 		n.uncachedUntil = at.add(uncachedFor)
 	}
 	n.seeData(a.DataVersion)
-	n.signalled = reply != Setattr && (n.signalled || a.Size != old.Size || a.Mtime != old.Mtime)
+	n.signalled = reply != Setattr && (n.signalled || old.Mode != 0 && (a.Size != old.Size || a.Mtime != old.Mtime))
 	n.oldACL = reply != Getattr && (n.oldACL || a.ACLChanges != old.ACLChanges)
 	if reply != Getattr && reply != Setattr {
 		n.references++

@@ -118,7 +118,7 @@ func (c *Tracker) InUse(ino uint64) bool {
 	if len(names) > 0 {
 		within(now().add(maxTimeout), func(context.Context) {
 			for _, key := range names {
-				c.notifier.ForgetName(schema.Inode(key), schema.Name(key))
+				c.notifier.ForgetNames(Name{Dir: schema.Inode(key), Name: schema.Name(key)})
 			}
 		})
 	}
@@ -137,15 +137,16 @@ func (c *Tracker) recallNames(names []recalledName) {
 	}
 	notify := func(names []recalledName) {
 		within(until, func(ctx context.Context) {
-			for _, n := range names {
-				switch dir := schema.Inode(n.key); {
-				case ctx.Err() != nil:
-				case expires:
-					c.notifier.ExpireName(dir, schema.Name(n.key))
-				case n.present:
-					c.notifier.ForgetName(dir, noName)
-				default:
-					c.notifier.ForgetName(dir, schema.Name(n.key))
+			for some := range slices.Chunk(names, maxNames) {
+				batch := make([]Name, len(some))
+				for i, n := range some {
+					batch[i] = Name{schema.Inode(n.key), schema.Name(n.key), expires}
+					if n.present && !expires {
+						batch[i].Name = noName
+					}
+				}
+				if ctx.Err() == nil {
+					c.notifier.ForgetNames(batch...)
 				}
 			}
 		})

@@ -96,7 +96,7 @@ func (g *generation) contend(dir uint64) {
 func (c *Tracker) recallAttrs(a recalledAttrs) {
 	if a.creatingIn != 0 {
 		// The kernel holds the directory's lock until it has read the reply.
-		within(a.until, func(context.Context) { c.notifier.ForgetName(a.creatingIn, noName) })
+		within(a.until, func(context.Context) { c.notifier.ForgetNames(Name{Dir: a.creatingIn, Name: noName}) })
 	}
 	// If the kernel does not know an inode that it has references to, the reply that introduces it is on its way.
 	for pause := 50 * time.Microsecond; !c.notifier.ForgetAttrs(a.ino); pause = min(2*pause, slack) {

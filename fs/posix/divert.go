@@ -18,6 +18,11 @@ type change struct {
 	creator  creator // if the name was made exclusively
 }
 
+// inodes returns those that it changes, with 0 for none.
+func (c change) inodes() [3]uint64 {
+	return [...]uint64{c.ino, schema.Inode(c.from), schema.Inode(c.to)}
+}
+
 func (c change) removesName() bool { return c.op == "remove" || c.op == "rename" }
 
 func (c change) String() string {
@@ -38,12 +43,14 @@ type diversion struct {
 	changes  []change
 	entries  map[string]session.Entry
 	payloads map[string][]byte
+	seqs     map[uint64]bool
 	created  map[uint64]bool
 }
 
 func newDiversion(diverted []session.Change) *diversion {
-	w := &diversion{entries: map[string]session.Entry{}, payloads: map[string][]byte{}, created: map[uint64]bool{}}
+	w := &diversion{entries: map[string]session.Entry{}, payloads: map[string][]byte{}, created: map[uint64]bool{}, seqs: map[uint64]bool{}}
 	for _, d := range diverted {
+		w.seqs[d.Seq] = true
 		if c, ok := d.Note.(change); ok {
 			w.changes = append(w.changes, c)
 			w.created[c.ino] = w.created[c.ino] || c.op == "create"
@@ -131,25 +138,25 @@ func (t *Tree) divert(diverted []session.Change) {
 	if len(w.changes) == 0 {
 		return
 	}
-
-	defer func() {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		t.unsaved -= len(w.changes)
-	}()
-
 	var where string
 	save := func() (err error) {
 		where, err = t.saveDiversion(t.ctx, w)
 		return err
 	}
-	if t.retry("save conflicting changes under lost+found", save) {
+	saved := t.retry("save conflicting changes under lost+found", save)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	switch {
+	case saved:
 		t.options.Log.Warn("changes made while cut off conflict with others' and were saved under lost+found",
 			"changes", len(w.changes), "path", where)
-	} else {
+	case t.suspended:
+		return // the successor saves them
+	default:
 		t.options.Log.Error("changes made while cut off conflict with others' and could not be saved",
 			"changes", len(w.changes))
 	}
+	t.unsaved = slices.DeleteFunc(t.unsaved, func(d session.Change) bool { return w.seqs[d.Seq] })
 }
 
 // failHandles runs as a change is diverted, so that no later call on the files it touched can succeed. Any lock
@@ -169,10 +176,10 @@ func (t *Tree) failHandles(diverted session.Change) {
 	t.kernel.MarkPagesStale(c.ino)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.unsaved++
-	for _, ino := range [...]uint64{c.ino, schema.Inode(c.from), schema.Inode(c.to)} {
+	t.unsaved = append(t.unsaved, diverted)
+	for _, ino := range c.inodes() {
 		if o := t.opened[ino]; o != nil {
-			o.generation++
+			t.failLocked(o)
 		}
 	}
 }
@@ -180,5 +187,5 @@ func (t *Tree) failHandles(diverted session.Change) {
 func (t *Tree) hasUnsaved() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.unsaved > 0
+	return len(t.unsaved) > 0
 }

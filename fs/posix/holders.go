@@ -28,6 +28,9 @@ type Holders struct {
 	guarded map[*Tree]time.Time
 }
 
+// NewHolders returns Holders that keep in a mount's tables who has lost locks.
+func NewHolders(shared Shared) *Holders { return &Holders{lost: lostLocks{shared: shared.locks}} }
+
 // A dependency is the changes in other containers that a lock may have guarded. Containers commit in no common order, so the
 // lock must not be seen to go before they have committed or expired.
 type dependency struct {
@@ -166,6 +169,11 @@ func (tx Txn) admit(check *callerCheck) error {
 	case len(lost) > 0:
 		tx.DropThen()
 		tx.Then(func(time.Duration) { holders.lost.refuse(lost, c) })
+		return syscall.EIO
+	}
+	if (c.op == "rename" || c.op == "link") && tx.tree.hasUnreported(c.ino) {
+		tx.DropThen()
+		tx.Then(func(time.Duration) { _ = tx.tree.reportLoss(c.ino) })
 		return syscall.EIO
 	}
 	tx.followLockFiles(c)

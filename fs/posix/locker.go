@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"votefs/fs/schema"
+	"votefs/fs/shm"
 	"votefs/replica/session"
 	"votefs/store/base/span"
 	"votefs/store/base/wake"
@@ -30,6 +31,8 @@ type locker struct {
 	publishing bool // the publisher is running
 
 	// Tree.mu guards these.
+	ino        uint64
+	slots      []shm.Slot // of held
 	held       schema.Locks
 	dependency *dependency   // to be settled before the stored table changes
 	sharedAt   time.Time     // when another mount last showed interest
@@ -38,7 +41,7 @@ type locker struct {
 
 func (t *Tree) lockerOfLocked(o *opened) *locker {
 	if o.locker == nil {
-		o.locker = &locker{busy: make(chan struct{}, 1), recalled: wake.NewNotifier(), changed: make(chan struct{})}
+		o.locker = &locker{ino: o.ino, busy: make(chan struct{}, 1), recalled: wake.NewNotifier(), changed: make(chan struct{})}
 		t.lockers.Set(o.ino, o.locker)
 	}
 	return o.locker
@@ -73,6 +76,7 @@ func (t *Tree) setHeldLocked(l *locker, held schema.Locks) {
 		l.dependency = t.options.Holders.dependencyOf(t)
 	}
 	l.held = held
+	t.options.Shared.locks.Replace(&l.slots, lockSlots(l.ino, held, false)...)
 	l.wakeLocked()
 }
 
@@ -87,11 +91,11 @@ func (t *Tree) loseLocks() {
 	}
 	t.lockers.Scan(func(ino uint64, l *locker) bool {
 		if len(l.held) > 0 {
-			t.opened[ino].generation++
+			t.failLocked(t.opened[ino])
 			t.options.Holders.lost.addLocks(ino, l.held, t.options.Processes)
 			t.setHeldLocked(l, nil)
 			t.spawnLocked(func() { t.republish(ino) })
-			t.options.Log.Warn("an advisory lock was lost while this node was cut off; its holder gets EIO until it lets go", "inode", ino)
+			t.options.Log.Warn("an advisory lock was lost while this node was cut off or down; its holder gets EIO until it lets go", "inode", ino)
 		}
 		return true
 	})

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"votefs/fs/schema"
+	"votefs/fs/shm"
 )
 
 // A lock file that has committed can still be lost while its mount is cut off, to a program that takes it for stale.
@@ -39,7 +40,13 @@ func (t *Tree) editLockFiles(edit func([]lockFile) []lockFile) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	files := edit(slices.DeleteFunc(slices.Clone(t.lockFiles()), func(f lockFile) bool { return time.Since(f.madeAt) > lockFileMaxAge }))
-	t.madeLocks.Store(new(files[max(0, len(files)-maxLockFiles):]))
+	files = files[max(0, len(files)-maxLockFiles):]
+	t.madeLocks.Store(&files)
+	slots := make([]lockFileSlot, len(files))
+	for i, f := range files {
+		slots[i] = lockFileSlot{shm.KeyOf(schema.Inode(f.key), schema.Name(f.key)), f.child, f.creator.process, f.creator.shell, f.madeAt.UnixNano()}
+	}
+	t.options.Shared.lockFiles.Replace(&t.lockFileSlots, slots...)
 }
 
 func without(files []lockFile, keys ...string) []lockFile {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"votefs/fs/schema"
+	"votefs/fs/shm"
 )
 
 // lostNameTime is how long a process is refused, from its first refusal, for the loss of a name that it
@@ -72,9 +73,31 @@ type lostLock struct {
 // lostLocks is the locks that a mount has lost. mu guards all of it and of each lostLock, and may be taken under any
 // other mutex, so Processes is never called under it.
 type lostLocks struct {
-	mu    sync.Mutex
-	all   []*lostLock
-	added uint64
+	mu     sync.Mutex
+	all    []*lostLock
+	added  uint64
+	shared *shm.Table[lockSlot]
+	slots  []shm.Slot
+}
+
+// share follows each change, under mu.
+func (ls *lostLocks) share() {
+	var slots []lockSlot
+	for _, b := range ls.all {
+		slots = append(slots, lockSlots(b.ino, b.locks, true)...)
+		if b.creator.known {
+			slots = append(slots, lockSlot{pid: b.creator.process, shell: b.creator.shell, lost: true})
+		}
+	}
+	ls.shared.Replace(&ls.slots, slots...)
+}
+
+// drop needs mu.
+func (ls *lostLocks) drop(ended func(*lostLock) bool) {
+	if len(ls.all) > 0 {
+		ls.all = slices.DeleteFunc(ls.all, ended)
+		ls.share()
+	}
 }
 
 // state returns whether any locks are lost, and a count that rises with each new one.
@@ -87,6 +110,7 @@ func (ls *lostLocks) state() (some bool, added uint64) {
 func (ls *lostLocks) add(b *lostLock, holders func() []uint32) {
 	b.holders = sync.OnceValue(holders)
 	ls.all, ls.added = append(ls.all, b), ls.added+1
+	ls.share()
 	go b.holders() // now, or a process that came later would be taken for a holder
 }
 
@@ -133,7 +157,7 @@ func (ls *lostLocks) addName(key string, m creator, processes Processes) {
 func (ls *lostLocks) release(ino uint64, edit func(schema.Locks) schema.Locks) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
-	ls.all = slices.DeleteFunc(ls.all, func(b *lostLock) bool {
+	ls.drop(func(b *lostLock) bool {
 		if b.ino != ino || b.creator.known {
 			return false
 		}
@@ -146,7 +170,7 @@ func (ls *lostLocks) release(ino uint64, edit func(schema.Locks) schema.Locks) {
 func (ls *lostLocks) forgetName(key string, among func(*lostLock) bool) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
-	ls.all = slices.DeleteFunc(ls.all, func(b *lostLock) bool {
+	ls.drop(func(b *lostLock) bool {
 		if !b.names[key] || !among(b) {
 			return false
 		}
@@ -158,7 +182,7 @@ func (ls *lostLocks) forgetName(key string, among func(*lostLock) bool) {
 // heldBy returns the lost locks that block a thread, and the count of state as it was before it looked.
 func (ls *lostLocks) heldBy(thread uint32, processes Processes) (found []*lostLock, added uint64) {
 	ls.mu.Lock()
-	ls.all = slices.DeleteFunc(ls.all, func(b *lostLock) bool { return !b.refusedAt.IsZero() && time.Since(b.refusedAt) > lostNameTime })
+	ls.drop(func(b *lostLock) bool { return !b.refusedAt.IsZero() && time.Since(b.refusedAt) > lostNameTime })
 	all, added := slices.Clone(ls.all), ls.added
 	ls.mu.Unlock()
 	if len(all) == 0 {
@@ -171,7 +195,7 @@ func (ls *lostLocks) heldBy(thread uint32, processes Processes) (found []*lostLo
 			found = append(found, b)
 		case b.creator.known && holders[0] != 0 && processes.Lineage(holders[0]) == nil:
 			ls.mu.Lock()
-			ls.all = slices.DeleteFunc(ls.all, func(o *lostLock) bool { return o == b })
+			ls.drop(func(o *lostLock) bool { return o == b })
 			ls.mu.Unlock()
 		}
 	}

@@ -1,6 +1,7 @@
 package posix
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync/atomic"
@@ -8,6 +9,7 @@ import (
 	"time"
 
 	"votefs/fs/schema"
+	"votefs/fs/shm"
 	"votefs/replica/session"
 )
 
@@ -20,6 +22,7 @@ type opened struct {
 	users      int        // handles, and background work on its locks
 	holds      int        // handles that keep the inode from being destroyed
 	generation int        // handles from an earlier generation have lost changes or locks, and give EIO
+	slots      []shm.Slot // of its generation
 	appending  *appending // nil unless an append may be unfinished
 	locker     *locker    // nil until it is first locked
 }
@@ -58,6 +61,7 @@ func (t *Tree) unuseLocked(o *opened) {
 		if o.locker != nil {
 			t.setHeldLocked(o.locker, nil)
 		}
+		t.options.Shared.failures.Replace(&o.slots)
 		delete(t.opened, o.ino)
 		t.lockers.Delete(o.ino)
 	}
@@ -170,10 +174,7 @@ func (f *File) Sync(ctx context.Context) error {
 	if err := f.tree.sync(ctx); err != nil && !errors.Is(err, session.ErrDiverted) {
 		return err
 	}
-	if err := f.tree.checkCaller(ctx); err != nil {
-		return err
-	}
-	return f.Err()
+	return cmp.Or(f.tree.checkCaller(ctx), f.Err(), f.tree.reportLoss(f.opened.ino))
 }
 
 // Close lets go of the handle.

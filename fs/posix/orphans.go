@@ -88,7 +88,7 @@ func (t *Tree) eachOrphan(visit func(key, creator string) error) error {
 
 // holdOrphans keeps the orphans that this mount's kernel uses from being destroyed.
 func (t *Tree) holdOrphans() {
-	held := map[uint64]bool{}
+	held := t.heldOrphans
 	round := func() error {
 		for ino := range held {
 			if !t.kernel.InUse(ino) {

@@ -17,6 +17,7 @@ import (
 
 	"votefs/fs/kernelcache"
 	"votefs/fs/schema"
+	"votefs/fs/shm"
 	"votefs/replica/session"
 	"votefs/replica/wire"
 	"votefs/store/base/span"
@@ -45,6 +46,7 @@ type Options struct {
 	Log       *slog.Logger
 	Processes Processes // if nil, no caller is related to another
 	Holders   *Holders  // if nil, the mount has no other tree
+	Shared    Shared
 	// ReadOnly leaves out the background work that only a writer needs. Stale implies it, and takes no locks.
 	ReadOnly, Stale bool
 }
@@ -58,36 +60,49 @@ type Tree struct {
 	id      uint64 // random, so that no other mount has it, before or after
 	slot    byte   // the same for every mount of this node, and probably not for another's
 
-	ctx        context.Context // ends at Close
-	stop       context.CancelFunc
-	background sync.WaitGroup
-	rooted     chan struct{}              // closed once the root directory is known to exist
-	madeLocks  atomic.Pointer[[]lockFile] // replaced under mu
-	isRooted   atomic.Bool
-	numbers    chan numbers // the next range of inode numbers
-	timesDue   wake.Notifier
+	ctx         context.Context // ends at Close
+	stop        context.CancelFunc
+	background  sync.WaitGroup
+	rooted      chan struct{}              // closed once the root directory is known to exist
+	madeLocks   atomic.Pointer[[]lockFile] // replaced under mu
+	isRooted    atomic.Bool
+	lostInCrash atomic.Bool // and Sync has yet to say so
+	numbers     chan numbers    // the next range of inode numbers
+	heldOrphans map[uint64]bool // holdOrphans owns it
+	restored    *Saved          // between Restore and Resume
+	timesDue    wake.Notifier
 
 	// mu guards the fields below, and those of each opened and locker that say so. It may be taken inside a transaction,
 	// so nothing that holds it may call the session. Holders' mutexes may be taken under it.
-	mu        sync.Mutex
-	unused    numbers
-	unsaved   int // diverted changes that are not under lost+found yet
-	opened    map[uint64]*opened
-	lockers   btree.Map[uint64, *locker]
-	losses    int // how many times all advisory locks have been lost
-	waits     map[*LockRequest]schema.Wait
-	lateTimes map[uint64]lateTime // directories whose names changed at a time not stored yet
-	sharing   map[uint64]sharing
-	forgotAt  time.Time // when sharing was last emptied
+	mu            sync.Mutex
+	unused        numbers
+	unsaved       []session.Change    // diverted, and not under lost+found yet
+	unreported    map[uint64]shm.Slot // inodes whose next fsync fails
+	suspended     bool                // the shared tables are the successor's now
+	lockFileSlots []shm.Slot
+	opened        map[uint64]*opened
+	lockers       btree.Map[uint64, *locker]
+	losses        int // how many times all advisory locks have been lost
+	waits         map[*LockRequest]schema.Wait
+	lateTimes     map[uint64]lateTime // directories whose names changed at a time not stored yet
+	sharing       map[uint64]sharing
+	forgotAt      time.Time // when sharing was last emptied
 }
 
 // New opens a session and returns at once. Calls wait until the root directory exists.
 func New(open Sessions, o Options) (*Tree, error) {
-	t, err := newIdle(open, o)
+	t, err := newIdle(open, o, false)
 	if err != nil {
 		return nil, err
 	}
-	t.background.Go(t.findRoot)
+	t.startBackground()
+	return t, nil
+}
+
+func (t *Tree) startBackground() {
+	if !t.isRooted.Load() {
+		t.background.Go(t.findRoot)
+	}
 	if !t.options.Stale {
 		t.background.Go(t.holdOrphans)
 	}
@@ -96,7 +111,6 @@ func New(open Sessions, o Options) (*Tree, error) {
 		t.background.Go(t.reapOrphans)
 		t.background.Go(t.storeLateTimes)
 	}
-	return t, nil
 }
 
 // NewUnmounted returns a tree for work outside any mount. It shows nothing to a kernel and does no background work, and
@@ -104,15 +118,22 @@ func New(open Sessions, o Options) (*Tree, error) {
 func NewUnmounted(open Sessions, node string, container uint16, owner Owner) (*Tree, error) {
 	t, err := newIdle(open, Options{
 		Node: node, Container: container, Owner: owner, Kernel: kernelcache.NewTracker(nil), Log: slog.New(slog.DiscardHandler),
-	})
+	}, false)
 	if err == nil {
 		t.isRooted.Store(true)
 	}
 	return t, err
 }
 
+// NewClosed returns a tree with no container behind it, in which every call fails.
+func NewClosed(o Options) *Tree {
+	t, _ := newIdle(func(uint16, session.Options) (*session.Session, error) { return session.Closed(), nil }, o, true)
+	t.stop()
+	return t
+}
+
 // newIdle returns a tree that does no background work.
-func newIdle(open Sessions, o Options) (_ *Tree, err error) {
+func newIdle(open Sessions, o Options, paused bool) (_ *Tree, err error) {
 	o.ReadOnly = o.ReadOnly || o.Stale
 	if o.Holders == nil {
 		o.Holders = &Holders{}
@@ -121,22 +142,24 @@ func newIdle(open Sessions, o Options) (_ *Tree, err error) {
 		o.Processes = unrelated{}
 	}
 	t := &Tree{
-		options:   o,
-		kernel:    o.Kernel,
-		root:      schema.Root(o.Container),
-		id:        rand.Uint64() &^ schema.SharedBit,
-		slot:      byte(crc32.ChecksumIEEE([]byte(o.Node))),
-		rooted:    make(chan struct{}),
-		numbers:   make(chan numbers),
-		timesDue:  wake.NewNotifier(),
-		opened:    map[uint64]*opened{},
-		lateTimes: map[uint64]lateTime{},
-		waits:     map[*LockRequest]schema.Wait{},
-		sharing:   map[uint64]sharing{},
+		options:     o,
+		kernel:      o.Kernel,
+		root:        schema.Root(o.Container),
+		id:          rand.Uint64() &^ schema.SharedBit,
+		slot:        byte(crc32.ChecksumIEEE([]byte(o.Node))),
+		rooted:      make(chan struct{}),
+		numbers:     make(chan numbers),
+		timesDue:    wake.NewNotifier(),
+		heldOrphans: map[uint64]bool{},
+		unreported:  map[uint64]shm.Slot{},
+		opened:      map[uint64]*opened{},
+		lateTimes:   map[uint64]lateTime{},
+		waits:       map[*LockRequest]schema.Wait{},
+		sharing:     map[uint64]sharing{},
 	}
 	t.ctx, t.stop = context.WithCancel(context.Background())
 	t.session, err = open(o.Container, session.Options{
-		Stale: o.Stale, Grain: schema.Grain, Region: schema.Region, Recall: t.recall,
+		Stale: o.Stale, Paused: paused, Pending: t.track, Grain: schema.Grain, Region: schema.Region, Recall: t.recall,
 		Expiring: t.loseLocks, Diverting: t.failHandles, Divert: t.divert,
 	})
 	if err != nil {
@@ -169,7 +192,10 @@ func (t *Tree) Sync(ctx context.Context) error {
 	if err := t.flushAllTimes(ctx); err != nil {
 		return err
 	}
-	return t.sync(ctx)
+	if err := t.sync(ctx); err != nil || !t.lostInCrash.Swap(false) {
+		return err
+	}
+	return ErrLostInCrash
 }
 
 // Container returns the container's number.

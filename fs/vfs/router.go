@@ -14,6 +14,7 @@ import (
 	"votefs/fs/kernelcache"
 	"votefs/fs/posix"
 	"votefs/fs/schema"
+	"votefs/fs/shm"
 	"votefs/replica/session"
 	"votefs/store/base/wake"
 )
@@ -34,6 +35,8 @@ type Router struct {
 	options  posix.Options
 	path     func(container uint16) string
 
+	shared *shm.Table[treeSlot]
+
 	ctx      context.Context // ends at close
 	stop     context.CancelFunc
 	watchers sync.WaitGroup
@@ -49,8 +52,9 @@ type Router struct {
 }
 
 // NewRouter opens no tree yet. Each gets the options o, and its logs call it by path.
-func NewRouter(sessions posix.Sessions, notifier kernelcache.Notifier, o posix.Options, path func(uint16) string) *Router {
+func NewRouter(sessions posix.Sessions, notifier kernelcache.Notifier, region *shm.Region, o posix.Options, path func(uint16) string) *Router {
 	r := &Router{sessions: sessions, notifier: notifier, options: o, path: path, live: map[uint16]*posix.Tree{}, junctions: map[uint16]Junction{}}
+	r.shared = shm.NewTable[treeSlot](region, shm.Trees)
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	return r
 }
@@ -58,8 +62,10 @@ func NewRouter(sessions posix.Sessions, notifier kernelcache.Notifier, o posix.O
 // Tree returns the tree of an inode that the kernel has been told of.
 func (r *Router) Tree(ino uint64) *posix.Tree {
 	found, _ := r.trees.Load(schema.Container(ino))
-	t, _ := found.(*posix.Tree)
-	return t
+	if found == nil { // a predecessor told it, and the container has been removed since
+		found, _ = r.trees.LoadOrStore(schema.Container(ino), posix.NewClosed(r.optionsFor(schema.Container(ino))))
+	}
+	return found.(*posix.Tree)
 }
 
 // Open returns a container's tree, which lasts as long as the name that it was found by.
@@ -73,23 +79,33 @@ func (r *Router) Open(ctx context.Context, container uint16, at Junction) (*posi
 		if r.ctx.Err() != nil {
 			return nil, session.ErrClosed
 		}
-		o := r.options
-		o.Container, o.Kernel, o.Log = container, kernelcache.NewTracker(r.notifier), o.Log.With("container", r.path(container))
-		t, err := posix.New(r.sessions, o)
+		t, err := posix.New(r.sessions, r.optionsFor(container))
 		if err != nil {
 			return nil, fmt.Errorf("opening container %d: %w", container, err)
 		}
-		r.live[container], r.junctions[container] = t, at
-		r.trees.Store(container, t)
-		if at != (Junction{}) {
-			r.watchers.Go(func() { r.watch(container, at) })
-		}
+		r.addLocked(t, at)
 		return t, nil
 	})
 }
 
+func (r *Router) optionsFor(container uint16) posix.Options {
+	o := r.options
+	o.Container, o.Kernel, o.Log = container, kernelcache.NewTracker(r.notifier), o.Log.With("container", r.path(container))
+	return o
+}
+
+func (r *Router) addLocked(t *posix.Tree, at Junction) {
+	container := t.Container()
+	r.live[container], r.junctions[container] = t, at
+	r.trees.Store(container, t)
+	slot := r.shared.Put(treeSlot{container, shm.KeyOf(at.Dir, at.Name)})
+	if at != (Junction{}) {
+		r.watchers.Go(func() { r.watch(container, at, slot) })
+	}
+}
+
 // watch closes a container's tree once its name has gone.
-func (r *Router) watch(container uint16, at Junction) {
+func (r *Router) watch(container uint16, at Junction, slot shm.Slot) {
 	for root := schema.Root(container); ; {
 		if !wake.Sleep(r.ctx, junctionCheck) {
 			return
@@ -102,6 +118,7 @@ func (r *Router) watch(container uint16, at Junction) {
 	r.mu.Lock()
 	t := r.live[container]
 	delete(r.live, container)
+	r.shared.Free(slot)
 	r.mu.Unlock()
 
 	t.Kernel().Recall(schema.Everything)
@@ -134,11 +151,15 @@ func (r *Router) Recall() {
 
 // Close commits every change and closes every session.
 func (r *Router) Close(ctx context.Context) error {
+	r.stopWatching()
+	return r.Each(func(t *posix.Tree) error { return t.Close(ctx) })
+}
+
+func (r *Router) stopWatching() {
 	r.mu.Lock()
 	r.stop()
 	r.mu.Unlock()
 	r.watchers.Wait()
-	return r.Each(func(t *posix.Tree) error { return t.Close(ctx) })
 }
 
 // Trees returns the live trees.

@@ -40,6 +40,7 @@ type Dir struct {
 	path        string
 	file        *os.File
 	incarnation uint64
+	previous    uint64
 }
 
 type document struct {
@@ -133,6 +134,7 @@ func (d *Dir) beginIncarnation() error {
 			}
 		}
 	}
+	d.previous = d.incarnation
 	d.incarnation = max(d.incarnation+1, d.incarnation>>runBits<<runBits|clockFloor(time.Now()))
 	return d.Save(incarnationFile, d.incarnation)
 }
@@ -149,6 +151,9 @@ func clockFloor(now time.Time) uint64 {
 // Incarnation is higher than in any earlier run on this directory or, unless
 // the clock has gone back, on a copy of it. It fits in 42 bits.
 func (d *Dir) Incarnation() uint64 { return d.incarnation }
+
+// PreviousIncarnation is that of the last process to have opened the directory, or 0.
+func (d *Dir) PreviousIncarnation() uint64 { return d.previous }
 
 // BeginGeneration puts the incarnation above all those of a name's earlier generations,
 // whatever their clocks said. It must come before the incarnation is used.

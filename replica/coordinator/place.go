@@ -75,6 +75,21 @@ func (c *Coordinator) yieldIfStuckLocked(now time.Duration) {
 	}
 }
 
+// StepDown hands over to another copy if there is one to take over, and reports whether it has. Before it does, it calls
+// yielding.
+func (c *Coordinator) StepDown(yielding func()) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	other := c.followers.fullCopyBesides(c.node.Name)
+	if !c.ready || !c.followers.up(other) {
+		return false
+	}
+	yielding()
+	c.transferee = other.node
+	c.cancel(errMoved)
+	return true
+}
+
 // betterPlaced returns the complete copy that is enough quicker than this one to reach a write quorum, or "".
 func (c *Coordinator) betterPlaced() (better string) {
 	c.mu.Lock()

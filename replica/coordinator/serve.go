@@ -134,6 +134,9 @@ func (c *Coordinator) Renew(renew *wire.Renew) *wire.RenewReply {
 		return &wire.RenewReply{}
 	}
 	c.sessions.hear(s, c.lease.until)
+	if renew.Restarting {
+		c.sessions.hear(s, s.heard+wire.RestartTime)
+	}
 	if renew.Busy {
 		c.lease.busyAt = s.heard
 	}

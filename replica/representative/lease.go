@@ -19,6 +19,26 @@ type leaseGrant struct {
 	transferee string
 }
 
+// Lease is what a representative has granted and promised in memory. It is stored by the names of its fields.
+type Lease struct {
+	Promised, Epoch uint64
+	Until           time.Duration
+	Resigned        bool
+}
+
+// Retire grants nothing from now on, and returns what has been. A successor that is given that need not wait out a lease.
+func (r *Representative) Retire() Lease {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.retired = true
+	return Lease{r.promised, r.lease.epoch, r.lease.until, r.lease.resigned}
+}
+
+// Inherit is for a new representative whose store nobody has used since Retire.
+func (r *Representative) Inherit(l Lease) {
+	r.promised, r.lease = max(r.promised, l.Promised), leaseGrant{epoch: l.Epoch, until: l.Until, resigned: l.Resigned}
+}
+
 // Idle returns how long it will be until this representative could promise a new epoch.
 func (r *Representative) Idle() time.Duration {
 	r.mu.Lock()
@@ -43,7 +63,7 @@ func (r *Representative) idleLocked() time.Duration {
 // grantLocked starts or extends a lease, and reports whether it did. Only a coordinator that has won its
 // epoch asks, so a lease to an earlier one is no obstacle.
 func (r *Representative) grantLocked(epoch uint64) bool {
-	if epoch < r.promised || epoch == r.lease.epoch && r.lease.resigned {
+	if r.retired || epoch < r.promised || epoch == r.lease.epoch && r.lease.resigned {
 		return false
 	}
 	r.promised, r.lease = epoch, leaseGrant{epoch: epoch, until: r.node.Now() + wire.LeaseTime}
@@ -97,7 +117,7 @@ func (r *Representative) prepare(prepare *wire.Prepare, reply *wire.PrepareReply
 	}
 	r.mu.Lock()
 	r.promised = max(r.promised, r.store.State().Promised) // founding promises an epoch too
-	reply.Granted = r.idleLocked() == 0 && (epoch == 0 || epoch > r.promised)
+	reply.Granted = !r.retired && r.idleLocked() == 0 && (epoch == 0 || epoch > r.promised)
 	if reply.Granted {
 		r.promised = max(r.promised, epoch)
 	}

@@ -39,6 +39,7 @@ type Representative struct {
 	appended    wake.Signal
 	stream      followState
 	search      payloadSearch
+	retired     bool
 	forkedUntil time.Duration // a fork is reported for as long as the other side keeps calling
 }
 

@@ -20,6 +20,8 @@ type identity struct {
 	generation uint64 // higher after each break
 	lockTerm   uint64 // higher each time that its advisory locks were forfeit
 	owner      string // "" until it is first welcomed
+	epoch      uint64 // of the last coordinator that it called
+	attempts   uint64 // how many streams it has opened
 }
 
 func (id *identity) wire() *wire.Identity {

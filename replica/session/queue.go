@@ -22,11 +22,12 @@ const (
 
 // pending is a transaction that has run here and has not committed, with all that it takes to replay it.
 type pending struct {
-	txn   *wire.Txn
-	size  int // what it takes here
-	bytes int // what it may take in a batch
-	locks []lock
-	note  any
+	txn     *wire.Txn
+	size    int // what it takes here
+	bytes   int // what it may take in a batch
+	locks   []lock
+	note    any
+	settled func() // from Options.Pending
 	// expendable is set if nobody would miss it.
 	expendable bool
 	conditions
@@ -64,6 +65,10 @@ func (q *queue) lastUnder(h *handback) uint64 {
 
 func (q *queue) add(p *pending) {
 	q.pending, q.bytes, q.unshippedBytes = append(q.pending, p), q.bytes+p.size, q.unshippedBytes+p.size
+	q.keepPayloads(p)
+}
+
+func (q *queue) keepPayloads(p *pending) {
 	for _, payload := range p.txn.Payloads {
 		q.payloads[payload.Id] = payload.Data
 	}
@@ -79,14 +84,22 @@ func (q *queue) nextShip() *wire.Ship {
 	return ship
 }
 
+// settle lets go of a transaction that has committed or been diverted.
+func (q *queue) settle(p *pending) {
+	for _, payload := range p.txn.Payloads {
+		delete(q.payloads, payload.Id)
+	}
+	if p.settled != nil {
+		p.settled()
+	}
+}
+
 // commit drops the transactions up to seq.
 func (q *queue) commit(seq uint64) {
 	q.committed = max(q.committed, seq)
 	for len(q.pending) > 0 && q.pending[0].txn.Seq <= seq {
 		p := q.pending[0]
-		for _, payload := range p.txn.Payloads {
-			delete(q.payloads, payload.Id)
-		}
+		q.settle(p)
 		q.pending[0], q.pending = nil, q.pending[1:]
 		q.bytes, q.shipped = q.bytes-p.size, max(0, q.shipped-1)
 	}
@@ -94,6 +107,7 @@ func (q *queue) commit(seq uint64) {
 
 // enqueueLocked makes a transaction's writes visible in the cache, and sees to their being sent.
 func (s *Session) enqueueLocked(p *pending) {
+	s.trackLocked(p)
 	s.cache.apply(p.txn)
 	s.queue.add(p)
 	if s.queue.unshippedBytes >= shipBytes {
@@ -104,6 +118,12 @@ func (s *Session) enqueueLocked(p *pending) {
 			defer s.mu.Unlock()
 			s.shipLocked()
 		})
+	}
+}
+
+func (s *Session) trackLocked(p *pending) {
+	if p.settled == nil && s.options.Pending != nil {
+		p.settled = s.options.Pending(p.note)
 	}
 }
 

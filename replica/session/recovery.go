@@ -10,6 +10,7 @@ import (
 
 // Change is a transaction that was diverted.
 type Change struct {
+	Seq    uint64
 	Puts   []Entry
 	Clears []span.Range
 	Data   map[string][]byte // its payloads, by id
@@ -95,6 +96,7 @@ func (s *Session) resumeLocked(valid []*pending, dealtWith <-chan struct{}) (div
 		if s.options.Diverting != nil {
 			s.options.Diverting(diverted[len(diverted)-1])
 		}
+		s.queue.settle(p)
 	}
 	s.shipLocked()
 	s.changed.Broadcast()
@@ -103,7 +105,7 @@ func (s *Session) resumeLocked(valid []*pending, dealtWith <-chan struct{}) (div
 
 // divert gives up a transaction, and fails the calls of Sync that wait for it.
 func (q *queue) divert(p *pending, dealtWith <-chan struct{}) Change {
-	change := Change{Data: map[string][]byte{}, Note: p.note}
+	change := Change{Seq: p.txn.Seq, Data: map[string][]byte{}, Note: p.note}
 	for _, e := range p.txn.Puts {
 		change.Puts = append(change.Puts, entryOf(e))
 	}
@@ -112,7 +114,6 @@ func (q *queue) divert(p *pending, dealtWith <-chan struct{}) Change {
 	}
 	for _, payload := range p.txn.Payloads {
 		change.Data[payload.Id] = payload.Data
-		delete(q.payloads, payload.Id)
 	}
 	for _, call := range q.syncs {
 		if call.seq >= p.txn.Seq {

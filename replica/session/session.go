@@ -17,6 +17,7 @@ import (
 
 	"votefs/replica/suite"
 	"votefs/replica/wire"
+	"votefs/store/base/clock"
 	"votefs/store/base/span"
 	"votefs/store/base/wake"
 	"votefs/store/record"
@@ -42,6 +43,8 @@ var (
 type Options struct {
 	// Stale makes a session that takes no locks and reads whatever the nearest copy has.
 	Stale bool
+	// Paused makes a session that does nothing until Start.
+	Paused bool
 	// CacheBytes is about how much it keeps of what it has read.
 	CacheBytes int
 	// Grain maps the keys that a transaction touches to the range that it must lock, and to a wider
@@ -53,6 +56,9 @@ type Options struct {
 	// Recall is called once r is no longer usable and before its lock goes to another session. It
 	// returns when whatever was cached from r is gone. Calls may overlap.
 	Recall func(r span.Range)
+	// Pending is called, under the session's mutex, with the note of each transaction that joins the queue. What it
+	// returns, if anything, is called likewise once that has committed or been diverted.
+	Pending func(note any) (settled func())
 	// Expiring is called, under the session's mutex, before work resumes after its lock term has ended.
 	Expiring func()
 	// Diverting is called, under the session's mutex, at the moment when a transaction is diverted.
@@ -114,9 +120,16 @@ func New(node wire.LocalNode, reader *suite.Reader, name string, instance uint64
 	_, _ = rand.Read(s.payloads.prefix[:]) // never fails
 	s.queue.payloads = map[string][]byte{}
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
-	if !options.Stale {
-		s.workers.Go(s.connect)
+	if !options.Paused {
+		s.Start(0)
 	}
+	return s
+}
+
+// Closed returns a session that has ended without ever having had a container.
+func Closed() *Session {
+	s := New(wire.LocalNode{Now: clock.Boot}, nil, "", 0, Options{Paused: true})
+	s.Abandon()
 	return s
 }
 
@@ -170,9 +183,13 @@ func (s *Session) sayGoodbye(ctx context.Context) {
 // Abandon ends the session at once, as the death of its node would.
 func (s *Session) Abandon() {
 	s.mu.Lock()
+	s.endLocked()
+	s.mu.Unlock()
+	s.workers.Wait()
+}
+
+func (s *Session) endLocked() {
 	s.cancel(ErrClosed)
 	s.lease.until = 0
 	s.changed.Broadcast()
-	s.mu.Unlock()
-	s.workers.Wait()
 }

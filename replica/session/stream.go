@@ -39,11 +39,13 @@ type stream struct {
 }
 
 // connect keeps a stream open to whichever node coordinates.
-func (s *Session) connect() {
-	var epoch uint64
-	for attempt := uint64(1); ; attempt++ {
+func (s *Session) connect(delay time.Duration) {
+	if delay > 0 && !wake.Sleep(s.ctx, delay) {
+		return
+	}
+	for {
 		s.mu.Lock()
-		left, point := s.left, s.point
+		epoch, left, point := s.id.epoch, s.left, s.point
 		s.mu.Unlock()
 		if left {
 			return
@@ -56,8 +58,7 @@ func (s *Session) connect() {
 		complaint := time.AfterFunc(complainAfter, func() {
 			s.node.Log.Warn("no write quorum answers, so calls wait and then fail: see `votefs status`")
 		})
-		var node string
-		node, epoch = s.finder.search(s.ctx, max(epoch, 1))
+		node, epoch := s.finder.search(s.ctx, max(epoch, 1))
 		complained := !complaint.Stop()
 		if node == "" {
 			return
@@ -65,7 +66,7 @@ func (s *Session) connect() {
 		if complained {
 			s.node.Log.Info("the write quorum is back", "coordinator", node)
 		}
-		err := s.runStream(node, epoch, attempt)
+		err := s.runStream(node, epoch)
 		s.node.Log.Debug("a session's stream has ended", "session", s.id.name, "coordinator", node, "error", err)
 		if !errors.Is(err, errBroken) && !wake.Sleep(s.ctx, retryDelay) {
 			return
@@ -74,19 +75,21 @@ func (s *Session) connect() {
 }
 
 // runStream runs one stream until it ends.
-func (s *Session) runStream(node string, epoch, attempt uint64) error {
+func (s *Session) runStream(node string, epoch uint64) error {
 	ctx, cancel := context.WithCancelCause(s.ctx)
 	var helpers sync.WaitGroup
 	defer helpers.Wait()
 	defer cancel(nil)
 
 	s.mu.Lock()
+	s.id.epoch = epoch
+	s.id.attempts++
 	st := &stream{
 		node: node, epoch: epoch, id: s.id.wire(),
 		out: wire.NewOutbox(), close: cancel, renewed: s.node.Now(), requests: map[uint64]*acquisition{},
 	}
 	st.out.Put(&wire.Frame{Hello: &wire.Hello{
-		Session: st.id, Epoch: epoch, Attempt: attempt, Read: rangesOf(&s.locks.read), Write: rangesOf(&s.locks.write),
+		Session: st.id, Epoch: epoch, Attempt: s.id.attempts, Read: rangesOf(&s.locks.read), Write: rangesOf(&s.locks.write),
 	}})
 	s.mu.Unlock()
 	defer func() {
@@ -130,6 +133,9 @@ func (s *Session) receive(st *stream, frame *wire.Frame) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	defer s.changed.Broadcast()
+	if err := s.ctx.Err(); err != nil {
+		return err // its state may have been saved
+	}
 	if (frame.Welcome != nil) == (s.stream == st) || frame.Progress == nil {
 		return wire.ErrUnexpected
 	}

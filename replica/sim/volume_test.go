@@ -32,12 +32,12 @@ type volume struct {
 // forgetful is a kernel that caches nothing.
 type forgetful struct{}
 
-func (forgetful) ForgetAttrs(uint64) bool        { return true }
-func (forgetful) ForgetName(uint64, string)      {}
-func (forgetful) ForgetPages(_, _, _ uint64)     {}
-func (forgetful) Knows(uint64) bool              { return false }
-func (forgetful) ExpireName(uint64, string)      {}
-func (forgetful) Features() kernelcache.Features { return kernelcache.Features{ExpireOnly: true} }
+func (forgetful) ForgetAttrs(uint64) bool         { return true }
+func (forgetful) ForgetNames(...kernelcache.Name) {}
+func (forgetful) ForgetPages(_, _, _ uint64)      {}
+func (forgetful) Knows(uint64) bool               { return false }
+func (forgetful) AwaitLock(uint64, func(string))  {}
+func (forgetful) Features() kernelcache.Features  { return kernelcache.Features{ExpireOnly: true} }
 
 func mountVolume(n *node) *volume {
 	v := &volume{n: n}

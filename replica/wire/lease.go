@@ -12,6 +12,8 @@ const (
 	StallTime = 2 * LeaseTime
 	// LockTermTime is how long a silent session keeps its advisory locks.
 	LockTermTime = 10 * time.Second
+	// RestartTime is how long a session that is moving to another process keeps its locks, although others wait for them.
+	RestartTime = 5 * time.Second
 	// StreamSilence is how long a session may go without renewing before its coordinator believes nothing more
 	// from its stream.
 	StreamSilence = 4 * time.Second

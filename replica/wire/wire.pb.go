@@ -12,11 +12,13 @@
 package wire
 
 import (
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
+
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+
 	record "votefs/store/record"
 )
 
@@ -1833,7 +1835,8 @@ type Renew struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Session       *Identity              `protobuf:"bytes,1,opt,name=session" json:"session,omitempty"`
 	Epoch         uint64                 `protobuf:"varint,2,opt,name=epoch" json:"epoch,omitempty"`
-	Busy          bool                   `protobuf:"varint,3,opt,name=busy" json:"busy,omitempty"` // the session is in use, so the coordinator is not to rest
+	Busy          bool                   `protobuf:"varint,3,opt,name=busy" json:"busy,omitempty"`             // the session is in use, so the coordinator is not to rest
+	Restarting    bool                   `protobuf:"varint,4,opt,name=restarting" json:"restarting,omitempty"` // it is moving to another process, and asks that its locks be kept for RestartTime
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1885,6 +1888,13 @@ func (x *Renew) GetEpoch() uint64 {
 func (x *Renew) GetBusy() bool {
 	if x != nil {
 		return x.Busy
+	}
+	return false
+}
+
+func (x *Renew) GetRestarting() bool {
+	if x != nil {
+		return x.Restarting
 	}
 	return false
 }
@@ -3469,11 +3479,14 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\bpayloads\x18\x0e \x03(\v2\x14.votefs.wire.PayloadR\bpayloads\"f\n" +
 	"\x06Supply\x12*\n" +
 	"\x05point\x18\x01 \x01(\v2\x14.votefs.record.PointR\x05point\x120\n" +
-	"\bpayloads\x18\x02 \x03(\v2\x14.votefs.wire.PayloadR\bpayloads\"b\n" +
+	"\bpayloads\x18\x02 \x03(\v2\x14.votefs.wire.PayloadR\bpayloads\"\x82\x01\n" +
 	"\x05Renew\x12/\n" +
 	"\asession\x18\x01 \x01(\v2\x15.votefs.wire.IdentityR\asession\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x12\n" +
-	"\x04busy\x18\x03 \x01(\bR\x04busy\"\x9a\x01\n" +
+	"\x04busy\x18\x03 \x01(\bR\x04busy\x12\x1e\n" +
+	"\n" +
+	"restarting\x18\x04 \x01(\bR\n" +
+	"restarting\"\x9a\x01\n" +
 	"\n" +
 	"RenewReply\x12\x18\n" +
 	"\agranted\x18\x01 \x01(\bR\agranted\x12\x19\n" +

@@ -47,6 +47,9 @@ class Cluster:
         node.kill()
         node.communicate()
 
+    def restarts(self, host: int) -> int:
+        return (self.directory / f"h{host}.log").read_text(errors="replace").count("msg=restarting")
+
     def wipe(self, host: int) -> list[str]:
         """Destroys a node, and returns the flags that start an empty one in its place."""
         self.kill(host)

@@ -1,6 +1,7 @@
-"""What a writer sees when a host is cut off, or the cores are taken."""
+"""What a writer sees when a host is cut off or restarted, or the cores are taken."""
 import os
 import sys
+from pathlib import Path
 
 from . import lab
 from .bench import Bench
@@ -10,6 +11,12 @@ CUTS = (
     ("the coordinator cut off", 1, 0, "<= 2"),
     ("another node cut off, writer on the coordinator", 0, 2, "<= 0.3"),
     ("another node cut off, writer on the third", 1, 2, "<= 0.3"),
+)
+# Who writes and who is restarted.
+RESTARTS = (
+    ("the writer's node restarted", 1, 1),
+    ("the writer's node restarted, as the coordinator", 0, 0),
+    ("the coordinator restarted, writer on another node", 1, 0),
 )
 CUT_SECONDS = 6
 SPINNERS_PER_CORE = 2
@@ -22,13 +29,9 @@ def stall(bench: Bench) -> None:
             with bench.cluster() as cluster:
                 roles = cluster.roles()
                 writer, cut = roles[writer_role], roles[cut_role]
-                words = lab.run(*lab.inside(), sys.executable, lab.SCRIPTS / "lab/stall", cluster.mount(writer),
-                                bench.scaled(CUT_SECONDS, least=3), lab.SCRIPTS / "lab/hosts", "cut", cut, timeout=120).split()
+                _write_through(bench, name, target, cluster.mount(writer), lab.SCRIPTS / "lab/hosts", "cut", cut)
                 if cluster.is_up(cut, seen_from=writer):
                     raise lab.Failure(f"h{cut} still answers, so it was not cut off")
-                seen = dict(zip(words[::2], map(float, words[1::2])))
-                bench.record(name, seen["stall_s"], "s", target)
-                bench.record("errors and lost records", seen["errors"] + seen["lost"], "", "<= 0", "sum")
 
 
 def saturate(bench: Bench) -> None:
@@ -52,3 +55,25 @@ def saturate(bench: Bench) -> None:
                 spinner.kill()
                 spinner.communicate()
             bench.record(f"hosts that met an error in {seconds} s", errors, "", "<= 0", "sum")
+
+
+def reload(bench: Bench) -> None:
+    """a synced writer's longest wait when `votefs restart` replaces its own node, or another"""
+    for _ in range(bench.runs):
+        with bench.cluster() as cluster:
+            for name, writer_role, restarted_role in RESTARTS:
+                roles = cluster.roles()
+                data = cluster.data / f"h{roles[restarted_role]}"
+                restarts = cluster.restarts(roles[restarted_role])
+                _write_through(bench, name, "<= 1", cluster.mount(roles[writer_role]), cluster.binary, "restart", "--data", data)
+                if cluster.restarts(roles[restarted_role]) != restarts + 1:
+                    raise lab.Failure(f"the node in {data} did not restart")
+                cluster.await_complete(roles[restarted_role])
+
+
+def _write_through(bench: Bench, name: str, target: str, mount: Path, *fault: lab.Word) -> None:
+    output = lab.run(*lab.inside(), sys.executable, lab.SCRIPTS / "lab/stall", mount, bench.scaled(CUT_SECONDS, least=3), *fault, timeout=120)
+    words = output.splitlines()[-1].split()
+    seen = dict(zip(words[::2], map(float, words[1::2])))
+    bench.record(name, seen["stall_s"], "s", target)
+    bench.record("errors and lost records", seen["errors"] + seen["lost"], "", "<= 0", "sum")

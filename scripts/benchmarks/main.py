@@ -15,7 +15,7 @@ from .bench import Bench
 from .results import Results, print_figures
 
 MILLION_PARTS = (growth.files, repair.catchup, repair.restart, idle.idle_million, repair.refill_million)
-ALL_PARTS = (peers.workload, contention.sharing, contention.delay, faults.stall, idle.idle, repair.refill, growth.churn,
+ALL_PARTS = (peers.workload, contention.sharing, contention.delay, faults.stall, faults.reload, idle.idle, repair.refill, growth.churn,
              growth.directory, growth.bigfile, *MILLION_PARTS, faults.saturate)
 PARTS = {part.__name__.replace("_", "-"): part for part in ALL_PARTS}
 SETS = {"all": ALL_PARTS, "million": MILLION_PARTS}

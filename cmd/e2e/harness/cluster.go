@@ -172,19 +172,39 @@ func (c *Cluster) Restart(i int, flags ...string) {
 	c.serve(i, flags)
 }
 
-// Kill ends node i with SIGKILL, which leaves its dead mount behind.
+// Kill is Crash, after which node i's mount is dead, as if it had waited in vain for its timeout.
 func (c *Cluster) Kill(i int) {
 	c.t.Helper()
-	p := c.nodes[i]
-	p.kill()
-	if p.wait(time.Second) {
-		return
-	}
-	// A thread that waits in the kernel for its own mount cannot be killed.
+	c.nodes[i].kill()
 	abortMounts(c.Mount(i))
-	if !p.wait(exitTimeout) {
-		c.t.Fatalf("node %s outlived SIGKILL", c.Name(i))
+	c.Crash(i)
+}
+
+// Crash ends node i with SIGKILL. Calls on its mounts wait for TakeOver.
+func (c *Cluster) Crash(i int) {
+	c.t.Helper()
+	c.nodes[i].kill()
+	c.AwaitExit(i)
+}
+
+// AwaitExit follows a fatal signal to node i.
+func (c *Cluster) AwaitExit(i int) {
+	c.t.Helper()
+	if !c.nodes[i].wait(exitTimeout) {
+		c.t.Fatalf("node %s outlived a fatal signal", c.Name(i))
 	}
+}
+
+// TakeOver starts node i again after Crash.
+func (c *Cluster) TakeOver(i int, flags ...string) {
+	c.t.Helper()
+	c.serve(i, flags)
+}
+
+// Reload runs `votefs restart` on node i.
+func (c *Cluster) Reload(i int) {
+	c.t.Helper()
+	c.mustRun(i, "restart")
 }
 
 // Stop ends node i with SIGTERM, and requires that it exits cleanly.

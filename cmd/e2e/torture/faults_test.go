@@ -41,6 +41,8 @@ var faults = []fault{
 	{"kill", func(e *episode) undo { return e.kill(1) }},
 	{"kill of several", func(e *episode) undo { return e.kill(2 + e.random.IntN(e.Size()-1)) }},
 	{"clean stop", (*episode).stop},
+	{"restart in place", func(e *episode) undo { return e.replace("restart", e.Reload) }},
+	{"crash and takeover", func(e *episode) undo { return e.replace("crash and take over", e.takeOver) }},
 	{"pause", (*episode).pause},
 	{"partition", (*episode).partition},
 	{"one-way partition", (*episode).oneWay},
@@ -98,6 +100,25 @@ func (e *episode) stop() undo {
 		e.killWorker(i, !e.healthy)
 	}
 	return undo
+}
+
+// replace puts a new process in the place of a node's, under its worker.
+func (e *episode) replace(what string, how func(i int)) undo {
+	if *commit != "" {
+		return e.kill(1) // its mounts may not outlive it
+	}
+	victims, undo := e.take(what, 1, func(int) {})
+	for _, i := range victims {
+		how(i)
+	}
+	e.taken = e.taken[:len(e.taken)-len(victims)]
+	return undo
+}
+
+func (e *episode) takeOver(i int) {
+	e.round.Crashed = append(e.round.Crashed, e.round.workers[i].name)
+	e.Crash(i)
+	e.TakeOver(i)
 }
 
 func (e *episode) pause() undo {

@@ -5,6 +5,7 @@ import "votefs/replica"
 // ClusterStatus is the cluster as one node sees it.
 type ClusterStatus struct {
 	Self       string            `json:"self"`
+	Pid        int               `json:"pid"` // of the process that holds this node's state
 	Nodes      []NodeStatus      `json:"nodes"`
 	Containers []ContainerStatus `json:"containers"` // the root first
 	// Level is the cluster's. The first release leaves it 0.

@@ -15,6 +15,7 @@ import (
 
 	"votefs/cmd/internal/commands/manual"
 	"votefs/cmd/internal/commands/planner"
+	"votefs/fs/fusefs/device"
 )
 
 const (
@@ -38,6 +39,9 @@ func Run(argv []string) int {
 }
 
 func run(argv []string) error {
+	if argv[0] == device.WatchdogName {
+		return device.RunWatchdog()
+	}
 	if strings.HasPrefix(filepath.Base(argv[0]), "mount.") {
 		return mountHelper(argv[1:])
 	}
@@ -78,6 +82,7 @@ func commands() []*cli.Command {
 	return []*cli.Command{
 		demoCommand(),
 		serveCommand(),
+		restartCommand(),
 		tokenCommand(),
 		mountCommand(),
 		syncCommand(),
@@ -132,6 +137,10 @@ func untilSignal(c *cli.Context) (context.Context, context.CancelFunc) {
 	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
 		signals = append(signals, syscall.SIGHUP)
 	}
+	return until(c, signals...)
+}
+
+func until(c *cli.Context, signals ...os.Signal) (context.Context, context.CancelFunc) {
 	ctx, stop := signal.NotifyContext(c.Context, signals...)
 	context.AfterFunc(ctx, stop)
 	return ctx, stop

@@ -8,13 +8,14 @@ import (
 	"os"
 	"runtime/pprof"
 	"strings"
+	"syscall"
 	"time"
 
-	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/urfave/cli/v2"
 
 	"votefs/cmd/internal/commands/demo"
 	"votefs/cmd/internal/node"
+	"votefs/cmd/internal/reexec"
 	"votefs/cmd/internal/value"
 	"votefs/membership"
 )
@@ -58,6 +59,7 @@ Example: votefs serve`,
 			durationFlag("ready-timeout", 0, "tell systemd that the node is ready after this `TIME` even with no quorum, 0 for never"),
 			&cli.StringFlag{Name: "log-level", Value: "info", DefaultText: "info", Usage: "log from `LEVEL` up: debug, info, warn or error"},
 			&cli.BoolFlag{Name: "hold-repair", Hidden: true},
+			&cli.BoolFlag{Name: checkFlag, Hidden: true},
 			&cli.StringFlag{Name: "cpuprofile", Hidden: true},
 		},
 		Action: serve,
@@ -65,6 +67,10 @@ Example: votefs serve`,
 }
 
 func serve(c *cli.Context) (err error) {
+	process, err := reexec.Begin[succession]()
+	if err != nil {
+		return usageError(c, "%v", err)
+	}
 	if err := applyEnvironment(c); err != nil {
 		return usageError(c, "%v", err)
 	}
@@ -80,6 +86,10 @@ func serve(c *cli.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	if c.Bool(checkFlag) {
+		_, err := fmt.Print(handoverAnswer)
+		return err
+	}
 	adoptLibraries(config.Log)
 	warnOfStrayVariables(c, config.Log)
 	if path := c.String("cpuprofile"); path != "" {
@@ -89,39 +99,9 @@ func serve(c *cli.Context) (err error) {
 		}
 		defer stop()
 	}
-	ctx, stop := untilSignal(c)
+	ctx, stop := until(c, syscall.SIGINT, syscall.SIGTERM)
 	defer stop()
-	return runNode(ctx, config, timeout)
-}
-
-func runNode(ctx context.Context, config node.Config, timeout time.Duration) error {
-	starting, started := context.WithCancel(ctx)
-	defer started()
-	notify("STATUS=Starting")
-	go keepSystemdWaiting(starting)
-	n, err := node.Start(ctx, config)
-	switch {
-	case err != nil && ctx.Err() != nil:
-		return errors.New("interrupted while starting; it is safe to run the same command again")
-	case errors.Is(err, node.ErrNotMember), errors.Is(err, membership.ErrRemoved):
-		return exitError{text: err.Error(), code: exitUsage} // so that systemd does not try again
-	case err != nil:
-		return err
-	}
-	if n.Founded() {
-		printInvitation(ctx, n)
-	}
-	if underSystemd() {
-		reportReady(ctx, n, timeout, config.Log)
-	}
-	started()
-	<-ctx.Done()
-	notify(daemon.SdNotifyStopping, "STATUS=Flushing and handing over")
-	if err := n.Stop(); err != nil {
-		return err
-	}
-	config.Log.Info("stopped")
-	return nil
+	return (&lifecycle{process, config, timeout, make(chan chan error)}).run(ctx)
 }
 
 func serveConfig(c *cli.Context) (config node.Config, err error) {

@@ -46,18 +46,20 @@ type mountSettings struct {
 // mountTable is a node's mounts, by the name of their sessions.
 type mountTable struct {
 	node     string
+	cluster  string
 	dir      *datadir.Dir
 	operator *control.Operator
 	observe  pump.Observer
 	log      *slog.Logger
 
-	// mu guards the maps, failures and the closing of stopping. It is held while mounting and while saving extras,
+	// mu guards the maps, failures, suspending and the closing of stopping. It is held while mounting and while saving extras,
 	// neither of which waits for the cluster, and never while unmounting, which does.
-	mu       sync.Mutex
-	live     map[string]mountSettings // until flushed, so that no name is used twice at once
-	extras   map[string]mountSettings // those of `votefs mount`, as remembered on disk
-	ended    map[string]mountSettings // those that the kernel has let go of
-	failures []error
+	mu         sync.Mutex
+	live       map[string]mountSettings // until flushed, so that no name is used twice at once
+	extras     map[string]mountSettings // those of `votefs mount`, as remembered on disk
+	ended      map[string]mountSettings // those that the kernel has let go of
+	failures   []error
+	suspending bool
 
 	stopping chan struct{}
 	watchers sync.WaitGroup
@@ -106,8 +108,9 @@ func (m *mountTable) start(own mountSettings) error {
 	return m.dir.Save(extrasFile, m.extras)
 }
 
-func (m *mountTable) stop() error {
+func (m *mountTable) stop(suspending bool) error {
 	m.mu.Lock()
+	m.suspending = suspending
 	close(m.stopping)
 	m.mu.Unlock()
 	m.watchers.Wait()
@@ -179,6 +182,7 @@ func (m *mountTable) mountLocked(name string, settings mountSettings) error {
 	}
 	mounted, err := fusefs.Mount(settings.Dir, m.operator.Sessions(name), fusefs.Options{
 		Node: m.node, Timeout: settings.Timeout, Log: m.log, Observe: m.observe,
+		Identity:  fmt.Sprintln(m.cluster, m.node, name),
 		Path:      func(number uint16) string { c, _ := m.operator.Numbered(number); return c.Path },
 		Container: settings.Container, ReadOnly: settings.ReadOnly || settings.Stale, Stale: settings.Stale, NoExec: settings.NoExec,
 	})

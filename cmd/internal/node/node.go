@@ -39,22 +39,28 @@ type Config struct {
 	Membership membership.Config
 	HoldRepair bool
 	Log        *slog.Logger
+
+	// Handover is nil unless this process has replaced one that called Suspend. A start that fails then suspends too.
+	Handover *Handover
+	// Routes returns more operations for the admin socket.
+	Routes func(*Node) []admin.Route
 }
 
 // Node is a running node.
 type Node struct {
-	config   Config
-	dir      *datadir.Dir
-	members  *membership.Agent
-	boot     *boot.Service
-	host     *replica.Host
-	operator *control.Operator
-	mounts   *mountTable
-	web      webService
-	serving  bool
-	founded  bool
-	joined   bool           // in this run
-	stops    []func() error // in the order things were started
+	config     Config
+	dir        *datadir.Dir
+	members    *membership.Agent
+	boot       *boot.Service
+	host       *replica.Host
+	operator   *control.Operator
+	mounts     *mountTable
+	web        webService
+	serving    bool
+	founded    bool
+	suspending bool           // the mounts are to outlive the stop
+	joined     bool           // in this run
+	stops      []func() error // in the order things were started
 
 	catalogBusy chan struct{} // held while changing the catalog
 }
@@ -64,6 +70,7 @@ type Node struct {
 func Start(ctx context.Context, config Config) (*Node, error) {
 	n := &Node{config: config, catalogBusy: make(chan struct{}, 1)}
 	if err := n.start(ctx); err != nil {
+		n.suspending = config.Handover != nil
 		_ = n.Stop()
 		return nil, err
 	}
@@ -100,8 +107,10 @@ func (n *Node) start(ctx context.Context) (err error) {
 	}
 	// Peers get no answer before the mount is there, so that a joiner which
 	// cannot mount is never given a vote that the cluster would then miss.
-	n.mounts = &mountTable{node: n.members.Self().Name, dir: n.dir, operator: n.operator, observe: n.web.observe, log: n.config.Log}
-	n.stops = append(n.stops, n.mounts.stop)
+	n.mounts = &mountTable{
+		node: n.members.Self().Name, cluster: n.members.Cluster(), dir: n.dir, operator: n.operator, observe: n.web.observe, log: n.config.Log,
+	}
+	n.stops = append(n.stops, func() error { return n.mounts.stop(n.suspending) })
 	if err := n.mounts.start(mount); err != nil {
 		return n.abandon(err)
 	}
@@ -110,7 +119,7 @@ func (n *Node) start(ctx context.Context) (err error) {
 	}
 	n.boot.Start()
 	n.serving = true
-	socket, err := admin.Serve(n.dir.Path(), n.routes()...)
+	socket, err := admin.Serve(n.dir.Path(), append(n.routes(), n.config.Routes(n)...)...)
 	if err != nil {
 		return err
 	}
@@ -142,6 +151,7 @@ func (n *Node) startReplica(stores store.Dir) (err error) {
 		KeepEpochs:     func() bool { return n.members.Level() == membership.FirstLevel },
 		CacheBytes:     n.config.CacheBytes / 3,
 		HoldRepair:     n.config.HoldRepair,
+		Leases:         n.inheritedLeases(),
 		Log:            n.config.Log,
 	})
 	if err != nil {
@@ -158,11 +168,16 @@ func (n *Node) startReplica(stores store.Dir) (err error) {
 // stopReplica leaves the majority blocks while this node's vote can still help
 // to shrink them, and only then gives that vote to its ghost.
 func (n *Node) stopReplica() error {
-	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
-	defer cancel()
-	if n.serving {
-		n.host.Leave(ctx)
-		n.boot.Handover(ctx)
+	timeout := flushTimeout
+	if n.suspending {
+		timeout = partingTimeout
+	}
+	for _, step := range []func(context.Context){n.host.Leave, n.boot.Handover} {
+		if n.serving {
+			ctx, cancel := context.WithTimeout(context.Background(), timeout)
+			step(ctx)
+			cancel()
+		}
 	}
 	return n.host.Close()
 }

@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"strings"
 	"time"
 
 	"votefs/cmd/internal/admin"
 	"votefs/cmd/internal/control"
 	"votefs/cmd/internal/report"
+	"votefs/fs/posix"
 	"votefs/replica/session"
 )
 
@@ -62,7 +64,7 @@ func (n *Node) Status(ctx context.Context, none admin.None) (admin.ClusterStatus
 	if err != nil {
 		return status, err
 	}
-	status.DeadMounts = n.mounts.dead()
+	status.Pid, status.DeadMounts = os.Getpid(), n.mounts.dead()
 	for _, dir := range status.DeadMounts {
 		root := &status.Containers[0]
 		root.Advice = append(root.Advice, fmt.Sprintf("the mount at %q has ended. Restart node %s to have it back.", dir, status.Self))
@@ -89,6 +91,8 @@ func (n *Node) sync(ctx context.Context, path string) (outcome admin.Outcome, er
 		switch {
 		case errors.Is(err, session.ErrDiverted):
 			return outcome, admin.ErrDataLoss.Errorf("some changes made through %s conflicted with others' while this node was cut off; they are under lost+found", m.Dir)
+		case errors.Is(err, posix.ErrLostInCrash):
+			return outcome, admin.ErrDataLoss.Errorf("some changes made through %s were still pending when this node crashed, and may be lost; its log names their inodes", m.Dir)
 		case errors.Is(err, session.ErrClosed): // unmounted meanwhile, which commits them
 		case err != nil:
 			return outcome, admin.ErrUnavailable.Errorf("changes made through %s are still pending, since no write quorum answers; see `votefs status`", m.Dir)

@@ -20,6 +20,9 @@ const removalCheck = time.Second
 // may need its vote.
 func (m *mountTable) watch(name string, settings mountSettings) {
 	removed := m.awaitEnd(name, settings)
+	if !removed && m.suspend(name) {
+		return
+	}
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	if removed {

@@ -7,9 +7,14 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"sync"
+	"sync/atomic"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
+
+	"votefs/fs/shm"
 )
 
 const (
@@ -18,50 +23,78 @@ const (
 	fsType     = "fuse." + source
 )
 
-// Mount is a FUSE connection attached to a directory.
-type Mount struct {
-	// FD is the connection. Whoever serves it closes it.
-	FD int
-	// Hides says that the directory had files in it.
-	Hides bool
-
-	dir   string
-	minor uint32 // of the mount's device number, which also names the connection
-	abort func() // nil without a watchdog
+// Settings describe a mount.
+type Settings struct {
+	Dir string
+	// Identity is the same for two processes only if one can take over the other's mount.
+	Identity         string
+	MaxReadBytes     int
+	ReadOnly, NoExec bool
+	// Timeout is how long the mount waits for a Claim once its process has ended. 0 means 30 s.
+	Timeout time.Duration
 }
 
-// Attach mounts a new connection on dir, which it creates or clears of a dead mount if need be. Root mounts for
+// Mount is a FUSE connection attached to a directory.
+type Mount struct {
+	Settings
+	// Connection does not block, and Memory is a file from shm.Create. Both last until Close.
+	Connection, Memory *os.File
+	// OrphanedAt is when the last process to serve it went, by clock.Boot.
+	OrphanedAt time.Duration
+	// Hides says that the directory had files in it.
+	Hides bool
+	// Unguarded says why there is no watchdog, if there is none from the start.
+	Unguarded error
+
+	dir   string   // Dir without symbolic links
+	minor uint32   // of the mount's device number, which also names the connection
+	abort *os.File // nil if the connection cannot be aborted from outside
+	claim atomic.Pointer[claim]
+
+	mu      sync.Mutex // guards the rest, and is held while a watchdog starts
+	address string     // the watchdog's
+	aborted bool
+}
+
+// Attach mounts a new connection on a directory, which it creates or clears of a dead mount if need be. Root mounts for
 // every user; anyone else goes through fusermount3. Either way the kernel checks permissions.
-func Attach(dir string, maxReadBytes int, readOnly, noExec bool) (*Mount, error) {
+func Attach(s Settings) (*Mount, error) {
 	if err := checkDevice(); err != nil {
 		return nil, err
 	}
-	dir, err := prepare(dir)
+	dir, err := prepare(s.Dir)
 	if err != nil {
 		return nil, err
 	}
-	m := &Mount{dir: dir, Hides: hasFiles(dir)}
-	options := fmt.Sprintf("default_permissions,max_read=%d", maxReadBytes)
+	memory, err := shm.Create()
+	if err != nil {
+		return nil, err
+	}
+	m := &Mount{Settings: s, dir: dir, Hides: hasFiles(dir), Memory: memory}
+	var fd int
+	options := fmt.Sprintf("default_permissions,max_read=%d", s.MaxReadBytes)
 	var flags uintptr
 	var words string
-	if readOnly {
+	if s.ReadOnly {
 		flags, words = unix.MS_RDONLY, ",ro"
 	}
-	if noExec {
+	if s.NoExec {
 		flags, words = flags|unix.MS_NOEXEC, words+",noexec"
 	}
 	if os.Geteuid() == 0 {
-		m.FD, err = mountDirectly(dir, options, flags)
+		fd, err = mountDirectly(dir, options, flags)
 	} else {
-		m.FD, err = mountWithHelper(dir, options+words)
+		fd, err = mountWithHelper(dir, options+words)
 	}
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(err, memory.Close())
 	}
+	m.Connection = unpolled(fd)
 	if entry, ok := topMount(dir); ok {
 		m.minor = entry.minor
-		m.abort = startWatchdog(entry.minor)
+		m.abort, _ = openAbortFile(entry.minor)
 	}
+	m.Unguarded = m.ensureWatchdog()
 	return m, nil
 }
 
@@ -183,13 +216,6 @@ func detach(dir string) error {
 		return fmt.Errorf("cannot unmount %s: %w", dir, err)
 	}
 	return nil
-}
-
-// Abort ends the connection, where the system allows that. Every call in the mount fails from then on.
-func (m *Mount) Abort() {
-	if m.abort != nil {
-		m.abort()
-	}
 }
 
 // SetReadAhead raises the kernel's read-ahead, which only root may do. Call it after the connection's first reply.

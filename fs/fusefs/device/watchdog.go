@@ -1,80 +1,156 @@
 package device
 
+// A watchdog is a small process beside each mount, which runs this same program. It does three things:
+//
+//   - It holds the connection and the mount's shared memory, so that both outlive the node's process, and gives them
+//     to the next process that asks. Calls wait meanwhile.
+//   - If none asks in time, it aborts the connection, so that nothing hangs.
+//   - It sends the notifications that can block. Such a thread waits, unkillably, for a lock held by a call that only
+//     the node can answer. In the node it would hold up an exec, or keep a killed process and its data directory's
+//     lock alive, and so wait for the very successor that it keeps out.
+//
+// It outlives upgrades, so its messages never change.
+
 import (
-	"fmt"
+	"encoding/binary"
+	"net"
 	"os"
-	"os/exec"
+	"os/signal"
 	"runtime"
-	"sync"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
+
+	"votefs/store/base/clock"
 )
 
-// A watchdog is a small process that aborts the connection if this one is killed.
-//
-// The kernel normally does that, when the connection's descriptor is closed. But a thread that is sending a
-// notification can be waiting, unkillably, for a lock held by a call that we will now never answer. That thread keeps
-// every descriptor open, so the mount would hang and the node could not start again.
+// WatchdogName is the name under which this program is to call RunWatchdog.
+const WatchdogName = "votefs-watchdog"
 
-// The signal that tells of our death ends the read. Descriptor 3 is the connection's abort file.
-const watchdogScript = `trap : USR1; read -r _; echo 1 >&3`
+// The descriptors that a watchdog starts with. The last is /dev/null if the connection cannot be aborted from outside.
+const (
+	listenerFD = 3 + iota
+	connectionFD
+	memoryFD
+	abortFD
+)
 
-// startWatchdog returns a function that aborts the connection and ends the watchdog, or nil if
-// the connection cannot be aborted from outside.
-func startWatchdog(connection uint32) (abort func()) {
-	control, err := openAbortFile(connection)
-	if err != nil {
-		return nil
-	}
-	cmd := exec.Command("/bin/sh", "-c", watchdogScript, "votefs-watchdog")
-	cmd.Dir, cmd.Env, cmd.ExtraFiles = "/", []string{}, []*os.File{control}
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true, Pdeathsig: syscall.SIGUSR1}
-	stop, stopped := make(chan struct{}), make(chan struct{})
-	go func() {
-		defer close(stopped)
-		// The signal comes when the thread that started the process ends, so keep one that does nothing else.
-		runtime.LockOSThread()
-		defer runtime.UnlockOSThread()
-		stdin, err := cmd.StdinPipe()
-		if err != nil || cmd.Start() != nil {
-			return
-		}
-		<-stop
-		_ = stdin.Close()
-		_ = cmd.Wait()
-	}()
-	return sync.OnceFunc(func() {
-		// The open file stays tied to this connection, even once another has its number.
-		_, _ = control.WriteString("1")
-		close(stop)
-		<-stopped
-		_ = control.Close()
-	})
+// Each message is one packet: a kind, a number, and a body.
+const (
+	msgHello   = 'h' // to a node, with the last three descriptors. The number is when the last node went, by clock.Boot
+	msgTimeout = 't' // from it: how long to wait for its successor, in nanoseconds
+	msgNotify  = 'n' // from it: the body is FUSE notifications, to be sent in order
+	msgBarrier = 'b' // the same, and msgThread is wanted
+	msgQuit    = 'q' // from it: abort the connection and exit
+	msgThread  = 'i' // to it: the body is the id of the thread that sends those of this number
+	msgDone    = 'd' // to it: they have been sent
+
+	messageHead     = 9
+	maxMessageBytes = 64 << 10
+)
+
+const (
+	// orphanPoll is how often a watchdog with no node looks whether the mount is still there.
+	orphanPoll = 100 * time.Millisecond
+	// firstNodeTimeout is for the node that has started it.
+	firstNodeTimeout = 30 * time.Second
+)
+
+func message(kind byte, number uint64, body []byte) []byte {
+	return append(binary.NativeEndian.AppendUint64([]byte{kind}, number), body...)
 }
 
-func openAbortFile(connection uint32) (*os.File, error) {
-	name := fmt.Sprintf("%d/abort", connection)
-	if f, err := os.OpenFile("/sys/fs/fuse/connections/"+name, os.O_WRONLY, 0); err == nil {
-		return f, nil
+// receive returns kind 0 once the other side has gone.
+func receive(conn *net.UnixConn, buffer []byte) (kind byte, number uint64, body []byte) {
+	n, _ := conn.Read(buffer)
+	if n < messageHead {
+		return 0, 0, nil
 	}
-	// Containers seldom have the control filesystem mounted, but root can use it without attaching it anywhere.
-	config, err := unix.Fsopen("fusectl", unix.FSOPEN_CLOEXEC)
+	return buffer[0], binary.NativeEndian.Uint64(buffer[1:]), buffer[messageHead:n]
+}
+
+// peer returns the process at the other end, or 0 unless it is of this user. Anyone can reach an abstract socket.
+func peer(conn *net.UnixConn) (pid int) {
+	if raw, err := conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			if cred, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil && int(cred.Uid) == os.Geteuid() {
+				pid = int(cred.Pid)
+			}
+		})
+	}
+	return pid
+}
+
+// RunWatchdog is the whole of a watchdog's work.
+func RunWatchdog() error {
+	_ = os.WriteFile("/proc/self/comm", []byte(WatchdogName), 0) // or ps would call it "exe"
+	signal.Ignore(syscall.SIGHUP, syscall.SIGINT)
+	// Listening again makes this process the peer that nodes see.
+	if err := unix.Listen(listenerFD, 8); err != nil {
+		return err
+	}
+	opened, err := net.FileListener(os.NewFile(listenerFD, "listener"))
 	if err != nil {
-		return nil, err
+		return err
 	}
-	defer func() { _ = unix.Close(config) }()
-	if err := unix.FsconfigCreate(config); err != nil {
-		return nil, err
+	// The open file stays tied to this connection, even once another has its number.
+	defer func() { _, _ = unix.Write(abortFD, []byte("1")) }()
+	listener, timeout := opened.(*net.UnixListener), firstNodeTimeout
+	for orphanedAt := clock.Boot(); clock.Boot()-orphanedAt < timeout && connected(connectionFD); {
+		_ = listener.SetDeadline(time.Now().Add(orphanPoll))
+		conn, err := listener.AcceptUnix()
+		if err != nil {
+			continue
+		}
+		if peer(conn) != 0 {
+			_, _, _ = conn.WriteMsgUnix(message(msgHello, uint64(orphanedAt), nil), unix.UnixRights(connectionFD, memoryFD, abortFD), nil)
+			if asked, served := serveNode(conn); served {
+				orphanedAt, timeout = clock.Boot(), asked
+			}
+		}
+		_ = conn.Close()
 	}
-	root, err := unix.Fsmount(config, unix.FSMOUNT_CLOEXEC, 0)
-	if err != nil {
-		return nil, err
+	return nil
+}
+
+func connected(fd int) bool {
+	fds := []unix.PollFd{{Fd: int32(fd)}}
+	_, _ = unix.Poll(fds, 0)
+	return fds[0].Revents&unix.POLLERR == 0
+}
+
+// serveNode returns how long to wait for the node's successor, unless the node went without a word.
+func serveNode(conn *net.UnixConn) (timeout time.Duration, served bool) {
+	for buffer := make([]byte, maxMessageBytes); ; {
+		switch kind, number, body := receive(conn, buffer); kind {
+		case 0:
+			return timeout, served
+		case msgQuit:
+			return 0, true
+		case msgTimeout:
+			timeout, served = time.Duration(number), true
+		case msgNotify, msgBarrier:
+			go func(notifications []byte) {
+				sendNotifications(connectionFD, notifications, kind == msgBarrier, func(thread int) {
+					_, _ = conn.Write(message(msgThread, number, binary.NativeEndian.AppendUint32(nil, uint32(thread))))
+				})
+				_, _ = conn.Write(message(msgDone, number, nil))
+			}(append([]byte(nil), body...))
+		}
 	}
-	defer func() { _ = unix.Close(root) }()
-	fd, err := unix.Openat(root, name, unix.O_WRONLY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return nil, err
+}
+
+// sendNotifications writes each by itself, as the kernel demands. If watched, it first tells which thread does so.
+func sendNotifications(fd int, notifications []byte, watched bool, tell func(thread int)) {
+	if watched {
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		tell(unix.Gettid())
 	}
-	return os.NewFile(uintptr(fd), name), nil
+	for len(notifications) > 0 {
+		size := binary.NativeEndian.Uint32(notifications)
+		_, _ = unix.Write(fd, notifications[:size]) // it fails if the kernel has nothing to forget
+		notifications = notifications[size:]
+	}
 }

@@ -7,7 +7,6 @@ package pump
 
 import (
 	"encoding/binary"
-	"errors"
 	"os"
 	"runtime"
 	"sync"
@@ -18,6 +17,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"votefs/fs/shm"
 	"votefs/store/base/wake"
 )
 
@@ -46,50 +46,68 @@ type Pump struct {
 	count     atomic.Uint64
 	asleep    atomic.Bool // the supervisor is
 	woken     wake.Notifier
-	ended     chan struct{}
+	ended     chan struct{} // closed when the reader has stopped
+	idle      chan struct{} // and this when no request is in hand any more
 	busy      sync.WaitGroup
+
+	inHand               *shm.Table[head]
+	spare                shm.Slot // the reader's, for the next request
+	alarm                *os.File // an eventfd, which wakes the reader
+	suspended, cancelled atomic.Bool
+	replaying            atomic.Bool
+
+	mu               sync.Mutex // guards the rest; nothing is called under it
+	replay, handedOn [][]byte   // requests from the predecessor, and for the successor
 }
 
-// New takes over fd, and answers the kernel's greeting.
-func New(fd int, fs fuse.RawFileSystem, observe Observer, options *fuse.MountOptions) (*Pump, error) {
+// New answers the kernel's greeting on a connection that does not block, unless region shows that a predecessor has.
+func New(file *os.File, region *shm.Region, fs fuse.RawFileSystem, observe Observer, options *fuse.MountOptions) (*Pump, error) {
+	alarm, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+	if err != nil {
+		return nil, err
+	}
 	p := &Pump{
-		file: os.NewFile(uintptr(fd), "/dev/fuse"), fd: fd, observe: observe, server: fuse.NewProtocolServer(fs, options),
-		spins: runtime.GOMAXPROCS(0) > 1, woken: wake.NewNotifier(), ended: make(chan struct{}),
+		file: file, fd: int(file.Fd()), observe: observe, server: fuse.NewProtocolServer(fs, options),
+		spins: runtime.GOMAXPROCS(0) > 1, woken: wake.NewNotifier(), ended: make(chan struct{}), idle: make(chan struct{}),
+		inHand: shm.NewTable[head](region, shm.Requests), alarm: os.NewFile(uintptr(alarm), "alarm"),
 	}
 	p.requests.New = func() any { return &request{} }
 	p.buffers.New = func() any { return new(make(readBuffer, options.MaxWrite+smallBytes)) }
-	// Only now, or Go's poller would take it, and be woken by every request.
-	err := unix.SetNonblock(fd, true)
-	if err == nil {
-		var r *request
-		r, err = p.await(p.buffers.Get().(*readBuffer), false)
-		if err == nil {
-			if at := int(unsafe.Offsetof(fuse.InitIn{}.Minor)); len(r.in) >= at+4 {
-				p.minor = binary.NativeEndian.Uint32(r.in[at:])
-			}
-			err = p.answer(r)
+	greetings := shm.NewTable[head](region, shm.Init)
+	var greeting head
+	if inherited := greetings.Inherited(); len(inherited) > 0 {
+		greeting = inherited[0]
+		// The server learns from it what has been agreed, and its answer goes nowhere.
+		p.server.HandleRequest([][]byte{greeting.request()}, [][]byte{make([]byte, smallBytes)})
+	} else {
+		r, err := p.await(p.buffers.Get().(*readBuffer), false)
+		if err != nil {
+			return nil, err
 		}
+		copy(greeting[:], r.in)
+		if err := p.answer(r); err != nil {
+			return nil, err
+		}
+		greetings.Put(greeting)
 	}
-	if err != nil {
-		return nil, errors.Join(err, p.file.Close())
-	}
+	p.minor = binary.NativeEndian.Uint32(greeting[unsafe.Offsetof(fuse.InitIn{}.Minor):])
 	return p, nil
 }
-
-// Close ends a connection that will not be served.
-func (p *Pump) Close() { _ = p.file.Close() }
 
 // Minor returns the kernel's minor version of the protocol.
 func (p *Pump) Minor() uint32 { return p.minor }
 
-// Serve runs until the connection ends. It then calls cancel, which must end all waiting, and
-// returns when the last request has been answered.
+// Serve runs until the connection ends or is suspended, and returns when no request is in hand. If it ends, cancel
+// is called, and must end all waiting.
 func (p *Pump) Serve(cancel func()) {
 	p.busy.Go(p.read)
 	p.supervise()
-	cancel()
+	if !p.suspended.Load() {
+		cancel()
+	}
 	p.busy.Wait()
-	_ = p.file.Close()
+	close(p.idle)
+	_ = p.alarm.Close()
 }
 
 // Yield is to be called by a handler that is about to wait.
@@ -152,7 +170,7 @@ func (p *Pump) read() {
 	}
 }
 
-// await returns the next request, or an error once the connection has ended.
+// await returns the next request, or an error once the connection has ended or been suspended.
 func (p *Pump) await(in *readBuffer, spin bool) (*request, error) {
 	for began := time.Now(); ; {
 		if r, err := p.take(in); r != nil || err != nil {
@@ -164,7 +182,7 @@ func (p *Pump) await(in *readBuffer, spin bool) (*request, error) {
 				p.noSpinUntil = now.Add(spinBackoff * away)
 			}
 		} else {
-			_, _ = unix.Poll([]unix.PollFd{{Fd: int32(p.fd), Events: unix.POLLIN}}, -1) // the next read tells
+			_, _ = unix.Poll([]unix.PollFd{{Fd: int32(p.fd), Events: unix.POLLIN}, {Fd: int32(p.alarm.Fd()), Events: unix.POLLIN}}, -1) // the next read tells
 		}
 	}
 }

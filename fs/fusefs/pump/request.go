@@ -3,6 +3,7 @@ package pump
 import (
 	"encoding/binary"
 	"errors"
+	"os"
 	"slices"
 	"syscall"
 	"time"
@@ -10,15 +11,20 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"votefs/fs/shm"
 )
 
 // The requests that the pump looks into.
 const (
 	opRead        = 15
 	opWrite       = 16
+	opRelease     = 18
 	opGetxattr    = 22
 	opListxattr   = 23
 	opReaddir     = 28
+	opReleasedir  = 29
+	opInterrupt   = 36
 	opIoctl       = 39
 	opReaddirplus = 44
 )
@@ -34,12 +40,30 @@ type readBuffer []byte
 
 type request struct {
 	in, small, out []byte
+	slot           shm.Slot
 	borrowed       bool // in is the read buffer itself
 }
 
 // take returns the next request, or nil if there is none yet.
 func (p *Pump) take(in *readBuffer) (*request, error) {
-	n, err := unix.Read(p.fd, *in)
+	if p.suspended.Load() {
+		return nil, os.ErrClosed
+	}
+	if p.spare == 0 {
+		p.spare = p.inHand.Put(head{})
+	}
+	start := (*in)[:len(head{})] // with no slot left, nobody will take over
+	if p.spare != 0 {
+		start = p.inHand.At(p.spare)[:]
+	}
+	var n int
+	var err error
+	if p.replaying.Load() {
+		n = p.nextReplayed(start, *in)
+	}
+	if n == 0 {
+		n, err = unix.Readv(p.fd, [][]byte{start, (*in)[len(start):]})
+	}
 	if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EINTR) || errors.Is(err, unix.ENOENT) {
 		return nil, nil
 	} else if err != nil {
@@ -47,7 +71,9 @@ func (p *Pump) take(in *readBuffer) (*request, error) {
 	} else if n < inBytes {
 		return nil, syscall.EIO
 	}
+	copy(*in, start)
 	r := p.requests.Get().(*request)
+	r.slot, p.spare = p.spare, 0
 	r.in, r.borrowed = (*in)[:n], n > smallBytes
 	if !r.borrowed {
 		r.small = append(r.small[:0], r.in...)
@@ -78,6 +104,10 @@ func (r *request) replyBytes() int {
 
 func (p *Pump) answer(r *request) error {
 	defer p.requests.Put(r)
+	if p.cancelled.Load() { // or it could overtake one that has been handed on
+		p.handOn(r)
+		return nil
+	}
 	size := r.replyBytes()
 	r.out = slices.Grow(r.out[:0], size)[:size]
 	var began time.Time
@@ -86,10 +116,18 @@ func (p *Pump) answer(r *request) error {
 	}
 	n, status := p.server.HandleRequest([][]byte{r.in}, [][]byte{r.out})
 	if !status.Ok() {
-		n = header(r.out, 0, -int32(status), binary.NativeEndian.Uint64(r.in[8:]))
+		n = header(r.out, 0, -int32(status), uniqueOf(r.in))
 	}
+	if n > 0 {
+		status = fuse.Status(-int32(binary.NativeEndian.Uint32(r.out[4:])))
+	}
+	if status == HandOn {
+		p.handOn(r)
+		return nil
+	}
+	defer p.inHand.Free(r.slot)
 	if p.observe != nil && n > 0 && operations[r.opcode()] != "" {
-		p.observe(operations[r.opcode()], time.Since(began), syscall.Errno(-int32(binary.NativeEndian.Uint32(r.out[4:]))))
+		p.observe(operations[r.opcode()], time.Since(began), syscall.Errno(status))
 	}
 	r.in = nil
 	if n == 0 {
@@ -106,40 +144,4 @@ func header(out []byte, bodyBytes int, code int32, unique uint64) int {
 	binary.NativeEndian.PutUint32(out[4:], uint32(code))
 	binary.NativeEndian.PutUint64(out[8:], unique)
 	return length
-}
-
-// ForgetInode has the kernel drop an inode's attributes and, unless offset is negative, so many bytes of its pages
-// from there on, or all for 0. It reports false if the kernel does not know the inode.
-func (p *Pump) ForgetInode(node uint64, offset, length int64) bool {
-	return !errors.Is(p.notify(-fuse.NOTIFY_INVAL_INODE, &fuse.NotifyInvalInodeOut{Ino: node, Off: offset, Length: length}, ""), unix.ENOENT)
-}
-
-// ForgetName has the kernel drop a name, or with expireOnly look it up again.
-func (p *Pump) ForgetName(dir uint64, name string, expireOnly bool) {
-	body := struct {
-		Parent         uint64
-		NameLen, Flags uint32
-	}{Parent: dir, NameLen: uint32(len(name))}
-	if expireOnly {
-		body.Flags = 1 // FUSE_EXPIRE_ONLY
-	}
-	_ = p.notify(-fuse.NOTIFY_INVAL_ENTRY, &body, name+"\x00")
-}
-
-// notify goes through the file, which knows whether the descriptor has been closed.
-func (p *Pump) notify(code int32, body any, name string) error {
-	start := int(unsafe.Sizeof(fuse.OutHeader{}))
-	message, err := binary.Append(make([]byte, start, 64), binary.NativeEndian, body)
-	if err != nil {
-		return err
-	}
-	message = append(message, name...)
-	header(message, len(message)-start, code, 0)
-	raw, err := p.file.SyscallConn()
-	if err != nil {
-		return err
-	}
-	var failure error
-	err = raw.Control(func(fd uintptr) { _, failure = unix.Write(int(fd), message) })
-	return errors.Join(err, failure)
 }

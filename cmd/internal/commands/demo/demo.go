@@ -112,7 +112,7 @@ Then crash node a, and carry on without it:
     cat %[3]s/greeting
     %[4]s status --data %[5]s
 
-A killed node is restarted after %[7]v, and catches up by itself.
+A killed node is restarted after %[7]v, and catches up by itself. Calls on its own mount wait for that.
 Ctrl-C stops the demo and deletes its files.
 `, quote(a.mount), quote(b.mount), quote(c.mount), quote(d.command()), quote(b.data), a.process.Pid, restartDelay)
 }

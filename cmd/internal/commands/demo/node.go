@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"votefs/cmd/internal/admin"
+	"votefs/fs/fusefs/device"
 )
 
 // node is one `votefs serve` child.
@@ -94,7 +95,7 @@ func (n *node) kill() {
 	}
 }
 
-// reap waits for the killed node and detaches the dead mount that it leaves. A
+// reap waits for the killed node and detaches the mount that it leaves. A
 // live mount there is someone else's, such as another demo's.
 func (n *node) reap() error {
 	if n.process == nil {
@@ -104,8 +105,9 @@ func (n *node) reap() error {
 	case <-n.exited:
 	case <-time.After(5 * time.Second):
 	}
+	device.EndWaiting(n.mount)
 	// statfs, unlike stat, is never answered from the kernel's cache.
-	if err := syscall.Statfs(n.mount, new(syscall.Statfs_t)); !errors.Is(err, syscall.ENOTCONN) {
+	if err := syscall.Statfs(n.mount, new(syscall.Statfs_t)); !errors.Is(err, syscall.ENOTCONN) && !errors.Is(err, syscall.ECONNABORTED) {
 		return nil
 	}
 	if syscall.Unmount(n.mount, syscall.MNT_DETACH) == nil {
