@@ -36,10 +36,10 @@ type Saved struct {
 
 // savedNote is a change or a locksChange.
 type savedNote struct {
-	Op, From, To           string
-	Ino                    uint64
+	Op, From, To   string
+	Ino            uint64
 	Process, Shell uint32
-	Exclusive              bool
+	Exclusive      bool
 }
 
 func init() { gob.RegisterName("note", savedNote{}) }

@@ -28,7 +28,7 @@ func NewShared(r *shm.Region) Shared {
 
 // A changeSlot is a change that has not committed: its inode and directories, and its creator if it has one.
 type changeSlot struct {
-	inodes [3]uint64
+	inodes  [3]uint64
 	creator creator
 }
 

@@ -66,7 +66,7 @@ type Tree struct {
 	rooted      chan struct{}              // closed once the root directory is known to exist
 	madeLocks   atomic.Pointer[[]lockFile] // replaced under mu
 	isRooted    atomic.Bool
-	lostInCrash atomic.Bool // and Sync has yet to say so
+	lostInCrash atomic.Bool     // and Sync has yet to say so
 	numbers     chan numbers    // the next range of inode numbers
 	heldOrphans map[uint64]bool // holdOrphans owns it
 	restored    *Saved          // between Restore and Resume

@@ -18,7 +18,7 @@ type Background struct {
 func StartBackground(t testing.TB, argv ...string) *Background {
 	t.Helper()
 	log := filepath.Join(t.TempDir(), "output")
-	p, err := startProcess(argv, log)
+	p, err := startProcess(argv, nil, log)
 	must(t, err)
 	t.Cleanup(func() {
 		_ = p.cmd.Process.Signal(syscall.SIGTERM)

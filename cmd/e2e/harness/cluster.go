@@ -9,8 +9,10 @@ package harness
 import (
 	"cmp"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -172,33 +174,39 @@ func (c *Cluster) Restart(i int, flags ...string) {
 	c.serve(i, flags)
 }
 
-// Kill is Crash, after which node i's mount is dead, as if it had waited in vain for its timeout.
+// Kill ends node i with SIGKILL, and leaves its mount dead, as if that had waited in vain for its timeout.
 func (c *Cluster) Kill(i int) {
 	c.t.Helper()
 	c.nodes[i].kill()
 	abortMounts(c.Mount(i))
-	c.Crash(i)
+	c.awaitExit(i)
 }
 
-// Crash ends node i with SIGKILL. Calls on its mounts wait for TakeOver.
-func (c *Cluster) Crash(i int) {
+// Crash ends node i with a fatal signal. Calls on its mounts wait until takeOver starts it again, with these flags.
+// So does the start of any program while this process has a file open there, since each exec closes a copy of it.
+func (c *Cluster) Crash(i int, signal os.Signal, flags ...string) (takeOver func()) {
 	c.t.Helper()
-	c.nodes[i].kill()
-	c.AwaitExit(i)
+	gate, opener, err := os.Pipe()
+	if err != nil {
+		c.t.Fatal(err)
+	}
+	defer gate.Close()
+	successor := c.launch(i, slices.Concat([]string{"sh", "-c", `read -r _ && exec "$@"`, "sh"}, c.serveArgs(i, flags)), gate)
+	c.t.Cleanup(func() { _ = opener.Close() })
+	c.Signal(i, signal)
+	c.awaitExit(i)
+	return func() {
+		c.t.Helper()
+		_, _ = opener.WriteString("\n") // adopt tells if it has gone
+		c.adopt(i, successor)
+	}
 }
 
-// AwaitExit follows a fatal signal to node i.
-func (c *Cluster) AwaitExit(i int) {
+func (c *Cluster) awaitExit(i int) {
 	c.t.Helper()
 	if !c.nodes[i].wait(exitTimeout) {
 		c.t.Fatalf("node %s outlived a fatal signal", c.Name(i))
 	}
-}
-
-// TakeOver starts node i again after Crash.
-func (c *Cluster) TakeOver(i int, flags ...string) {
-	c.t.Helper()
-	c.serve(i, flags)
 }
 
 // Reload runs `votefs restart` on node i.
@@ -310,16 +318,27 @@ func (c *Cluster) firstRunning() int {
 	return nodes[0]
 }
 
-// serve starts node i and returns once its admin socket answers, which it does
-// only after the mount is there.
 func (c *Cluster) serve(i int, flags []string) {
 	c.t.Helper()
-	argv := append(c.network.enter(i), cmp.Or(c.binaries[i], c.options.Binary), "serve", "--data", c.Data(i))
-	argv = append(append(argv, c.options.Flags...), flags...)
-	p, err := startProcess(argv, c.logPath(i))
+	c.adopt(i, c.launch(i, c.serveArgs(i, flags), nil))
+}
+
+func (c *Cluster) serveArgs(i int, flags []string) []string {
+	return slices.Concat(c.network.enter(i), []string{cmp.Or(c.binaries[i], c.options.Binary), "serve", "--data", c.Data(i)}, c.options.Flags, flags)
+}
+
+func (c *Cluster) launch(i int, argv []string, stdin io.Reader) *process {
+	c.t.Helper()
+	p, err := startProcess(argv, stdin, c.logPath(i))
 	if err != nil {
 		c.t.Fatal(err)
 	}
+	return p
+}
+
+// adopt makes a process node i, and returns once its admin socket answers, which it does only after the mount is there.
+func (c *Cluster) adopt(i int, p *process) {
+	c.t.Helper()
 	c.mu.Lock()
 	if i == len(c.nodes) {
 		c.nodes = append(c.nodes, p)

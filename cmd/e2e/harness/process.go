@@ -2,6 +2,7 @@ package harness
 
 import (
 	"errors"
+	"io"
 	"os"
 	"os/exec"
 	"syscall"
@@ -17,7 +18,7 @@ type process struct {
 	err  error // how it ended; set before done is closed
 }
 
-func startProcess(argv []string, logPath string) (*process, error) {
+func startProcess(argv []string, stdin io.Reader, logPath string) (*process, error) {
 	log, err := os.OpenFile(logPath, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	if err != nil {
 		return nil, err
@@ -25,7 +26,7 @@ func startProcess(argv []string, logPath string) (*process, error) {
 	defer func() { _ = log.Close() }()
 	p := &process{cmd: exec.Command(argv[0], argv[1:]...), done: make(chan struct{})}
 	p.cmd.Env = Environ()
-	p.cmd.Stdout, p.cmd.Stderr = log, log
+	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = stdin, log, log
 	// A test process that panics runs no cleanups.
 	p.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := p.cmd.Start(); err != nil {

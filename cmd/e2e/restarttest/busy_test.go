@@ -134,8 +134,7 @@ func TestNothingIsLostSilentlyOrDoneTwiceThroughCrashes(t *testing.T) {
 	for range 4 {
 		harness.WriteSynced(t, filepath.Join(c.Mount(0), "probe"), "served")
 		time.Sleep(100 * time.Millisecond)
-		c.Crash(0)
-		c.TakeOver(0)
+		c.Crash(0, unix.SIGKILL)()
 	}
 	must(t, work.finish())
 	log, err := os.ReadFile(path)

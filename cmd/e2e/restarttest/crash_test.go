@@ -26,12 +26,11 @@ func TestAfterACrashWhatWasSyncedGoesOn(t *testing.T) {
 		idler, bound := shell(t, "sh", dir, "true", "cat clean"), bind(t, dir)
 		run(t, c, node, "sync")
 
-		c.Signal(node, signal)
-		c.AwaitExit(node)
+		takeOver := c.Crash(node, signal)
 		waiting := background(func() error { return harness.TrySynced(filepath.Join(dir, "meanwhile"), "waited") })
 		wantWaiting(t, "a call with no node", waiting)
 		harness.WriteSynced(t, filepath.Join(other, "cached"), "new")
-		c.TakeOver(node)
+		takeOver()
 
 		must(t, <-waiting)
 		harness.WantContent(t, filepath.Join(other, "meanwhile"), "waited")
@@ -42,7 +41,9 @@ func TestAfterACrashWhatWasSyncedGoesOn(t *testing.T) {
 		if got := idler(); got != "before after" {
 			t.Errorf("in its working directory, a program read %q", got)
 		}
-		must(t, flock(open(t, filepath.Join(other, "locked"), os.O_RDWR), unix.LOCK_EX))
+		freed := open(t, filepath.Join(other, "locked"), os.O_RDWR)
+		must(t, flock(freed, unix.LOCK_EX))
+		must(t, flock(freed, unix.LOCK_UN))
 		if got := locker(); strings.Count(got, "I/O error")+strings.Count(got, "Input/output error") != 2 {
 			t.Errorf("the holder of a lost lock should get EIO twice, and said %q", got)
 		}
@@ -67,9 +68,9 @@ func TestChangesLostInACrashAreReported(t *testing.T) {
 	}
 	must(t, files[2].Close())
 	must(t, files[3].Close())
-	c.Crash(0)
+	takeOver := c.Crash(0, syscall.SIGKILL)
 	c.Signal(1, syscall.SIGCONT)
-	c.TakeOver(0)
+	takeOver()
 
 	write(t, files[0], " and more")
 	must(t, files[0].Sync())
@@ -92,12 +93,12 @@ func TestWithNoSuccessorNothingHangs(t *testing.T) {
 	c := harness.Start(t, 1, harness.Options{Flags: []string{"-o", "timeout=2s"}})
 	f := create(t, filepath.Join(c.Mount(0), "f"), "synced")
 	must(t, f.Sync())
-	c.Crash(0)
+	takeOver := c.Crash(0, syscall.SIGKILL)
 	if f.Sync() == nil {
 		t.Error("fsync succeeded with no node")
 	}
 	wantErrno(t, "a later call", os.Mkdir(filepath.Join(c.Mount(0), "d"), 0o755), unix.ENOTCONN)
-	c.TakeOver(0)
+	takeOver()
 	harness.WantContent(t, f.Name(), "synced")
 }
 
@@ -106,8 +107,7 @@ func TestAMountIsNotTakenOverWithOtherRestrictions(t *testing.T) {
 	c := harness.Start(t, 1, harness.Options{Flags: []string{"-o", "timeout=1h"}})
 	f := create(t, filepath.Join(c.Mount(0), "f"), "synced")
 	must(t, f.Sync())
-	c.Crash(0)
-	c.TakeOver(0, "-o", "ro")
+	c.Crash(0, syscall.SIGKILL, "-o", "ro")()
 	wantErrno(t, "the old mount", f.Sync(), unix.ENOTCONN)
 	wantErrno(t, "the new mount", os.Remove(f.Name()), unix.EROFS)
 }

@@ -102,7 +102,7 @@ func TestEverythingOpenCarriesOn(t *testing.T) {
 			t.Parallel()
 			c := harness.Start(t, nodes, harness.Options{})
 			node, extra := c.Coordinator(), filepath.Join(harness.TempDir(t), "extra")
-			run(t, c, node, "container", "create", "/box")
+			run(t, c, node, "container", "create", "/box", "--votes", "a=1")
 			run(t, c, node, "mount", extra)
 			other := extra
 			if nodes > 1 {

@@ -117,8 +117,7 @@ func (e *episode) replace(what string, how func(i int)) undo {
 
 func (e *episode) takeOver(i int) {
 	e.round.Crashed = append(e.round.Crashed, e.round.workers[i].name)
-	e.Crash(i)
-	e.TakeOver(i)
+	e.Crash(i, syscall.SIGKILL)()
 }
 
 func (e *episode) pause() undo {

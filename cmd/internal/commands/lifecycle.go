@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime/debug"
 	"syscall"
 	"time"
 
@@ -89,6 +90,12 @@ func (l *lifecycle) start(ctx context.Context) (*node.Node, error) {
 		// It is a member, and mounts are waiting: nothing is to be asked of the token's issuer, or left half done.
 		config.Handover, config.Init, config.Token, config.Membership.Replace = &inherited.Handover, false, nil, false
 		starting = context.WithoutCancel(ctx)
+		defer func() {
+			if reason := recover(); reason != nil {
+				config.Log.Error("panic while starting", "stack", string(debug.Stack()))
+				panic(l.fallBack(ctx, fmt.Errorf("panic: %v", reason)))
+			}
+		}()
 	}
 	if l.process.Failure != "" {
 		config.Log.Error("the new binary could not start, so the old one goes on", "error", l.process.Failure)
@@ -98,13 +105,18 @@ func (l *lifecycle) start(ctx context.Context) (*node.Node, error) {
 	case err == nil:
 		l.process.Settle()
 	case config.Handover != nil:
-		err = l.process.FallBack(succession{Stop: ctx.Err() != nil || l.process.Inherited.Stop}, err)
+		err = l.fallBack(ctx, err)
 	case ctx.Err() != nil:
 		err = errors.New("interrupted while starting; it is safe to run the same command again")
 	case errors.Is(err, node.ErrNotMember), errors.Is(err, membership.ErrRemoved):
 		err = exitError{text: err.Error(), code: exitUsage} // so that systemd does not try again
 	}
 	return n, err
+}
+
+// fallBack returns only if the old binary cannot be run again.
+func (l *lifecycle) fallBack(ctx context.Context, cause error) error {
+	return l.process.FallBack(succession{Stop: ctx.Err() != nil || l.process.Inherited.Stop}, cause)
 }
 
 func (l *lifecycle) routes(n *node.Node) []admin.Route {

@@ -34,7 +34,8 @@ const (
 type letter[State any] struct {
 	State    State
 	Path     string
-	Fallback int // a descriptor of the old binary, or 0
+	Args     []string // as first given; a wrapper at Path may add its own each time
+	Fallback int      // a descriptor of the old binary, or 0
 	Failure  string
 }
 
@@ -46,6 +47,7 @@ type Process[State any] struct {
 	Failure string
 
 	path     string
+	args     []string
 	env      []string
 	fallback *os.File
 }
@@ -54,7 +56,7 @@ type Process[State any] struct {
 func Begin[State any]() (*Process[State], error) {
 	number := os.Getenv(variable)
 	_ = os.Unsetenv(variable)
-	p := &Process[State]{env: os.Environ()}
+	p := &Process[State]{args: os.Args, env: os.Environ()}
 	if number == "" {
 		p.path = ownPath()
 		return p, nil
@@ -68,7 +70,7 @@ func Begin[State any]() (*Process[State], error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s is for votefs's own use, and names no handover (%w); unset it", variable, err)
 	}
-	p.Inherited, p.Failure, p.path = &l.State, l.Failure, l.Path
+	p.Inherited, p.Failure, p.path, p.args = &l.State, l.Failure, l.Path, l.Args
 	if l.Fallback != 0 {
 		syscall.CloseOnExec(l.Fallback)
 		p.fallback = os.NewFile(uintptr(l.Fallback), "the old binary")
@@ -98,7 +100,7 @@ func (p *Process[State]) Check(ctx context.Context, argument, want string) error
 	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
 	var stdout, stderr bytes.Buffer
-	cmd := exec.CommandContext(ctx, p.path, slices.Concat(os.Args[1:2], []string{argument}, os.Args[2:])...)
+	cmd := exec.CommandContext(ctx, p.path, slices.Concat(p.args[1:2], []string{argument}, p.args[2:])...)
 	cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = p.env, &stdout, &stderr, time.Second
 	err := cmd.Run()
 	switch complaint, _, _ := strings.Cut(strings.TrimSpace(stderr.String()), "\n"); {
@@ -115,9 +117,9 @@ func (p *Process[State]) Check(ctx context.Context, argument, want string) error
 // Replace runs the binary at Path or, if that fails, this one again. It returns only if neither can be run.
 func (p *Process[State]) Replace(state State) error {
 	old, _ := unix.Open(self, unix.O_PATH, 0)
-	err := p.exec(p.path, letter[State]{State: state, Path: p.path, Fallback: max(old, 0)})
+	err := p.exec(p.path, letter[State]{State: state, Fallback: max(old, 0)})
 	_ = unix.Close(old)
-	return p.exec(self, letter[State]{State: state, Path: p.path, Failure: err.Error()})
+	return p.exec(self, letter[State]{State: state, Failure: err.Error()})
 }
 
 // FallBack runs the binary that this process has replaced. It returns if there is none, or after Settle.
@@ -126,7 +128,7 @@ func (p *Process[State]) FallBack(state State, cause error) error {
 		return cause
 	}
 	path := fmt.Sprintf("/proc/self/fd/%d", p.fallback.Fd())
-	return errors.Join(cause, p.exec(path, letter[State]{State: state, Path: p.path, Failure: cause.Error()}))
+	return errors.Join(cause, p.exec(path, letter[State]{State: state, Failure: cause.Error()}))
 }
 
 // Settle lets go of the old binary.
@@ -138,6 +140,7 @@ func (p *Process[State]) Settle() {
 }
 
 func (p *Process[State]) exec(path string, l letter[State]) error {
+	l.Path, l.Args = p.path, p.args
 	fd, err := unix.MemfdCreate("votefs-handover", 0)
 	if err != nil {
 		return err
@@ -151,5 +154,5 @@ func (p *Process[State]) exec(path string, l letter[State]) error {
 		return err
 	}
 	signal.Ignore(syscall.SIGHUP) // which lasts through the exec, until the new process is ready for another
-	return syscall.Exec(path, os.Args, append(slices.Clip(p.env), fmt.Sprint(variable, "=", fd)))
+	return syscall.Exec(path, p.args, append(slices.Clip(p.env), fmt.Sprint(variable, "=", fd)))
 }
