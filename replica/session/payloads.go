@@ -56,7 +56,7 @@ func (s *Session) ReadPayloads(ctx context.Context, refs []*Ref) ([][]byte, erro
 }
 
 // resupply offers the copies the payloads of transactions that progress shows to have committed. A
-// coordinator may have adopted those from a alsoWritten, while the copies that have them are down.
+// coordinator may have adopted those from a witness, while the copies that have them are down.
 func (s *Session) resupply(ctx context.Context, progress *wire.Progress) {
 	var committed []*pending
 	s.mu.Lock()

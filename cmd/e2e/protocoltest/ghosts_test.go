@@ -81,6 +81,7 @@ func TestNoGhostCrossesAGateway(t *testing.T) {
 	cl := start(t, west, east, west+client, east+client, west+client, east+client)
 	cl.setRules("--votes a=1,b=1 " + readOneWriteAll)
 	cl.write(a)
+	cl.read(b) // a write that b holds, and does not know to have committed, it could not read after the cut
 
 	heal := cl.sever([]int{a, c, e}, []int{b, d, f})
 	time.Sleep(provenBy)
