@@ -6,6 +6,7 @@ package pump
 import (
 	"cmp"
 	"encoding/binary"
+	"errors"
 	"slices"
 	"syscall"
 	"time"
@@ -18,6 +19,15 @@ import (
 // HandOn is the status with which a handler, during Suspend, leaves its request to the successor. It must have had no
 // effect that doing it again would repeat.
 const HandOn = fuse.Status(syscall.ERESTART)
+
+const (
+	// crashesAt is the byte of a request's header, padding to the kernel, that counts the crashes it has been in hand for.
+	crashesAt = inBytes - 1
+	// maxCrashes keeps a request that causes a panic from ending every successor too.
+	maxCrashes = 3
+	// interruptBit turns the id of a request into that of its interruption.
+	interruptBit = 1
+)
 
 // A head is the start of a request: the whole of any that only reads. Its length is 0 if none has come.
 type head [504]byte
@@ -60,23 +70,39 @@ func (p *Pump) Resume(handedOn [][]byte) {
 	owed := map[uint64]bool{}
 	for _, request := range handedOn {
 		owed[uniqueOf(request)] = true
+		p.remind(request)
 	}
-	for _, h := range p.inHand.Inherited() {
+	heads := p.inHand.Inherited()
+	// A request that was being served again is there twice.
+	slices.SortFunc(heads, func(a, b head) int { return cmp.Compare(b[crashesAt], a[crashesAt]) })
+	for _, h := range heads {
 		r := request{in: h.request()}
-		if len(r.in) < inBytes || owed[uniqueOf(r.in)] {
+		if len(r.in) < inBytes || owed[uniqueOf(r.in)] || r.opcode() == opInterrupt || !p.remind(r.in) {
 			continue
 		}
 		owed[uniqueOf(r.in)] = true
-		if r.isRepeatable() {
+		r.in[crashesAt]++
+		if r.isRepeatable() && r.in[crashesAt] < maxCrashes {
 			p.replay = append(p.replay, r.in)
-		} else if r.opcode() != opInterrupt {
-			out := make([]byte, unsafe.Sizeof(fuse.OutHeader{}))
-			header(out, 0, -int32(syscall.EIO), uniqueOf(r.in))
-			_, _ = unix.Write(p.fd, out) // it fails if the request needs no answer, or has had one
+		} else {
+			_ = p.refuse(uniqueOf(r.in), syscall.EIO) // the connection may have ended
 		}
 	}
 	slices.SortFunc(p.replay, func(a, b []byte) int { return cmp.Compare(uniqueOf(a), uniqueOf(b)) })
 	p.replaying.Store(true)
+}
+
+// remind has the kernel report again any signal that has interrupted a request, which it otherwise does only once. It
+// returns false if the kernel expects no answer: a predecessor may have given one, and its handle be closed by now.
+func (p *Pump) remind(request []byte) (awaited bool) {
+	return !errors.Is(p.refuse(uniqueOf(request)|interruptBit, syscall.EAGAIN), unix.ENOENT)
+}
+
+func (p *Pump) refuse(unique uint64, errno syscall.Errno) error {
+	out := make([]byte, unsafe.Sizeof(fuse.OutHeader{}))
+	header(out, 0, -int32(errno), unique)
+	_, err := unix.Write(p.fd, out)
+	return err
 }
 
 // nextReplayed puts the next of the predecessor's requests where a read would, and returns its length or 0.
