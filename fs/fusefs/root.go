@@ -2,6 +2,7 @@ package fusefs
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"votefs/fs/posix"
@@ -24,7 +25,7 @@ func statRoot(c *call) (posix.Attr, error) {
 	ctx, cancel := context.WithTimeout(c, rootWait)
 	defer cancel()
 	a, err := c.tree.Stat(ctx, c.ino)
-	if err == nil || ctx.Err() == nil {
+	if err == nil || ctx.Err() == nil || errors.Is(err, context.Canceled) && c.handler.suspended.Load() {
 		return a, err
 	}
 	return c.tree.StandIn(), nil
