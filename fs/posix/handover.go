@@ -182,7 +182,9 @@ func (t *Tree) inheritFailures() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, s := range t.options.Shared.failures.Inherited() {
-		if s.unreported && !t.IsForeign(s.ino) {
+		if s.wholeTree && s.ino == t.root {
+			t.noteCrashLocked()
+		} else if s.unreported && !t.IsForeign(s.ino) {
 			t.noteUnreportedLocked(s.ino)
 		} else if o := t.opened[s.ino]; o != nil && s.generation > o.generation {
 			o.generation = s.generation - 1
@@ -246,10 +248,10 @@ func (t *Tree) loseChanges() {
 	}
 	t.options.Log.Error("changes that were not synced may have been lost in the crash; their files give EIO",
 		"inodes", slices.Sorted(maps.Keys(inodes))[:min(len(inodes), 16)], "count", len(inodes))
-	t.lostInCrash.Store(true)
 	t.loseLockFiles() // any of them may have been meant to guard those changes, or be one
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.noteCrashLocked()
 	for ino := range inodes {
 		t.noteUnreportedLocked(ino)
 		if o := t.opened[ino]; o != nil && o.holds > 0 { // a directory can still be listed

@@ -54,11 +54,13 @@ func (s lockSlot) lock(session string) schema.Lock {
 	return l
 }
 
-// A failureSlot is an open inode's generation, if that is not 0; or an inode whose next fsync must fail.
+// A failureSlot is an open inode's generation, if that is not 0; or an inode whose next fsync must fail; or the root of
+// a tree whose next Sync must.
 type failureSlot struct {
 	ino        uint64
 	generation int
 	unreported bool
+	wholeTree  bool
 }
 
 type lockFileSlot struct {
@@ -96,6 +98,22 @@ func (t *Tree) reportLoss(ino uint64) error {
 	t.options.Shared.failures.Free(slot)
 	delete(t.unreported, ino)
 	return syscall.EIO
+}
+
+func (t *Tree) noteCrashLocked() {
+	if t.lostInCrash == nil {
+		t.lostInCrash = []shm.Slot{t.options.Shared.failures.Put(failureSlot{ino: t.root, wholeTree: true})}
+	}
+}
+
+// reportCrash returns true, once, after a crash in which the tree lost changes.
+func (t *Tree) reportCrash() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	lost := t.lostInCrash != nil
+	t.options.Shared.failures.Replace(&t.lostInCrash)
+	t.lostInCrash = nil
+	return lost
 }
 
 func (t *Tree) hasUnreported(ino uint64) bool {

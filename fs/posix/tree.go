@@ -66,7 +66,6 @@ type Tree struct {
 	rooted      chan struct{}              // closed once the root directory is known to exist
 	madeLocks   atomic.Pointer[[]lockFile] // replaced under mu
 	isRooted    atomic.Bool
-	lostInCrash atomic.Bool     // and Sync has yet to say so
 	numbers     chan numbers    // the next range of inode numbers
 	heldOrphans map[uint64]bool // holdOrphans owns it
 	restored    *Saved          // between Restore and Resume
@@ -78,6 +77,7 @@ type Tree struct {
 	unused        numbers
 	unsaved       []session.Change    // diverted, and not under lost+found yet
 	unreported    map[uint64]shm.Slot // inodes whose next fsync fails
+	lostInCrash   []shm.Slot          // one, if Sync has yet to say so
 	suspended     bool                // the shared tables are the successor's now
 	lockFileSlots []shm.Slot
 	opened        map[uint64]*opened
@@ -192,7 +192,7 @@ func (t *Tree) Sync(ctx context.Context) error {
 	if err := t.flushAllTimes(ctx); err != nil {
 		return err
 	}
-	if err := t.sync(ctx); err != nil || !t.lostInCrash.Swap(false) {
+	if err := t.sync(ctx); err != nil || !t.reportCrash() {
 		return err
 	}
 	return ErrLostInCrash
