@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
-	"path/filepath"
 	"runtime/debug"
 	"syscall"
 	"time"
@@ -152,15 +151,14 @@ func (l *lifecycle) stop(n *node.Node) error {
 
 // checkRestart gives nothing up.
 func (l *lifecycle) checkRestart(ctx context.Context, n *node.Node) error {
-	program, err := filepath.EvalSymlinks(l.process.Path())
-	if err == nil {
-		err = l.process.Check(ctx, "--"+checkFlag, handoverAnswer)
+	if err := n.CheckProgram(l.process.Path()); err != nil {
+		return err
 	}
-	if err != nil {
+	if err := l.process.Check(ctx, "--"+checkFlag, handoverAnswer); err != nil {
 		return fmt.Errorf("%s cannot take over (%w), so the node goes on as it is; put a working binary there or, for a release "+
 			"that cannot take over, stop the node and start it again", l.process.Path(), err)
 	}
-	return n.CheckHandover(ctx, program)
+	return n.CheckHandover(ctx)
 }
 
 // restart returns only if no binary can be run.

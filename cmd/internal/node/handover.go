@@ -4,7 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"votefs/cmd/internal/admin"
@@ -29,9 +32,41 @@ type Handover struct {
 	Leases      replica.Leases
 }
 
-// CheckHandover says why Suspend would disturb the programs on this node's mounts, if it would. program is the real path
-// of the binary that is to follow.
-func (n *Node) CheckHandover(ctx context.Context, program string) error {
+// CheckProgram fails if this node would wait for itself to run the binary at an absolute path.
+func (n *Node) CheckProgram(path string) error {
+	for _, m := range n.mounts.list() {
+		if m.device != 0 && leadsThrough(path, m.device) {
+			return admin.ErrInvalid.Errorf("%s leads through this node's own mount at %s, which nobody serves while it starts; keep the binary on a local disk", path, m.Dir)
+		}
+	}
+	return nil
+}
+
+// leadsThrough follows a path as the kernel would, and stops before it has to ask the filesystem on device anything.
+func leadsThrough(path string, device uint64) bool {
+	const maxLinks = 40
+	at, rest := "/", strings.Split(path, "/")
+	for links := 0; len(rest) > 0 && links <= maxLinks; {
+		next := filepath.Join(at, rest[0])
+		rest = rest[1:]
+		target, err := os.Readlink(next)
+		switch {
+		case err == nil:
+			links, rest = links+1, append(strings.Split(target, "/"), rest...)
+			if filepath.IsAbs(target) {
+				at = "/"
+			}
+		case deviceAt(next) == device:
+			return true
+		default:
+			at = next
+		}
+	}
+	return false
+}
+
+// CheckHandover says why Suspend would disturb the programs on this node's mounts, if it would.
+func (n *Node) CheckHandover(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, flushWait)
 	defer cancel()
 	for detached := n.mounts.detached(); detached != ""; detached = n.mounts.detached() {
@@ -40,9 +75,6 @@ func (n *Node) CheckHandover(ctx context.Context, program string) error {
 		}
 	}
 	for _, m := range n.mounts.list() {
-		if within(m.Dir, program) {
-			return admin.ErrInvalid.Errorf("%s is on this node's own mount, which nobody serves while it starts; keep the binary on a local disk", program)
-		}
 		if err := m.mounted.CheckHandover(); err != nil {
 			return fmt.Errorf("the mount at %s cannot be handed over, since %w; stop the node and start it again instead", m.Dir, err)
 		}
