@@ -2,6 +2,7 @@ package fusefs
 
 import (
 	"sync/atomic"
+	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -25,6 +26,20 @@ type directory struct {
 	slot shm.Slot
 
 	given atomic.Uint64 // how many entries have been asked for since it was last at the start
+	// adrift says that a crash has lost what its offsets stand for. To count names instead would skip or repeat some.
+	adrift atomic.Bool
+}
+
+// directoryAt returns the handle for a getdents, which fails if that is adrift and does not start afresh.
+func (h *handler) directoryAt(in *fuse.ReadIn) (*directory, error) {
+	d := h.dirs.get(in.Fh)
+	if in.Offset > dots && d.adrift.Load() {
+		return nil, syscall.EIO
+	}
+	if d.adrift.Swap(false) && d.slot != 0 {
+		h.shared.At(d.slot).adrift = false
+	}
+	return d, nil
 }
 
 // OpenDir is opendir.
@@ -43,11 +58,15 @@ func (h *handler) OpenDir(interrupt <-chan struct{}, in *fuse.OpenIn, out *fuse.
 // ReadDir is getdents.
 func (h *handler) ReadDir(interrupt <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
+	d, err := h.directoryAt(in)
+	if err != nil {
+		return c.status(err)
+	}
 	add := func(entry fuse.DirEntry) (bool, error) {
 		h.noteListed(c, entry.Ino)
 		return out.AddDirEntry(entry), nil
 	}
-	return c.status(h.dirs.get(in.Fh).list(c, c.tree, in.Offset, int(in.Size/minEntryBytes)+1, add))
+	return c.status(d.list(c, c.tree, in.Offset, int(in.Size/minEntryBytes)+1, add))
 }
 
 // ReadDirPlus is getdents with a lookup of each name.
@@ -59,11 +78,14 @@ func (h *handler) ReadDirPlus(interrupt <-chan struct{}, in *fuse.ReadIn, out *f
 	}
 	limit := int(in.Size/minPlusEntryBytes) + 1
 	lookups := make([]found, 0, limit)
-	d := h.dirs.get(in.Fh)
+	d, err := h.directoryAt(in)
+	if err != nil {
+		return c.status(err)
+	}
 	if in.Offset == 0 {
 		d.given.Store(0)
 	}
-	err := d.list(c, c.tree, in.Offset, limit, func(entry fuse.DirEntry) (bool, error) {
+	err = d.list(c, c.tree, in.Offset, limit, func(entry fuse.DirEntry) (bool, error) {
 		h.noteListed(c, entry.Ino)
 		entryOut := out.AddDirLookupEntry(entry)
 		if entryOut == nil || entry.Name == "." || entry.Name == ".." || d.given.Add(1) > maxPlus {

@@ -37,7 +37,7 @@ func (h *handler) opened(f *posix.File, ino uint64, opener, flags uint32, out *f
 	// Through the page cache, an append would be split at pages and land at the size that the kernel last saw.
 	direct := flags&syscall.O_APPEND != 0 && flags&syscall.O_ACCMODE != syscall.O_RDONLY
 	out.Fh = h.lastHandle.Add(1)
-	h.files.set(out.Fh, &file{f, direct, opener, h.shared.Put(handleSlot{out.Fh, ino, f.Generation(), opener, direct, false})})
+	h.files.set(out.Fh, &file{f, direct, opener, h.shared.Put(handleSlot{out.Fh, ino, f.Generation(), opener, direct, false, false})})
 	if direct {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}

@@ -39,6 +39,7 @@ type handleSlot struct {
 	generation    int
 	opener        uint32
 	direct, isDir bool
+	adrift        bool // as in directory
 }
 
 // CheckHandover says why the mount would not outlive Suspend, if it would not.
@@ -81,18 +82,20 @@ func (h *handler) resume(endedAt time.Duration) (suspended bool) {
 		h.options.Log.Error("cannot read what the last process handed over, so it counts as having crashed", "error", err)
 		r = record{}
 	}
+	suspended = err == nil && encoded != nil
 	h.router.Restore(r.Trees)
 	for _, unique := range r.Written {
 		h.written.Store(unique, nil)
 	}
 	h.listings.restore(r.Listings)
 	for _, s := range h.shared.Inherited() {
+		s.adrift = s.adrift || !suspended
 		h.reopen(s)
 	}
 	h.shared.DropInherited()
 	posix.Resume(h.router.Trees(), clock.Boot()-endedAt)
 	h.pump.Resume(r.Requests)
-	return err == nil && encoded != nil
+	return suspended
 }
 
 func (h *handler) reopen(s handleSlot) {
@@ -103,7 +106,9 @@ func (h *handler) reopen(s handleSlot) {
 	}
 	f := h.router.Tree(s.ino).Reopen(s.ino, s.generation, s.isDir)
 	if s.isDir {
-		h.dirs.set(s.number, &directory{File: f, listing: h.listings.open(s.ino), slot: h.shared.Put(s)})
+		d := &directory{File: f, listing: h.listings.open(s.ino), slot: h.shared.Put(s)}
+		d.adrift.Store(s.adrift)
+		h.dirs.set(s.number, d)
 	} else {
 		h.files.set(s.number, &file{f, s.direct, s.opener, h.shared.Put(s)})
 	}
