@@ -11,7 +11,6 @@ import (
 
 	"votefs/fs/posix"
 	"votefs/fs/shm"
-	"votefs/store/base/clock"
 )
 
 // HandoverVersion is the version of the state that this release leaves to a successor, and the only one that it reads.
@@ -93,7 +92,7 @@ func (h *handler) resume(endedAt time.Duration) (suspended bool) {
 		h.reopen(s)
 	}
 	h.shared.DropInherited()
-	posix.Resume(h.router.Trees(), clock.Boot()-endedAt)
+	posix.Resume(h.router.Trees(), endedAt)
 	h.pump.Resume(r.Requests)
 	return suspended
 }

@@ -17,6 +17,7 @@ import (
 	"votefs/fs/schema"
 	"votefs/replica/session"
 	"votefs/replica/wire"
+	"votefs/store/base/clock"
 )
 
 // ErrLostInCrash is what the first Sync after a crash returns, if changes were pending then.
@@ -32,6 +33,8 @@ type Saved struct {
 	Orphans   []uint64 // that are held
 	LateTimes map[uint64]schema.Time
 	Unsaved   []session.Change
+	Appending []uint64 // files whose append may have more pieces to come
+	StartAt   time.Duration
 }
 
 // savedNote is a change or a locksChange.
@@ -78,7 +81,7 @@ func (s *Saved) convertNotes(convert func(any) any) {
 
 // Suspend ends the tree here, after its last call, and returns its state. ctx is as for Session.Suspend.
 func (t *Tree) Suspend(ctx context.Context) *Saved {
-	s := &Saved{ID: t.id, LateTimes: map[uint64]schema.Time{}}
+	s := &Saved{ID: t.id, StartAt: t.startAt, LateTimes: map[uint64]schema.Time{}}
 	t.mu.Lock()
 	s.Lockers = t.lockers.Keys()
 	t.suspended = true
@@ -91,6 +94,11 @@ func (t *Tree) Suspend(ctx context.Context) *Saved {
 	defer t.mu.Unlock()
 	for dir, late := range t.lateTimes {
 		s.LateTimes[dir] = late.at
+	}
+	for ino, o := range t.opened {
+		if o.appending != nil {
+			s.Appending = append(s.Appending, ino)
+		}
 	}
 	s.Unsaved = slices.Clone(t.unsaved)
 	s.convertNotes(saveNote)
@@ -143,9 +151,9 @@ func (t *Tree) Reopen(ino uint64, generation int, bare bool) *File {
 	return f
 }
 
-// Resume takes in what the predecessor of a mount's trees left in the shared tables, and starts them. sinceEnd is how
-// long ago that process ended.
-func Resume(trees []*Tree, sinceEnd time.Duration) {
+// Resume takes in what the predecessor of a mount's trees left in the shared tables, and starts them. endedAt is when
+// that process ended, by clock.Boot.
+func Resume(trees []*Tree, endedAt time.Duration) {
 	if len(trees) == 0 {
 		return
 	}
@@ -164,9 +172,13 @@ func Resume(trees []*Tree, sinceEnd time.Duration) {
 			t.loseChanges()
 			t.loseLocks()
 			// The new session frees the old one's locks at once, and the kernel may trust what it has until the old lease ends.
-			t.session.Start(wire.LeaseTime - sinceEnd)
+			t.startAt = endedAt + wire.LeaseTime
 		} else {
-			t.session.Start(0)
+			t.startAt = t.restored.StartAt
+			t.resumeAppends(t.restored.Appending)
+		}
+		t.session.Start(t.startAt - clock.Boot())
+		if t.restored != nil {
 			t.finishInherited(t.restored)
 		}
 		t.restored = nil
@@ -256,6 +268,17 @@ func (t *Tree) loseChanges() {
 		t.noteUnreportedLocked(ino)
 		if o := t.opened[ino]; o != nil && o.holds > 0 { // a directory can still be listed
 			t.failLocked(o)
+		}
+	}
+}
+
+// resumeAppends keeps other mounts from coming between the pieces of an append. Nothing else runs yet.
+func (t *Tree) resumeAppends(inodes []uint64) {
+	for _, ino := range inodes {
+		if o := t.opened[ino]; o != nil {
+			a := &appending{}
+			a.retention = t.session.RetainAgain(schema.Body(ino), func() { t.finishAppend(o, a) })
+			o.appending = a
 		}
 	}
 }

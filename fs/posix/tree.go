@@ -69,6 +69,7 @@ type Tree struct {
 	numbers     chan numbers    // the next range of inode numbers
 	heldOrphans map[uint64]bool // holdOrphans owns it
 	restored    *Saved          // between Restore and Resume
+	startAt     time.Duration   // by clock.Boot; until then the kernel may trust what a crashed session gave it
 	timesDue    wake.Notifier
 
 	// mu guards the fields below, and those of each opened and locker that say so. It may be taken inside a transaction,

@@ -146,6 +146,13 @@ func (s *Session) Rehold(key string) {
 	s.locks.unlockedHolds = s.locks.unlockedHolds || !s.locks.read.Covers(span.Key(key))
 }
 
+// RetainAgain is Tx.Retain of a write lock, for a session that is Paused and whose predecessor had retained it.
+func (s *Session) RetainAgain(keys span.Range, wanted func()) *Retention {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return (&Tx{s: s}).Retain(keys, true, wanted)
+}
+
 // Start lets a session that is Paused look for its coordinator, after a delay.
 func (s *Session) Start(delay time.Duration) {
 	s.mu.Lock()

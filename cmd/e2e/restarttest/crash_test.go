@@ -62,7 +62,7 @@ func TestChangesLostInACrashAreReported(t *testing.T) {
 	}
 	run(t, c, 0, "sync")
 	// Nothing can commit without the other node, and the lease outlasts these few calls.
-	c.Signal(1, syscall.SIGSTOP)
+	freeze(t, c, 1)
 	for _, f := range files[1:] {
 		write(t, f, ", pending")
 	}

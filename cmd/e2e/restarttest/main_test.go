@@ -138,3 +138,14 @@ func wantQuietLogs(t *testing.T, c *harness.Cluster) {
 		}
 	}
 }
+
+// freeze returns once a node has stopped, which is some time after SIGSTOP has been sent.
+func freeze(t *testing.T, c *harness.Cluster, node int) {
+	t.Helper()
+	c.Signal(node, syscall.SIGSTOP)
+	var err error = unix.EINTR
+	for errors.Is(err, unix.EINTR) {
+		err = unix.Waitid(unix.P_PID, c.Pid(node), new(unix.Siginfo), unix.WSTOPPED|unix.WNOWAIT, nil)
+	}
+	must(t, err)
+}

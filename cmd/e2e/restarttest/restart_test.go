@@ -138,8 +138,8 @@ func TestARestartWithoutAQuorumKeepsWhatIsPending(t *testing.T) {
 	c := harness.Start(t, 3, harness.Options{})
 	f := create(t, filepath.Join(c.Mount(0), "f"), "synced")
 	must(t, f.Sync())
-	c.Signal(1, syscall.SIGSTOP)
-	c.Signal(2, syscall.SIGSTOP)
+	freeze(t, c, 1)
+	freeze(t, c, 2)
 	written := background(func() error {
 		if _, err := f.WriteString(", pending"); err != nil {
 			return err
