@@ -38,6 +38,9 @@ type lifecycle struct {
 	config       node.Config
 	readyTimeout time.Duration
 	restarts     chan chan error // each request is sent its refusal, if there is one
+	// releaseSignals reports whether a stop has been asked for. From then on such a signal ends the process at once,
+	// since one that is caught just before an exec is lost.
+	releaseSignals func() bool
 }
 
 func (l *lifecycle) run(ctx context.Context) error {
@@ -75,7 +78,7 @@ func (l *lifecycle) run(ctx context.Context) error {
 		}
 		err := l.checkRestart(ctx, n)
 		if err == nil {
-			return l.restart(ctx, n)
+			return l.restart(n)
 		}
 		l.config.Log.Error("not restarting", "reason", err)
 		refusal <- err
@@ -92,7 +95,7 @@ func (l *lifecycle) start(ctx context.Context) (*node.Node, error) {
 		defer func() {
 			if reason := recover(); reason != nil {
 				config.Log.Error("panic while starting", "stack", string(debug.Stack()))
-				panic(l.fallBack(ctx, fmt.Errorf("panic: %v", reason)))
+				panic(l.fallBack(fmt.Errorf("panic: %v", reason)))
 			}
 		}()
 	}
@@ -104,7 +107,7 @@ func (l *lifecycle) start(ctx context.Context) (*node.Node, error) {
 	case err == nil:
 		l.process.Settle()
 	case config.Handover != nil:
-		err = l.fallBack(ctx, err)
+		err = l.fallBack(err)
 	case ctx.Err() != nil:
 		err = errors.New("interrupted while starting; it is safe to run the same command again")
 	case errors.Is(err, node.ErrNotMember), errors.Is(err, membership.ErrRemoved):
@@ -114,8 +117,8 @@ func (l *lifecycle) start(ctx context.Context) (*node.Node, error) {
 }
 
 // fallBack returns only if the old binary cannot be run again.
-func (l *lifecycle) fallBack(ctx context.Context, cause error) error {
-	return l.process.FallBack(succession{Stop: ctx.Err() != nil || l.process.Inherited.Stop}, cause)
+func (l *lifecycle) fallBack(cause error) error {
+	return l.process.FallBack(succession{Stop: l.releaseSignals() || l.process.Inherited.Stop}, cause)
 }
 
 func (l *lifecycle) routes(n *node.Node) []admin.Route {
@@ -162,11 +165,11 @@ func (l *lifecycle) checkRestart(ctx context.Context, n *node.Node) error {
 }
 
 // restart returns only if no binary can be run.
-func (l *lifecycle) restart(ctx context.Context, n *node.Node) error {
+func (l *lifecycle) restart(n *node.Node) error {
 	l.config.Log.Info("restarting", "binary", l.process.Path())
 	handover, err := n.Suspend()
 	if err != nil {
 		l.config.Log.Error("the next process will find some of what a crash leaves", "error", err)
 	}
-	return l.process.Replace(succession{handover, ctx.Err() != nil})
+	return l.process.Replace(succession{handover, l.releaseSignals()})
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"os/signal"
 	"runtime/pprof"
 	"strings"
 	"syscall"
@@ -99,9 +100,17 @@ func serve(c *cli.Context) (err error) {
 		}
 		defer stop()
 	}
+	stops := make(chan os.Signal, 1)
+	signal.Notify(stops, syscall.SIGINT, syscall.SIGTERM)
 	ctx, stop := until(c, syscall.SIGINT, syscall.SIGTERM)
-	defer stop()
-	return (&lifecycle{process, config, timeout, make(chan chan error)}).run(ctx)
+	release := func() (signalled bool) {
+		stop()
+		signal.Stop(stops)
+		return len(stops) > 0
+	}
+	defer release()
+	context.AfterFunc(ctx, func() { release() })
+	return (&lifecycle{process, config, timeout, make(chan chan error), release}).run(ctx)
 }
 
 func serveConfig(c *cli.Context) (config node.Config, err error) {
