@@ -81,7 +81,8 @@ func TestASignalStillEndsAWaitForALockAfterARestart(t *testing.T) {
 	wantWaiting(t, "a lock request with no quorum", waiter)
 	c.Reload(0)
 	c.Signal(1, syscall.SIGCONT)
-	if <-waiter; said != "7\n" {
+	must(t, <-waiter)
+	if said != "7\n" {
 		t.Errorf("flock with a timeout said %q", said)
 	}
 }
