@@ -157,6 +157,17 @@ func (t *Tree) divert(diverted []session.Change) {
 			"changes", len(w.changes))
 	}
 	t.unsaved = slices.DeleteFunc(t.unsaved, func(d session.Change) bool { return w.seqs[d.Seq] })
+	for seq := range w.seqs {
+		if untrack := t.untrack[seq]; untrack != nil {
+			untrack()
+		}
+		delete(t.untrack, seq)
+	}
+}
+
+// noteUnsavedLocked counts a diverted change as pending, so that a crash does not lose it in silence.
+func (t *Tree) noteUnsavedLocked(diverted session.Change) {
+	t.unsaved, t.untrack[diverted.Seq] = append(t.unsaved, diverted), t.track(diverted.Note)
 }
 
 // failHandles runs as a change is diverted, so that no later call on the files it touched can succeed. Any lock
@@ -176,7 +187,7 @@ func (t *Tree) failHandles(diverted session.Change) {
 	t.kernel.MarkPagesStale(c.ino)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.unsaved = append(t.unsaved, diverted)
+	t.noteUnsavedLocked(diverted)
 	for _, ino := range c.inodes() {
 		if o := t.opened[ino]; o != nil {
 			t.failLocked(o)

@@ -117,7 +117,10 @@ func Restore(open Sessions, o Options, saved *Saved) (*Tree, error) {
 		return t, nil
 	}
 	saved.convertNotes(restoreNote)
-	t.id, t.unsaved = saved.ID, saved.Unsaved
+	t.id = saved.ID
+	for _, diverted := range saved.Unsaved {
+		t.noteUnsavedLocked(diverted) // nothing else runs yet
+	}
 	t.isRooted.Store(saved.Rooted)
 	t.kernel.Restore(saved.Kernel)
 	t.session.Restore(saved.Session)

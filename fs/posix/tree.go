@@ -77,6 +77,7 @@ type Tree struct {
 	mu            sync.Mutex
 	unused        numbers
 	unsaved       []session.Change    // diverted, and not under lost+found yet
+	untrack       map[uint64]func()   // by the number of each of those: frees its place in the shared tables
 	unreported    map[uint64]shm.Slot // inodes whose next fsync fails
 	lostInCrash   []shm.Slot          // one, if Sync has yet to say so
 	suspended     bool                // the shared tables are the successor's now
@@ -152,6 +153,7 @@ func newIdle(open Sessions, o Options, paused bool) (_ *Tree, err error) {
 		numbers:     make(chan numbers),
 		timesDue:    wake.NewNotifier(),
 		heldOrphans: map[uint64]bool{},
+		untrack:     map[uint64]func(){},
 		unreported:  map[uint64]shm.Slot{},
 		opened:      map[uint64]*opened{},
 		lateTimes:   map[uint64]lateTime{},
