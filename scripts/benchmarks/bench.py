@@ -41,19 +41,19 @@ class Bench:
             raise lab.Failure(f"this needs {gib:.0f} GiB and {self.options.dir} has {free:.0f}; free some, or use --dir")
 
     @contextlib.contextmanager
-    def cluster(self, data: Path | None = None) -> Iterator[Cluster]:
+    def cluster(self, data: Path | None = None, size: int = len(lab.HOSTS)) -> Iterator[Cluster]:
         """Yields a healthy cluster, and records its nodes' peak memory. It is new, unless `data` holds one."""
         def report(mib: float) -> None:
             self.record("peak memory of a node", mib, "MiB", "< 400", "max")
 
-        with lab.three_hosts(self.scratch) as directory:
-            cluster = Cluster(self.binary, directory, data or directory)
+        with lab.network(self.scratch, size) as directory:
+            cluster = Cluster(self.binary, directory, data or directory, size)
             with usage.peak_memory(lambda: [node.pid for node in list(cluster.nodes.values())], report):
                 cluster.boot()
                 yield cluster
                 cluster.check_alive()
                 if data:
-                    for host in lab.HOSTS:
+                    for host in cluster.hosts:
                         cluster.stop(host)
 
     def directories(self, files: int) -> int:

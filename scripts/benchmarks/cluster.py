@@ -1,4 +1,4 @@
-"""Three votefs nodes with default settings, one on each host."""
+"""A votefs node with default settings on each host. The first three are copies."""
 import json
 import shutil
 import time
@@ -12,8 +12,9 @@ START_SECONDS = 120
 
 
 class Cluster:
-    def __init__(self, binary: Path, directory: Path, data: Path) -> None:
+    def __init__(self, binary: Path, directory: Path, data: Path, size: int) -> None:
         self.binary, self.directory, self.data = binary, directory, data
+        self.hosts = range(1, size + 1)
         self.nodes: dict[int, lab.Process] = {}
 
     def mount(self, host: int) -> Path:
@@ -22,13 +23,13 @@ class Cluster:
     def boot(self) -> None:
         """Founds the cluster, or restarts the one that is in the data directory."""
         if (self.data / "h1").exists():
-            for host in HOSTS:
+            for host in self.hosts:
                 self.start(host)
         else:
-            for host in HOSTS:
+            for host in self.hosts:
                 self.start(host, *(["--join", self._token(1)] if host > 1 else ["--init"]))
                 self._await_socket(host)
-        for host in HOSTS:
+        for host in self.hosts:
             self.await_complete(host)
             lab.drive("touch", self.mount(host) / f"ready{host}")
 
@@ -46,6 +47,11 @@ class Cluster:
         node = self.nodes.pop(host)
         node.kill()
         node.communicate()
+
+    def spread(self, copies: int) -> None:
+        """Makes the first so many hosts copies."""
+        votes = ",".join(f"h{host}=1" for host in self.hosts[:copies])
+        lab.finish(self._ask(1, "container", "set", "/", "--votes", votes), START_SECONDS)
 
     def restarts(self, host: int) -> int:
         return (self.directory / f"h{host}.log").read_text(errors="replace").count("msg=restarting")

@@ -1,6 +1,5 @@
 """Speed when hosts share a directory, and when their links are slow."""
 import contextlib
-from collections.abc import Iterator
 
 from . import lab
 from .bench import Bench
@@ -10,7 +9,7 @@ NAMES_PER_HOST = 5000
 NAMINGS = {"numbered names": "create_numbered", "hashed names": "create"}
 
 
-def sharing(bench: Bench) -> None:
+def names(bench: Bench) -> None:
     """two hosts creating names in one directory, against separate directories"""
     count = bench.scaled(NAMES_PER_HOST)
     for _ in range(bench.runs):
@@ -27,17 +26,6 @@ def sharing(bench: Bench) -> None:
         bench.record_ratio(f"one over separate, {naming}", f"one directory, {naming}", f"separate directories, {naming}", ">= 0.5")
 
 
-@contextlib.contextmanager
-def _delayed(milliseconds: float) -> Iterator[None]:
-    lines = [lab.start(*lab.inside(), lab.SCRIPTS / "lab/delay", host, milliseconds) for host in lab.HOSTS]
-    for line in lines:
-        if not line.stdout.readline():
-            lab.finish(line)
-    yield
-    for line in lines:
-        lab.finish(line)
-
-
 def delay(bench: Bench) -> None:
     """untar with --delay added to each host's link in each direction, against none"""
     archive, source = bench.scratch / "tree.tar", lab.run("go", "env", "GOROOT").strip() + "/src"
@@ -47,7 +35,7 @@ def delay(bench: Bench) -> None:
     slow = f"{milliseconds:g} ms"
     for _ in range(bench.runs):
         for links in ("no delay", slow):
-            with bench.cluster() as cluster, _delayed(milliseconds) if links == slow else contextlib.nullcontext():
+            with bench.cluster() as cluster, lab.delayed(milliseconds) if links == slow else contextlib.nullcontext():
                 probe = lab.start_driver("round_trip", "10.77.0.2", 7420, namespace="h1")
                 bench.record(f"round trip, {links}", lab.answer(probe), "ms")
                 for role, writer in enumerate(writers):

@@ -89,13 +89,13 @@ def scratch_directory(parent: Path) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def three_hosts(scratch: Path) -> Iterator[Path]:
+def network(scratch: Path, size: int = len(HOSTS)) -> Iterator[Path]:
     """Yields an empty directory for one cluster's mounts, data and logs."""
     directory = scratch / "cluster"
     try:
-        for host in HOSTS:
+        for host in range(1, size + 1):
             (directory / f"m{host}").mkdir(parents=True)
-        hosts("up", len(HOSTS))
+        hosts("up", size)
         yield directory
     except Failure:
         for log in sorted(directory.glob("*.log")):
@@ -106,3 +106,15 @@ def three_hosts(scratch: Path) -> Iterator[Path]:
         run(SWEEP, directory)
     # Freeing gigabytes keeps the disk busy, and the next measurement must not pay for it.
     run("sync", "--file-system", scratch)
+
+
+@contextlib.contextmanager
+def delayed(milliseconds: float) -> Iterator[None]:
+    """Adds that much to each of the three hosts' links, in each direction."""
+    lines = [start(*inside(), SCRIPTS / "lab/delay", host, milliseconds) for host in HOSTS]
+    for line in lines:
+        if not line.stdout.readline():
+            finish(line)
+    yield
+    for line in lines:
+        finish(line)

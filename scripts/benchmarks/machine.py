@@ -7,18 +7,21 @@ import shutil
 import time
 from pathlib import Path
 
-from . import lab
+from . import lab, peers
 
 PACKAGES = {"ip": "iproute2", "nsenter": "util-linux", "git": "git", "tar": "tar", "go": "golang"}
 WORKLOAD_PACKAGES = {
     "gluster": {"glusterd": "glusterfs-server", "glusterfs": "glusterfs-client"},
     "moosefs": {"mfsmaster": "moosefs-master", "mfschunkserver": "moosefs-chunkserver", "mfsmount": "moosefs-client"},
+    "ceph": {name: name for name in ("ceph-mon", "ceph-osd", "ceph-mds", "ceph-fuse")} | {"ceph": "ceph-common"},
 }
-VERSION_COMMANDS = {"gluster": ("GlusterFS", "glusterfs --version"), "moosefs": ("MooseFS", "mfsmaster -v")}
+VERSION_COMMANDS = {"gluster": ("GlusterFS", "glusterfs --version"), "moosefs": ("MooseFS", "mfsmaster -v"),
+                    "ceph": ("CephFS", "ceph-mds --version")}
 
 
 def _peers(options: argparse.Namespace) -> list[str]:
-    return [name for name in options.filesystems if name in WORKLOAD_PACKAGES and "workload" in options.parts]
+    asked = {name.removesuffix("-sync") for name in options.filesystems} if peers.COMPARISONS.keys() & options.parts else ()
+    return [name for name in WORKLOAD_PACKAGES if name in asked]
 
 
 def check(options: argparse.Namespace) -> None:
@@ -26,7 +29,7 @@ def check(options: argparse.Namespace) -> None:
         raise lab.Failure("this needs root and /dev/fuse")
     if not options.dir.is_dir():
         raise lab.Failure(f"--dir: {options.dir} is not a directory")
-    needed = PACKAGES | ({"sqlite3": "sqlite3"} if "workload" in options.parts else {})
+    needed = PACKAGES | ({"sqlite3": "sqlite3", "rsync": "rsync"} if peers.COMPARISONS.keys() & options.parts else {})
     for peer in _peers(options):
         needed |= WORKLOAD_PACKAGES[peer]
     if missing := [package for program, package in needed.items() if not shutil.which(program)]:

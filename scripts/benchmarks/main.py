@@ -10,13 +10,14 @@ import time
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from . import contention, faults, growth, idle, lab, machine, peers, repair
+from . import bulk, contention, faults, growth, idle, lab, machine, peers, repair
 from .bench import Bench
 from .results import Results, print_figures
 
 MILLION_PARTS = (growth.files, repair.catchup, repair.restart, idle.idle_million, repair.refill_million)
-ALL_PARTS = (peers.workload, contention.sharing, contention.delay, faults.stall, faults.reload, idle.idle, repair.refill, growth.churn,
-             growth.directory, growth.bigfile, *MILLION_PARTS, faults.saturate)
+ALL_PARTS = (peers.workload, peers.sharing, peers.sharing_delayed, peers.links, bulk.link_rate, bulk.nine, contention.names,
+             contention.delay, faults.stall, faults.reload, idle.idle, repair.refill, growth.churn, growth.directory, growth.bigfile,
+             *MILLION_PARTS, faults.saturate)
 PARTS = {part.__name__.replace("_", "-"): part for part in ALL_PARTS}
 SETS = {"all": ALL_PARTS, "million": MILLION_PARTS}
 RUN_ONCE = (faults.saturate, repair.refill_million)
@@ -41,9 +42,9 @@ def _options() -> argparse.Namespace:
     add("parts", nargs="*", metavar="PART", help="what to measure (default: workload)")
     add("--runs", type=int, help="runs of each part (default: 3, but 1 of saturate and refill-million)")
     add("--filesystems", type=_some_of(peers.FILESYSTEMS), default=peers.FILESYSTEMS, metavar="A,B",
-        help=f"for workload: some of {','.join(peers.FILESYSTEMS)}")
+        help=f"for the parts with peers: some of {','.join(peers.FILESYSTEMS)}")
     add("--rows", type=_some_of(peers.GROUPS), default=[], metavar="A,B",
-        help="for workload: rows, or the groups seq,fsync,tree,sqlite,handoff; a row runs with its group")
+        help="for the parts with peers: rows, or their groups; a row runs with its group")
     add("--results", type=Path, metavar="FILE",
         help="append each sample to FILE; the tables take what is not measured now from the last run there that did")
     add("--print", action="store_true", help="measure nothing, and print the tables of --results")
@@ -87,13 +88,13 @@ def _report(parts: list[str], results: Results) -> int:
     settings: dict[str, dict[str, None]] = {}
     for part in parts:
         latest = results.latest(part)
-        if part != "workload":  # the only one that is measured piecemeal
+        if part not in peers.COMPARISONS:  # only those are measured piecemeal
             last = next((s.setting for s in reversed(results.samples) if s.part == part), None)
             latest = {name: samples for name, samples in latest.items() if samples[0].setting == last}
         for samples in latest.values():
             settings.setdefault(samples[0].setting, {})[part] = None
-        if part == "workload":
-            met = peers.print_ratios(latest)
+        if part in peers.COMPARISONS:
+            met = peers.print_ratios(peers.COMPARISONS[part], latest) and met
         if FAILED in latest and not latest[FAILED][0].value:
             del latest[FAILED]
         failed = failed or FAILED in latest
