@@ -34,6 +34,8 @@ func (c *Container) call(ctx context.Context, from string, req *wire.Request) (w
 		return change(ctx, coord, req.Change)
 	case coord != nil && req.Leave:
 		return &wire.EmptyReply{}, coord.Leave(ctx, from)
+	case coord != nil && req.Fetch.GetVersion() != 0:
+		return coord.Fetch(req.Fetch), nil
 
 	case s != nil && req.Heartbeat != nil:
 		return s.representative.Heartbeat(ctx, req.Heartbeat, req.Seen)

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"sync/atomic"
@@ -15,8 +16,12 @@ import (
 	"votefs/store/record"
 )
 
-// sessionBits is the room in a session's instance below its node's incarnation.
-const sessionBits = 22
+const (
+	// sessionBits is the room in a session's instance below its node's incarnation.
+	sessionBits = 22
+	// Below defaultChainBytes, a chain's extra round trips cost more than it saves of the coordinator's link.
+	defaultChainBytes = 512 << 10
+)
 
 // Container is one node's handle on a container. It is safe for concurrent use.
 type Container struct {
@@ -27,7 +32,8 @@ type Container struct {
 	local       atomic.Pointer[localReplica] // nil unless this node has a store for the container
 	awaited     atomic.Pointer[awaited]
 	coordinator atomic.Pointer[coordinator.Coordinator]
-	sessions    atomic.Uint32
+	sessions    atomic.Uint32         // how many have been opened
+	open        sync.Map              // those that have not ended, as keys
 	yielding    atomic.Bool           // the node is about to restart, and does not campaign
 	left        atomic.Bool           // the node is stopping, and has done what it can to leave the majority block
 	damages     atomic.Uint64         // found in stores that it has closed since
@@ -55,6 +61,7 @@ func newContainer(config Config, id string) *Container {
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.node = wire.LocalNode{
 		Name: config.Node, Transport: loopback{c}, Peers: config.Peers, Incarnation: config.Boot.Incarnation,
+		FindPending: c.findPending, ChainBytes: cmp.Or(config.ChainBytes, defaultChainBytes),
 		KeepEpochs: config.KeepEpochs, Now: config.Clock, Log: config.Log.With("container", config.Path(id)),
 		Local: func() *record.Point {
 			if s := c.local.Load(); s != nil {
@@ -71,7 +78,16 @@ func newContainer(config Config, id string) *Container {
 func (c *Container) NewSession(name string, options session.Options) *session.Session {
 	instance := c.config.Incarnation<<sessionBits + uint64(c.sessions.Add(1))
 	options.CacheBytes = c.config.CacheBytes
-	return session.New(c.node, c.reader, c.node.Name+"/"+name, instance, options)
+	s := session.New(c.node, c.reader, c.node.Name+"/"+name, instance, options)
+	c.open.Store(s, nil)
+	s.AfterEnd(func() { c.open.Delete(s) })
+	return s
+}
+
+func (c *Container) findPending(refs []*record.Ref, data [][]byte) {
+	for s := range c.open.Range {
+		s.(*session.Session).FindPending(refs, data)
+	}
 }
 
 func (c *Container) serve(ctx context.Context, stream wire.Stream) error {

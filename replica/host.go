@@ -71,6 +71,7 @@ type Config struct {
 	// behind for forked. It may be nil.
 	KeepEpochs func() bool
 	CacheBytes int    // for each session; may be 0
+	ChainBytes int    // as in wire.LocalNode; 0 for the default
 	HoldRepair bool   // leave holes unfilled, for tests
 	Leases     Leases // of the process that this one has just replaced; may be nil
 	Log        *slog.Logger

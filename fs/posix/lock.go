@@ -20,8 +20,6 @@ const (
 	grace = 100 * time.Millisecond
 	// AskEvery is how often a waiter should ask again, in case the holder has died.
 	AskEvery = 500 * time.Millisecond
-	// reserveAfter is how long other mounts must have left a file's locks alone before it is reserved.
-	reserveAfter = 2 * time.Second
 )
 
 // LockRequest is one call's attempts to get a lock.
@@ -179,6 +177,9 @@ func (f *File) acquire(ctx context.Context, r *LockRequest, first bool) (schema.
 		return schema.Lock{}, err
 	}
 	defer l.leave()
+	if first {
+		t.noteRequest(l)
+	}
 	for {
 		var p lockPlan
 		err := t.run(ctx, func(tx Txn) (err error) {
@@ -190,6 +191,7 @@ func (f *File) acquire(ctx context.Context, r *LockRequest, first bool) (schema.
 		}
 		if !p.covered {
 			l.reserved = false
+			t.startPublisher(o)
 			if err := t.sync(ctx); err != nil {
 				t.republish(o.ino)
 				if errors.Is(err, session.ErrDiverted) {
@@ -198,9 +200,6 @@ func (f *File) acquire(ctx context.Context, r *LockRequest, first bool) (schema.
 				return schema.Lock{}, err
 			}
 			l.reserved = p.reserving
-			if l.reserved {
-				t.startPublisher(o)
-			}
 		}
 		if f.grant(r, p) {
 			return schema.Lock{}, nil
@@ -218,7 +217,6 @@ func (f *File) grant(r *LockRequest, p lockPlan) bool {
 	if p.losses != t.losses {
 		return false
 	}
-	l.granted, l.used = true, true
 	t.setHeldLocked(l, l.held.Set(r.Lock))
 	return true
 }
@@ -235,6 +233,7 @@ func (f *File) plan(tx Txn, r *LockRequest, first bool) (p lockPlan, err error) 
 	ino, l := f.opened.ino, f.opened.locker
 	f.tree.mu.Lock()
 	p.losses = f.tree.losses
+	again := l.slice != nil && !l.slice.recalled
 	f.tree.mu.Unlock()
 	if first && !l.reserved {
 		// The first attempt usually succeeds, so this saves an upgrade.
@@ -262,24 +261,14 @@ func (f *File) plan(tx Txn, r *LockRequest, first bool) (p lockPlan, err error) 
 	if p.covered {
 		return p, nil
 	}
-	p.reserving = l.granted && len(others) == 0 && f.tree.leftAlone(l)
+	others = others.Without(isQueued)
+	if len(others) == 0 {
+		p.reserving = again
+		tx.beginSlice(l)
+	}
 	if p.reserving {
 		held = schema.Locks{reservation}
 	}
-	tx.setLockTable(ino, table, append(others.Without(isQueued), held...))
+	tx.setLockTable(ino, table, append(others, held...))
 	return p, nil
-}
-
-// leftAlone reports whether other mounts have shown no interest of late, and if so forgets that they once did.
-func (t *Tree) leftAlone(l *locker) bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if time.Since(l.sharedAt) < reserveAfter {
-		return false
-	}
-	select {
-	case <-l.recalled:
-	default:
-	}
-	return true
 }

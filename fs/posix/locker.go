@@ -12,9 +12,6 @@ import (
 	"votefs/store/base/wake"
 )
 
-// reservationIdle is how long a reservation outlasts its use.
-const reservationIdle = 500 * time.Millisecond
-
 // A locker is this mount's side of one file's advisory locks.
 //
 // A lock is granted only once the stored table, as committed, either lists it or has a reservation for this session.
@@ -26,8 +23,6 @@ type locker struct {
 
 	// Whoever has filled busy owns these.
 	reserved   bool // a reservation has committed, and has not been withdrawn
-	granted    bool // some lock has been granted before
-	used       bool // since the publisher last looked
 	publishing bool // the publisher is running
 
 	// Tree.mu guards these.
@@ -35,7 +30,9 @@ type locker struct {
 	slots      []shm.Slot // of held
 	held       schema.Locks
 	dependency *dependency   // to be settled before the stored table changes
-	sharedAt   time.Time     // when another mount last showed interest
+	slice      *lockSlice    // never nil while it is reserved
+	usedAt     time.Time     // when held last changed
+	eagerness  int           // above 0 if locks have lately been asked for as soon as the last had gone
 	changed    chan struct{} // closed and replaced when a lock may have become free
 }
 
@@ -75,7 +72,7 @@ func (t *Tree) setHeldLocked(l *locker, held schema.Locks) {
 	if len(l.held) > 0 {
 		l.dependency = t.options.Holders.dependencyOf(t)
 	}
-	l.held = held
+	l.held, l.usedAt = held, time.Now()
 	t.options.Shared.locks.Replace(&l.slots, lockSlots(l.ino, held, false)...)
 	l.wakeLocked()
 }
@@ -107,7 +104,9 @@ func (t *Tree) recallLocks(r span.Range) {
 	last := schema.Inode(r.Hi)
 	t.lockers.Ascend(schema.Inode(r.Lo), func(ino uint64, l *locker) bool {
 		if r.Has(schema.LocksKey(ino)) {
-			l.sharedAt = time.Now()
+			if l.slice != nil {
+				l.slice.recalled = true
+			}
 			l.wakeLocked()
 			l.recalled.Notify()
 		}
@@ -161,50 +160,6 @@ func (t *Tree) publish(ctx context.Context, o *opened) error {
 		tx.setLockTable(o.ino, table, append(tx.others(table), tx.held(o)...))
 		return err
 	})
-}
-
-// startPublisher starts the publisher, which publishes the locks when another mount asks or they are left alone. It needs the locker entered.
-func (t *Tree) startPublisher(o *opened) {
-	l := o.locker
-	if l.publishing {
-		return
-	}
-	l.publishing = true
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.useLocked(o.ino)
-	t.spawnLocked(func() {
-		t.retry("store advisory locks", func() error { return t.publishWhenDue(o) })
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		t.unuseLocked(o)
-	})
-}
-
-func (t *Tree) publishWhenDue(o *opened) error {
-	l := o.locker
-	for {
-		asked := false
-		select {
-		case <-l.recalled:
-			asked = true
-		case <-time.After(reservationIdle):
-		case <-t.ctx.Done():
-			return t.ctx.Err()
-		}
-		if err := l.enter(t.ctx); err != nil {
-			return err
-		}
-		if asked || !l.reserved || !l.used {
-			break
-		}
-		l.used = false
-		l.leave()
-	}
-	defer l.leave()
-	err := t.publish(t.ctx, o)
-	l.publishing = err != nil
-	return err
 }
 
 // republish repairs the stored table after a change to it was lost or could not be made.

@@ -76,6 +76,10 @@ func (f *File) announce(ctx context.Context) {
 		if !l.reserved {
 			err = f.tree.publish(ctx, f.opened)
 		}
+		// Here and now, or the next request would be in before the publisher.
+		if left, _ := f.tree.sliceLeft(l); left <= 0 && err == nil {
+			err = f.tree.endSlice(ctx, f.opened)
+		}
 		l.leave()
 	}
 	if err != nil {

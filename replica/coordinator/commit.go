@@ -28,9 +28,10 @@ const (
 
 // job is work that needs a place in the commit order: transactions, or a change of the rules.
 type job struct {
-	txns  []*wire.Txn
-	rules *record.Rules
-	done  func() // runs under Coordinator.mu once the job has committed
+	origin string // the node whose session has the payloads
+	txns   []*wire.Txn
+	rules  *record.Rules
+	done   func() // runs under Coordinator.mu once the job has committed
 }
 
 // jobQueue is the jobs that are in no batch yet, in the order in which they will commit. Coordinator.mu guards it.
@@ -101,6 +102,10 @@ func (c *Coordinator) sequence() {
 		}
 		c.mu.Lock()
 		c.log.append(s)
+		if s.payloadBytes >= c.node.ChainBytes {
+			s.origin = mainOrigin(jobs)
+			s.chain = c.chain.next(c.followers, s.origin)
+		}
 		c.followers.notify(true)
 		c.mu.Unlock()
 	}

@@ -10,6 +10,7 @@
 //	jobQueue      commit.go       work that has no place in that order yet
 //	followerSet   followers.go    what each representative has acknowledged
 //	              votes.go        what that, with the ghosts' votes, amounts to
+//	chainOrder    chain.go        who passes large payloads on to whom
 //	lease         lease.go        how long this node may serve
 //	lockTable     locks.go        who holds and who awaits which keys
 //	sessionTable  sessions.go     the sessions' records, leases and streams
@@ -64,6 +65,7 @@ type Coordinator struct {
 	log        *commitLog
 	queue      *jobQueue
 	followers  *followerSet
+	chain      chainOrder
 	lease      *lease
 	sessions   *sessionTable
 	reconfig   *reconfigurer
@@ -77,6 +79,7 @@ func (candidate Candidate) start(won electionResult, tail []*slot) *Coordinator 
 	c.log = openLog(node.Now, won.epoch, won.point, tail)
 	c.queue = &jobQueue{work: wake.NewNotifier()}
 	c.followers = newFollowerSet(node.Now, c.log, won.dead, won.seen)
+	c.chain = chainOrder{self: node.Name, trialAfter: firstTrial}
 	c.lease = &lease{now: node.Now, renewal: time.NewTimer(0)}
 	c.sessions = &sessionTable{
 		ctx: c.ctx, mu: &c.mu, node: node, log: c.log, queue: c.queue, freeBytes: c.followers.freeBytes,

@@ -49,6 +49,7 @@ type follower struct {
 	leaving                      bool          // it has said that it is stopping, and has opened no stream since
 
 	witness      bool               // is sent no payloads
+	chains       bool               // as in its last Ack
 	joined       uint64             // where its present stream began, or 0 if it has none
 	failing      bool               // its last stream broke, and no other has opened
 	owingSince   time.Duration      // since when an acknowledgement has been due, or 0
@@ -132,7 +133,7 @@ func (s *followerSet) noteAck(f *follower, ack *wire.Ack) {
 	s.seen = record.Furthest(s.log.point.Rules, s.seen, ack.Seen)
 	f.stored.cast(ack.Last, ack.Incarnation)
 	f.hear(s.now(), ack.Incarnation)
-	f.completeThrough, f.owingSince = ack.CompleteThrough, 0
+	f.completeThrough, f.owingSince, f.chains = ack.CompleteThrough, 0, ack.Chains
 	if !f.witness {
 		f.dataThrough, f.availableThrough, f.lacking = ack.DataThrough, ack.AvailableThrough, ack.Lacking
 	}
@@ -168,7 +169,7 @@ func (s *followerSet) checkProgress(f *follower, now time.Duration) {
 
 // nextAppend returns the commit point, with the batch after sent if there is one and f has room. It fails once ctx,
 // the stream's, has ended, since what f is to be sent may have changed with that.
-func (s *followerSet) nextAppend(ctx context.Context, f *follower, sent uint64) (*wire.Append, error) {
+func (s *followerSet) nextAppend(ctx context.Context, self string, f *follower, sent uint64) (*wire.Append, error) {
 	log := s.log
 	if ctx.Err() != nil || min(f.stored.value, sent)+1 < log.oldest() {
 		return nil, errFellBehind
@@ -183,8 +184,8 @@ func (s *followerSet) nextAppend(ctx context.Context, f *follower, sent uint64) 
 	}
 	if unstored < maxUnstoredBytes {
 		next := log.at(sent + 1)
-		a.Batch, a.Payloads = next.batch, next.payloads
-		if f.witness {
+		a.Batch, a.Payloads, a.Source = next.batch, next.payloads, s.source(self, f, next)
+		if f.witness || a.Source != "" {
 			a.Payloads = make([][]byte, len(next.payloads))
 		}
 		if f.owingSince == 0 {

@@ -29,12 +29,14 @@ const (
 
 // slot is a batch in the commit order.
 type slot struct {
-	batch    *record.Batch
-	payloads [][]byte // one for each of batch.Fresh, and nil if it is lost
-	bytes    int
-	bulky    bool // it is nearly all payloads, which add nothing to the intents that a promise must carry
-	since    time.Duration
-	done     []func() // to be run once the batch has committed
+	batch               *record.Batch
+	payloads            [][]byte // one for each of batch.Fresh, and nil if it is lost
+	bytes, payloadBytes int
+	origin              string      // the node from which most of the payloads came, if there is a chain
+	chain               []*follower // the order in which the other copies pass them on, or nil
+	bulky               bool        // it is nearly all payloads, which add nothing to the intents that a promise must carry
+	since               time.Duration
+	done                []func() // to be run once the batch has committed
 }
 
 // commitLog is the recent batches, and how far they have committed. Coordinator.mu guards it.
@@ -93,8 +95,9 @@ func (l *commitLog) append(s *slot) {
 	}
 	factBytes := s.bytes
 	for _, data := range s.payloads {
-		s.bytes += len(data)
+		s.payloadBytes += len(data)
 	}
+	s.bytes += s.payloadBytes
 	s.bulky = s.bytes >= maxBatchBytes/4 && factBytes <= s.bytes/16
 	s.since = l.now()
 	l.slots, l.bytes, l.last = append(l.slots, s), l.bytes+s.bytes, s.batch.Version

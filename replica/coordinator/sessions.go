@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -20,8 +21,14 @@ import (
 	"votefs/store/record"
 )
 
-// reclaimTime is how long a new coordinator gives live sessions to reclaim their locks.
-const reclaimTime = 500 * time.Millisecond
+const (
+	// reclaimTime is how long a new coordinator gives live sessions to reclaim their locks.
+	reclaimTime = 500 * time.Millisecond
+	// The sessions that are writing share maxAwaitingBytes of this node's memory for what has yet to commit. Any other
+	// may ship firstWindow, and learns its share with its first commit.
+	maxAwaitingBytes = 32 << 20
+	firstWindow      = 4 << 20
+)
 
 // recordKeys are the keys of the sessions' records, each followed by a session's name.
 var recordKeys = span.Range{Lo: "\x01s", Hi: "\x01t"}
@@ -43,6 +50,7 @@ type sessionState struct {
 	ordered   sessionRecord // as it will be when everything submitted has committed
 	committed sessionRecord
 	intact    uint64         // if it is broken, a version up to which it had its locks
+	awaiting  int            // how many of its shipments have yet to commit
 	attempt   uint64         // of the last Hello
 	stream    *sessionStream // nil while it has none that has been welcomed
 
@@ -69,6 +77,7 @@ type sessionTable struct {
 	freeBytes func() uint64
 
 	byName  map[string]*sessionState
+	writers int // how many sessions have shipments that await their commit
 	locks   lockTable
 	timer   *time.Timer // schedules the locks again, when a holder's lease runs out
 	timerAt time.Duration
@@ -109,10 +118,15 @@ func (t *sessionTable) submit(s *sessionState, txns []*wire.Txn, done func()) {
 		Instance: r.instance, Generation: r.generation, LockTerm: r.lockTerm, Seq: r.seq, Broken: r.broken, Intact: s.intact,
 	})
 	put := &wire.Txn{Puts: []*record.Entry{{Key: recordKeys.Lo + s.name, Value: value}}}
-	t.queue.submit(&job{txns: append(slices.Clip(txns), put), done: func() {
+	t.queue.submit(&job{origin: nodeOf(s.name), txns: append(slices.Clip(txns), put), done: func() {
 		s.committed = r
 		done()
 	}})
+}
+
+func nodeOf(session string) string {
+	node, _, _ := strings.Cut(session, "/")
+	return node
 }
 
 // greet welcomes a session once all that it sent before has committed, so that the welcome tells it
@@ -174,7 +188,10 @@ func (t *sessionTable) detach(s *sessionState) {
 // send queues a frame for a session, along with the commit point.
 func (t *sessionTable) send(s *sessionState, stream *sessionStream, frame *wire.Frame) {
 	point := t.log.point
-	frame.Progress = &wire.Progress{Version: point.Version, Seq: s.committed.seq, FreeBytes: t.freeBytes()}
+	frame.Progress = &wire.Progress{Version: point.Version, Seq: s.committed.seq, FreeBytes: t.freeBytes(), Window: firstWindow}
+	if s.awaiting > 0 {
+		frame.Progress.Window = uint64(maxAwaitingBytes / t.writers)
+	}
 	if stream.rules != point.Rules {
 		stream.rules, frame.Progress.Point = point.Rules, point
 	}
@@ -222,12 +239,19 @@ func (t *sessionTable) accept(s *sessionState, txns []*wire.Txn) error {
 		seq = txn.Seq
 	}
 	s.ordered.seq = seq
+	t.noteAwaiting(s, 1)
 	t.submit(s, txns, func() {
+		t.noteAwaiting(s, -1)
 		if s.stream == stream {
 			t.send(s, stream, &wire.Frame{})
 		}
 	})
 	return nil
+}
+
+func (t *sessionTable) noteAwaiting(s *sessionState, delta int) {
+	t.writers += min(s.awaiting+delta, 1) - min(s.awaiting, 1)
+	s.awaiting += delta
 }
 
 // schedule runs the lock table, for as long as the epoch lasts.

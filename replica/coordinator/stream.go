@@ -65,7 +65,7 @@ func (c *Coordinator) stream(ctx context.Context, f *follower) error {
 	c.mu.Lock()
 	c.streams++
 	open := &wire.Follow{
-		Epoch: c.epoch, Attempt: c.streams, Point: c.log.point, Table: c.log.table, Oldest: c.log.oldest(),
+		Coordinator: c.node.Name, Epoch: c.epoch, Attempt: c.streams, Point: c.log.point, Table: c.log.table, Oldest: c.log.oldest(),
 		Witness: f.witness, Seen: c.followers.seen, Spare: c.ready && c.followers.canSpare(f),
 	}
 	c.mu.Unlock()
@@ -112,7 +112,7 @@ func (c *Coordinator) send(ctx context.Context, f *follower, stream wire.Stream,
 	defer announce.Stop()
 	for armed, due := true, false; ; {
 		c.mu.Lock()
-		a, err := c.followers.nextAppend(ctx, f, sent)
+		a, err := c.followers.nextAppend(ctx, c.node.Name, f, sent)
 		c.mu.Unlock()
 		if err != nil {
 			return err

@@ -64,7 +64,8 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	unsynced.Notify()
-	go func() { cancel(r.receive(open.Epoch, stream, unsynced)) }()
+	in := newChainIntake(r.node, open.Coordinator, cancel, func(a *wire.Append) error { return r.append(open.Epoch, a, unsynced) })
+	go func() { cancel(r.receive(ctx, open.Epoch, stream, in)) }()
 	for seen := slices.Clip(r.store.Seen()); unsynced.Wait(ctx); seen = nil {
 		state, err := r.store.Sync()
 		if err != nil {
@@ -73,7 +74,9 @@ func (r *Representative) Follow(ctx context.Context, open *wire.Follow, stream w
 		if state.Promised != open.Epoch {
 			return store.ErrSuperseded // the intents may be a later coordinator's
 		}
-		ack := &wire.Ack{Last: state.Last, Disk: state.Disk, CompleteThrough: state.Complete, DataThrough: state.DataThrough(), Incarnation: r.node.Incarnation()}
+		ack := &wire.Ack{
+			Last: state.Last, Disk: state.Disk, CompleteThrough: state.Complete, DataThrough: state.DataThrough(), Incarnation: r.node.Incarnation(), Chains: true,
+		}
 		r.mu.Lock()
 		r.stream.incarnation = ack.Incarnation
 		if state.Wanted > 0 && state.Wants == r.search.wants && r.search.lacking != nil {
@@ -97,8 +100,8 @@ func (r *Representative) renewLease(epoch uint64) bool {
 	return r.grantLocked(epoch)
 }
 
-func (r *Representative) receive(epoch uint64, stream wire.Stream, unsynced wake.Notifier) error {
-	for {
+func (r *Representative) receive(ctx context.Context, epoch uint64, stream wire.Stream, in *chainIntake) error {
+	for ctx.Err() == nil {
 		frame, err := stream.Recv()
 		if err != nil {
 			return err
@@ -110,19 +113,32 @@ func (r *Representative) receive(epoch uint64, stream wire.Stream, unsynced wake
 		if !r.renewLease(epoch) {
 			return store.ErrSuperseded
 		}
-		if slices.ContainsFunc(a.Payloads, func(data []byte) bool { return len(data) > 0 }) && r.store.Full() {
+		if (a.Source != "" || slices.ContainsFunc(a.Payloads, func(data []byte) bool { return len(data) > 0 })) && r.store.Full() {
 			return store.ErrFull // it rejoins with a hole, and repair brings it the deletions
 		}
-		r.observe(a.Seen)
-		if err := r.store.Append(epoch, a.Committed, a.Batch, a.Payloads); err != nil {
-			return r.check(err)
-		}
-		r.merged.Notify()
-		if a.Batch != nil {
-			unsynced.Notify()
-			r.mu.Lock()
-			r.appended.Broadcast()
-			r.mu.Unlock()
-		}
+		in.take(ctx, a)
 	}
+	return ctx.Err()
+}
+
+func (r *Representative) append(epoch uint64, a *wire.Append, unsynced wake.Notifier) error {
+	r.observe(a.Seen)
+	if err := r.store.Append(epoch, a.Committed, a.Batch, a.Payloads); err != nil {
+		return r.check(err)
+	}
+	r.merged.Notify()
+	if a.Batch != nil {
+		unsynced.Notify()
+		r.mu.Lock()
+		r.appended.Broadcast()
+		r.mu.Unlock()
+	}
+	return nil
+}
+
+// awaitBatch returns once the stream has brought a version, or ctx has ended.
+func (r *Representative) awaitBatch(ctx context.Context, version uint64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	_ = r.appended.Until(ctx, &r.mu, func() bool { return r.store.State().Last >= version })
 }

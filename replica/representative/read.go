@@ -15,9 +15,8 @@ import (
 
 const (
 	// catchUpWait is how long a read waits for a committed batch that is still on its way here.
-	catchUpWait   = 20 * time.Millisecond
-	maxScanLimit  = 4096
-	maxFetchBytes = 16 << 20
+	catchUpWait  = 20 * time.Millisecond
+	maxScanLimit = 4096
 )
 
 func (r *Representative) read(ctx context.Context, read *wire.Read, reply *wire.ReadReply) (err error) {
@@ -60,9 +59,7 @@ func (r *Representative) catchUp(ctx context.Context, point *record.Point) error
 	if state.Last < point.Version && state.Complete == state.Point.GetVersion() && r.Idle() > 0 {
 		ctx, cancel := context.WithTimeout(ctx, catchUpWait)
 		defer cancel()
-		r.mu.Lock()
-		_ = r.appended.Until(ctx, &r.mu, func() bool { return r.store.State().Last >= point.Version }) // or answer as incomplete
-		r.mu.Unlock()
+		r.awaitBatch(ctx, point.Version) // or answer as incomplete
 	}
 	defer r.merged.Notify()
 	return r.store.Learn(point)
@@ -83,7 +80,7 @@ func (r *Representative) fetch(fetch *wire.Fetch, reply *wire.FetchReply) error 
 			reply.Payloads = append(reply.Payloads, &wire.Payload{Id: ref.Id, Data: data})
 		}
 		bytes += len(data)
-		if bytes >= maxFetchBytes {
+		if bytes >= wire.MaxFetchBytes {
 			break
 		}
 	}

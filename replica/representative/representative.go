@@ -152,6 +152,9 @@ func (r *Representative) Fetch(ctx context.Context, fetch *wire.Fetch) (*wire.Fe
 	if err := r.admitCall(ctx, nil, false); err != nil {
 		return nil, err
 	}
+	if fetch.Version != 0 {
+		r.awaitBatch(ctx, fetch.Version)
+	}
 	reply := &wire.FetchReply{}
 	return reply, r.check(r.fetch(fetch, reply))
 }

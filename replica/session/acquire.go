@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"votefs/replica/wire"
 	"votefs/store/base/span"
@@ -30,6 +31,7 @@ func (s *Session) acquireLocked(ctx context.Context, locks []lock) (*pin, span.R
 		_ = s.waitLocked(brief, func() bool { return s.stream != nil })
 		return nil, span.Range{}, errors.Join(context.Cause(ctx), context.Cause(s.ctx))
 	}
+	s.locks.slices.wanted(s.node.Now(), locks)
 	var p *pin
 	err := s.waitLocked(ctx, func() bool {
 		p = s.locks.tryPin(locks)
@@ -47,7 +49,7 @@ func (s *Session) acquireLocked(ctx context.Context, locks []lock) (*pin, span.R
 }
 
 // granted adds a grant to the cache, less whatever was released while it was on its way.
-func (st *stream) granted(grant *wire.Grant, ls *lockCache) {
+func (st *stream) granted(now time.Duration, grant *wire.Grant, ls *lockCache) {
 	for ; st.seen < grant.Releases && len(st.released) > 0; st.seen++ {
 		st.released = st.released[1:]
 	}
@@ -64,6 +66,7 @@ func (st *stream) granted(grant *wire.Grant, ls *lockCache) {
 		a.answered, a.refused = true, grant.Refused.Keys()
 		if grant.Refused == nil {
 			a.pin = ls.tryPin(a.locks)
+			ls.slices.regained(now, a.locks)
 		}
 	}
 }

@@ -35,49 +35,17 @@ type lockCache struct {
 	expected      span.Range
 	scatter       int // rises when keys that are expected to be written have no lock yet, and falls when they have
 
-	// A recall takes no more than it needs of what has been used lately or, if it leaves the read
-	// lock, of what is being written.
-	used, written recentKeys
-	kept          span.Range
+	usage
+	slices timeSlices
+	kept   span.Range
 }
 
 const (
-	// usedTime is no shorter than the kernel caches anything.
-	usedTime    = time.Second
-	writtenTime = 25 * time.Millisecond
-
 	// Sessions whose new keys interleave would each have to recall every wide lock of the other. They
 	// take narrow ones, but for a trial now and then.
 	maxScatter = 8
 	wideEvery  = 32
 )
-
-// recentKeys is the keys touched in the last one or two periods.
-type recentKeys struct {
-	generations [2]span.Set
-	rotateAt    time.Duration
-}
-
-func (r *recentKeys) age(now, period time.Duration) {
-	if now < r.rotateAt {
-		return
-	}
-	r.generations[1] = r.generations[0]
-	if now >= r.rotateAt+period {
-		clear(r.generations[1:])
-	}
-	clear(r.generations[:1])
-	r.rotateAt = now + period
-}
-
-func (r *recentKeys) overlaps(keys span.Range) bool {
-	return r.generations[0].Overlaps(keys) || r.generations[1].Overlaps(keys)
-}
-
-// avoid returns the part of keys around need that has not been touched.
-func (r *recentKeys) avoid(keys, need span.Range) span.Range {
-	return r.generations[1].Avoid(r.generations[0].Avoid(keys, need), need)
-}
 
 func (ls *lockCache) has(l lock) bool {
 	if l.write {
@@ -97,22 +65,6 @@ func (ls *lockCache) usable(l lock, p *pin) bool {
 }
 
 func (l lock) within(o lock) bool { return o.need.Covers(l.need) && (o.write || !l.write) }
-
-// touch notes that locks are in use.
-func (ls *lockCache) touch(now time.Duration, locks []lock) {
-	ls.age(now)
-	for _, l := range locks {
-		ls.used.generations[0].Add(l.need)
-		if l.write {
-			ls.written.generations[0].Add(l.need)
-		}
-	}
-}
-
-func (ls *lockCache) age(now time.Duration) {
-	ls.used.age(now, usedTime)
-	ls.written.age(now, writtenTime)
-}
 
 // noteExpected records whether a transaction had the write lock on the keys that it expects to write. Only the
 // first to expect them counts: the next finds the lock that the first has asked for.
@@ -177,6 +129,9 @@ func (ls *lockCache) request(now time.Duration, locks []lock, region func(span.R
 	request := &wire.Acquire{Id: ls.requests}
 	for _, each := range locks {
 		held := ls.has(each)
+		if !held {
+			ls.lacks(each.need)
+		}
 		if walking && !held {
 			each.want = region(each.want)
 		}

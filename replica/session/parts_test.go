@@ -30,12 +30,12 @@ func TestAGrantDoesNotBringBackWhatWasReleasedMeanwhile(t *testing.T) {
 	var locks lockCache
 	st := &stream{released: []*wire.Release{{Keys: wire.NewRange(given)}}}
 	grant := &wire.Grant{Read: []*wire.Range{wire.NewRange(all)}, Write: []*wire.Range{wire.NewRange(all)}}
-	st.granted(grant, &locks)
+	st.granted(0, grant, &locks)
 	if locks.read.Overlaps(given) || locks.write.Overlaps(given) || !locks.write.Covers(span.Key("b")) {
 		t.Error("a grant that crossed a release was not cut by exactly that")
 	}
 	grant.Releases = 1
-	st.granted(grant, &locks)
+	st.granted(0, grant, &locks)
 	if !locks.write.Covers(all) {
 		t.Error("a grant that followed the release was cut by it")
 	}

@@ -55,6 +55,17 @@ func (s *Session) ReadPayloads(ctx context.Context, refs []*Ref) ([][]byte, erro
 	return nil, ErrGone
 }
 
+// FindPending fills the empty places in data with those payloads of refs that have yet to commit.
+func (s *Session) FindPending(refs []*Ref, data [][]byte) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for i, ref := range refs {
+		if data[i] == nil {
+			data[i] = s.queue.payloads[ref.Id]
+		}
+	}
+}
+
 // resupply offers the copies the payloads of transactions that progress shows to have committed. A
 // coordinator may have adopted those from a witness, while the copies that have them are down.
 func (s *Session) resupply(ctx context.Context, progress *wire.Progress) {

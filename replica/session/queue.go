@@ -40,6 +40,9 @@ type queue struct {
 	payloads       map[string][]byte
 	seq, committed uint64
 	shipped        int // how many of pending have been sent on the present stream
+	shippedBytes   int
+	window         int    // as in wire.Progress
+	due            uint64 // transactions up to this one are sent as soon as the window allows
 	unshippedBytes int
 	timer          *time.Timer
 	syncs          []*syncer
@@ -74,12 +77,16 @@ func (q *queue) keepPayloads(p *pending) {
 	}
 }
 
-// nextShip returns the next transactions that the present stream has not carried, which there must be.
+// nextShip returns the next transactions for the present stream, or nil.
 func (q *queue) nextShip() *wire.Ship {
+	if q.shipped == len(q.pending) || q.pending[q.shipped].txn.Seq > q.due || q.window > 0 && q.shippedBytes >= q.window {
+		return nil
+	}
 	ship := &wire.Ship{}
 	for bytes := 0; q.shipped < len(q.pending) && bytes < shipBytes; q.shipped++ {
 		ship.Txns = append(ship.Txns, q.pending[q.shipped].txn)
 		bytes += q.pending[q.shipped].bytes
+		q.shippedBytes += q.pending[q.shipped].size
 	}
 	return ship
 }
@@ -101,7 +108,7 @@ func (q *queue) commit(seq uint64) {
 		p := q.pending[0]
 		q.settle(p)
 		q.pending[0], q.pending = nil, q.pending[1:]
-		q.bytes, q.shipped = q.bytes-p.size, max(0, q.shipped-1)
+		q.bytes, q.shipped, q.shippedBytes = q.bytes-p.size, max(0, q.shipped-1), max(0, q.shippedBytes-p.size)
 	}
 }
 
@@ -127,15 +134,23 @@ func (s *Session) trackLocked(p *pending) {
 	}
 }
 
-// shipLocked sends every pending transaction that the present stream has not carried.
+// shipLocked has every pending transaction sent that the present stream has not carried.
 func (s *Session) shipLocked() {
 	q := &s.queue
 	if q.timer != nil {
 		q.timer.Stop()
 	}
-	q.timer, q.unshippedBytes = nil, 0
-	for s.stream != nil && q.shipped < len(q.pending) {
-		s.stream.out.Put(&wire.Frame{Ship: q.nextShip()})
+	q.timer, q.unshippedBytes, q.due = nil, 0, q.seq
+	s.shipDueLocked()
+}
+
+func (s *Session) shipDueLocked() {
+	for s.stream != nil {
+		ship := s.queue.nextShip()
+		if ship == nil {
+			return
+		}
+		s.stream.out.Put(&wire.Frame{Ship: ship})
 	}
 }
 

@@ -13,9 +13,10 @@ import (
 
 // handback is a lock that is being given up. No transaction starts to use it.
 type handback struct {
-	keys     span.Range
-	keepRead bool
-	deferred bool // it waits for a Retention, and the lock is usable meanwhile
+	keys      span.Range
+	keepRead  bool
+	contested *contested // nil unless it was being written
+	deferred  bool       // it waits for a Retention, and the lock is usable meanwhile
 }
 
 func (h *handback) takes(l lock) bool { return (l.write || !h.keepRead) && h.keys.Overlaps(l.need) }
@@ -32,10 +33,9 @@ func (ls *lockCache) recall(now time.Duration, asked *wire.Lock) *handback {
 	if asked.GetEager() && !ls.used.overlaps(need) && !ls.held.Overlaps(need) {
 		h.keepRead = false
 	}
-	if h.keepRead {
-		h.keys = ls.written.avoid(h.keys, need)
-	} else {
-		h.keys = ls.used.avoid(h.keys, need)
+	h.keys = ls.yield(h.keys, need, h.keepRead)
+	if ls.written.overlaps(need) && ls.write.Overlaps(need) {
+		h.contested = ls.slices.losing(need)
 	}
 	if !ls.kept.Empty() {
 		h.keys = h.keys.Avoid(need, ls.kept)
@@ -66,6 +66,9 @@ func (s *Session) handBack(st *stream, id uint64, h *handback) {
 	defer s.mu.Unlock()
 	ls := &s.locks
 	defer func() {
+		if h.contested != nil {
+			h.contested.lostAt = s.node.Now()
+		}
 		ls.handbacks = slices.DeleteFunc(ls.handbacks, func(o *handback) bool { return o == h })
 		s.changed.Broadcast()
 	}()
@@ -89,7 +92,7 @@ func (s *Session) handBack(st *stream, id uint64, h *handback) {
 		st.out.Put(&wire.Frame{Release: &wire.Release{Id: id, Keys: wire.NewRange(held), Refused: true}})
 		return
 	}
-	seq := s.queue.lastUnder(h)
+	seq, began := s.queue.lastUnder(h), s.node.Now()
 	if seq != 0 {
 		s.shipLocked()
 	}
@@ -100,6 +103,9 @@ func (s *Session) handBack(st *stream, id uint64, h *handback) {
 	}
 	if !until(func() bool { return s.queue.committed >= seq }) {
 		return
+	}
+	if seq != 0 {
+		ls.slices.moved(s.node.Now() - began)
 	}
 	release := &wire.Release{Id: id, Keys: wire.NewRange(h.keys), KeepRead: h.keepRead}
 	ls.drop(release)

@@ -44,7 +44,7 @@ func (s *Session) brokenLocked(welcome *wire.Welcome, intact uint64) {
 	s.locks.read, s.locks.write = span.Set{}, span.Set{}
 	s.cache.reset()
 	s.recovery.broken(q.pending, intact, welcome.GetLockTerm() != s.id.lockTerm)
-	q.pending, q.bytes, q.shipped = nil, 0, 0
+	q.pending, q.bytes, q.shipped, q.shippedBytes = nil, 0, 0, 0
 	s.cache.watch = &erasures{since: s.recovery.intact}
 	s.startRecoveryLocked()
 }

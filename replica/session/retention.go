@@ -57,7 +57,7 @@ func (l *Retention) end() {
 // deferForRetentions has h wait for the retentions in its way, if there are any.
 func (ls *lockCache) deferForRetentions(h *handback) {
 	for _, l := range ls.retentions {
-		if !h.takes(l.lock) {
+		if !h.takes(l.lock) || !ls.has(l.lock) { // a break takes even retained locks
 			continue
 		}
 		h.deferred = true

@@ -81,6 +81,7 @@ func (s *Session) Run(ctx context.Context, fn func(tx *Tx) error) (err error) {
 				}
 			}
 			s.locks.touch(now, tx.locks)
+			s.locks.slices.wrote(now, tx.locks)
 			s.ahead.runs++
 			for _, f := range tx.then {
 				f(s.lease.until - now)

@@ -180,6 +180,9 @@ func (s *Session) sayGoodbye(ctx context.Context) {
 	}
 }
 
+// AfterEnd has f called once the session has ended.
+func (s *Session) AfterEnd(f func()) { context.AfterFunc(s.ctx, f) }
+
 // Abandon ends the session at once, as the death of its node would.
 func (s *Session) Abandon() {
 	s.mu.Lock()

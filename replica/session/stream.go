@@ -148,7 +148,7 @@ func (s *Session) receive(st *stream, frame *wire.Frame) error {
 	}
 	recovered := era != point.GetRules().GetEra() && s.id.owner != ""
 	s.queue.commit(frame.Progress.Seq)
-	s.freeBytes = frame.Progress.FreeBytes
+	s.freeBytes, s.queue.window = frame.Progress.FreeBytes, int(frame.Progress.Window)
 	switch {
 	case recovered:
 		// The container may have gone back in time, so nothing that was cached or reserved holds.
@@ -165,15 +165,16 @@ func (s *Session) receive(st *stream, frame *wire.Frame) error {
 		s.stream = st
 		s.recovery.expired = s.recovery.expired || s.recovery.lost && frame.Welcome.LockTerm != s.id.lockTerm
 		s.id.setLockTerm(frame.Welcome.LockTerm)
-		s.queue.shipped = 0
+		s.queue.shipped, s.queue.shippedBytes = 0, 0
 		s.shipLocked()
 		if s.locks.unlockedHolds {
 			s.startRecoveryLocked()
 		}
 	case frame.Grant != nil:
-		st.granted(frame.Grant, &s.locks)
+		st.granted(s.node.Now(), frame.Grant, &s.locks)
 	case frame.Recall != nil:
-		go s.handBack(st, frame.Recall.Id, s.locks.recall(s.node.Now(), frame.Recall.Lock))
+		s.recallLocked(st, frame.Recall)
 	}
+	s.shipDueLocked()
 	return nil
 }

@@ -146,6 +146,7 @@ func (c *cluster) start(n *node, holdRepair bool) {
 		Peers:          func() []string { return c.names },
 		DesiredMembers: func() []*record.Member { return c.members },
 		KeepEpochs:     c.keepEpochs.Load,
+		ChainBytes:     pick(c.dice, 0, 1, 1),
 		Clock:          clock, Log: n.log,
 	})
 	if err != nil {

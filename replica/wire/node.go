@@ -16,6 +16,9 @@ type LocalNode struct {
 	Incarnation func() uint64        // its incarnation, or 0 while it may have been proven dead
 	Local       func() *record.Point // the commit point of its own representative, or nil
 	KeepEpochs  func() bool          // whether epoch tables must stay whole
+	// FindPending fills the empty places in data with those payloads of refs that its sessions have yet to commit.
+	FindPending func(refs []*record.Ref, data [][]byte)
+	ChainBytes  int // a batch with payloads of so many bytes has them passed from copy to copy
 	Now         clock.Clock
 	Log         *slog.Logger
 }

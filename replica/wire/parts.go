@@ -13,6 +13,8 @@ const (
 	// maxUnsplitBytes is as high as the limit allows, since protocol 1 has no parts.
 	maxUnsplitBytes = 31 << 20
 	partBytes       = 4 << 20
+	// MaxFetchBytes is where the reply to a Fetch is cut short.
+	MaxFetchBytes = 16 << 20
 	// maxJoinedBytes bounds what a faulty peer can have this node hold.
 	maxJoinedBytes = 1 << 30
 )

@@ -12,13 +12,11 @@
 package wire
 
 import (
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
-
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
-
 	record "votefs/store/record"
 )
 
@@ -1692,6 +1690,7 @@ func (x *ReadReply) GetWanted() uint64 {
 type Fetch struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Refs          []*record.Ref          `protobuf:"bytes,1,rep,name=refs" json:"refs,omitempty"`
+	Version       uint64                 `protobuf:"varint,2,opt,name=version" json:"version,omitempty"` // if not 0, the batch that brings them, for which the copy is to wait
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1731,6 +1730,13 @@ func (x *Fetch) GetRefs() []*record.Ref {
 		return x.Refs
 	}
 	return nil
+}
+
+func (x *Fetch) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
 }
 
 type FetchReply struct {
@@ -2305,6 +2311,7 @@ type Follow struct {
 	Attempt       uint64                 `protobuf:"varint,6,opt,name=attempt" json:"attempt,omitempty"` // higher for each stream of an epoch
 	Seen          []*record.WriteCount   `protobuf:"bytes,7,rep,name=seen" json:"seen,omitempty"`
 	Spare         bool                   `protobuf:"varint,8,opt,name=spare" json:"spare,omitempty"` // the container can do without this store, should it be damaged
+	Coordinator   string                 `protobuf:"bytes,9,opt,name=coordinator" json:"coordinator,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2395,6 +2402,13 @@ func (x *Follow) GetSpare() bool {
 	return false
 }
 
+func (x *Follow) GetCoordinator() string {
+	if x != nil {
+		return x.Coordinator
+	}
+	return ""
+}
+
 // Append carries the commit point and, usually, the next batch.
 type Append struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -2402,6 +2416,7 @@ type Append struct {
 	Batch         *record.Batch          `protobuf:"bytes,2,opt,name=batch" json:"batch,omitempty"`
 	Payloads      [][]byte               `protobuf:"bytes,3,rep,name=payloads" json:"payloads,omitempty"` // one for each of batch.fresh, and empty if it is withheld or lost
 	Seen          []*record.WriteCount   `protobuf:"bytes,4,rep,name=seen" json:"seen,omitempty"`
+	Source        string                 `protobuf:"bytes,5,opt,name=source" json:"source,omitempty"` // if not empty, the payloads are left out, and are to be fetched from this node
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2464,6 +2479,13 @@ func (x *Append) GetSeen() []*record.WriteCount {
 	return nil
 }
 
+func (x *Append) GetSource() string {
+	if x != nil {
+		return x.Source
+	}
+	return ""
+}
+
 // Ack says what a representative has on disk.
 type Ack struct {
 	state            protoimpl.MessageState `protogen:"open.v1"`
@@ -2477,6 +2499,7 @@ type Ack struct {
 	Seen             []*record.WriteCount   `protobuf:"bytes,8,rep,name=seen" json:"seen,omitempty"`                                                  // its own write count and, in its first Ack, the others'
 	AvailableThrough uint64                 `protobuf:"varint,9,opt,name=available_through,json=availableThrough" json:"available_through,omitempty"` // as data_through, but for payloads that no copy in lacking has
 	Lacking          []string               `protobuf:"bytes,10,rep,name=lacking" json:"lacking,omitempty"`
+	Chains           bool                   `protobuf:"varint,11,opt,name=chains" json:"chains,omitempty"` // it understands Append.source and Fetch.version
 	unknownFields    protoimpl.UnknownFields
 	sizeCache        protoimpl.SizeCache
 }
@@ -2579,6 +2602,13 @@ func (x *Ack) GetLacking() []string {
 		return x.Lacking
 	}
 	return nil
+}
+
+func (x *Ack) GetChains() bool {
+	if x != nil {
+		return x.Chains
+	}
+	return false
 }
 
 // Hello opens a session's stream, and reclaims the locks that it holds.
@@ -2734,6 +2764,7 @@ type Progress struct {
 	Seq           uint64                 `protobuf:"varint,2,opt,name=seq" json:"seq,omitempty"`
 	Point         *record.Point          `protobuf:"bytes,3,opt,name=point" json:"point,omitempty"` // when more than the version has changed
 	FreeBytes     uint64                 `protobuf:"varint,4,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
+	Window        uint64                 `protobuf:"varint,5,opt,name=window" json:"window,omitempty"` // if not 0, the session is to ship no more while this many bytes await their commit
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2792,6 +2823,13 @@ func (x *Progress) GetPoint() *record.Point {
 func (x *Progress) GetFreeBytes() uint64 {
 	if x != nil {
 		return x.FreeBytes
+	}
+	return 0
+}
+
+func (x *Progress) GetWindow() uint64 {
+	if x != nil {
+		return x.Window
 	}
 	return 0
 }
@@ -3471,9 +3509,10 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x03gap\x18\r \x01(\x04R\x03gap\x12)\n" +
 	"\x10complete_through\x18\x0f \x01(\x04R\x0fcompleteThrough\x12 \n" +
 	"\vincarnation\x18\x10 \x01(\x04R\vincarnation\x12\x16\n" +
-	"\x06wanted\x18\x14 \x01(\x04R\x06wanted\"/\n" +
+	"\x06wanted\x18\x14 \x01(\x04R\x06wanted\"I\n" +
 	"\x05Fetch\x12&\n" +
-	"\x04refs\x18\x01 \x03(\v2\x12.votefs.record.RefR\x04refs\">\n" +
+	"\x04refs\x18\x01 \x03(\v2\x12.votefs.record.RefR\x04refs\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\x04R\aversion\">\n" +
 	"\n" +
 	"FetchReply\x120\n" +
 	"\bpayloads\x18\x0e \x03(\v2\x14.votefs.wire.PayloadR\bpayloads\"f\n" +
@@ -3522,7 +3561,7 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\bprogress\x18\f \x01(\v2\x15.votefs.wire.ProgressR\bprogress\x12\x1c\n" +
 	"\tcontainer\x18\r \x01(\tR\tcontainer\x12\x12\n" +
 	"\x04part\x18\x0e \x01(\fR\x04part\x12\x12\n" +
-	"\x04more\x18\x0f \x01(\bR\x04more\"\x87\x02\n" +
+	"\x04more\x18\x0f \x01(\bR\x04more\"\xa9\x02\n" +
 	"\x06Follow\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12*\n" +
 	"\x05point\x18\x02 \x01(\v2\x14.votefs.record.PointR\x05point\x12*\n" +
@@ -3531,12 +3570,14 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\awitness\x18\x05 \x01(\bR\awitness\x12\x18\n" +
 	"\aattempt\x18\x06 \x01(\x04R\aattempt\x12-\n" +
 	"\x04seen\x18\a \x03(\v2\x19.votefs.record.WriteCountR\x04seen\x12\x14\n" +
-	"\x05spare\x18\b \x01(\bR\x05spare\"\x9d\x01\n" +
+	"\x05spare\x18\b \x01(\bR\x05spare\x12 \n" +
+	"\vcoordinator\x18\t \x01(\tR\vcoordinator\"\xb5\x01\n" +
 	"\x06Append\x12\x1c\n" +
 	"\tcommitted\x18\x01 \x01(\x04R\tcommitted\x12*\n" +
 	"\x05batch\x18\x02 \x01(\v2\x14.votefs.record.BatchR\x05batch\x12\x1a\n" +
 	"\bpayloads\x18\x03 \x03(\fR\bpayloads\x12-\n" +
-	"\x04seen\x18\x04 \x03(\v2\x19.votefs.record.WriteCountR\x04seen\"\xd3\x02\n" +
+	"\x04seen\x18\x04 \x03(\v2\x19.votefs.record.WriteCountR\x04seen\x12\x16\n" +
+	"\x06source\x18\x05 \x01(\tR\x06source\"\xeb\x02\n" +
 	"\x03Ack\x12\x12\n" +
 	"\x04last\x18\x01 \x01(\x04R\x04last\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12!\n" +
@@ -3550,7 +3591,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x04seen\x18\b \x03(\v2\x19.votefs.record.WriteCountR\x04seen\x12+\n" +
 	"\x11available_through\x18\t \x01(\x04R\x10availableThrough\x12\x18\n" +
 	"\alacking\x18\n" +
-	" \x03(\tR\alacking\"\xba\x01\n" +
+	" \x03(\tR\alacking\x12\x16\n" +
+	"\x06chains\x18\v \x01(\bR\x06chains\"\xba\x01\n" +
 	"\x05Hello\x12/\n" +
 	"\asession\x18\x01 \x01(\v2\x15.votefs.wire.IdentityR\asession\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x18\n" +
@@ -3561,13 +3603,14 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x06broken\x18\x01 \x01(\bR\x06broken\x12\x1b\n" +
 	"\tlock_term\x18\x02 \x01(\x04R\blockTerm\x12\x1a\n" +
 	"\bresupply\x18\x03 \x01(\bR\bresupply\x12\x16\n" +
-	"\x06intact\x18\x04 \x01(\x04R\x06intact\"\x81\x01\n" +
+	"\x06intact\x18\x04 \x01(\x04R\x06intact\"\x99\x01\n" +
 	"\bProgress\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12*\n" +
 	"\x05point\x18\x03 \x01(\v2\x14.votefs.record.PointR\x05point\x12\x1d\n" +
 	"\n" +
-	"free_bytes\x18\x04 \x01(\x04R\tfreeBytes\",\n" +
+	"free_bytes\x18\x04 \x01(\x04R\tfreeBytes\x12\x16\n" +
+	"\x06window\x18\x05 \x01(\x04R\x06window\",\n" +
 	"\x04Ship\x12$\n" +
 	"\x04txns\x18\x01 \x03(\v2\x10.votefs.wire.TxnR\x04txns\"\x9f\x01\n" +
 	"\x03Txn\x12\x10\n" +
