@@ -39,7 +39,34 @@ type network struct {
 	distant   string          // a node whose links are all slow
 	dark      map[string]bool // machines without power, which do not even refuse a connection
 	routes    map[pair]*route // nil unless connections are modelled
-	relayTime time.Duration   // the longest that it takes to replace a dead connection by a tunnel
+	traffic   traffic
+	relayTime time.Duration // the longest that it takes to replace a dead connection by a tunnel
+}
+
+// traffic is what has crossed the network.
+type traffic struct {
+	bytes    map[string]int // by sender, in frames and replies
+	acquires int
+}
+
+func (n *network) count(from string, m proto.Message) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.traffic.bytes == nil {
+		return
+	}
+	n.traffic.bytes[from] += proto.Size(m)
+	if frame, _ := m.(*wire.Frame); frame.GetAcquire() != nil {
+		n.traffic.acquires++
+	}
+}
+
+// measure returns the traffic during work.
+func (n *network) measure(work func()) (during traffic) {
+	n.set(func() { n.traffic = traffic{bytes: map[string]int{}} })
+	work()
+	n.set(func() { during, n.traffic = n.traffic, traffic{} })
+	return during
 }
 
 // process is one run of a node, as the network sees it.
@@ -165,6 +192,7 @@ func (p *process) Call(ctx context.Context, to, container string, req *wire.Requ
 			panic("a handler has given another type of reply than its call has")
 		}
 		p.net.marks.call(req, reply)
+		p.net.count(to, reply)
 		return recode(reply, into.ProtoReflect().New().Interface()), nil
 	})
 	if err == nil {
@@ -229,6 +257,7 @@ func (e *end) deliver(to *end) {
 			return
 		}
 		net.marks.frame(frame)
+		net.count(e.owner.name, frame)
 		select {
 		case to.in <- frame:
 		case <-to.ctx.Done():
