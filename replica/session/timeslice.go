@@ -73,14 +73,14 @@ func (t *timeSlices) losing(keys span.Range) *contested {
 	c := t.find(keys)
 	switch {
 	case c == nil:
-		c = &contested{keys: keys}
+		c = &contested{}
 	case c.began != 0 && c.writes > 1:
 		c.distrust = 0
 	case c.began != 0:
 		c.distrust = min(2*c.distrust+1, maxDistrust)
 		c.skips = c.distrust
 	}
-	c.began, c.lostAt = 0, 0
+	c.keys, c.began, c.lostAt = keys, 0, 0
 	t.contested = slices.DeleteFunc(t.contested, func(o *contested) bool { return o == c })
 	t.contested = append(t.contested[max(0, len(t.contested)+1-maxContested):], c)
 	return c
