@@ -40,6 +40,8 @@ type Attrs struct {
 	DataVersion    uint64
 	Mode, Uid, Gid uint32
 	ACLChanges     uint32
+	// ChangedElsewhere says that a directory has its Mtime from another mount.
+	ChangedElsewhere bool
 }
 
 type inodeState struct {

@@ -3,6 +3,7 @@ package kernelcache
 import (
 	"context"
 	"slices"
+	"syscall"
 	"time"
 
 	"votefs/fs/schema"
@@ -32,6 +33,7 @@ func (c *Tracker) Name(key string, ino uint64, lease time.Duration) Deadline {
 	at := now()
 	g := c.current(at)
 	c.bind(key, ino, at)
+	timeout = min(timeout, c.trustFor(dir, ino))
 	if timeout <= 0 || g.contended[dir] || c.generations[1].contended[dir] || g.names.Len() >= maxGrants {
 		return 0
 	}
@@ -41,6 +43,18 @@ func (c *Tracker) Name(key string, ino uint64, lease time.Duration) Deadline {
 	}
 	g.grantName(key, grant)
 	return grant.until
+}
+
+// trustFor shortens the timeout of a file's name in a directory that another mount has changed lately, and may well change again.
+// A notification needs the directory's lock. So two mounts that each hold it, in a call that needs a name which the other's
+// kernel has, can only wait for those names to time out.
+func (c *Tracker) trustFor(dir, ino uint64) time.Duration {
+	const ageParts = 64
+	parent, child := c.inodes[dir], c.inodes[ino]
+	if parent == nil || !parent.shown.ChangedElsewhere || child != nil && child.shown.Mode&syscall.S_IFMT == syscall.S_IFDIR {
+		return maxTimeout
+	}
+	return time.Since(time.Unix(parent.shown.Mtime.Sec, int64(parent.shown.Mtime.Nsec))).Abs() / ageParts
 }
 
 // bind records which inode the kernel has under a name.

@@ -1,6 +1,7 @@
 package posix
 
 import (
+	"cmp"
 	"time"
 
 	"votefs/fs/schema"
@@ -124,6 +125,7 @@ func (tx Txn) describeDirectory(a *Attr) error {
 	if a.Ctime.Before(times.Ctime) {
 		a.Ctime = times.Ctime
 	}
+	a.changedElsewhere = tx.tree.isAnother(cmp.Or(times.Writer, a.Writer)) || times.Writer&schema.SharedBit != 0
 	links := int64(2)
 	for _, entry := range tx.Scan(schema.Subdirs(a.Ino), schema.Slots) {
 		count, err := schema.DecodeCount(entry.Value)

@@ -56,12 +56,18 @@ func (t *Tree) CollectTimes(ctx context.Context, dir uint64) error {
 	if err := t.flushTimes(ctx, dir); err != nil {
 		return err
 	}
-	return t.run(ctx, func(tx Txn) error {
-		times, err := tx.times(dir)
-		if times.Writer&schema.SharedBit != 0 && time.Since(time.Unix(times.Ctime.Sec, 0)) < settledAfter {
-			tx.Claim(schema.OpenKey(dir))
-		}
+	var times schema.Times
+	err := t.run(ctx, func(tx Txn) (err error) {
+		times, err = tx.times(dir)
 		return err
+	})
+	if err != nil || times.Writer&schema.SharedBit == 0 || time.Since(time.Unix(times.Ctime.Sec, 0)) >= settledAfter {
+		return err
+	}
+	// By itself, since those who store their times would have to queue behind a request that also read them.
+	return t.run(ctx, func(tx Txn) error {
+		tx.Claim(schema.OpenKey(dir))
+		return nil
 	})
 }
 
@@ -100,6 +106,7 @@ func (t *Tree) flushTimes(ctx context.Context, dir uint64) error {
 		return nil
 	}
 	return t.run(ctx, func(tx Txn) error {
+		tx.Urgent()
 		tx.Lock(schema.Body(dir))
 		tx.Then(func(time.Duration) {
 			t.mu.Lock()

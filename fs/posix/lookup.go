@@ -19,6 +19,8 @@ type Attr struct {
 	schema.Prefix
 	Ino       uint64
 	AttrUntil kernelcache.Deadline
+
+	changedElsewhere bool // it is a directory whose names another mount may have been the last to change
 }
 
 // NameEntry is what a name stands for, and how long the kernel may cache that. Ino is 0 if the name does not exist.
@@ -38,7 +40,7 @@ func (tx Txn) show(n *Inode, reply kernelcache.Reply, out *Attr) error {
 	tx.Then(func(lease time.Duration) {
 		out.AttrUntil = tx.tree.kernel.Attrs(out.Ino, kernelcache.Attrs{
 			Size: out.Size, Mtime: out.Mtime, DataVersion: out.DataVersion(tx.tree.id),
-			Mode: out.Mode, Uid: out.Uid, Gid: out.Gid, ACLChanges: out.ACLChanges,
+			Mode: out.Mode, Uid: out.Uid, Gid: out.Gid, ACLChanges: out.ACLChanges, ChangedElsewhere: out.changedElsewhere,
 		}, reply, lease)
 	})
 	return nil

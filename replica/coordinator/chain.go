@@ -15,9 +15,9 @@ const (
 	// A copy that is this many batches behind its source goes to the end of the chain.
 	maxChainLag = 5
 	// Nothing shows that the first copy is slow, since all wait for it. So now and then it changes places with the second,
-	// if that is no more than trialLag behind. Each trial waits for twice as long a spell of large writes as the last.
+	// if that is no more than trialLag behind. Each trial waits for four times as long a spell of large writes as the last.
 	trialLag             = 2
-	firstTrial, maxTrial = 500 * time.Millisecond, 30 * time.Second
+	firstTrial, maxTrial = time.Second, time.Minute
 )
 
 // chainOrder is the order of the copies other than the coordinator's own. Coordinator.mu guards it.
@@ -46,10 +46,10 @@ func (c *chainOrder) next(followers *followerSet, origin string) []*follower {
 		}
 	}
 	now := followers.now()
-	c.busy, c.lastAt = c.busy+min(now-c.lastAt, firstTrial/2), now
+	c.busy, c.lastAt = c.busy+min(now-c.lastAt, firstTrial/4), now
 	if len(chain) > 1 && c.busy > c.trialAfter && chain[1].stored.value+trialLag >= chain[0].stored.value {
 		chain[0], chain[1] = chain[1], chain[0]
-		c.busy, c.trialAfter = 0, min(2*c.trialAfter, maxTrial)
+		c.busy, c.trialAfter = 0, min(4*c.trialAfter, maxTrial)
 	}
 	chain = append(chain, behind...)
 	rest := chain

@@ -30,7 +30,7 @@ type holder struct {
 	send    func(*wire.Frame)
 }
 
-// lockRequest waits for all of its locks at once, behind every earlier request that conflicts with it.
+// lockRequest waits for all of its locks at once, behind every earlier request that conflicts with it, unless it is urgent.
 // A session pins nothing while it waits, so there are no deadlocks, and nobody starves.
 type lockRequest struct {
 	*wire.Acquire
@@ -83,7 +83,7 @@ func (t *lockTable) schedule() {
 		if !slices.Contains(t.waiting, r) {
 			continue // withdrawn earlier in this pass
 		}
-		waits := slices.ContainsFunc(blocked, r.conflicts)
+		waits := !r.Urgent && slices.ContainsFunc(blocked, r.conflicts)
 		if !waits {
 			waits = t.clearWay(r)
 		}

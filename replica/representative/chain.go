@@ -10,15 +10,16 @@ import (
 	"time"
 
 	"votefs/replica/wire"
+	"votefs/store/base/wake"
 	"votefs/store/record"
 )
 
 const (
 	// Two fetches at a time keep a link busy. More would only delay the oldest.
 	maxFetches = 2
-	// A source has sourcePatience, and the time that the payloads take at slowestSource, in bytes a second.
-	sourcePatience = 200 * time.Millisecond
-	slowestSource  = 8 << 20
+	// A source has sourcePatience for a batch. Every probeEvery it must show within as long that it is still there.
+	sourcePatience = 2 * time.Second
+	probeEvery     = 250 * time.Millisecond
 	// One that fails is bypassed, and for twice as long each time.
 	firstBypass, maxBypass = 2 * time.Second, time.Minute
 )
@@ -85,15 +86,20 @@ func (in *chainIntake) finish(ctx context.Context, a *wire.Append) {
 
 // gather returns all of a batch's payloads, or ends the stream.
 func (in *chainIntake) gather(ctx context.Context, b *record.Batch, source string) [][]byte {
-	refs, data, patience := make([]*record.Ref, len(b.GetFresh())), make([][]byte, len(b.GetFresh())), sourcePatience
+	refs, data := make([]*record.Ref, len(b.GetFresh())), make([][]byte, len(b.GetFresh()))
 	for i, fresh := range b.GetFresh() {
 		refs[i] = fresh.GetRef()
-		patience += time.Duration(refs[i].GetSize()) * time.Second / slowestSource
 	}
 	in.node.FindPending(refs, data)
 	if source != in.coordinator && !in.isBypassed(source) {
-		brief, cancel := context.WithTimeout(ctx, patience)
-		if in.fetch(brief, source, b.GetVersion(), refs, data) != nil {
+		brief, cancel := context.WithTimeout(ctx, sourcePatience)
+		go func() {
+			defer cancel()
+			for wake.Sleep(brief, probeEvery) && wire.Ask(brief, in.node.Transport, source, probeEvery, &wire.Probe{}).Err == nil {
+			}
+		}()
+		if err := in.fetch(brief, source, b.GetVersion(), refs, data); err != nil && ctx.Err() == nil {
+			in.node.Log.Debug("a copy is slow to pass data on, so it is bypassed for a while", "copy", source, "error", err)
 			in.bypass(source)
 		}
 		cancel()

@@ -23,7 +23,7 @@ type acquisition struct {
 
 // acquireLocked makes one attempt to get and pin locks. It returns the pin, or the keys that another
 // session refuses to give up, or neither if the caller is to try again.
-func (s *Session) acquireLocked(ctx context.Context, locks []lock) (*pin, span.Range, error) {
+func (s *Session) acquireLocked(ctx context.Context, locks []lock, urgent bool) (*pin, span.Range, error) {
 	if s.stream == nil {
 		// Once the lease has run out, the caller may be able to read without locks.
 		brief, cancel := context.WithTimeout(ctx, wire.RenewEvery)
@@ -41,7 +41,7 @@ func (s *Session) acquireLocked(ctx context.Context, locks []lock) (*pin, span.R
 		return p, span.Range{}, err
 	}
 	st, a, request := s.stream, &acquisition{locks: locks}, s.locks.request(s.node.Now(), locks, s.options.Region)
-	st.requests[request.Id] = a
+	st.requests[request.Id], request.Urgent = a, urgent
 	st.out.Put(&wire.Frame{Acquire: request})
 	err = s.waitLocked(ctx, func() bool { return a.answered || s.stream != st })
 	delete(st.requests, request.Id)

@@ -127,7 +127,7 @@ func (r *review) attempt(check func(*Tx)) error {
 
 func (r *review) acquire(locks []lock) error {
 	r.unpin()
-	p, denied, err := r.s.acquireLocked(r.s.ctx, locks)
+	p, denied, err := r.s.acquireLocked(r.s.ctx, locks, false)
 	r.pin = p
 	if !denied.Empty() {
 		r.refused = append(r.refused, denied)

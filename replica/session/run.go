@@ -53,7 +53,7 @@ func (s *Session) Run(ctx context.Context, fn func(tx *Tx) error) (err error) {
 			var denied span.Range
 			err = checkLocks(tx.locks)
 			if err == nil {
-				p, denied, err = s.acquireLocked(ctx, tx.locks)
+				p, denied, err = s.acquireLocked(ctx, tx.locks, tx.urgent)
 			}
 			if slices.Contains(refused, denied) {
 				err = fmt.Errorf("another session holds on to %v", denied)

@@ -43,6 +43,7 @@ type Tx struct {
 
 	locks    []lock
 	eager    span.Range
+	urgent   bool
 	unlocked bool
 	missed   bool
 	miss     *miss
@@ -204,6 +205,9 @@ func (tx *Tx) Writable(keys span.Range) bool {
 	need, _ := tx.s.options.Grain(keys)
 	return tx.unresolved == nil && tx.s.locks.usable(lock{need: need, write: true}, tx.pin)
 }
+
+// Urgent has the transaction's request go before those that wait. It is for one that a Retention waits for, and so perhaps they.
+func (tx *Tx) Urgent() { tx.urgent = true }
 
 // Missed reports whether reads have stopped finding things, so that this run does not count.
 func (tx *Tx) Missed() bool { return tx.missed }

@@ -2953,6 +2953,7 @@ type Acquire struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint64                 `protobuf:"varint,1,opt,name=id" json:"id,omitempty"`
 	Locks         []*Lock                `protobuf:"bytes,2,rep,name=locks" json:"locks,omitempty"`
+	Urgent        bool                   `protobuf:"varint,3,opt,name=urgent" json:"urgent,omitempty"` // earlier requests may be waiting for it, so it does not wait for them
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2999,6 +3000,13 @@ func (x *Acquire) GetLocks() []*Lock {
 		return x.Locks
 	}
 	return nil
+}
+
+func (x *Acquire) GetUrgent() bool {
+	if x != nil {
+		return x.Urgent
+	}
+	return false
 }
 
 // Lock asks for need, and for as much of want around it as nobody else cares for.
@@ -3617,10 +3625,11 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x03seq\x18\x01 \x01(\x04R\x03seq\x12*\n" +
 	"\x06clears\x18\x02 \x03(\v2\x12.votefs.wire.RangeR\x06clears\x12(\n" +
 	"\x04puts\x18\x03 \x03(\v2\x14.votefs.record.EntryR\x04puts\x120\n" +
-	"\bpayloads\x18\x04 \x03(\v2\x14.votefs.wire.PayloadR\bpayloads\"B\n" +
+	"\bpayloads\x18\x04 \x03(\v2\x14.votefs.wire.PayloadR\bpayloads\"Z\n" +
 	"\aAcquire\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12'\n" +
-	"\x05locks\x18\x02 \x03(\v2\x11.votefs.wire.LockR\x05locks\"\x9a\x01\n" +
+	"\x05locks\x18\x02 \x03(\v2\x11.votefs.wire.LockR\x05locks\x12\x16\n" +
+	"\x06urgent\x18\x03 \x01(\bR\x06urgent\"\x9a\x01\n" +
 	"\x04Lock\x12&\n" +
 	"\x04need\x18\x01 \x01(\v2\x12.votefs.wire.RangeR\x04need\x12&\n" +
 	"\x04want\x18\x02 \x01(\v2\x12.votefs.wire.RangeR\x04want\x12\x14\n" +
