@@ -54,7 +54,11 @@ func (c *Tracker) trustFor(dir, ino uint64) time.Duration {
 	if parent == nil || !parent.shown.ChangedElsewhere || child != nil && child.shown.Mode&syscall.S_IFMT == syscall.S_IFDIR {
 		return maxTimeout
 	}
-	return time.Since(time.Unix(parent.shown.Mtime.Sec, int64(parent.shown.Mtime.Nsec))).Abs() / ageParts
+	timeout := time.Since(time.Unix(parent.shown.Mtime.Sec, int64(parent.shown.Mtime.Nsec))).Abs() / ageParts
+	if timeout < 2*slack { // a recall could take longer than that
+		return 0
+	}
+	return timeout
 }
 
 // bind records which inode the kernel has under a name.

@@ -2,6 +2,7 @@ package kernelcache
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"votefs/fs/schema"
@@ -29,9 +30,16 @@ func (c *Tracker) Recall(r span.Range) {
 	for _, a := range attrs {
 		c.recallAttrs(a)
 	}
-	if len(names) > 0 {
-		c.recallNames(names)
+	// Each directory by itself, since the lock of one may be held for as long as the names of another would last.
+	byDir := map[uint64][]recalledName{}
+	for _, n := range names {
+		byDir[schema.Inode(n.key)] = append(byDir[schema.Inode(n.key)], n)
 	}
+	var dirs sync.WaitGroup
+	for _, some := range byDir {
+		dirs.Go(func() { c.recallNames(some) })
+	}
+	dirs.Wait()
 
 	// Grants stay listed until now, so that an overlapping recall waits for them too.
 	c.mu.Lock()
