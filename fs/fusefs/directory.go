@@ -73,6 +73,7 @@ func (h *handler) ReadDir(interrupt <-chan struct{}, in *fuse.ReadIn, out *fuse.
 func (h *handler) ReadDirPlus(interrupt <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
 	type found struct {
+		name  string
 		out   *fuse.EntryOut
 		entry posix.NameEntry
 	}
@@ -91,22 +92,26 @@ func (h *handler) ReadDirPlus(interrupt <-chan struct{}, in *fuse.ReadIn, out *f
 		if entryOut == nil || entry.Name == "." || entry.Name == ".." || d.given.Add(1) > maxPlus {
 			return entryOut != nil, nil
 		}
-		// A name that has gone since it was listed gets inode 0, which the kernel takes for no lookup at all.
-		e, err := c.tree.Lookup(c, c.ino, entry.Name)
-		// So does another container's root, since that container may not answer.
-		if err == nil && e.Ino != 0 && !c.leaves(e.Ino) {
-			lookups = append(lookups, found{entryOut, e})
+		if c.leaves(entry.Ino) { // that container may not answer
+			return true, nil
 		}
-		return err == nil, err
+		lookups = append(lookups, found{name: entry.Name, out: entryOut})
+		return true, c.tree.Prefetch(c, entry.Ino)
 	})
-	// Timeouts run from the reply, so they are worked out last.
-	for i := range lookups {
-		fillEntry(lookups[i].out, &lookups[i].entry)
-		if err != nil {
-			c.tree.Kernel().Forget(lookups[i].entry.Ino, 1)
+	if err != nil {
+		return c.status(err)
+	}
+	// From the first lookup on, a recall has to wait for this reply, so none may wait for another mount. A name that would, or
+	// that has gone since it was listed, gets inode 0, which the kernel takes for no lookup at all.
+	for i, l := range lookups {
+		if e, err := c.tree.Lookup(ended, c.ino, l.name); err == nil && !c.leaves(e.Ino) && e.Ino != 0 {
+			lookups[i].entry = e
 		}
 	}
-	return c.status(err)
+	for _, l := range lookups { // last, since timeouts run from the reply
+		fillEntry(l.out, &l.entry)
+	}
+	return c.status(nil)
 }
 
 // FsyncDir is fsync of a directory.

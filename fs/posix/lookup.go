@@ -105,6 +105,16 @@ func (t *Tree) lookup(ctx context.Context, dir uint64, name string, refuseMoved 
 	return e, err
 }
 
+// Prefetch gets the locks and entries that a lookup needs of an inode, and shows nothing to the kernel.
+func (t *Tree) Prefetch(ctx context.Context, ino uint64) error {
+	return t.run(ctx, func(tx Txn) error {
+		if n, _ := tx.Inode(ino); n.IsDir() { // the lookup reports what is wrong
+			_ = tx.describeDirectory(&Attr{Ino: ino})
+		}
+		return nil
+	})
+}
+
 // LookupInode finds an inode that has a name, by its number: for a file handle, or an NFS client.
 func (t *Tree) LookupInode(ctx context.Context, ino uint64) (e NameEntry, err error) {
 	err = t.run(ctx, func(tx Txn) error {
