@@ -96,7 +96,8 @@ func (h *handler) ReadDirPlus(interrupt <-chan struct{}, in *fuse.ReadIn, out *f
 			return true, nil
 		}
 		lookups = append(lookups, found{name: entry.Name, out: entryOut})
-		return true, c.tree.Prefetch(c, entry.Ino)
+		err := c.tree.Prefetch(c, entry.Ino)
+		return err == nil, err
 	})
 	if err != nil {
 		return c.status(err)

@@ -16,7 +16,8 @@ import (
 // acquisition is a request that the coordinator has yet to answer.
 type acquisition struct {
 	locks    []lock
-	answered bool
+	urgent   bool
+	answered bool // or it is to be made again
 	pin      *pin
 	refused  span.Range
 }
@@ -40,7 +41,8 @@ func (s *Session) acquireLocked(ctx context.Context, locks []lock, urgent bool) 
 	if err != nil || p != nil || s.stream == nil {
 		return p, span.Range{}, err
 	}
-	st, a, request := s.stream, &acquisition{locks: locks}, s.locks.request(s.node.Now(), locks, s.options.Region)
+	urgent = urgent || slices.ContainsFunc(s.locks.handbacks, func(h *handback) bool { return h.stalled })
+	st, a, request := s.stream, &acquisition{locks: locks, urgent: urgent}, s.locks.request(s.node.Now(), locks, s.options.Region)
 	st.requests[request.Id], request.Urgent = a, urgent
 	st.out.Put(&wire.Frame{Acquire: request})
 	err = s.waitLocked(ctx, func() bool { return a.answered || s.stream != st })

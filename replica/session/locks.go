@@ -56,7 +56,7 @@ func (ls *lockCache) has(l lock) bool {
 
 // isRecalled reports whether l is on its way to another session.
 func (ls *lockCache) isRecalled(l lock) bool {
-	return slices.ContainsFunc(ls.handbacks, func(h *handback) bool { return !h.deferred && h.takes(l) })
+	return slices.ContainsFunc(ls.handbacks, func(h *handback) bool { return !h.deferred && !h.stalled && h.takes(l) })
 }
 
 // usable reports whether a transaction that has the pin p, or none, may use l.

@@ -11,12 +11,19 @@ import (
 	"votefs/store/base/span"
 )
 
+// A handback counts as stalled once Options.Recall has taken stallTime. It gives way maxStalls times, and then no more.
+const (
+	stallTime = 3 * time.Millisecond
+	maxStalls = 3
+)
+
 // handback is a lock that is being given up. No transaction starts to use it.
 type handback struct {
 	keys      span.Range
 	keepRead  bool
 	contested *contested // nil unless it was being written
 	deferred  bool       // it waits for a Retention, and the lock is usable meanwhile
+	stalled   bool       // likewise, for Options.Recall
 }
 
 func (h *handback) takes(l lock) bool { return (l.write || !h.keepRead) && h.keys.Overlaps(l.need) }
@@ -72,36 +79,23 @@ func (s *Session) handBack(st *stream, id uint64, h *handback) {
 		ls.handbacks = slices.DeleteFunc(ls.handbacks, func(o *handback) bool { return o == h })
 		s.changed.Broadcast()
 	}()
-	until := func(ready func() bool) bool {
-		return s.waitLocked(s.ctx, func() bool { return s.stream != st || ready() }) == nil && s.stream == st
-	}
-	free := func() bool {
-		return !h.deferred && !slices.ContainsFunc(ls.pins, func(p *pin) bool { return slices.ContainsFunc(p.locks, h.takes) })
-	}
-	for {
-		if !until(free) {
+	var seq uint64
+	var began time.Duration
+	for attempt, emptied := 0, false; !emptied; attempt++ {
+		if !s.awaitUnusedLocked(st, h) {
 			return
 		}
-		ls.deferForRetentions(h)
-		if !h.deferred {
-			break
+		if held, ok := ls.held.Below(h.keys.Hi); ok && !h.keepRead && held.Overlaps(h.keys) {
+			st.out.Put(&wire.Frame{Release: &wire.Release{Id: id, Keys: wire.NewRange(held), Refused: true}})
+			return
 		}
-		s.changed.Broadcast()
+		seq, began = s.queue.lastUnder(h), s.node.Now()
+		if seq != 0 {
+			s.shipLocked()
+		}
+		emptied = h.keepRead || s.options.Recall == nil || s.emptyCachesLocked(st, h, attempt < maxStalls)
 	}
-	if held, ok := ls.held.Below(h.keys.Hi); ok && !h.keepRead && held.Overlaps(h.keys) {
-		st.out.Put(&wire.Frame{Release: &wire.Release{Id: id, Keys: wire.NewRange(held), Refused: true}})
-		return
-	}
-	seq, began := s.queue.lastUnder(h), s.node.Now()
-	if seq != 0 {
-		s.shipLocked()
-	}
-	if !h.keepRead && s.options.Recall != nil {
-		s.mu.Unlock()
-		s.options.Recall(h.keys)
-		s.mu.Lock()
-	}
-	if !until(func() bool { return s.queue.committed >= seq }) {
+	if !s.whileStreamLocked(st, func() bool { return s.queue.committed >= seq }) {
 		return
 	}
 	if seq != 0 {
@@ -114,4 +108,47 @@ func (s *Session) handBack(st *stream, id uint64, h *handback) {
 	}
 	st.released = append(st.released, release)
 	st.out.Put(&wire.Frame{Release: release})
+}
+
+// whileStreamLocked waits until ready, and reports false if the stream ends first.
+func (s *Session) whileStreamLocked(st *stream, ready func() bool) bool {
+	return s.waitLocked(s.ctx, func() bool { return s.stream != st || ready() }) == nil && s.stream == st
+}
+
+// awaitUnusedLocked waits until no pin and no Retention is in h's way.
+func (s *Session) awaitUnusedLocked(st *stream, h *handback) bool {
+	ls := &s.locks
+	for s.whileStreamLocked(st, func() bool {
+		return !h.deferred && !slices.ContainsFunc(ls.pins, func(p *pin) bool { return slices.ContainsFunc(p.locks, h.takes) })
+	}) {
+		if ls.deferForRetentions(h); !h.deferred {
+			return true
+		}
+		s.changed.Broadcast()
+	}
+	return false
+}
+
+// emptyCachesLocked calls Options.Recall. That can be stuck behind a call which waits for this very lock, or for one that it has
+// asked for behind the other session. So if it stalls, and mayStall, such calls go first. It then reports false, since they may have
+// cached more.
+func (s *Session) emptyCachesLocked(st *stream, h *handback, mayStall bool) (emptied bool) {
+	returned := false
+	timer := time.AfterFunc(stallTime, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if mayStall && !returned {
+			h.stalled = true
+			for _, a := range st.requests {
+				a.answered = a.answered || !a.urgent
+			}
+			s.changed.Broadcast()
+		}
+	})
+	s.mu.Unlock()
+	s.options.Recall(h.keys)
+	s.mu.Lock()
+	timer.Stop()
+	emptied, returned, h.stalled = !h.stalled, true, false
+	return emptied
 }

@@ -81,7 +81,7 @@ func (c *cluster) mount(n *node, name string) *mount {
 			return keys, keys
 		},
 		Region:    func(span.Range) span.Range { return span.Range{Lo: "a", Hi: "z"} },
-		Recall:    func(span.Range) { time.Sleep(c.net.dice.within(2 * time.Millisecond)) },
+		Recall:    func(span.Range) { time.Sleep(c.net.dice.within(4 * time.Millisecond)) },
 		Diverting: func(change session.Change) { change.Note.(*operation).diverted.Store(true) },
 		Broken:    func(bool) { m.breaks.Add(1) },
 	})
