@@ -40,7 +40,7 @@ func (ls *lockCache) recall(now time.Duration, asked *wire.Lock) *handback {
 	if asked.GetEager() && !ls.used.overlaps(need) && !ls.held.Overlaps(need) {
 		h.keepRead = false
 	}
-	h.keys = ls.yield(h.keys, need, h.keepRead)
+	h.keys = ls.yield(now, h.keys, need, h.keepRead)
 	if ls.written.overlaps(need) && ls.write.Overlaps(need) {
 		h.contested = ls.slices.losing(need)
 	}

@@ -57,7 +57,8 @@ func (r *recentKeys) avoid(keys, need span.Range) span.Range {
 type usage struct {
 	used, written, surplus recentKeys
 	recalls, patience      int
-	hurried                bool // recalls have aged used, in this period
+	hurried                bool          // recalls have aged used, in this period
+	hurriedAt              time.Duration // what is in use all the time, or by transactions that are pending, must outlast that
 }
 
 func (u *usage) age(now time.Duration) {
@@ -83,15 +84,15 @@ func (u *usage) touch(now time.Duration, locks []lock) {
 }
 
 // yield returns the part of want around need that a recall is to take.
-func (u *usage) yield(want, need span.Range, keepRead bool) span.Range {
+func (u *usage) yield(now time.Duration, want, need span.Range, keepRead bool) span.Range {
 	want = u.written.avoid(want, need)
 	if keepRead {
 		return want
 	}
 	u.recalls++
-	if u.recalls > max(u.patience, minPatience) {
+	if u.recalls > max(u.patience, minPatience) && (u.used.generations[0].Len() == 0 || now >= u.hurriedAt+writtenTime) {
 		u.used.rotate()
-		u.recalls, u.hurried = 0, true
+		u.recalls, u.hurried, u.hurriedAt = 0, true, now
 	}
 	want = u.used.avoid(want, need)
 	if u.hurried {
