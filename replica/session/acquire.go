@@ -25,6 +25,9 @@ type acquisition struct {
 // acquireLocked makes one attempt to get and pin locks. It returns the pin, or the keys that another
 // session refuses to give up, or neither if the caller is to try again.
 func (s *Session) acquireLocked(ctx context.Context, locks []lock, urgent bool) (*pin, span.Range, error) {
+	if ctx.Err() != nil {
+		return nil, span.Range{}, context.Cause(ctx)
+	}
 	if s.stream == nil {
 		// Once the lease has run out, the caller may be able to read without locks.
 		brief, cancel := context.WithTimeout(ctx, wire.RenewEvery)
