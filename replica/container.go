@@ -62,7 +62,7 @@ func newContainer(config Config, id string) *Container {
 	c.node = wire.LocalNode{
 		Name: config.Node, Transport: loopback{c}, Peers: config.Peers, Incarnation: config.Boot.Incarnation,
 		FindPending: c.findPending, ChainBytes: cmp.Or(config.ChainBytes, defaultChainBytes),
-		KeepEpochs: config.KeepEpochs, Now: config.Clock, Log: config.Log.With("container", config.Path(id)),
+		FirstLevel: config.FirstLevel, Now: config.Clock, Log: config.Log.With("container", config.Path(id)),
 		Local: func() *record.Point {
 			if s := c.local.Load(); s != nil {
 				return s.store.State().Point

@@ -67,9 +67,9 @@ type Config struct {
 	DesiredMembers func() []*record.Member
 	Path           func(id string) string // what logs call a container; may be nil
 	Removed        func(id string) bool   // whether a container has been removed for good; may be nil
-	// KeepEpochs reports whether the first release may yet run, which takes a node that a cut epoch table has left
-	// behind for forked. It may be nil.
-	KeepEpochs func() bool
+	// FirstLevel reports whether the first release may yet run. That knows no snapshots, shared payloads or quotas, and takes
+	// a node that a cut epoch table has left behind for forked. It may be nil.
+	FirstLevel func() bool
 	CacheBytes int    // for each session; may be 0
 	ChainBytes int    // as in wire.LocalNode; 0 for the default
 	HoldRepair bool   // leave holes unfilled, for tests
@@ -120,8 +120,8 @@ func Start(config Config) (*Host, error) {
 	if config.Removed == nil {
 		config.Removed = func(string) bool { return false }
 	}
-	if config.KeepEpochs == nil {
-		config.KeepEpochs = func() bool { return false }
+	if config.FirstLevel == nil {
+		config.FirstLevel = func() bool { return false }
 	}
 	h := &Host{config: config, containers: map[string]*Container{}}
 	ids, err := config.Stores.List()

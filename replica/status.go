@@ -31,6 +31,7 @@ type Status struct {
 	Readable, Writable bool
 	Version            uint64 // the newest that any representative has
 	Representatives    []MemberStatus
+	Account            *wire.Account // nil without a quota or a coordinator
 }
 
 // MemberStatus is one row of a Status.
@@ -92,7 +93,7 @@ func (c *Container) Status(ctx context.Context, key string) (status Status) {
 			n.point = reply.Point
 		}
 		if reply.CoordinatorEpoch > epoch {
-			epoch, status.Coordinator, n.followers = reply.CoordinatorEpoch, node, reply.Followers
+			epoch, status.Coordinator, status.Account, n.followers = reply.CoordinatorEpoch, node, reply.Account, reply.Followers
 		}
 	}
 	read := &wire.Read{Point: n.point}

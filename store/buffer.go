@@ -55,6 +55,21 @@ func (b *writeBuffer) read(key string, into proto.Message) bool {
 	return err == nil && data != nil
 }
 
+// current returns the record at key, written or not, or nil.
+func current[T any, Record interface {
+	*T
+	proto.Message
+}](b *writeBuffer, key string) Record {
+	if w, ok := b.unwritten(key); ok {
+		r, _ := w.record.(Record)
+		return r
+	}
+	if r := Record(new(T)); b.read(key, r) {
+		return r
+	}
+	return nil
+}
+
 func (b *writeBuffer) snapshot() View {
 	if b.view == nil {
 		b.view = b.disk.View()

@@ -49,8 +49,10 @@ var ErrFull = errors.New("the disk is full")
 
 // The first byte of a key on disk says what it holds.
 const (
+	doomedSpace  = "d" // + payload id: record.Doomed
 	entrySpace   = "e" // + map key: record.Entry
 	intentSpace  = "i" // + version: record.Batch
+	sharingSpace = "n" // + payload id: record.Sharing
 	payloadSpace = "p" // + payload id: its bytes, verified by the record.Ref that names them
 	voidSpace    = "v" // + payload id: record.Owned, brought by an intent that was voided
 	wantSpace    = "w" // + payload id: record.Ref, named by an entry and missing

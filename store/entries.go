@@ -102,10 +102,10 @@ func (m *entryMap) shrinkWindow() {
 	}
 }
 
-// dropUnowned deletes a payload unless its owner names it or an intent brings it.
+// dropUnowned accounts for a payload that an intent has brought, and that its owner may no longer name.
 func (m *entryMap) dropUnowned(o *record.Owned) {
-	if id := o.GetRef().GetId(); m.payloads.carried[id] == 0 && !m.get(o.Owner).Names(id) {
-		m.payloads.drop(id)
+	if id := o.GetRef().GetId(); m.payloads.carried[id] == 0 && !m.get(o.Owner).Owns(id) {
+		m.payloads.release(&record.Ref{Id: id})
 	}
 }
 

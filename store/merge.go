@@ -23,6 +23,7 @@ func (m *entryMap) merge(facts *record.Facts) {
 		m.coalesce(g)
 		m.prefix.Highest = max(m.prefix.Highest, g.Version)
 	}
+	m.payloads.settle()
 }
 
 // insert is DirRepInsert, made safe to repeat and to reorder.

@@ -1,4 +1,4 @@
-// Invariant: a payload stays for as long as its owner names it or an intent brings it. One that is named and
+// Invariant: a payload stays for as long as an entry names it or an intent brings it. One that is named and
 // absent is wanted, and repair fetches it.
 
 package store
@@ -16,10 +16,12 @@ import (
 // payloadSet keeps account of the payloads. Store.mu guards it, except for damages.
 type payloadSet struct {
 	buffer   *writeBuffer
-	prefix   *record.Prefix // for Wanted, Voided and Shed
+	prefix   *record.Prefix // for Wanted, Voided, Shed, Sharing and Doomed
 	carried  map[string]int // for each payload, how many intents bring it
 	wants    uint64         // as in State
 	shedding bool           // no payload has come since Shed began its pass
+	released []*record.Ref  // by the facts that are being merged
+	dooms    uint64         // how many have been doomed since the store was opened
 	damages  atomic.Uint64
 }
 
@@ -82,12 +84,7 @@ func (s *Store) Wanted(after string, maxBytes int) (refs []*record.Ref, err erro
 func (s *Store) Offer(id string, data []byte) error {
 	crc := record.Checksum(data)
 	return s.lockedErr(func() error {
-		ref := &record.Ref{}
-		if c, ok := s.buffer.unwritten(wantSpace + id); ok {
-			ref, _ = c.record.(*record.Ref)
-		} else if !s.buffer.read(wantSpace+id, ref) {
-			ref = nil
-		}
+		ref := current[record.Ref](&s.buffer, wantSpace+id)
 		if ref == nil {
 			return nil
 		}
@@ -120,20 +117,6 @@ func (p *payloadSet) unwant(id string) {
 	if p.prefix.Wanted > 0 && p.buffer.exists(wantSpace+id) {
 		p.buffer.delete(wantSpace + id)
 		p.prefix.Wanted--
-	}
-}
-
-// transfer accounts for an entry being replaced. Either may be nil.
-func (p *payloadSet) transfer(old, replacement *record.Entry) {
-	for _, ref := range old.GetPayloads() {
-		if !replacement.Names(ref.Id) && p.carried[ref.Id] == 0 {
-			p.drop(ref.Id)
-		}
-	}
-	for _, ref := range replacement.GetPayloads() {
-		if !old.Names(ref.Id) && p.carried[ref.Id] == 0 && !p.buffer.exists(payloadSpace+ref.Id) && !p.buffer.exists(wantSpace+ref.Id) {
-			p.want(ref)
-		}
 	}
 }
 

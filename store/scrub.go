@@ -95,6 +95,7 @@ func (s *Store) Restore(entries []*record.Entry, horizon uint64) (restored []*re
 			s.payloads.transfer(old, e)
 			restored = append(restored, e)
 		}
+		s.payloads.settle()
 	})
 	if err == nil {
 		_, err = s.Sync()

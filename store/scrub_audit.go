@@ -79,7 +79,7 @@ func (s *Store) Audit(drop bool, pause func() error) (audit Audit, err error) {
 			return err
 		}
 		// The owner of a payload may lie in a hole.
-		drop = drop && prefix.Complete >= prefix.Point.GetVersion()
+		drop = drop && whole(prefix)
 		// Close waits for this snapshot, so each pause also asks whether the store is still open.
 		a := &auditor{view: v, pause: func() error { return errors.Join(pause(), s.locked(func() {})) }}
 		var present, wanted uint64
@@ -148,6 +148,9 @@ func (a *auditor) names(expected uint64) (filter, error) {
 			named.add(fresh.GetRef().GetId())
 		}
 		return a.proceed()
+	}), ascendRecords(a.view, space(doomedSpace), 0, func(d *record.Doomed) bool {
+		named.add(d.Id)
+		return a.proceed()
 	}), ascendRecords(a.view, space(voidSpace), 0, func(o *record.Owned) bool {
 		named.add(o.GetRef().GetId())
 		return a.proceed()
@@ -194,6 +197,7 @@ func (s *Store) dropStrays(ids map[string]bool, stamp uint64) (dropped uint64, e
 		for id := range ids {
 			if s.payloads.carried[id] == 0 && !s.buffer.exists(voidSpace+id) {
 				s.payloads.drop(id)
+				s.buffer.delete(sharingSpace + id)
 				dropped++
 			}
 		}

@@ -4,7 +4,7 @@
 // Sync, which writes all changes so far atomically. A crash therefore takes a store back to the
 // state that some Sync left.
 //
-// A Store has three parts: a writeBuffer in front of the Disk (buffer.go), the payloadSet (payloads.go) and the
+// A Store has three parts: a writeBuffer in front of the Disk (buffer.go), the payloadSet (payloads.go, owners.go) and the
 // entryMap (entries.go, merge.go). The Disk of a real node is in files.go.
 package store
 

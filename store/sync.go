@@ -107,7 +107,7 @@ func (s *Store) copyPrefixLocked() proto.Message {
 	return &record.Prefix{
 		Disk: p.Disk, Promised: p.Promised, Point: p.Point, Complete: p.Complete,
 		Unbroken: p.Unbroken, Highest: p.Highest, Wanted: p.Wanted, Marks: p.Marks, Voided: p.Voided,
-		Witness: p.Witness, Shed: p.Shed, Seen: p.Seen,
+		Witness: p.Witness, Shed: p.Shed, Seen: p.Seen, Sharing: p.Sharing, Doomed: p.Doomed,
 	}
 }
 

@@ -13,6 +13,7 @@ package coordinator
 // The invariant: nobody is told of a batch's commit until a write quorum has it, and all before it, on disk.
 
 import (
+	"slices"
 	"time"
 
 	"votefs/replica/wire"
@@ -26,11 +27,12 @@ const (
 	readRetry       = 50 * time.Millisecond
 )
 
-// job is work that needs a place in the commit order: transactions, or a change of the rules.
+// job is work that needs a place in the commit order: transactions, a change of the rules, or housekeeping.
 type job struct {
 	origin string // the node whose session has the payloads
 	txns   []*wire.Txn
 	rules  *record.Rules
+	trim   bool   // a step of trimming the history
 	done   func() // runs under Coordinator.mu once the job has committed
 }
 
@@ -70,13 +72,17 @@ func (q *jobQueue) take(log *commitLog) (jobs []*job) {
 
 // sequence turns jobs into batches until the epoch ends. Only it appends to the log, so the next version stays
 // free while it reads without the mutex.
-func (c *Coordinator) sequence() {
+func (c *Coordinator) sequence(h *history, account *wire.Account) {
 	var o *overlay
-	for c.ctx.Err() == nil {
+	for trimDue, took := false, time.Duration(0); c.ctx.Err() == nil; {
+		if h.trim != nil && !trimDue {
+			trimDue = true
+			time.AfterFunc(2*took+trimPause, c.submitTrim)
+		}
 		c.mu.Lock()
 		jobs := c.queue.take(c.log)
 		version, horizon := c.log.last+1, uint64(0)
-		if !c.node.KeepEpochs() {
+		if !c.node.FirstLevel() {
 			horizon = c.log.horizon(c.followers.least(func(f *follower) uint64 { return f.completeThrough }))
 		}
 		if len(jobs) > 0 && (o == nil || o.state.Len() > maxOverlayItems || o.base.Rules != c.log.point.Rules) {
@@ -88,17 +94,21 @@ func (c *Coordinator) sequence() {
 			continue
 		}
 		s := &slot{batch: &record.Batch{Epoch: c.epoch, Version: version, Rules: jobs[0].rules, Horizon: horizon}}
-		d := o.draft(version)
+		var txns []*wire.Txn
+		d, before, began := o.draft(version), account, c.node.Now()
 		for _, j := range jobs {
-			for _, txn := range j.txns {
-				d.apply(txn)
+			txns, s.done = append(txns, j.txns...), append(s.done, j.done)
+			if j.trim && c.retry(func() error { return h.trimStep(c.ctx, d) }) {
+				trimDue, took = false, c.node.Now()-began
 			}
-			s.done = append(s.done, j.done)
 		}
-		for d.finish(c.ctx, s) != nil {
-			if !wake.Sleep(c.ctx, readRetry) {
-				return
-			}
+		var usage []*wire.Txn
+		if account, usage = count(account, txns); account != before {
+			after := account
+			s.done = slices.Concat([]func(){func() { c.sessions.account = after }}, s.done, []func(){c.sessions.spreadAccount})
+		}
+		if !c.fill(s, d, h, append(txns, usage...)) {
+			return
 		}
 		c.mu.Lock()
 		c.log.append(s)
@@ -109,6 +119,38 @@ func (c *Coordinator) sequence() {
 		c.followers.notify(true)
 		c.mu.Unlock()
 	}
+}
+
+// fill gives a slot its facts, and reports false if the epoch ends first.
+func (c *Coordinator) fill(s *slot, d *draft, h *history, txns []*wire.Txn) bool {
+	var kept *wire.Txn
+	if !c.retry(func() (err error) {
+		kept, err = h.preserve(c.ctx, d, txns)
+		return err
+	}) {
+		return false
+	}
+	for _, txn := range append(txns, kept) {
+		d.apply(txn)
+	}
+	h.note(d, txns)
+	return c.retry(func() error { return d.finish(c.ctx, s) })
+}
+
+// retry repeats a read until it succeeds, and reports false if the epoch ends first.
+func (c *Coordinator) retry(read func() error) bool {
+	for read() != nil {
+		if !wake.Sleep(c.ctx, readRetry) {
+			return false
+		}
+	}
+	return c.ctx.Err() == nil
+}
+
+func (c *Coordinator) submitTrim() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.queue.submit(&job{trim: true, done: func() {}})
 }
 
 // advanceLocked commits what a write quorum has stored.

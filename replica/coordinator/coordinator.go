@@ -16,6 +16,8 @@
 //	sessionTable  sessions.go     the sessions' records, leases and streams
 //	reconfigurer  reconfigure.go  which rules are to come next
 //
+// The goroutine that makes the batches also keeps the snapshots (history.go) and counts against the quota (quota.go).
+//
 // The Coordinator has the mutex and the goroutines, and passes events from part to part. The top of commit.go
 // follows a transaction from its session to its commit.
 package coordinator
@@ -94,11 +96,13 @@ func (candidate Candidate) start(won electionResult, tail []*slot) *Coordinator 
 	c.workers.Go(c.keepLease)
 	c.workers.Go(c.seekBetterPlace)
 	c.workers.Go(func() {
-		if err := c.loadSessions(leasesEnd); err != nil {
+		h := &history{snapshots: map[string]uint64{}}
+		account, err := c.load(h, leasesEnd)
+		if err != nil {
 			c.cancel(err)
 			return
 		}
-		c.sequence()
+		c.sequence(h, account)
 	})
 	return c
 }
@@ -132,6 +136,7 @@ func (c *Coordinator) Describe(reply *wire.ProbeReply) {
 	defer c.mu.Unlock()
 	if c.leaseLeftLocked() > 0 {
 		reply.CoordinatorEpoch, reply.Point, reply.Followers = c.epoch, c.log.point, slices.Collect(maps.Keys(c.followers.byNode))
+		reply.Account = c.sessions.account
 	}
 }
 

@@ -74,6 +74,35 @@ func (o *overlay) learn(unknown, searched span.Range, e *record.Entry) {
 	}
 }
 
+// each visits the entries of keys until visit returns false. What it has to read, it reads ahead by about so many.
+func (o *overlay) each(ctx context.Context, keys span.Range, ahead int, visit func(*record.Entry) bool) error {
+	for !keys.Empty() {
+		if known, ok := o.state.Known().Find(keys.Lo); ok {
+			if !o.state.Ascend(keys.Intersect(known), func(_ string, e *record.Entry) bool { return visit(e) }) {
+				break
+			}
+			keys.Lo = known.Hi
+			continue
+		}
+		unknown := span.Range{Lo: keys.Lo, Hi: record.High}
+		if next, ok := o.state.Known().Above(keys.Lo); ok {
+			unknown.Hi = next.Lo
+		}
+		entries, next, err := o.reader.Scan(ctx, o.base, unknown, ahead)
+		if err != nil {
+			return err
+		}
+		o.state.Clear(span.Range{Lo: keys.Lo, Hi: next})
+		for _, e := range entries {
+			o.state.Put(e.Key, e)
+		}
+		if next < keys.Hi {
+			ahead = min(2*ahead, trimEntries)
+		}
+	}
+	return nil
+}
+
 // draft reduces the transactions of one batch to their net effect.
 type draft struct {
 	*overlay
@@ -81,13 +110,17 @@ type draft struct {
 	put      map[string]bool
 	cleared  span.Set
 	payloads map[string][]byte
+	owners   map[string]*record.Owned // of those payloads
 }
 
 func (o *overlay) draft(version uint64) *draft {
-	return &draft{overlay: o, version: version, put: map[string]bool{}, payloads: map[string][]byte{}}
+	return &draft{overlay: o, version: version, put: map[string]bool{}, payloads: map[string][]byte{}, owners: map[string]*record.Owned{}}
 }
 
 func (d *draft) apply(txn *wire.Txn) {
+	for _, p := range txn.Payloads {
+		d.payloads[p.Id] = p.Data
+	}
 	for _, r := range txn.Clears {
 		d.state.Clear(r.Keys())
 		d.cleared.Add(r.Keys())
@@ -96,9 +129,11 @@ func (d *draft) apply(txn *wire.Txn) {
 		d.state.Put(e.Key, &record.Entry{Key: e.Key, Version: d.version, Value: e.Value, Payloads: e.Payloads})
 		d.cleared.Remove(span.Key(e.Key))
 		d.put[e.Key] = true
-	}
-	for _, p := range txn.Payloads {
-		d.payloads[p.Id] = p.Data
+		for _, ref := range e.Payloads {
+			if !ref.Borrowed && d.payloads[ref.Id] != nil && d.owners[ref.Id] == nil {
+				d.owners[ref.Id] = &record.Owned{Owner: e.Key, Ref: ref}
+			}
+		}
 	}
 }
 
@@ -130,9 +165,9 @@ func (d *draft) finish(ctx context.Context, s *slot) error {
 		e := entries[key]
 		facts.Entries = append(facts.Entries, e)
 		for _, ref := range e.Payloads {
-			if data, fresh := d.payloads[ref.Id]; fresh {
-				s.batch.Fresh = append(s.batch.Fresh, &record.Owned{Owner: key, Ref: ref})
-				s.payloads = append(s.payloads, data)
+			if owned := d.owners[ref.Id]; owned != nil {
+				s.batch.Fresh, s.payloads = append(s.batch.Fresh, owned), append(s.payloads, d.payloads[ref.Id])
+				delete(d.owners, ref.Id) // it may have borrowers too
 			}
 		}
 	}

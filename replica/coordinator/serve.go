@@ -5,42 +5,58 @@ package coordinator
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
 	"votefs/replica/wire"
-	"votefs/store/base/wake"
+	"votefs/store/base/span"
 	"votefs/store/record"
 )
 
-// loadSessions waits for the opening batch to commit, reads the sessions' records, and makes c ready.
-func (c *Coordinator) loadSessions(leasesEnd time.Duration) error {
+// load waits for the opening batch to commit, reads the coordinator's records, and makes c ready.
+func (c *Coordinator) load(h *history, leasesEnd time.Duration) (account *wire.Account, err error) {
 	c.mu.Lock()
-	err := c.changed.Until(c.ctx, &c.mu, func() bool { return c.log.point.Version >= c.log.opening })
+	err = c.changed.Until(c.ctx, &c.mu, func() bool { return c.log.point.Version >= c.log.opening })
 	point := c.log.point
 	c.mu.Unlock()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	var entries []*record.Entry
-	for keys := recordKeys; !keys.Empty(); {
-		page, next, err := c.reader.Scan(c.ctx, point, keys, 1024)
-		if err == nil {
-			entries, keys.Lo = append(entries, page...), next
-		} else if !wake.Sleep(c.ctx, readRetry) {
-			return err
+	var sessions []*record.Entry
+	for _, keys := range []span.Range{{Lo: recordKeys.Lo, Hi: span.After(wire.QuotaKey)}, span.Key(wire.UsageKey)} {
+		for !keys.Empty() {
+			var page []*record.Entry
+			var next string
+			if !c.retry(func() (err error) {
+				page, next, err = c.reader.Scan(c.ctx, point, keys, 1024)
+				return err
+			}) {
+				return nil, context.Cause(c.ctx)
+			}
+			for _, e := range page {
+				if recordKeys.Has(e.Key) {
+					sessions = append(sessions, e)
+				}
+				account, err = accountAfter(account, e)
+				if err = errors.Join(err, h.load(e)); err != nil {
+					return nil, fmt.Errorf("reading %q: %w", e.Key, err)
+				}
+			}
+			keys.Lo = next
 		}
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if err := c.sessions.load(entries, leasesEnd); err != nil {
-		return err
+	if err := c.sessions.load(sessions, leasesEnd); err != nil {
+		return nil, err
 	}
+	c.sessions.account = account
 	c.ready = true
 	c.reconfigureLocked()
 	c.changed.Broadcast()
 	c.node.Log.Info("this node coordinates", "epoch", c.epoch, "version", point.Version)
-	return nil
+	return account, nil
 }
 
 // Serve runs a session's stream.

@@ -61,9 +61,10 @@ type sessionState struct {
 
 // sessionStream is one stream of a session.
 type sessionStream struct {
-	out   *wire.Outbox
-	close context.CancelCauseFunc
-	rules *record.Rules // the last that it was told
+	out     *wire.Outbox
+	close   context.CancelCauseFunc
+	rules   *record.Rules // the last that it was told
+	account *wire.Account // likewise
 }
 
 // sessionTable is every session that has a record, and their locks. It reads the log, and writes through the queue.
@@ -77,7 +78,8 @@ type sessionTable struct {
 	freeBytes func() uint64
 
 	byName  map[string]*sessionState
-	writers int // how many sessions have shipments that await their commit
+	account *wire.Account // as committed, or nil without a quota
+	writers int           // how many sessions have shipments that await their commit
 	locks   lockTable
 	timer   *time.Timer // schedules the locks again, when a holder's lease runs out
 	timerAt time.Duration
@@ -114,10 +116,9 @@ func (t *sessionTable) load(entries []*record.Entry, leasesEnd time.Duration) er
 // submit queues txns together with the session's record, and runs done once they have committed.
 func (t *sessionTable) submit(s *sessionState, txns []*wire.Txn, done func()) {
 	r := s.ordered
-	value, _ := proto.Marshal(&wire.SessionRecord{ // which cannot fail on plain numbers
+	put := putting(recordKeys.Lo+s.name, &wire.SessionRecord{
 		Instance: r.instance, Generation: r.generation, LockTerm: r.lockTerm, Seq: r.seq, Broken: r.broken, Intact: s.intact,
 	})
-	put := &wire.Txn{Puts: []*record.Entry{{Key: recordKeys.Lo + s.name, Value: value}}}
 	t.queue.submit(&job{origin: nodeOf(s.name), txns: append(slices.Clip(txns), put), done: func() {
 		s.committed = r
 		done()
@@ -194,6 +195,9 @@ func (t *sessionTable) send(s *sessionState, stream *sessionStream, frame *wire.
 	}
 	if stream.rules != point.Rules {
 		stream.rules, frame.Progress.Point = point.Rules, point
+	}
+	if stream.account != t.account {
+		stream.account, frame.Progress.Account, frame.Progress.Sessions = t.account, t.account, t.streaming()
 	}
 	stream.out.Put(frame)
 }

@@ -94,7 +94,7 @@ func (r *Representative) pullChanges(ctx context.Context, reader *suite.Reader, 
 	}
 	_, err := r.store.Sync()
 	r.report()
-	return err
+	return errors.Join(err, r.store.SweepDoomed())
 }
 
 // payloadSearch is the outcome of the last full pass over the missing payloads.

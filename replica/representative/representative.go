@@ -65,7 +65,7 @@ func (r *Representative) Run(ctx context.Context) {
 		for state := r.store.State(); wake.Sleep(ctx, flushDelay); state = r.store.State() {
 			if r.store.State().Last == state.Last {
 				_, err := r.store.Sync()
-				_ = r.check(errors.Join(err, r.store.SweepVoided())) // logged, and nobody is waiting
+				_ = r.check(errors.Join(err, r.store.SweepVoided(), r.store.SweepDoomed())) // logged, and nobody is waiting
 				r.report()
 				if r.store.State().Wanted > 0 {
 					r.behind.Notify()

@@ -22,6 +22,7 @@ type Saved struct {
 	Opened, LeaseUntil             time.Duration
 	Point                          *record.Point
 	TotalBytes, FreeBytes          uint64
+	Account                        *wire.Account
 	Read, Write                    []span.Range
 	Seq, Committed                 uint64
 	Pending, Replay                []SavedTxn
@@ -100,7 +101,7 @@ func (s *Session) Suspend(ctx context.Context) *Saved {
 		Outages: s.lease.outages, Opened: s.lease.opened, LeaseUntil: s.lease.until, Point: s.point, TotalBytes: s.totalBytes, FreeBytes: s.freeBytes,
 		Read: slices.Collect(s.locks.read.All()), Write: slices.Collect(s.locks.write.All()),
 		Seq: s.queue.seq, Committed: s.queue.committed, Pending: saveTxns(s.queue.pending),
-		Replay: saveTxns(r.replay), Intact: r.intact, Lost: r.lost, Expired: r.expired,
+		Account: s.queue.quota.account, Replay: saveTxns(r.replay), Intact: r.intact, Lost: r.lost, Expired: r.expired,
 	}
 	// Under the same hold of the mutex, so that no lock is released that the successor takes itself to have.
 	s.endLocked()
@@ -122,7 +123,7 @@ func (s *Session) Restore(saved *Saved) {
 	for _, keys := range saved.Write {
 		s.locks.write.Add(keys)
 	}
-	s.queue.seq, s.queue.committed = saved.Seq, saved.Committed
+	s.queue.seq, s.queue.committed, s.queue.quota.account = saved.Seq, saved.Committed, saved.Account
 	for _, t := range saved.Pending {
 		s.enqueueLocked(t.restore())
 	}

@@ -36,14 +36,17 @@ func (s *Session) NewPayload(data []byte) *Payload {
 // ReadPayloads returns the verified bytes of payloads that a transaction has read the Refs of. The
 // caller must not change them. It pauses briefly before it returns ErrGone.
 func (s *Session) ReadPayloads(ctx context.Context, refs []*Ref) ([][]byte, error) {
+	if s.view != nil {
+		return s.view.parent.ReadPayloads(ctx, refs)
+	}
 	data := make([][]byte, len(refs))
 	s.mu.Lock()
 	for i, ref := range refs {
 		data[i] = s.queue.payloads[ref.Id]
 	}
 	rules := s.point.GetRules()
-	if s.snapshot.point != nil && !s.lease.valid() {
-		rules = s.snapshot.point.Rules
+	if s.survey.point != nil && !s.lease.valid() {
+		rules = s.survey.point.Rules
 	}
 	s.mu.Unlock()
 	if !slices.ContainsFunc(data, func(d []byte) bool { return d == nil }) || s.reader.Fetch(ctx, rules, refs, data) {

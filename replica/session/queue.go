@@ -46,6 +46,7 @@ type queue struct {
 	unshippedBytes int
 	timer          *time.Timer
 	syncs          []*syncer
+	quota          quota
 }
 
 // syncer is a call of Sync.
@@ -68,6 +69,7 @@ func (q *queue) lastUnder(h *handback) uint64 {
 
 func (q *queue) add(p *pending) {
 	q.pending, q.bytes, q.unshippedBytes = append(q.pending, p), q.bytes+p.size, q.unshippedBytes+p.size
+	q.quota.pend(p.txn, 1)
 	q.keepPayloads(p)
 }
 
@@ -107,6 +109,7 @@ func (q *queue) commit(seq uint64) {
 	for len(q.pending) > 0 && q.pending[0].txn.Seq <= seq {
 		p := q.pending[0]
 		q.settle(p)
+		q.quota.pend(p.txn, -1)
 		q.pending[0], q.pending = nil, q.pending[1:]
 		q.bytes, q.shipped, q.shippedBytes = q.bytes-p.size, max(0, q.shipped-1), max(0, q.shippedBytes-p.size)
 	}

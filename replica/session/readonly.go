@@ -25,8 +25,8 @@ const (
 	staleTime = time.Second
 )
 
-// snapshot is what a session has read without locks. It is good for as long as the commit point stays.
-type snapshot struct {
+// survey is what a session has read without locks. It is good for as long as the commit point stays.
+type survey struct {
 	point *record.Point
 	cache *cache
 	until time.Duration // for a stale session
@@ -61,7 +61,7 @@ func (s *Session) runWithoutLeaseLocked(ctx context.Context, fn func(*Tx) error)
 			writes = writes && ctx.Err() != nil
 			continue
 		}
-		now := s.snapshot
+		now := s.survey
 		tx := &Tx{s: s, cache: now.cache, unresolved: unresolved}
 		result := fn(tx)
 		writes = result == nil && tx.writes() && !tx.missed
@@ -106,14 +106,14 @@ func (s *Session) finishWithoutLeaseLocked(tx *Tx, result error) {
 		}
 	}
 	for _, f := range tx.then {
-		f(max(0, s.snapshot.until-s.node.Now()))
+		f(max(0, s.survey.until-s.node.Now()))
 	}
 }
 
-// surveyLocked brings the snapshot up to date, with the mutex released meanwhile, and returns the keys that
+// surveyLocked brings the survey up to date, with the mutex released meanwhile, and returns the keys that
 // cannot be read from it.
 func (s *Session) surveyLocked(ctx context.Context) (unresolved *span.Set, err error) {
-	if s.options.Stale && s.snapshot.until > s.node.Now() && s.snapshot.cache.bytes < s.options.CacheBytes {
+	if s.options.Stale && s.survey.until > s.node.Now() && s.survey.cache.bytes < s.options.CacheBytes {
 		return &span.Set{}, nil
 	}
 	committed, point := s.queue.committed, s.point
@@ -134,12 +134,12 @@ func (s *Session) surveyLocked(ctx context.Context) (unresolved *span.Set, err e
 	point, unresolved = view.Point, &view.Unresolved
 	switch {
 	case s.options.Stale:
-		s.snapshot = snapshot{point, &cache{}, s.node.Now() + staleTime}
+		s.survey = survey{point, &cache{}, s.node.Now() + staleTime}
 		return unresolved, nil
 	case s.queue.committed != committed || record.Forked(point, s.finder.local(point)):
 		return nil, suite.ErrNoQuorum
-	case point.Version != s.snapshot.point.GetVersion() || s.snapshot.cache.bytes > s.options.CacheBytes:
-		s.snapshot = snapshot{point: point, cache: &cache{}}
+	case point.Version != s.survey.point.GetVersion() || s.survey.cache.bytes > s.options.CacheBytes:
+		s.survey = survey{point: point, cache: &cache{}}
 	}
 	// This session's own pending writes have been seen here, and must not seem to be undone.
 	for _, p := range slices.Concat(s.queue.pending, s.recovery.replay) {

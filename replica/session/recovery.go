@@ -45,6 +45,7 @@ func (s *Session) brokenLocked(welcome *wire.Welcome, intact uint64) {
 	s.cache.reset()
 	s.recovery.broken(q.pending, intact, welcome.GetLockTerm() != s.id.lockTerm)
 	q.pending, q.bytes, q.shipped, q.shippedBytes = nil, 0, 0, 0
+	q.quota = quota{account: q.quota.account, sessions: q.quota.sessions}
 	s.cache.watch = &erasures{since: s.recovery.intact}
 	s.startRecoveryLocked()
 }

@@ -24,6 +24,9 @@ const maxTxnBytes = 12 << 20
 // must have no effects except through tx. Run does not touch ctx unless it has to wait.
 func (s *Session) Run(ctx context.Context, fn func(tx *Tx) error) (err error) {
 	s.runs.Add(1)
+	if s.view != nil {
+		return s.runInView(ctx, fn)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var p *pin
@@ -98,7 +101,7 @@ func (s *Session) Run(ctx context.Context, fn func(tx *Tx) error) (err error) {
 // the same free space, so none may have more than a small share of it pending.
 func (s *Session) mustDrainLocked(tx *Tx) bool {
 	const share = 16
-	return s.queue.full() || len(tx.payloads) > 0 && uint64(s.queue.bytes) > s.freeBytes/share
+	return s.queue.full() || s.queue.quota.mustDrain(tx) || len(tx.payloads) > 0 && uint64(s.queue.bytes) > s.freeBytes/share
 }
 
 func checkLocks(locks []lock) error {
@@ -115,7 +118,7 @@ func (tx *Tx) writes() bool { return len(tx.puts)+len(tx.clears) > 0 }
 // acceptLocked makes a successful run take effect.
 func (s *Session) acceptLocked(tx *Tx) error {
 	if tx.writes() {
-		txn := &wire.Txn{Puts: tx.puts}
+		txn := &wire.Txn{Puts: tx.puts, Cleared: tx.clearedEntries, AddedBytes: tx.addedBytes, AddedFiles: tx.addedFiles}
 		for _, r := range tx.clears {
 			txn.Clears = append(txn.Clears, wire.NewRange(r))
 		}
@@ -130,6 +133,8 @@ func (s *Session) acceptLocked(tx *Tx) error {
 			return errors.New("a payload is empty")
 		case len(tx.payloads) > 0 && uint64(p.bytes) > s.freeBytes:
 			return ErrNoSpace
+		case s.queue.quota.refuses(tx):
+			return ErrQuota
 		}
 		s.queue.seq++
 		txn.Seq = s.queue.seq

@@ -78,6 +78,7 @@ type Session struct {
 	reader   *suite.Reader
 	finder   finder
 	options  Options
+	view     *view // nil unless it is one
 	ctx      context.Context
 	cancel   context.CancelCauseFunc
 	workers  sync.WaitGroup
@@ -97,7 +98,7 @@ type Session struct {
 	ahead    readAhead
 	queue    queue
 	recovery recovery
-	snapshot snapshot
+	survey   survey
 
 	stream                *stream       // nil until welcomed
 	left                  bool          // it has said goodbye
@@ -128,7 +129,7 @@ func New(node wire.LocalNode, reader *suite.Reader, name string, instance uint64
 
 // Closed returns a session that has ended without ever having had a container.
 func Closed() *Session {
-	s := New(wire.LocalNode{Now: clock.Boot}, nil, "", 0, Options{Paused: true})
+	s := New(wire.LocalNode{Now: clock.Boot, FirstLevel: func() bool { return true }}, nil, "", 0, Options{Paused: true})
 	s.Abandon()
 	return s
 }

@@ -149,6 +149,9 @@ func (s *Session) receive(st *stream, frame *wire.Frame) error {
 	recovered := era != point.GetRules().GetEra() && s.id.owner != ""
 	s.queue.commit(frame.Progress.Seq)
 	s.freeBytes, s.queue.window = frame.Progress.FreeBytes, int(frame.Progress.Window)
+	if frame.Progress.Account != nil || frame.Welcome != nil {
+		s.queue.quota.account, s.queue.quota.sessions = frame.Progress.Account, int64(frame.Progress.Sessions)
+	}
 	switch {
 	case recovered:
 		// The container may have gone back in time, so nothing that was cached or reserved holds.

@@ -16,7 +16,7 @@ import (
 // Ref names a payload.
 type Ref = record.Ref
 
-// Entry is a key with its value and the payloads that it owns. Its slices are never changed.
+// Entry is a key with its value and the payloads that it names. Its slices are never changed.
 type Entry struct {
 	Key      string
 	Value    []byte
@@ -56,6 +56,10 @@ type Tx struct {
 	then       []func(lease time.Duration)
 	note       any
 	expendable bool
+
+	clearedEntries         uint64
+	addedBytes, addedFiles int64
+	exempt                 bool
 }
 
 // need records that the transaction needs a lock on keys, and reports whether it may use it.
@@ -185,6 +189,14 @@ func (tx *Tx) Clear(keys span.Range) {
 	}
 }
 
+// Clearing says about how many entries the transaction clears, where that may be many.
+func (tx *Tx) Clearing(entries uint64) { tx.clearedEntries += entries }
+
+// Locks reports whether the transaction has asked for a write lock on some of keys.
+func (tx *Tx) Locks(keys span.Range) bool {
+	return slices.ContainsFunc(tx.locks, func(l lock) bool { return l.write && l.need.Overlaps(keys) })
+}
+
 // Lock takes the write lock on keys. Calling it before reading them saves a round trip.
 func (tx *Tx) Lock(keys span.Range) {
 	if !tx.missed && !keys.Empty() {
@@ -232,7 +244,8 @@ func (tx *Tx) Claim(key string) bool {
 	return true
 }
 
-// Add attaches a payload. One entry is to name it, and that under the same key for all its life.
+// Add attaches a payload. One entry is to own it, and that under the same key for all its life. Others may Borrow its Ref
+// from an entry that the same transaction has read, or from a snapshot that it uses.
 func (tx *Tx) Add(p *Payload) *Ref {
 	tx.payloads = append(tx.payloads, p)
 	return p.ref

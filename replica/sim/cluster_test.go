@@ -46,7 +46,7 @@ type cluster struct {
 	oracle     sync.Mutex // guards the nodes' incarnations, deaths and disks
 	credulous  bool
 	restores   bool
-	keepEpochs atomic.Bool
+	firstLevel atomic.Bool
 	lullUntil  atomic.Int64 // on the story's clock; no burst of work starts before then
 	changes    sync.WaitGroup
 
@@ -145,7 +145,7 @@ func (c *cluster) start(n *node, holdRepair bool) {
 		Node: n.name, Incarnation: incarnation, Stores: disks{n, p.alive}, Boot: proofs, Network: p, HoldRepair: holdRepair,
 		Peers:          func() []string { return c.names },
 		DesiredMembers: func() []*record.Member { return c.members },
-		KeepEpochs:     c.keepEpochs.Load,
+		FirstLevel:     c.firstLevel.Load,
 		ChainBytes:     pick(c.dice, 0, 1, 1),
 		Clock:          clock, Log: n.log,
 	})

@@ -57,14 +57,14 @@ func TestAFormerCopyThatTheTableHasOutrunIsServed(t *testing.T) {
 func TestTheEpochTableStaysWholeForTheFirstRelease(t *testing.T) {
 	const takeovers = 260
 	scenario(t, 1, layoutOf("c", 1, 1), func(s *stage) {
-		s.keepEpochs.Store(true)
+		s.firstLevel.Store(true)
 		for range takeovers {
 			s.crash(s.node('a'))
 			s.start(s.node('a'), false)
 			s.must(s.write('a', "file", "data"))
 		}
 		whole := len(s.newest().Epochs)
-		s.keepEpochs.Store(false)
+		s.firstLevel.Store(false)
 		s.must(s.write('a', "file", "later"))
 		s.await("the table to be cut", func() bool { return len(s.newest().Epochs) <= takeovers/2 })
 		if whole < takeovers {

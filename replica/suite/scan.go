@@ -43,6 +43,17 @@ func (r *Reader) ScanPage(ctx context.Context, point *record.Point, keys span.Ra
 	return page, nil
 }
 
+// Newest returns a version above which nothing has been written or deleted in a page that was read with gaps.
+func (p Page) Newest() (version uint64) {
+	for _, e := range slices.Concat(p.lists...) {
+		version = max(version, e.Gap)
+		if e.Key < p.Next {
+			version = max(version, e.Version)
+		}
+	}
+	return version
+}
+
 // GapsAbove yields ranges that cover every gap of the page whose version is higher than the one given,
 // or was not told.
 func (p Page) GapsAbove(version uint64) iter.Seq[span.Range] {

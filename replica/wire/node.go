@@ -15,7 +15,7 @@ type LocalNode struct {
 	Peers       func() []string      // the names of all nodes, this one among them
 	Incarnation func() uint64        // its incarnation, or 0 while it may have been proven dead
 	Local       func() *record.Point // the commit point of its own representative, or nil
-	KeepEpochs  func() bool          // whether epoch tables must stay whole
+	FirstLevel  func() bool          // as in replica.Config
 	// FindPending fills the empty places in data with those payloads of refs that its sessions have yet to commit.
 	FindPending func(refs []*record.Ref, data [][]byte)
 	ChainBytes  int // a batch with payloads of so many bytes has them passed from copy to copy

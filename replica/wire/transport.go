@@ -129,9 +129,12 @@ const clearBytes = 32 << 10
 // Bytes estimates the most that t takes in a batch.
 func (t *Txn) Bytes() int { return t.Size() + clearBytes*len(t.Clears) }
 
+// pastBytes is what each deleted entry counts as, since the batch may have to carry it into the history.
+const pastBytes = 512
+
 // Size estimates the size of t.
 func (t *Txn) Size() int {
-	n := 128 * (1 + len(t.Clears))
+	n := 128*(1+len(t.Clears)) + pastBytes*int(t.Cleared)
 	for _, e := range t.Puts {
 		n += e.Weight()
 	}
@@ -140,6 +143,3 @@ func (t *Txn) Size() int {
 	}
 	return n
 }
-
-// SessionKeys are the keys that sessions may lock and write. The coordinator keeps its own records below them.
-var SessionKeys = span.Range{Lo: "\x02", Hi: "\xfe"}

@@ -566,6 +566,7 @@ type ProbeReply struct {
 	// Of its coordinator, if it has one that can serve sessions.
 	CoordinatorEpoch uint64   `protobuf:"varint,7,opt,name=coordinator_epoch,json=coordinatorEpoch" json:"coordinator_epoch,omitempty"`
 	Followers        []string `protobuf:"bytes,19,rep,name=followers" json:"followers,omitempty"` // the nodes to which it streams
+	Account          *Account `protobuf:"bytes,29,opt,name=account" json:"account,omitempty"`     // if the container has a quota
 	unknownFields    protoimpl.UnknownFields
 	sizeCache        protoimpl.SizeCache
 }
@@ -687,6 +688,13 @@ func (x *ProbeReply) GetCoordinatorEpoch() uint64 {
 func (x *ProbeReply) GetFollowers() []string {
 	if x != nil {
 		return x.Followers
+	}
+	return nil
+}
+
+func (x *ProbeReply) GetAccount() *Account {
+	if x != nil {
+		return x.Account
 	}
 	return nil
 }
@@ -2764,7 +2772,9 @@ type Progress struct {
 	Seq           uint64                 `protobuf:"varint,2,opt,name=seq" json:"seq,omitempty"`
 	Point         *record.Point          `protobuf:"bytes,3,opt,name=point" json:"point,omitempty"` // when more than the version has changed
 	FreeBytes     uint64                 `protobuf:"varint,4,opt,name=free_bytes,json=freeBytes" json:"free_bytes,omitempty"`
-	Window        uint64                 `protobuf:"varint,5,opt,name=window" json:"window,omitempty"` // if not 0, the session is to ship no more while this many bytes await their commit
+	Window        uint64                 `protobuf:"varint,5,opt,name=window" json:"window,omitempty"`     // if not 0, the session is to ship no more while this many bytes await their commit
+	Account       *Account               `protobuf:"bytes,6,opt,name=account" json:"account,omitempty"`    // when it has changed
+	Sessions      uint32                 `protobuf:"varint,7,opt,name=sessions" json:"sessions,omitempty"` // how many share the room that it leaves
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2834,6 +2844,20 @@ func (x *Progress) GetWindow() uint64 {
 	return 0
 }
 
+func (x *Progress) GetAccount() *Account {
+	if x != nil {
+		return x.Account
+	}
+	return nil
+}
+
+func (x *Progress) GetSessions() uint32 {
+	if x != nil {
+		return x.Sessions
+	}
+	return 0
+}
+
 // Ship hands transactions to the coordinator, in order.
 type Ship struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -2886,6 +2910,9 @@ type Txn struct {
 	Clears        []*Range               `protobuf:"bytes,2,rep,name=clears" json:"clears,omitempty"`
 	Puts          []*record.Entry        `protobuf:"bytes,3,rep,name=puts" json:"puts,omitempty"`
 	Payloads      []*Payload             `protobuf:"bytes,4,rep,name=payloads" json:"payloads,omitempty"`
+	Cleared       uint64                 `protobuf:"varint,5,opt,name=cleared" json:"cleared,omitempty"`                           // about how many entries its clears delete, where that may be many
+	AddedBytes    int64                  `protobuf:"zigzag64,6,opt,name=added_bytes,json=addedBytes" json:"added_bytes,omitempty"` // to the container's Usage
+	AddedFiles    int64                  `protobuf:"zigzag64,7,opt,name=added_files,json=addedFiles" json:"added_files,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2946,6 +2973,27 @@ func (x *Txn) GetPayloads() []*Payload {
 		return x.Payloads
 	}
 	return nil
+}
+
+func (x *Txn) GetCleared() uint64 {
+	if x != nil {
+		return x.Cleared
+	}
+	return 0
+}
+
+func (x *Txn) GetAddedBytes() int64 {
+	if x != nil {
+		return x.AddedBytes
+	}
+	return 0
+}
+
+func (x *Txn) GetAddedFiles() int64 {
+	if x != nil {
+		return x.AddedFiles
+	}
+	return 0
 }
 
 // Acquire asks for all of its locks at once.
@@ -3285,6 +3333,225 @@ func (x *Release) GetRefused() bool {
 	return false
 }
 
+// Account is a container's quota, and how much of it is in use.
+type Account struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Quota         *Quota                 `protobuf:"bytes,1,opt,name=quota" json:"quota,omitempty"`
+	Usage         *Usage                 `protobuf:"bytes,2,opt,name=usage" json:"usage,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Account) Reset() {
+	*x = Account{}
+	mi := &file_replica_wire_wire_proto_msgTypes[45]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Account) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Account) ProtoMessage() {}
+
+func (x *Account) ProtoReflect() protoreflect.Message {
+	mi := &file_replica_wire_wire_proto_msgTypes[45]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Account.ProtoReflect.Descriptor instead.
+func (*Account) Descriptor() ([]byte, []int) {
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{45}
+}
+
+func (x *Account) GetQuota() *Quota {
+	if x != nil {
+		return x.Quota
+	}
+	return nil
+}
+
+func (x *Account) GetUsage() *Usage {
+	if x != nil {
+		return x.Usage
+	}
+	return nil
+}
+
+// Quota limits a container's Usage. 0 sets no limit.
+type Quota struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Bytes         int64                  `protobuf:"varint,1,opt,name=bytes" json:"bytes,omitempty"`
+	Files         int64                  `protobuf:"varint,2,opt,name=files" json:"files,omitempty"`
+	Recounts      uint64                 `protobuf:"varint,3,opt,name=recounts" json:"recounts,omitempty"` // how many times the Usage has been corrected
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Quota) Reset() {
+	*x = Quota{}
+	mi := &file_replica_wire_wire_proto_msgTypes[46]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Quota) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Quota) ProtoMessage() {}
+
+func (x *Quota) ProtoReflect() protoreflect.Message {
+	mi := &file_replica_wire_wire_proto_msgTypes[46]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Quota.ProtoReflect.Descriptor instead.
+func (*Quota) Descriptor() ([]byte, []int) {
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{46}
+}
+
+func (x *Quota) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Quota) GetFiles() int64 {
+	if x != nil {
+		return x.Files
+	}
+	return 0
+}
+
+func (x *Quota) GetRecounts() uint64 {
+	if x != nil {
+		return x.Recounts
+	}
+	return 0
+}
+
+type Usage struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Bytes         int64                  `protobuf:"zigzag64,1,opt,name=bytes" json:"bytes,omitempty"`
+	Files         int64                  `protobuf:"zigzag64,2,opt,name=files" json:"files,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Usage) Reset() {
+	*x = Usage{}
+	mi := &file_replica_wire_wire_proto_msgTypes[47]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Usage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Usage) ProtoMessage() {}
+
+func (x *Usage) ProtoReflect() protoreflect.Message {
+	mi := &file_replica_wire_wire_proto_msgTypes[47]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Usage.ProtoReflect.Descriptor instead.
+func (*Usage) Descriptor() ([]byte, []int) {
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{47}
+}
+
+func (x *Usage) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Usage) GetFiles() int64 {
+	if x != nil {
+		return x.Files
+	}
+	return 0
+}
+
+// Trim says how far the search has come for history that no snapshot shows.
+type Trim struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Next          string                 `protobuf:"bytes,1,opt,name=next" json:"next,omitempty"`
+	Again         bool                   `protobuf:"varint,2,opt,name=again" json:"again,omitempty"` // another snapshot has been removed since it began
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Trim) Reset() {
+	*x = Trim{}
+	mi := &file_replica_wire_wire_proto_msgTypes[48]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Trim) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Trim) ProtoMessage() {}
+
+func (x *Trim) ProtoReflect() protoreflect.Message {
+	mi := &file_replica_wire_wire_proto_msgTypes[48]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Trim.ProtoReflect.Descriptor instead.
+func (*Trim) Descriptor() ([]byte, []int) {
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{48}
+}
+
+func (x *Trim) GetNext() string {
+	if x != nil {
+		return x.Next
+	}
+	return ""
+}
+
+func (x *Trim) GetAgain() bool {
+	if x != nil {
+		return x.Again
+	}
+	return false
+}
+
 // SessionRecord is what the coordinator keeps of a session in the map. It is stored, and never sent.
 type SessionRecord struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -3300,7 +3567,7 @@ type SessionRecord struct {
 
 func (x *SessionRecord) Reset() {
 	*x = SessionRecord{}
-	mi := &file_replica_wire_wire_proto_msgTypes[45]
+	mi := &file_replica_wire_wire_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3312,7 +3579,7 @@ func (x *SessionRecord) String() string {
 func (*SessionRecord) ProtoMessage() {}
 
 func (x *SessionRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_replica_wire_wire_proto_msgTypes[45]
+	mi := &file_replica_wire_wire_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3325,7 +3592,7 @@ func (x *SessionRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SessionRecord.ProtoReflect.Descriptor instead.
 func (*SessionRecord) Descriptor() ([]byte, []int) {
-	return file_replica_wire_wire_proto_rawDescGZIP(), []int{45}
+	return file_replica_wire_wire_proto_rawDescGZIP(), []int{49}
 }
 
 func (x *SessionRecord) GetInstance() uint64 {
@@ -3414,7 +3681,7 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\n" +
 	"EmptyReply\"\x1b\n" +
 	"\x05Probe\x12\x12\n" +
-	"\x04seen\x18\x01 \x01(\bR\x04seen\"\xc9\x03\n" +
+	"\x04seen\x18\x01 \x01(\bR\x04seen\"\xf9\x03\n" +
 	"\n" +
 	"ProbeReply\x12 \n" +
 	"\vincarnation\x18\x10 \x01(\x04R\vincarnation\x12*\n" +
@@ -3432,7 +3699,8 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x04seen\x18\x19 \x03(\v2\x19.votefs.record.WriteCountR\x04seen\x12\x18\n" +
 	"\astalled\x18\x1a \x01(\bR\astalled\x12+\n" +
 	"\x11coordinator_epoch\x18\a \x01(\x04R\x10coordinatorEpoch\x12\x1c\n" +
-	"\tfollowers\x18\x13 \x03(\tR\tfollowers\"3\n" +
+	"\tfollowers\x18\x13 \x03(\tR\tfollowers\x12.\n" +
+	"\aaccount\x18\x1d \x01(\v2\x14.votefs.wire.AccountR\aaccount\"3\n" +
 	"\x05Place\x12*\n" +
 	"\x05rules\x18\x01 \x01(\v2\x14.votefs.record.RulesR\x05rules\"+\n" +
 	"\n" +
@@ -3611,21 +3879,28 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x06broken\x18\x01 \x01(\bR\x06broken\x12\x1b\n" +
 	"\tlock_term\x18\x02 \x01(\x04R\blockTerm\x12\x1a\n" +
 	"\bresupply\x18\x03 \x01(\bR\bresupply\x12\x16\n" +
-	"\x06intact\x18\x04 \x01(\x04R\x06intact\"\x99\x01\n" +
+	"\x06intact\x18\x04 \x01(\x04R\x06intact\"\xe5\x01\n" +
 	"\bProgress\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12*\n" +
 	"\x05point\x18\x03 \x01(\v2\x14.votefs.record.PointR\x05point\x12\x1d\n" +
 	"\n" +
 	"free_bytes\x18\x04 \x01(\x04R\tfreeBytes\x12\x16\n" +
-	"\x06window\x18\x05 \x01(\x04R\x06window\",\n" +
+	"\x06window\x18\x05 \x01(\x04R\x06window\x12.\n" +
+	"\aaccount\x18\x06 \x01(\v2\x14.votefs.wire.AccountR\aaccount\x12\x1a\n" +
+	"\bsessions\x18\a \x01(\rR\bsessions\",\n" +
 	"\x04Ship\x12$\n" +
-	"\x04txns\x18\x01 \x03(\v2\x10.votefs.wire.TxnR\x04txns\"\x9f\x01\n" +
+	"\x04txns\x18\x01 \x03(\v2\x10.votefs.wire.TxnR\x04txns\"\xfb\x01\n" +
 	"\x03Txn\x12\x10\n" +
 	"\x03seq\x18\x01 \x01(\x04R\x03seq\x12*\n" +
 	"\x06clears\x18\x02 \x03(\v2\x12.votefs.wire.RangeR\x06clears\x12(\n" +
 	"\x04puts\x18\x03 \x03(\v2\x14.votefs.record.EntryR\x04puts\x120\n" +
-	"\bpayloads\x18\x04 \x03(\v2\x14.votefs.wire.PayloadR\bpayloads\"Z\n" +
+	"\bpayloads\x18\x04 \x03(\v2\x14.votefs.wire.PayloadR\bpayloads\x12\x18\n" +
+	"\acleared\x18\x05 \x01(\x04R\acleared\x12\x1f\n" +
+	"\vadded_bytes\x18\x06 \x01(\x12R\n" +
+	"addedBytes\x12\x1f\n" +
+	"\vadded_files\x18\a \x01(\x12R\n" +
+	"addedFiles\"Z\n" +
 	"\aAcquire\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12'\n" +
 	"\x05locks\x18\x02 \x03(\v2\x11.votefs.wire.LockR\x05locks\x12\x16\n" +
@@ -3649,7 +3924,20 @@ const file_replica_wire_wire_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12&\n" +
 	"\x04keys\x18\x02 \x01(\v2\x12.votefs.wire.RangeR\x04keys\x12\x1b\n" +
 	"\tkeep_read\x18\x03 \x01(\bR\bkeepRead\x12\x18\n" +
-	"\arefused\x18\x04 \x01(\bR\arefused\"\xaa\x01\n" +
+	"\arefused\x18\x04 \x01(\bR\arefused\"]\n" +
+	"\aAccount\x12(\n" +
+	"\x05quota\x18\x01 \x01(\v2\x12.votefs.wire.QuotaR\x05quota\x12(\n" +
+	"\x05usage\x18\x02 \x01(\v2\x12.votefs.wire.UsageR\x05usage\"O\n" +
+	"\x05Quota\x12\x14\n" +
+	"\x05bytes\x18\x01 \x01(\x03R\x05bytes\x12\x14\n" +
+	"\x05files\x18\x02 \x01(\x03R\x05files\x12\x1a\n" +
+	"\brecounts\x18\x03 \x01(\x04R\brecounts\"3\n" +
+	"\x05Usage\x12\x14\n" +
+	"\x05bytes\x18\x01 \x01(\x12R\x05bytes\x12\x14\n" +
+	"\x05files\x18\x02 \x01(\x12R\x05files\"0\n" +
+	"\x04Trim\x12\x12\n" +
+	"\x04next\x18\x01 \x01(\tR\x04next\x12\x14\n" +
+	"\x05again\x18\x02 \x01(\bR\x05again\"\xaa\x01\n" +
 	"\rSessionRecord\x12\x1a\n" +
 	"\binstance\x18\x01 \x01(\x04R\binstance\x12\x1e\n" +
 	"\n" +
@@ -3672,7 +3960,7 @@ func file_replica_wire_wire_proto_rawDescGZIP() []byte {
 	return file_replica_wire_wire_proto_rawDescData
 }
 
-var file_replica_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 46)
+var file_replica_wire_wire_proto_msgTypes = make([]protoimpl.MessageInfo, 50)
 var file_replica_wire_wire_proto_goTypes = []any{
 	(*Range)(nil),             // 0: votefs.wire.Range
 	(*Payload)(nil),           // 1: votefs.wire.Payload
@@ -3719,17 +4007,21 @@ var file_replica_wire_wire_proto_goTypes = []any{
 	(*Grant)(nil),             // 42: votefs.wire.Grant
 	(*Recall)(nil),            // 43: votefs.wire.Recall
 	(*Release)(nil),           // 44: votefs.wire.Release
-	(*SessionRecord)(nil),     // 45: votefs.wire.SessionRecord
-	(*record.Rules)(nil),      // 46: votefs.record.Rules
-	(*Scrub)(nil),             // 47: votefs.wire.Scrub
-	(*record.WriteCount)(nil), // 48: votefs.record.WriteCount
-	(*record.Point)(nil),      // 49: votefs.record.Point
-	(*Scrubbed)(nil),          // 50: votefs.wire.Scrubbed
-	(*record.Batch)(nil),      // 51: votefs.record.Batch
-	(*record.Epoch)(nil),      // 52: votefs.record.Epoch
-	(*record.Facts)(nil),      // 53: votefs.record.Facts
-	(*record.Ref)(nil),        // 54: votefs.record.Ref
-	(*record.Entry)(nil),      // 55: votefs.record.Entry
+	(*Account)(nil),           // 45: votefs.wire.Account
+	(*Quota)(nil),             // 46: votefs.wire.Quota
+	(*Usage)(nil),             // 47: votefs.wire.Usage
+	(*Trim)(nil),              // 48: votefs.wire.Trim
+	(*SessionRecord)(nil),     // 49: votefs.wire.SessionRecord
+	(*record.Rules)(nil),      // 50: votefs.record.Rules
+	(*Scrub)(nil),             // 51: votefs.wire.Scrub
+	(*record.WriteCount)(nil), // 52: votefs.record.WriteCount
+	(*record.Point)(nil),      // 53: votefs.record.Point
+	(*Scrubbed)(nil),          // 54: votefs.wire.Scrubbed
+	(*record.Batch)(nil),      // 55: votefs.record.Batch
+	(*record.Epoch)(nil),      // 56: votefs.record.Epoch
+	(*record.Facts)(nil),      // 57: votefs.record.Facts
+	(*record.Ref)(nil),        // 58: votefs.record.Ref
+	(*record.Entry)(nil),      // 59: votefs.record.Entry
 }
 var file_replica_wire_wire_proto_depIdxs = []int32{
 	5,  // 0: votefs.wire.Envelope.request:type_name -> votefs.wire.Request
@@ -3742,73 +4034,77 @@ var file_replica_wire_wire_proto_depIdxs = []int32{
 	28, // 7: votefs.wire.Request.inquire:type_name -> votefs.wire.Inquire
 	16, // 8: votefs.wire.Request.survey:type_name -> votefs.wire.Survey
 	25, // 9: votefs.wire.Request.supply:type_name -> votefs.wire.Supply
-	46, // 10: votefs.wire.Request.change:type_name -> votefs.record.Rules
+	50, // 10: votefs.wire.Request.change:type_name -> votefs.record.Rules
 	9,  // 11: votefs.wire.Request.place:type_name -> votefs.wire.Place
-	47, // 12: votefs.wire.Request.scrub:type_name -> votefs.wire.Scrub
-	48, // 13: votefs.wire.Request.seen:type_name -> votefs.record.WriteCount
+	51, // 12: votefs.wire.Request.scrub:type_name -> votefs.wire.Scrub
+	52, // 13: votefs.wire.Request.seen:type_name -> votefs.record.WriteCount
 	2,  // 14: votefs.wire.ProbeReply.ghosts:type_name -> votefs.wire.Ghost
-	49, // 15: votefs.wire.ProbeReply.point:type_name -> votefs.record.Point
-	48, // 16: votefs.wire.ProbeReply.seen:type_name -> votefs.record.WriteCount
-	46, // 17: votefs.wire.Place.rules:type_name -> votefs.record.Rules
-	50, // 18: votefs.wire.ScrubReply.scrubbed:type_name -> votefs.wire.Scrubbed
-	49, // 19: votefs.wire.Prepare.point:type_name -> votefs.record.Point
-	49, // 20: votefs.wire.PrepareReply.point:type_name -> votefs.record.Point
-	51, // 21: votefs.wire.PrepareReply.intents:type_name -> votefs.record.Batch
-	2,  // 22: votefs.wire.PrepareReply.ghosts:type_name -> votefs.wire.Ghost
-	48, // 23: votefs.wire.PrepareReply.seen:type_name -> votefs.record.WriteCount
-	49, // 24: votefs.wire.Heartbeat.point:type_name -> votefs.record.Point
-	52, // 25: votefs.wire.Heartbeat.table:type_name -> votefs.record.Epoch
-	49, // 26: votefs.wire.SurveyReply.point:type_name -> votefs.record.Point
-	51, // 27: votefs.wire.SurveyReply.intents:type_name -> votefs.record.Batch
-	49, // 28: votefs.wire.Read.point:type_name -> votefs.record.Point
-	19, // 29: votefs.wire.Read.scan:type_name -> votefs.wire.Scan
-	20, // 30: votefs.wire.Read.neighbour:type_name -> votefs.wire.Neighbour
-	21, // 31: votefs.wire.Read.changes:type_name -> votefs.wire.Changes
-	0,  // 32: votefs.wire.Scan.keys:type_name -> votefs.wire.Range
-	53, // 33: votefs.wire.ReadReply.facts:type_name -> votefs.record.Facts
-	54, // 34: votefs.wire.Fetch.refs:type_name -> votefs.record.Ref
-	1,  // 35: votefs.wire.FetchReply.payloads:type_name -> votefs.wire.Payload
-	49, // 36: votefs.wire.Supply.point:type_name -> votefs.record.Point
-	1,  // 37: votefs.wire.Supply.payloads:type_name -> votefs.wire.Payload
-	3,  // 38: votefs.wire.Renew.session:type_name -> votefs.wire.Identity
-	32, // 39: votefs.wire.Frame.follow:type_name -> votefs.wire.Follow
-	33, // 40: votefs.wire.Frame.append:type_name -> votefs.wire.Append
-	34, // 41: votefs.wire.Frame.ack:type_name -> votefs.wire.Ack
-	35, // 42: votefs.wire.Frame.hello:type_name -> votefs.wire.Hello
-	38, // 43: votefs.wire.Frame.ship:type_name -> votefs.wire.Ship
-	40, // 44: votefs.wire.Frame.acquire:type_name -> votefs.wire.Acquire
-	44, // 45: votefs.wire.Frame.release:type_name -> votefs.wire.Release
-	36, // 46: votefs.wire.Frame.welcome:type_name -> votefs.wire.Welcome
-	42, // 47: votefs.wire.Frame.grant:type_name -> votefs.wire.Grant
-	43, // 48: votefs.wire.Frame.recall:type_name -> votefs.wire.Recall
-	37, // 49: votefs.wire.Frame.progress:type_name -> votefs.wire.Progress
-	49, // 50: votefs.wire.Follow.point:type_name -> votefs.record.Point
-	52, // 51: votefs.wire.Follow.table:type_name -> votefs.record.Epoch
-	48, // 52: votefs.wire.Follow.seen:type_name -> votefs.record.WriteCount
-	51, // 53: votefs.wire.Append.batch:type_name -> votefs.record.Batch
-	48, // 54: votefs.wire.Append.seen:type_name -> votefs.record.WriteCount
-	48, // 55: votefs.wire.Ack.seen:type_name -> votefs.record.WriteCount
-	3,  // 56: votefs.wire.Hello.session:type_name -> votefs.wire.Identity
-	0,  // 57: votefs.wire.Hello.read:type_name -> votefs.wire.Range
-	0,  // 58: votefs.wire.Hello.write:type_name -> votefs.wire.Range
-	49, // 59: votefs.wire.Progress.point:type_name -> votefs.record.Point
-	39, // 60: votefs.wire.Ship.txns:type_name -> votefs.wire.Txn
-	0,  // 61: votefs.wire.Txn.clears:type_name -> votefs.wire.Range
-	55, // 62: votefs.wire.Txn.puts:type_name -> votefs.record.Entry
-	1,  // 63: votefs.wire.Txn.payloads:type_name -> votefs.wire.Payload
-	41, // 64: votefs.wire.Acquire.locks:type_name -> votefs.wire.Lock
-	0,  // 65: votefs.wire.Lock.need:type_name -> votefs.wire.Range
-	0,  // 66: votefs.wire.Lock.want:type_name -> votefs.wire.Range
-	0,  // 67: votefs.wire.Grant.read:type_name -> votefs.wire.Range
-	0,  // 68: votefs.wire.Grant.write:type_name -> votefs.wire.Range
-	0,  // 69: votefs.wire.Grant.refused:type_name -> votefs.wire.Range
-	41, // 70: votefs.wire.Recall.lock:type_name -> votefs.wire.Lock
-	0,  // 71: votefs.wire.Release.keys:type_name -> votefs.wire.Range
-	72, // [72:72] is the sub-list for method output_type
-	72, // [72:72] is the sub-list for method input_type
-	72, // [72:72] is the sub-list for extension type_name
-	72, // [72:72] is the sub-list for extension extendee
-	0,  // [0:72] is the sub-list for field type_name
+	53, // 15: votefs.wire.ProbeReply.point:type_name -> votefs.record.Point
+	52, // 16: votefs.wire.ProbeReply.seen:type_name -> votefs.record.WriteCount
+	45, // 17: votefs.wire.ProbeReply.account:type_name -> votefs.wire.Account
+	50, // 18: votefs.wire.Place.rules:type_name -> votefs.record.Rules
+	54, // 19: votefs.wire.ScrubReply.scrubbed:type_name -> votefs.wire.Scrubbed
+	53, // 20: votefs.wire.Prepare.point:type_name -> votefs.record.Point
+	53, // 21: votefs.wire.PrepareReply.point:type_name -> votefs.record.Point
+	55, // 22: votefs.wire.PrepareReply.intents:type_name -> votefs.record.Batch
+	2,  // 23: votefs.wire.PrepareReply.ghosts:type_name -> votefs.wire.Ghost
+	52, // 24: votefs.wire.PrepareReply.seen:type_name -> votefs.record.WriteCount
+	53, // 25: votefs.wire.Heartbeat.point:type_name -> votefs.record.Point
+	56, // 26: votefs.wire.Heartbeat.table:type_name -> votefs.record.Epoch
+	53, // 27: votefs.wire.SurveyReply.point:type_name -> votefs.record.Point
+	55, // 28: votefs.wire.SurveyReply.intents:type_name -> votefs.record.Batch
+	53, // 29: votefs.wire.Read.point:type_name -> votefs.record.Point
+	19, // 30: votefs.wire.Read.scan:type_name -> votefs.wire.Scan
+	20, // 31: votefs.wire.Read.neighbour:type_name -> votefs.wire.Neighbour
+	21, // 32: votefs.wire.Read.changes:type_name -> votefs.wire.Changes
+	0,  // 33: votefs.wire.Scan.keys:type_name -> votefs.wire.Range
+	57, // 34: votefs.wire.ReadReply.facts:type_name -> votefs.record.Facts
+	58, // 35: votefs.wire.Fetch.refs:type_name -> votefs.record.Ref
+	1,  // 36: votefs.wire.FetchReply.payloads:type_name -> votefs.wire.Payload
+	53, // 37: votefs.wire.Supply.point:type_name -> votefs.record.Point
+	1,  // 38: votefs.wire.Supply.payloads:type_name -> votefs.wire.Payload
+	3,  // 39: votefs.wire.Renew.session:type_name -> votefs.wire.Identity
+	32, // 40: votefs.wire.Frame.follow:type_name -> votefs.wire.Follow
+	33, // 41: votefs.wire.Frame.append:type_name -> votefs.wire.Append
+	34, // 42: votefs.wire.Frame.ack:type_name -> votefs.wire.Ack
+	35, // 43: votefs.wire.Frame.hello:type_name -> votefs.wire.Hello
+	38, // 44: votefs.wire.Frame.ship:type_name -> votefs.wire.Ship
+	40, // 45: votefs.wire.Frame.acquire:type_name -> votefs.wire.Acquire
+	44, // 46: votefs.wire.Frame.release:type_name -> votefs.wire.Release
+	36, // 47: votefs.wire.Frame.welcome:type_name -> votefs.wire.Welcome
+	42, // 48: votefs.wire.Frame.grant:type_name -> votefs.wire.Grant
+	43, // 49: votefs.wire.Frame.recall:type_name -> votefs.wire.Recall
+	37, // 50: votefs.wire.Frame.progress:type_name -> votefs.wire.Progress
+	53, // 51: votefs.wire.Follow.point:type_name -> votefs.record.Point
+	56, // 52: votefs.wire.Follow.table:type_name -> votefs.record.Epoch
+	52, // 53: votefs.wire.Follow.seen:type_name -> votefs.record.WriteCount
+	55, // 54: votefs.wire.Append.batch:type_name -> votefs.record.Batch
+	52, // 55: votefs.wire.Append.seen:type_name -> votefs.record.WriteCount
+	52, // 56: votefs.wire.Ack.seen:type_name -> votefs.record.WriteCount
+	3,  // 57: votefs.wire.Hello.session:type_name -> votefs.wire.Identity
+	0,  // 58: votefs.wire.Hello.read:type_name -> votefs.wire.Range
+	0,  // 59: votefs.wire.Hello.write:type_name -> votefs.wire.Range
+	53, // 60: votefs.wire.Progress.point:type_name -> votefs.record.Point
+	45, // 61: votefs.wire.Progress.account:type_name -> votefs.wire.Account
+	39, // 62: votefs.wire.Ship.txns:type_name -> votefs.wire.Txn
+	0,  // 63: votefs.wire.Txn.clears:type_name -> votefs.wire.Range
+	59, // 64: votefs.wire.Txn.puts:type_name -> votefs.record.Entry
+	1,  // 65: votefs.wire.Txn.payloads:type_name -> votefs.wire.Payload
+	41, // 66: votefs.wire.Acquire.locks:type_name -> votefs.wire.Lock
+	0,  // 67: votefs.wire.Lock.need:type_name -> votefs.wire.Range
+	0,  // 68: votefs.wire.Lock.want:type_name -> votefs.wire.Range
+	0,  // 69: votefs.wire.Grant.read:type_name -> votefs.wire.Range
+	0,  // 70: votefs.wire.Grant.write:type_name -> votefs.wire.Range
+	0,  // 71: votefs.wire.Grant.refused:type_name -> votefs.wire.Range
+	41, // 72: votefs.wire.Recall.lock:type_name -> votefs.wire.Lock
+	0,  // 73: votefs.wire.Release.keys:type_name -> votefs.wire.Range
+	46, // 74: votefs.wire.Account.quota:type_name -> votefs.wire.Quota
+	47, // 75: votefs.wire.Account.usage:type_name -> votefs.wire.Usage
+	76, // [76:76] is the sub-list for method output_type
+	76, // [76:76] is the sub-list for method input_type
+	76, // [76:76] is the sub-list for extension type_name
+	76, // [76:76] is the sub-list for extension extendee
+	0,  // [0:76] is the sub-list for field type_name
 }
 
 func init() { file_replica_wire_wire_proto_init() }
@@ -3823,7 +4119,7 @@ func file_replica_wire_wire_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_replica_wire_wire_proto_rawDesc), len(file_replica_wire_wire_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   46,
+			NumMessages:   50,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -28,7 +28,20 @@ func (r *Ref) Matches(data []byte) bool {
 	return len(data) > 0 && len(data) == int(r.GetSize()) && Checksum(data) == r.GetCrc()
 }
 
-// Names reports whether e, which may be nil, owns the payload with this id.
+// Borrow returns the Ref by which an entry other than its owner names the payload.
+func (r *Ref) Borrow() *Ref {
+	if r.Borrowed {
+		return r
+	}
+	return &Ref{Id: r.Id, Size: r.Size, Crc: r.Crc, Borrowed: true}
+}
+
+// Owns reports whether e, which may be nil, is the owner of the payload with this id.
+func (e *Entry) Owns(id string) bool {
+	return slices.ContainsFunc(e.GetPayloads(), func(r *Ref) bool { return r.Id == id && !r.Borrowed })
+}
+
+// Names reports whether e, which may be nil, owns or borrows the payload with this id.
 func (e *Entry) Names(id string) bool {
 	return slices.ContainsFunc(e.GetPayloads(), func(r *Ref) bool { return r.Id == id })
 }

@@ -89,7 +89,8 @@ type Ref struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            string                 `protobuf:"bytes,1,opt,name=id" json:"id,omitempty"`
 	Size          uint32                 `protobuf:"varint,2,opt,name=size" json:"size,omitempty"`
-	Crc           uint32                 `protobuf:"fixed32,3,opt,name=crc" json:"crc,omitempty"` // CRC-32C
+	Crc           uint32                 `protobuf:"fixed32,3,opt,name=crc" json:"crc,omitempty"`          // CRC-32C
+	Borrowed      bool                   `protobuf:"varint,4,opt,name=borrowed" json:"borrowed,omitempty"` // the entry that has this Ref is not the payload's owner
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -145,7 +146,120 @@ func (x *Ref) GetCrc() uint32 {
 	return 0
 }
 
-// Owned is a payload together with the key of the one entry that may name it.
+func (x *Ref) GetBorrowed() bool {
+	if x != nil {
+		return x.Borrowed
+	}
+	return false
+}
+
+// Sharing is a representative's account of a payload that has borrowers.
+type Sharing struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Borrowers     uint64                 `protobuf:"varint,1,opt,name=borrowers" json:"borrowers,omitempty"`
+	Ownerless     bool                   `protobuf:"varint,2,opt,name=ownerless" json:"ownerless,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Sharing) Reset() {
+	*x = Sharing{}
+	mi := &file_store_record_record_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Sharing) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Sharing) ProtoMessage() {}
+
+func (x *Sharing) ProtoReflect() protoreflect.Message {
+	mi := &file_store_record_record_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Sharing.ProtoReflect.Descriptor instead.
+func (*Sharing) Descriptor() ([]byte, []int) {
+	return file_store_record_record_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Sharing) GetBorrowers() uint64 {
+	if x != nil {
+		return x.Borrowers
+	}
+	return 0
+}
+
+func (x *Sharing) GetOwnerless() bool {
+	if x != nil {
+		return x.Ownerless
+	}
+	return false
+}
+
+// Doomed is a payload that no entry names, in a map that had a hole when the last of them went.
+type Doomed struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            string                 `protobuf:"bytes,1,opt,name=id" json:"id,omitempty"`
+	Version       uint64                 `protobuf:"varint,2,opt,name=version" json:"version,omitempty"` // it went no later than this
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Doomed) Reset() {
+	*x = Doomed{}
+	mi := &file_store_record_record_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Doomed) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Doomed) ProtoMessage() {}
+
+func (x *Doomed) ProtoReflect() protoreflect.Message {
+	mi := &file_store_record_record_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Doomed.ProtoReflect.Descriptor instead.
+func (*Doomed) Descriptor() ([]byte, []int) {
+	return file_store_record_record_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Doomed) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Doomed) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+// Owned is a payload together with the key of its owner, the entry that first names it.
 type Owned struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Owner         string                 `protobuf:"bytes,1,opt,name=owner" json:"owner,omitempty"`
@@ -157,7 +271,7 @@ type Owned struct {
 
 func (x *Owned) Reset() {
 	*x = Owned{}
-	mi := &file_store_record_record_proto_msgTypes[1]
+	mi := &file_store_record_record_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -169,7 +283,7 @@ func (x *Owned) String() string {
 func (*Owned) ProtoMessage() {}
 
 func (x *Owned) ProtoReflect() protoreflect.Message {
-	mi := &file_store_record_record_proto_msgTypes[1]
+	mi := &file_store_record_record_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -182,7 +296,7 @@ func (x *Owned) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Owned.ProtoReflect.Descriptor instead.
 func (*Owned) Descriptor() ([]byte, []int) {
-	return file_store_record_record_proto_rawDescGZIP(), []int{1}
+	return file_store_record_record_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Owned) GetOwner() string {
@@ -221,7 +335,7 @@ type Entry struct {
 
 func (x *Entry) Reset() {
 	*x = Entry{}
-	mi := &file_store_record_record_proto_msgTypes[2]
+	mi := &file_store_record_record_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -233,7 +347,7 @@ func (x *Entry) String() string {
 func (*Entry) ProtoMessage() {}
 
 func (x *Entry) ProtoReflect() protoreflect.Message {
-	mi := &file_store_record_record_proto_msgTypes[2]
+	mi := &file_store_record_record_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -246,7 +360,7 @@ func (x *Entry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Entry.ProtoReflect.Descriptor instead.
 func (*Entry) Descriptor() ([]byte, []int) {
-	return file_store_record_record_proto_rawDescGZIP(), []int{2}
+	return file_store_record_record_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Entry) GetKey() string {
@@ -296,7 +410,7 @@ type Gap struct {
 
 func (x *Gap) Reset() {
 	*x = Gap{}
-	mi := &file_store_record_record_proto_msgTypes[3]
+	mi := &file_store_record_record_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -308,7 +422,7 @@ func (x *Gap) String() string {
 func (*Gap) ProtoMessage() {}
 
 func (x *Gap) ProtoReflect() protoreflect.Message {
-	mi := &file_store_record_record_proto_msgTypes[3]
+	mi := &file_store_record_record_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -321,7 +435,7 @@ func (x *Gap) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Gap.ProtoReflect.Descriptor instead.
 func (*Gap) Descriptor() ([]byte, []int) {
-	return file_store_record_record_proto_rawDescGZIP(), []int{3}
+	return file_store_record_record_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Gap) GetLow() string {
@@ -356,7 +470,7 @@ type Facts struct {
 
 func (x *Facts) Reset() {
 	*x = Facts{}
-	mi := &file_store_record_record_proto_msgTypes[4]
+	mi := &file_store_record_record_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -368,7 +482,7 @@ func (x *Facts) String() string {
 func (*Facts) ProtoMessage() {}
 
 func (x *Facts) ProtoReflect() protoreflect.Message {
-	mi := &file_store_record_record_proto_msgTypes[4]
+	mi := &file_store_record_record_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -381,7 +495,7 @@ func (x *Facts) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Facts.ProtoReflect.Descriptor instead.
 func (*Facts) Descriptor() ([]byte, []int) {
-	return file_store_record_record_proto_rawDescGZIP(), []int{4}
+	return file_store_record_record_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Facts) GetEntries() []*Entry {
@@ -413,7 +527,7 @@ type Batch struct {
 
 func (x *Batch) Reset() {
 	*x = Batch{}
-	mi := &file_store_record_record_proto_msgTypes[5]
+	mi := &file_store_record_record_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -425,7 +539,7 @@ func (x *Batch) String() string {
 func (*Batch) ProtoMessage() {}
 
 func (x *Batch) ProtoReflect() protoreflect.Message {
-	mi := &file_store_record_record_proto_msgTypes[5]
+	mi := &file_store_record_record_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -438,7 +552,7 @@ func (x *Batch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Batch.ProtoReflect.Descriptor instead.
 func (*Batch) Descriptor() ([]byte, []int) {
-	return file_store_record_record_proto_rawDescGZIP(), []int{5}
+	return file_store_record_record_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Batch) GetEpoch() uint64 {
@@ -500,7 +614,7 @@ type Member struct {
 
 func (x *Member) Reset() {
 	*x = Member{}
-	mi := &file_store_record_record_proto_msgTypes[6]
+	mi := &file_store_record_record_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -512,7 +626,7 @@ func (x *Member) String() string {
 func (*Member) ProtoMessage() {}
 
 func (x *Member) ProtoReflect() protoreflect.Message {
-	mi := &file_store_record_record_proto_msgTypes[6]
+	mi := &file_store_record_record_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -525,7 +639,7 @@ func (x *Member) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Member.ProtoReflect.Descriptor instead.
 func (*Member) Descriptor() ([]byte, []int) {
-	return file_store_record_record_proto_rawDescGZIP(), []int{6}
+	return file_store_record_record_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Member) GetNode() string {
@@ -603,7 +717,7 @@ type Rules struct {
 
 func (x *Rules) Reset() {
 	*x = Rules{}
-	mi := &file_store_record_record_proto_msgTypes[7]
+	mi := &file_store_record_record_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -615,7 +729,7 @@ func (x *Rules) String() string {
 func (*Rules) ProtoMessage() {}
 
 func (x *Rules) ProtoReflect() protoreflect.Message {
-	mi := &file_store_record_record_proto_msgTypes[7]
+	mi := &file_store_record_record_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -628,7 +742,7 @@ func (x *Rules) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rules.ProtoReflect.Descriptor instead.
 func (*Rules) Descriptor() ([]byte, []int) {
-	return file_store_record_record_proto_rawDescGZIP(), []int{7}
+	return file_store_record_record_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Rules) GetGeneration() uint64 {
@@ -712,7 +826,7 @@ type Epoch struct {
 
 func (x *Epoch) Reset() {
 	*x = Epoch{}
-	mi := &file_store_record_record_proto_msgTypes[8]
+	mi := &file_store_record_record_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -724,7 +838,7 @@ func (x *Epoch) String() string {
 func (*Epoch) ProtoMessage() {}
 
 func (x *Epoch) ProtoReflect() protoreflect.Message {
-	mi := &file_store_record_record_proto_msgTypes[8]
+	mi := &file_store_record_record_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -737,7 +851,7 @@ func (x *Epoch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Epoch.ProtoReflect.Descriptor instead.
 func (*Epoch) Descriptor() ([]byte, []int) {
-	return file_store_record_record_proto_rawDescGZIP(), []int{8}
+	return file_store_record_record_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Epoch) GetNumber() uint64 {
@@ -766,7 +880,7 @@ type Point struct {
 
 func (x *Point) Reset() {
 	*x = Point{}
-	mi := &file_store_record_record_proto_msgTypes[9]
+	mi := &file_store_record_record_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -778,7 +892,7 @@ func (x *Point) String() string {
 func (*Point) ProtoMessage() {}
 
 func (x *Point) ProtoReflect() protoreflect.Message {
-	mi := &file_store_record_record_proto_msgTypes[9]
+	mi := &file_store_record_record_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -791,7 +905,7 @@ func (x *Point) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Point.ProtoReflect.Descriptor instead.
 func (*Point) Descriptor() ([]byte, []int) {
-	return file_store_record_record_proto_rawDescGZIP(), []int{9}
+	return file_store_record_record_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Point) GetVersion() uint64 {
@@ -826,7 +940,7 @@ type Mark struct {
 
 func (x *Mark) Reset() {
 	*x = Mark{}
-	mi := &file_store_record_record_proto_msgTypes[10]
+	mi := &file_store_record_record_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -838,7 +952,7 @@ func (x *Mark) String() string {
 func (*Mark) ProtoMessage() {}
 
 func (x *Mark) ProtoReflect() protoreflect.Message {
-	mi := &file_store_record_record_proto_msgTypes[10]
+	mi := &file_store_record_record_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -851,7 +965,7 @@ func (x *Mark) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Mark.ProtoReflect.Descriptor instead.
 func (*Mark) Descriptor() ([]byte, []int) {
-	return file_store_record_record_proto_rawDescGZIP(), []int{10}
+	return file_store_record_record_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Mark) GetHighest() uint64 {
@@ -880,7 +994,7 @@ type WriteCount struct {
 
 func (x *WriteCount) Reset() {
 	*x = WriteCount{}
-	mi := &file_store_record_record_proto_msgTypes[11]
+	mi := &file_store_record_record_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -892,7 +1006,7 @@ func (x *WriteCount) String() string {
 func (*WriteCount) ProtoMessage() {}
 
 func (x *WriteCount) ProtoReflect() protoreflect.Message {
-	mi := &file_store_record_record_proto_msgTypes[11]
+	mi := &file_store_record_record_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -905,7 +1019,7 @@ func (x *WriteCount) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WriteCount.ProtoReflect.Descriptor instead.
 func (*WriteCount) Descriptor() ([]byte, []int) {
-	return file_store_record_record_proto_rawDescGZIP(), []int{11}
+	return file_store_record_record_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *WriteCount) GetDisk() uint64 {
@@ -944,13 +1058,15 @@ type Prefix struct {
 	Witness       bool                   `protobuf:"varint,11,opt,name=witness" json:"witness,omitempty"` // payloads are not fetched
 	Shed          bool                   `protobuf:"varint,12,opt,name=shed" json:"shed,omitempty"`       // and none are left
 	Seen          []*WriteCount          `protobuf:"bytes,13,rep,name=seen" json:"seen,omitempty"`
+	Sharing       bool                   `protobuf:"varint,14,opt,name=sharing" json:"sharing,omitempty"` // some entry has at some time borrowed a payload
+	Doomed        bool                   `protobuf:"varint,15,opt,name=doomed" json:"doomed,omitempty"`   // some payloads may be Doomed
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Prefix) Reset() {
 	*x = Prefix{}
-	mi := &file_store_record_record_proto_msgTypes[12]
+	mi := &file_store_record_record_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -962,7 +1078,7 @@ func (x *Prefix) String() string {
 func (*Prefix) ProtoMessage() {}
 
 func (x *Prefix) ProtoReflect() protoreflect.Message {
-	mi := &file_store_record_record_proto_msgTypes[12]
+	mi := &file_store_record_record_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -975,7 +1091,7 @@ func (x *Prefix) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Prefix.ProtoReflect.Descriptor instead.
 func (*Prefix) Descriptor() ([]byte, []int) {
-	return file_store_record_record_proto_rawDescGZIP(), []int{12}
+	return file_store_record_record_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Prefix) GetDisk() uint64 {
@@ -1062,15 +1178,36 @@ func (x *Prefix) GetSeen() []*WriteCount {
 	return nil
 }
 
+func (x *Prefix) GetSharing() bool {
+	if x != nil {
+		return x.Sharing
+	}
+	return false
+}
+
+func (x *Prefix) GetDoomed() bool {
+	if x != nil {
+		return x.Doomed
+	}
+	return false
+}
+
 var File_store_record_record_proto protoreflect.FileDescriptor
 
 const file_store_record_record_proto_rawDesc = "" +
 	"\n" +
-	"\x19store/record/record.proto\x12\rvotefs.record\";\n" +
+	"\x19store/record/record.proto\x12\rvotefs.record\"W\n" +
 	"\x03Ref\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\rR\x04size\x12\x10\n" +
-	"\x03crc\x18\x03 \x01(\aR\x03crc\"[\n" +
+	"\x03crc\x18\x03 \x01(\aR\x03crc\x12\x1a\n" +
+	"\bborrowed\x18\x04 \x01(\bR\bborrowed\"E\n" +
+	"\aSharing\x12\x1c\n" +
+	"\tborrowers\x18\x01 \x01(\x04R\tborrowers\x12\x1c\n" +
+	"\townerless\x18\x02 \x01(\bR\townerless\"2\n" +
+	"\x06Doomed\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\x04R\aversion\"[\n" +
 	"\x05Owned\x12\x14\n" +
 	"\x05owner\x18\x01 \x01(\tR\x05owner\x12$\n" +
 	"\x03ref\x18\x02 \x01(\v2\x12.votefs.record.RefR\x03ref\x12\x16\n" +
@@ -1133,7 +1270,7 @@ const file_store_record_record_proto_rawDesc = "" +
 	"WriteCount\x12\x12\n" +
 	"\x04disk\x18\x01 \x01(\x06R\x04disk\x12\x10\n" +
 	"\x03run\x18\x02 \x01(\x06R\x03run\x12\x14\n" +
-	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\"\xee\x02\n" +
+	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\"\xa0\x03\n" +
 	"\x06Prefix\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\x06R\x04disk\x12\x1a\n" +
 	"\bpromised\x18\x03 \x01(\x04R\bpromised\x12*\n" +
@@ -1147,7 +1284,9 @@ const file_store_record_record_proto_rawDesc = "" +
 	" \x01(\x04R\x06voided\x12\x18\n" +
 	"\awitness\x18\v \x01(\bR\awitness\x12\x12\n" +
 	"\x04shed\x18\f \x01(\bR\x04shed\x12-\n" +
-	"\x04seen\x18\r \x03(\v2\x19.votefs.record.WriteCountR\x04seen*\x82\x01\n" +
+	"\x04seen\x18\r \x03(\v2\x19.votefs.record.WriteCountR\x04seen\x12\x18\n" +
+	"\asharing\x18\x0e \x01(\bR\asharing\x12\x16\n" +
+	"\x06doomed\x18\x0f \x01(\bR\x06doomed*\x82\x01\n" +
 	"\bProtocol\x12\f\n" +
 	"\bWEIGHTED\x10\x00\x12\v\n" +
 	"\aDYNAMIC\x10\x01\x12\x0e\n" +
@@ -1172,38 +1311,40 @@ func file_store_record_record_proto_rawDescGZIP() []byte {
 }
 
 var file_store_record_record_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_store_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_store_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_store_record_record_proto_goTypes = []any{
 	(Protocol)(0),      // 0: votefs.record.Protocol
 	(*Ref)(nil),        // 1: votefs.record.Ref
-	(*Owned)(nil),      // 2: votefs.record.Owned
-	(*Entry)(nil),      // 3: votefs.record.Entry
-	(*Gap)(nil),        // 4: votefs.record.Gap
-	(*Facts)(nil),      // 5: votefs.record.Facts
-	(*Batch)(nil),      // 6: votefs.record.Batch
-	(*Member)(nil),     // 7: votefs.record.Member
-	(*Rules)(nil),      // 8: votefs.record.Rules
-	(*Epoch)(nil),      // 9: votefs.record.Epoch
-	(*Point)(nil),      // 10: votefs.record.Point
-	(*Mark)(nil),       // 11: votefs.record.Mark
-	(*WriteCount)(nil), // 12: votefs.record.WriteCount
-	(*Prefix)(nil),     // 13: votefs.record.Prefix
+	(*Sharing)(nil),    // 2: votefs.record.Sharing
+	(*Doomed)(nil),     // 3: votefs.record.Doomed
+	(*Owned)(nil),      // 4: votefs.record.Owned
+	(*Entry)(nil),      // 5: votefs.record.Entry
+	(*Gap)(nil),        // 6: votefs.record.Gap
+	(*Facts)(nil),      // 7: votefs.record.Facts
+	(*Batch)(nil),      // 8: votefs.record.Batch
+	(*Member)(nil),     // 9: votefs.record.Member
+	(*Rules)(nil),      // 10: votefs.record.Rules
+	(*Epoch)(nil),      // 11: votefs.record.Epoch
+	(*Point)(nil),      // 12: votefs.record.Point
+	(*Mark)(nil),       // 13: votefs.record.Mark
+	(*WriteCount)(nil), // 14: votefs.record.WriteCount
+	(*Prefix)(nil),     // 15: votefs.record.Prefix
 }
 var file_store_record_record_proto_depIdxs = []int32{
 	1,  // 0: votefs.record.Owned.ref:type_name -> votefs.record.Ref
 	1,  // 1: votefs.record.Entry.payloads:type_name -> votefs.record.Ref
-	3,  // 2: votefs.record.Facts.entries:type_name -> votefs.record.Entry
-	4,  // 3: votefs.record.Facts.gaps:type_name -> votefs.record.Gap
-	5,  // 4: votefs.record.Batch.facts:type_name -> votefs.record.Facts
-	2,  // 5: votefs.record.Batch.fresh:type_name -> votefs.record.Owned
-	8,  // 6: votefs.record.Batch.rules:type_name -> votefs.record.Rules
-	7,  // 7: votefs.record.Rules.members:type_name -> votefs.record.Member
+	5,  // 2: votefs.record.Facts.entries:type_name -> votefs.record.Entry
+	6,  // 3: votefs.record.Facts.gaps:type_name -> votefs.record.Gap
+	7,  // 4: votefs.record.Batch.facts:type_name -> votefs.record.Facts
+	4,  // 5: votefs.record.Batch.fresh:type_name -> votefs.record.Owned
+	10, // 6: votefs.record.Batch.rules:type_name -> votefs.record.Rules
+	9,  // 7: votefs.record.Rules.members:type_name -> votefs.record.Member
 	0,  // 8: votefs.record.Rules.protocol:type_name -> votefs.record.Protocol
-	9,  // 9: votefs.record.Point.epochs:type_name -> votefs.record.Epoch
-	8,  // 10: votefs.record.Point.rules:type_name -> votefs.record.Rules
-	10, // 11: votefs.record.Prefix.point:type_name -> votefs.record.Point
-	11, // 12: votefs.record.Prefix.marks:type_name -> votefs.record.Mark
-	12, // 13: votefs.record.Prefix.seen:type_name -> votefs.record.WriteCount
+	11, // 9: votefs.record.Point.epochs:type_name -> votefs.record.Epoch
+	10, // 10: votefs.record.Point.rules:type_name -> votefs.record.Rules
+	12, // 11: votefs.record.Prefix.point:type_name -> votefs.record.Point
+	13, // 12: votefs.record.Prefix.marks:type_name -> votefs.record.Mark
+	14, // 13: votefs.record.Prefix.seen:type_name -> votefs.record.WriteCount
 	14, // [14:14] is the sub-list for method output_type
 	14, // [14:14] is the sub-list for method input_type
 	14, // [14:14] is the sub-list for extension type_name
@@ -1222,7 +1363,7 @@ func file_store_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_store_record_record_proto_rawDesc), len(file_store_record_record_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   13,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

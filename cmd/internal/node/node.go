@@ -148,7 +148,7 @@ func (n *Node) startReplica(stores store.Dir) (err error) {
 		DesiredMembers: n.desiredMembers,
 		Path:           n.containerPath,
 		Removed:        n.members.ContainerRemoved,
-		KeepEpochs:     func() bool { return n.members.Level() == membership.FirstLevel },
+		FirstLevel:     func() bool { return n.members.Level() == membership.FirstLevel },
 		CacheBytes:     n.config.CacheBytes / 3,
 		HoldRepair:     n.config.HoldRepair,
 		Leases:         n.inheritedLeases(),
