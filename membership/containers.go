@@ -5,10 +5,14 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"strings"
+
+	"votefs/membership/datadir"
 )
+
+// lastContainerNumber leaves the rest for mounts to show snapshots under.
+const lastContainerNumber = 0xBFFF
 
 // ContainerRecord is the catalog's record of a container other than the root. Its
 // rules are kept by the container itself.
@@ -27,6 +31,13 @@ type ContainerRecord struct {
 // Containers lists the containers in the order they were made.
 func (a *Agent) Containers() []ContainerRecord { return slices.Clone(a.catalog.Load().Containers) }
 
+// SavedContainers lists those that a stopped node knew of.
+func SavedContainers(dir *datadir.Dir) ([]ContainerRecord, error) {
+	var saved savedCatalog
+	_, err := dir.Load(catalogFile, &saved)
+	return saved.Containers, err
+}
+
 // ContainerRemoved reports whether a container has been removed for good.
 func (a *Agent) ContainerRemoved(id string) bool {
 	return slices.Contains(a.catalog.Load().Removed, id)
@@ -41,8 +52,8 @@ func (a *Agent) AddContainer(ctx context.Context, path, founder string) (entry C
 			entry = c.Containers[i]
 			return c, nil
 		}
-		if c.LastNumber == math.MaxUint16 {
-			return nil, errors.New("this cluster has used all of its 65535 container numbers; use a container that exists")
+		if c.LastNumber >= lastContainerNumber {
+			return nil, errors.New("this cluster has used all of its 49151 container numbers; use a container that exists")
 		}
 		next := c.successor()
 		next.LastNumber++

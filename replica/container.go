@@ -13,6 +13,7 @@ import (
 	"votefs/replica/session"
 	"votefs/replica/suite"
 	"votefs/replica/wire"
+	"votefs/store/base/span"
 	"votefs/store/record"
 )
 
@@ -139,6 +140,19 @@ func (l loopback) Open(ctx context.Context, node string) (wire.Stream, error) {
 
 // Represented reports whether this node has a store for the container.
 func (c *Container) Represented() bool { return c.local.Load() != nil }
+
+// Peek returns the first entries of keys, without locks, if this node coordinates the container.
+func (c *Container) Peek(ctx context.Context, keys span.Range) []*record.Entry {
+	coord, described := c.coordinator.Load(), &wire.ProbeReply{}
+	if coord != nil {
+		coord.Describe(described)
+	}
+	if described.Point == nil {
+		return nil
+	}
+	entries, _, _ := c.reader.Scan(ctx, described.Point, keys, 1) // the caller looks again later
+	return entries
+}
 
 // NewScrub begins a scrub of all that has been committed so far.
 func (c *Container) NewScrub(ctx context.Context, options scrub.Options) (*scrub.Pass, error) {

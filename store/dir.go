@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"votefs/store/base/durable"
+	"votefs/store/engine/blobs"
 	"votefs/store/engine/pages"
 )
 
@@ -68,6 +69,19 @@ func (d Dir) Open(name string) (s *Store, err error) {
 		return nil, fmt.Errorf("cannot open the store in %s: %w", dir, err)
 	}
 	return s, nil
+}
+
+// OpenShadow opens a closed store without changing it. All that it writes goes to a new directory, which the caller is to remove.
+func (d Dir) OpenShadow(name, shadow string) (*Store, error) {
+	dir := filepath.Join(d.path, name)
+	err := blobs.Shadow(filepath.Join(dir, "blobs"), filepath.Join(shadow, "blobs"))
+	if err == nil {
+		err = blobs.CopyFile(filepath.Join(dir, "journal"), filepath.Join(shadow, "journal"))
+	}
+	if err != nil {
+		return nil, err
+	}
+	return Dir{filepath.Dir(shadow), d.cache, d.log}.Open(filepath.Base(shadow))
 }
 
 // Remove deletes a store that is closed.

@@ -18,6 +18,7 @@ import (
 	"votefs/replica/wire"
 	"votefs/store/base/span"
 	"votefs/store/base/wake"
+	"votefs/store/record"
 )
 
 const (
@@ -274,6 +275,9 @@ func editInode(ino uint64, change func(posix.Txn, *posix.Inode) error) func(posi
 
 // Subject returns the inode that a key belongs to, or 0, and the name in it if the key is that of a name.
 func Subject(key string) (inode uint64, name string) {
+	if past, ok := wire.DecodePast(&record.Entry{Key: key, Value: []byte{0}}); ok {
+		key = past.Key
+	}
 	if !schema.Everything.Has(key) {
 		return 0, ""
 	}

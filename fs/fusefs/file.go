@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// maxCopyBytes keeps one copy_file_range call short. Callers go on from where it stopped.
-	maxCopyBytes = 64 << 20
+	// These keep one copy_file_range call short. Callers go on from where it stopped.
+	maxCopyBytes, maxShareBytes = 64 << 20, 1 << 30
 	// maxReplyParts stays below what one writev takes.
 	maxReplyParts = 1000
 )
@@ -49,6 +49,9 @@ func (h *handler) opened(f *posix.File, ino uint64, opener, flags uint32, out *f
 // Open opens a regular file.
 func (h *handler) Open(interrupt <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
+	if c.tree.IsView() && in.Flags&syscall.O_ACCMODE != syscall.O_RDONLY {
+		return c.status(syscall.EROFS)
+	}
 	f, err := c.tree.Open(c, c.ino, openFlags(in.Flags, in.Mode))
 	if err == nil {
 		h.opened(f, c.ino, in.Pid, in.Flags, out)
@@ -135,11 +138,11 @@ func (h *handler) syncWrite(c *call, f *file, unique uint64) fuse.Status {
 	return status
 }
 
-// CopyFileRange copies without passing the bytes through the kernel.
+// CopyFileRange shares the bytes where it can, and otherwise copies them without passing them through the kernel.
 func (h *handler) CopyFileRange(interrupt <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
 	c := h.begin(interrupt, &in.InHeader)
 	writing := posix.WriteFlags{DropSetID: in.Uid != 0}
-	n, err := h.files.get(in.FhIn).CopyTo(c, h.files.get(in.FhOut).File, in.OffIn, in.OffOut, int(min(in.Len, maxCopyBytes)), writing)
+	n, err := h.files.get(in.FhIn).CopyTo(c, h.files.get(in.FhOut).File, in.OffIn, in.OffOut, min(in.Len, maxShareBytes), maxCopyBytes, writing)
 	if n > 0 {
 		err = nil
 	}

@@ -103,10 +103,11 @@ func (h *handler) Forget(nodeID, references uint64) {
 
 // StatFs never waits, so df and umount work without a quorum.
 func (h *handler) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
-	total, free := h.router.Tree(h.inode(in.NodeId)).Space()
+	s := h.router.Tree(h.inode(in.NodeId)).Space()
 	*out = fuse.StatfsOut{
 		Bsize: schema.PageSize, Frsize: schema.PageSize, NameLen: schema.MaxNameBytes,
-		Blocks: total / schema.PageSize, Bfree: free / schema.PageSize, Bavail: free / schema.PageSize,
+		Blocks: s.TotalBytes / schema.PageSize, Bfree: s.FreeBytes / schema.PageSize, Bavail: s.AvailableBytes / schema.PageSize,
+Files: s.TotalFiles, Ffree: s.FreeFiles,
 	}
 	return fuse.OK
 }
@@ -120,6 +121,8 @@ func (c *call) status(err error) fuse.Status {
 		return fuse.OK
 	case errors.Is(err, session.ErrNoSpace):
 		return fuse.Status(syscall.ENOSPC)
+	case errors.Is(err, session.ErrQuota):
+		return fuse.Status(syscall.EDQUOT)
 	case errors.Is(err, session.ErrReadOnly):
 		return fuse.EROFS
 	case errors.Is(err, context.Canceled) && interrupted:

@@ -27,7 +27,11 @@ func requested(in *fuse.LkIn) schema.Lock {
 // GetLk is F_GETLK.
 func (h *handler) GetLk(interrupt <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
-	l, err := h.files.get(in.Fh).TestLock(c, requested(in))
+	var l schema.Lock
+	var err error
+	if !c.tree.IsView() {
+		l, err = h.files.get(in.Fh).TestLock(c, requested(in))
+	}
 	out.Lk = fuse.FileLock{Start: l.Start, End: l.End, Pid: l.Pid, Typ: syscall.F_UNLCK}
 	switch l.Kind {
 	case schema.Shared:
@@ -70,6 +74,9 @@ func (h *handler) SetLkw(interrupt <-chan struct{}, in *fuse.LkIn) fuse.Status {
 func (h *handler) tryLock(interrupt <-chan struct{}, in *fuse.LkIn, r *posix.LockRequest) fuse.Status {
 	c := h.begin(interrupt, &in.InHeader)
 	f := h.files.get(in.Fh)
+	if c.tree.IsView() { // nothing there changes, so nobody need be kept out
+		return c.status(nil)
+	}
 	if r.Kind == schema.Unlocked {
 		f.Unlock(c, r.Lock)
 		return c.status(nil)

@@ -23,6 +23,13 @@ func (h *handler) Lookup(interrupt <-chan struct{}, in *fuse.InHeader, name stri
 		out.NodeId = h.nodeID(e.Ino)
 		return c.status(err)
 	}
+	if schema.IsSnapshotsDir(c.ino) {
+		view, err := h.router.OpenSnapshot(c, c.tree, name)
+		if err == nil {
+			fillEntry(out, &posix.NameEntry{Attr: view.Enter(c)})
+		}
+		return c.status(err)
+	}
 	lookup, retrying := c.tree.LookupUnlessMoved, h.retries.has(in.Pid)
 	if retrying {
 		lookup = c.tree.Lookup

@@ -71,6 +71,7 @@ func (tx Txn) make(key string, ino uint64, spec Spec, by creator) (Inode, error)
 	if err != nil {
 		return n, err
 	}
+	tx.setHome(&n, key)
 	tx.Save(&n)
 	tx.SetChild(key, n.AsChild())
 	tx.Note(change{op: "create", ino: ino, from: key, creator: by})
@@ -207,6 +208,7 @@ func (t *Tree) Link(ctx context.Context, ino, dir uint64, name string) (e NameEn
 		}
 		n.Links++
 		n.Ctime = tx.now
+		tx.setHome(&n, key)
 		tx.Save(&n)
 		tx.SetChild(key, n.AsChild())
 		tx.Note(change{op: "link", ino: ino, from: key, creator: by})

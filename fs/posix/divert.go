@@ -87,7 +87,7 @@ func (w *diversion) files() map[uint64]*divertedFile {
 		ino, entry := schema.Inode(key), w.entries[key]
 		if schema.IsPrefix(key) {
 			if p, err := schema.DecodePrefix(entry.Value); err == nil {
-				files[ino] = &divertedFile{Inode: Inode{p, ino}}
+				files[ino] = &divertedFile{Inode: Inode{Prefix: p, Ino: ino}}
 			}
 		} else if schema.IsBlock(key) && files[ino] != nil {
 			files[ino].writes = append(files[ino].writes, w.writes(entry)...)
@@ -140,7 +140,7 @@ func (t *Tree) divert(diverted []session.Change) {
 	}
 	var where string
 	save := func() (err error) {
-		where, err = t.saveDiversion(t.ctx, w)
+		where, err = t.saveDiversion(exempt{t.ctx}, w)
 		return err
 	}
 	saved := t.retry("save conflicting changes under lost+found", save)

@@ -31,7 +31,7 @@ type junctionState struct {
 }
 
 func (p *Paths) locate(ctx context.Context, path string) (junctionPath, error) {
-	names := split(path)
+	names := Split(path)
 	if len(names) == 0 {
 		return junctionPath{}, syscall.EBUSY
 	}
@@ -47,10 +47,10 @@ func (p *Paths) locate(ctx context.Context, path string) (junctionPath, error) {
 // commit runs a transaction at the site, and waits for it to commit.
 func (s junctionPath) commit(ctx context.Context, fn func(Txn, junctionState) error) error {
 	return s.tree.Commit(ctx, func(tx Txn) error {
-		if err := tx.ensureRoot(); err != nil { // the container may never have been mounted
+		if err := tx.EnsureRoot(); err != nil { // the container may never have been mounted
 			return err
 		}
-		above, err := tx.descend(s.dirs)
+		above, err := tx.Descend(s.dirs)
 		if err != nil {
 			return err
 		}
@@ -150,7 +150,7 @@ func (p *Paths) attach(ctx context.Context, path string, container uint16) error
 
 // prepareRoot creates the root if need be, unseals it, and makes it like m.
 func (tx Txn) prepareRoot(m *replacedDir) error {
-	if err := tx.ensureRoot(); err != nil {
+	if err := tx.EnsureRoot(); err != nil {
 		return err
 	}
 	root, err := tx.Edit(tx.tree.root)
@@ -249,7 +249,7 @@ func (tx Txn) sealRoot() error {
 	if len(tx.Scan(schema.Names(tx.tree.root), 1)) > 0 {
 		return syscall.ENOTEMPTY
 	}
-	if err := tx.ensureRoot(); err != nil {
+	if err := tx.EnsureRoot(); err != nil {
 		return err
 	}
 	root, err := tx.Edit(tx.tree.root)

@@ -83,6 +83,9 @@ func (t *Tree) lookup(ctx context.Context, dir uint64, name string, refuseMoved 
 		if err != nil {
 			return err
 		}
+		if child.Ino == 0 && dir == t.root && name == schema.SnapshotsName && !t.IsView() {
+			return tx.lookUpSnapshotsDir(&e)
+		}
 		if child.Ino == 0 {
 			return tx.showName(key, nil, kernelcache.Lookup, &e)
 		}
@@ -188,6 +191,10 @@ func (t *Tree) List(ctx context.Context, dir uint64, after string, limit int) (n
 		n, err := tx.directory(dir)
 		if err != nil {
 			return err
+		}
+		if schema.IsSnapshotsDir(dir) {
+			names, parent = tx.listSnapshots(after, limit), n.Parent
+			return nil
 		}
 		entries := tx.Scan(rest, limit)
 		names, parent = make([]Name, len(entries)), n.Parent

@@ -53,6 +53,8 @@ func (t *Tree) reap(ctx context.Context, key string) (err error) {
 				return err
 			}
 			tx.Clear(schema.Suite(ino))
+			tx.Clearing(n.Blocks)
+			tx.recount(&n, 0, 0)
 			tx.Clear(span.Key(key))
 			return nil
 		})

@@ -41,13 +41,14 @@ func (p *Paths) tree(container uint16) (*Tree, error) {
 	return t, nil
 }
 
-func split(name string) []string {
+// Split returns the names on a path.
+func Split(name string) []string {
 	return strings.FieldsFunc(path.Clean("/"+name), func(r rune) bool { return r == '/' })
 }
 
-// descend follows names from the container's root until they end or lead out of it. It returns every inode on the way,
+// Descend follows names from the container's root until they end or lead out of it. It returns every inode on the way,
 // the root first.
-func (tx Txn) descend(names []string) (way []schema.Child, err error) {
+func (tx Txn) Descend(names []string) (way []schema.Child, err error) {
 	at := schema.Child{Ino: tx.tree.root, Type: syscall.S_IFDIR}
 	for way = append(way, at); len(names) > 0 && !tx.tree.IsForeign(at.Ino); way, names = append(way, at), names[1:] {
 		if !at.IsDir() {
@@ -78,7 +79,7 @@ func (p *Paths) walk(ctx context.Context, names []string) (ino uint64, inside []
 		}
 		var way []schema.Child
 		err = t.run(ctx, func(tx Txn) (err error) {
-			way, err = tx.descend(names)
+			way, err = tx.Descend(names)
 			return err
 		})
 		if err != nil {
@@ -95,6 +96,6 @@ func (p *Paths) walk(ctx context.Context, names []string) (ino uint64, inside []
 
 // Resolve returns the inode at a path.
 func (p *Paths) Resolve(ctx context.Context, path string) (uint64, error) {
-	ino, _, err := p.walk(ctx, split(path))
+	ino, _, err := p.walk(ctx, Split(path))
 	return ino, err
 }

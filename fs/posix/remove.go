@@ -77,5 +77,6 @@ func (tx Txn) destroyDirectory(parent, dir uint64) error {
 		return syscall.ENOTEMPTY
 	}
 	tx.Clear(schema.Suite(dir))
+	tx.Grow(0, -1)
 	return tx.AddSubdirs(parent, -1)
 }

@@ -78,12 +78,12 @@ func (tx Txn) rename(from, to string, flags uint32) error {
 		return nil
 	}
 
-	if err := tx.move(moved, fromDir, toDir); err != nil {
+	if err := tx.move(moved, fromDir, to); err != nil {
 		return err
 	}
 	switch {
 	case exchange:
-		err = tx.move(target, toDir, fromDir)
+		err = tx.move(target, toDir, from)
 		tx.SetChild(from, target)
 	case target.Ino != 0:
 		err = tx.dropLink(toDir, target, moved.IsDir())
@@ -115,8 +115,9 @@ func (tx Txn) renamed(from, to string, moved, target schema.Child, exchange bool
 	})
 }
 
-// move updates child for a new name in toDir.
-func (tx Txn) move(child schema.Child, fromDir, toDir uint64) error {
+// move updates child for its new name.
+func (tx Txn) move(child schema.Child, fromDir uint64, to string) error {
+	toDir := schema.Inode(to)
 	if tx.tree.IsForeign(child.Ino) {
 		return syscall.EBUSY
 	}
@@ -137,6 +138,7 @@ func (tx Txn) move(child schema.Child, fromDir, toDir uint64) error {
 		}
 		n.Parent = toDir
 	}
+	tx.setHome(&n, to)
 	tx.Save(&n)
 	return nil
 }

@@ -23,9 +23,9 @@ func (t *Tree) IsForeign(ino uint64) bool { return schema.Container(ino) != t.op
 // findRoot lets calls begin once the root directory exists. It writes only if there is none.
 func (t *Tree) findRoot() {
 	found := t.retry("create the root directory", func() error {
-		err := t.runNow(t.ctx, Txn.ensureRoot)
+		err := t.runNow(t.ctx, Txn.EnsureRoot)
 		for errors.Is(err, session.ErrReadOnly) && t.pause(rootPoll) {
-			err = t.runNow(t.ctx, Txn.ensureRoot)
+			err = t.runNow(t.ctx, Txn.EnsureRoot)
 		}
 		if err != nil {
 			return err
@@ -38,7 +38,8 @@ func (t *Tree) findRoot() {
 	}
 }
 
-func (tx Txn) ensureRoot() error {
+// EnsureRoot creates the root directory, if the container has never had one.
+func (tx Txn) EnsureRoot() error {
 	t := tx.tree
 	if _, ok := tx.Get(schema.PrefixKey(t.root)); !ok && !tx.Missed() {
 		root := tx.NewInode(t.root, rootMode, t.options.Owner)

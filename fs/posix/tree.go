@@ -57,6 +57,7 @@ type Tree struct {
 	session *session.Session
 	kernel  *kernelcache.Tracker
 	root    uint64
+	snapshotsSuite span.Range // of schema.SnapshotsDir, in which nothing may be written
 	id      uint64 // random, so that no other mount has it, before or after
 	slot    byte   // the same for every mount of this node, and probably not for another's
 
@@ -89,6 +90,8 @@ type Tree struct {
 	lateTimes     map[uint64]lateTime // directories whose names changed at a time not stored yet
 	sharing       map[uint64]sharing
 	forgotAt      time.Time // when sharing was last emptied
+	awaitedOrphans []string // that a call over the quota last waited for
+	awaitedSince time.Time
 }
 
 // New opens a session and returns at once. Calls wait until the root directory exists.
@@ -127,6 +130,9 @@ func NewUnmounted(open Sessions, node string, container uint16, owner Owner) (*T
 	return t, err
 }
 
+// ReserveNumbers lets a tree of NewUnmounted create inodes. It is to be called once.
+func (t *Tree) ReserveNumbers() { t.background.Go(t.reserveNumbers) }
+
 // NewClosed returns a tree with no container behind it, in which every call fails.
 func NewClosed(o Options) *Tree {
 	t, _ := newIdle(func(uint16, session.Options) (*session.Session, error) { return session.Closed(), nil }, o, true)
@@ -147,6 +153,7 @@ func newIdle(open Sessions, o Options, paused bool) (_ *Tree, err error) {
 		options:     o,
 		kernel:      o.Kernel,
 		root:        schema.Root(o.Container),
+		snapshotsSuite: schema.Suite(schema.SnapshotsDir(o.Container)),
 		id:          rand.Uint64() &^ schema.SharedBit,
 		slot:        byte(crc32.ChecksumIEEE([]byte(o.Node))),
 		rooted:      make(chan struct{}),
@@ -212,18 +219,6 @@ func (t *Tree) Session() *session.Session { return t.session }
 
 // Kernel returns the record of what the kernel has cached from this container.
 func (t *Tree) Kernel() *kernelcache.Tracker { return t.kernel }
-
-// Space returns the container's size and what is free.
-func (t *Tree) Space() (totalBytes, freeBytes uint64) { return t.session.Space() }
-
-// checkRoom refuses what would add to a container that has no room for it. The session does that for payloads alone,
-// since it cannot tell a new name from a rename. A size of 0 means that none has been heard of yet.
-func (t *Tree) checkRoom(bytes int) error {
-	if total, free := t.Space(); total > 0 && free <= uint64(bytes) {
-		return session.ErrNoSpace
-	}
-	return nil
-}
 
 func (t *Tree) recall(r span.Range) {
 	t.recallLocks(r)

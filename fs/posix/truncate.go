@@ -14,7 +14,7 @@ import (
 const (
 	// maxClearBlocks is the most blocks that one transaction removes unseen, and clearBatch the most that it
 	// reads and removes.
-	maxClearBlocks = 32768
+	maxClearBlocks = 8192
 	clearBatch     = 8192
 )
 
@@ -102,6 +102,7 @@ func (tx Txn) clearBlocks(n *Inode, lo, hi uint64) (reached uint64, err error) {
 	}
 	if lo == 0 && hi == schema.EndBlock && n.Blocks <= maxClearBlocks {
 		tx.Clear(schema.Blocks(n.Ino, lo, hi))
+		tx.Clearing(n.Blocks)
 		n.Blocks, n.Pages = 0, 0
 		return hi, nil
 	}
@@ -116,6 +117,7 @@ func (tx Txn) clearBlocks(n *Inode, lo, hi uint64) (reached uint64, err error) {
 		}
 		n.Blocks, n.Pages = n.Blocks-1, n.Pages-block.Pages()
 	}
+	tx.Clearing(uint64(len(entries)))
 	last := entries[len(entries)-1].Key
 	tx.Clear(span.Range{Lo: entries[0].Key, Hi: span.After(last)})
 	if len(entries) == clearBatch {
@@ -164,7 +166,7 @@ func (f *File) Allocate(ctx context.Context, offset, length uint64, mode uint32,
 	if end > schema.MaxFileBytes {
 		return syscall.EFBIG
 	}
-	_, free := f.tree.Space()
+	space := f.tree.Space()
 	for offset < end {
 		var reached uint64
 		err := f.tree.runResizing(ctx, f.opened.ino, func(tx Txn) error {
@@ -177,8 +179,8 @@ func (f *File) Allocate(ctx context.Context, offset, length uint64, mode uint32,
 			if mode&zeroing != 0 {
 				reached, err = tx.punch(&n, offset, end)
 				n.Wrote(f.tree.id, tx.now)
-			} else if length > free+n.Pages*schema.PageSize {
-				return syscall.ENOSPC
+			} else {
+				err = space.refusal(length - min(length, n.Pages*schema.PageSize))
 			}
 			if err == nil && mode&unix.FALLOC_FL_KEEP_SIZE == 0 && end > n.Size {
 				err = tx.resize(&n, end)

@@ -27,12 +27,17 @@ type Txn struct {
 type Inode struct {
 	schema.Prefix
 	Ino uint64
+
+	countedBytes, countedFiles int64 // its Usage as it is stored
 }
 
 // AsChild returns what a name of the inode holds.
 func (n *Inode) AsChild() schema.Child {
 	return schema.Child{Ino: n.Ino, Type: n.Mode & syscall.S_IFMT}
 }
+
+// Run runs a transaction, which commits in the background.
+func (t *Tree) Run(ctx context.Context, fn func(Txn) error) error { return t.run(ctx, fn) }
 
 // run is Session.Run, once the root directory exists.
 func (t *Tree) run(ctx context.Context, fn func(Txn) error) error {
@@ -59,11 +64,24 @@ func (t *Tree) runNow(ctx context.Context, fn func(Txn) error) error {
 					return err
 				}
 			}
-			if err := fn(tx); err != nil {
+			if _, free := ctx.(exempt); free {
+				tx.Exempt()
+			}
+			err := fn(tx)
+			if tx.Locks(t.snapshotsSuite) {
+				tx.DropThen()
+				return syscall.EROFS
+			} else if err != nil {
 				return err
 			}
 			return tx.admit(&check)
 		})
+		switch {
+		case errors.Is(err, session.ErrQuota) && t.awaitReaping(ctx):
+			continue
+		case errors.Is(err, session.ErrNoSnapshot) && t.IsView():
+			return syscall.ESTALE
+		}
 		if !errors.Is(err, errUnchecked) {
 			return err
 		}
@@ -98,13 +116,18 @@ func damaged(key string, err error) error {
 
 // Inode returns ESTALE if the inode has been destroyed, which makes the kernel look its path up again.
 func (tx Txn) Inode(ino uint64) (Inode, error) {
+	if schema.IsSnapshotsDir(ino) {
+		return tx.snapshotsDir(), nil
+	}
 	key := schema.PrefixKey(ino)
 	entry, ok := tx.Get(key)
 	if !ok {
 		return Inode{}, syscall.ESTALE
 	}
 	p, err := schema.DecodePrefix(entry.Value)
-	return Inode{p, ino}, damaged(key, err)
+	n := Inode{Prefix: p, Ino: ino}
+	n.countedBytes, n.countedFiles = n.Usage()
+	return n, damaged(key, err)
 }
 
 // Edit returns an inode that the caller will change and save.
@@ -116,7 +139,21 @@ func (tx Txn) Edit(ino uint64) (Inode, error) {
 }
 
 // Save writes an inode that Edit or NewInode has returned.
-func (tx Txn) Save(n *Inode) { tx.Put(schema.PrefixKey(n.Ino), session.Entry{Value: n.Encode()}) }
+func (tx Txn) Save(n *Inode) {
+	if n.Home == "" && n.Links > 0 { // it is from before level 2
+		key, _ := tx.tree.kernel.LastName(n.Ino)
+		tx.setHome(n, key)
+	}
+	bytes, files := n.Usage()
+	tx.recount(n, bytes, files)
+	tx.Put(schema.PrefixKey(n.Ino), session.Entry{Value: n.Encode()})
+}
+
+func (tx Txn) setHome(n *Inode, key string) {
+	if !tx.tree.session.FirstLevel() {
+		n.Home = key
+	}
+}
 
 // directory returns a directory that names can be added to.
 func (tx Txn) directory(ino uint64) (Inode, error) {

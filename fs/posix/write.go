@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"slices"
 	"syscall"
 	"time"
 
@@ -159,21 +158,4 @@ func (tx Txn) setBlock(n *Inode, index uint64, old, block schema.Block) {
 		tx.Clear(span.Key(key))
 		n.Blocks--
 	}
-}
-
-// CopyTo copies up to size bytes into dst, and returns how many. It stops early only at the end of the file or
-// with an error.
-func (f *File) CopyTo(ctx context.Context, dst *File, from, to uint64, size int, how WriteFlags) (copied int, err error) {
-	for copied < size {
-		parts, err := f.Read(ctx, from+uint64(copied), min(size-copied, MaxWriteBytes))
-		if err != nil || len(parts) == 0 {
-			return copied, err
-		}
-		data := slices.Concat(parts...)
-		if err := dst.Write(ctx, data, to+uint64(copied), how); err != nil {
-			return copied, err
-		}
-		copied += len(data)
-	}
-	return copied, nil
 }

@@ -69,6 +69,9 @@ type Prefix struct {
 	Parent      uint64 // of a directory
 	Junctions   uint32 // of a directory: how many names below it, in its container, stand for other containers
 	Target      string // of a symbolic link
+
+	// Home is the key of a name that the inode has had, or "". It is only a hint, which saves searching every directory.
+	Home string
 }
 
 // IsDir reports whether the inode is a directory.
@@ -105,12 +108,16 @@ func (p *Prefix) Encode() []byte {
 			target = string(binary.BigEndian.AppendUint64(nil, uint64(p.Born)))
 		}
 	}
-	return newEncoder(96+len(p.Target)).
+	value := newEncoder(96+len(p.Target)+len(p.Home)).
 		uints(uint64(p.Mode), uint64(p.Uid), uint64(p.Gid), uint64(p.Links), uint64(p.Rdev), uint64(p.Flags), p.Size).
 		time(p.Atime).time(p.Mtime).time(p.Ctime).
 		uints(p.Blocks, p.Pages, p.Changes, p.Writer, p.Written, p.Since).
 		uints(uint64(p.ACLChanges), uint64(p.XattrsBytes), uint64(p.OrphanSlot), parent, uint64(p.Junctions)).
 		string(target)
+	if p.Home != "" {
+		value = value.uints(Inode(p.Home)).string(Name(p.Home))
+	}
+	return value
 }
 
 // DecodePrefix is the inverse of Encode.
@@ -125,6 +132,9 @@ func DecodePrefix(value []byte) (Prefix, error) {
 		ACLChanges: d.uint32(), XattrsBytes: d.uint32(), OrphanSlot: d.byte(), Parent: d.Number(),
 		Junctions: d.uint32(),
 		Target:    d.string(),
+	}
+	if d.more() {
+		p.Home = NameKey(d.Number(), d.string())
 	}
 	switch {
 	case !p.IsDir():

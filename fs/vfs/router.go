@@ -49,11 +49,13 @@ type Router struct {
 	mu        sync.Mutex
 	live      map[uint16]*posix.Tree
 	junctions map[uint16]Junction
+	views map[viewKey]*posix.Tree // those of live that show snapshots
 }
 
 // NewRouter opens no tree yet. Each gets the options o, and its logs call it by path.
 func NewRouter(sessions posix.Sessions, notifier kernelcache.Notifier, region *shm.Region, o posix.Options, path func(uint16) string) *Router {
 	r := &Router{sessions: sessions, notifier: notifier, options: o, path: path, live: map[uint16]*posix.Tree{}, junctions: map[uint16]Junction{}}
+	r.views = map[viewKey]*posix.Tree{}
 	r.shared = shm.NewTable[treeSlot](region, shm.Trees)
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	return r
@@ -98,7 +100,7 @@ func (r *Router) addLocked(t *posix.Tree, at Junction) {
 	container := t.Container()
 	r.live[container], r.junctions[container] = t, at
 	r.trees.Store(container, t)
-	slot := r.shared.Put(treeSlot{container, shm.KeyOf(at.Dir, at.Name)})
+	slot := r.shared.Put(treeSlot{container: container, junction: shm.KeyOf(at.Dir, at.Name)})
 	if at != (Junction{}) {
 		r.watchers.Go(func() { r.watch(container, at, slot) })
 	}

@@ -79,6 +79,26 @@ func Open(path string) (*Dir, error) {
 	return d, nil
 }
 
+// Inspect locks a data directory in order to read it, and changes nothing there.
+func Inspect(path string) (*Dir, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return nil, err
+	}
+	if !Initialised(path) {
+		return nil, fmt.Errorf("%s is not a votefs data directory; name one with --data", path)
+	}
+	d := &Dir{path: path}
+	if d.file, err = os.Open(path); err != nil {
+		return nil, fmt.Errorf("cannot read the data directory %s (%w); run this as its owner or as root", path, cause(err))
+	}
+	if err := d.lock(); err != nil {
+		d.Close()
+		return nil, err
+	}
+	return d, nil
+}
+
 func (d *Dir) lock() error {
 	deadline := time.Now().Add(lockTimeout)
 	for {

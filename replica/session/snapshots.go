@@ -68,8 +68,8 @@ func (tx *Tx) Use(s Snapshot) error {
 // RemoveSnapshot has the coordinator give back, in the background, what only that snapshot has kept.
 func (tx *Tx) RemoveSnapshot(name string) { tx.Clear(span.Key(snapshotKey(name))) }
 
-// FirstLevel reports whether nothing may be stored that the first release would misread.
-func (tx *Tx) FirstLevel() bool { return tx.s.node.FirstLevel() }
+// FirstLevel reports whether nothing may be stored that the first release would misread. A transaction may ask.
+func (s *Session) FirstLevel() bool { return s.node.FirstLevel() }
 
 // TakeSnapshot makes one, in the transaction in which choose returns its name and value. That stops every writer, and waits for
 // their changes to commit. So the snapshot is of one instant, and has every transaction that had run anywhere.
@@ -77,7 +77,7 @@ func (s *Session) TakeSnapshot(ctx context.Context, choose func(*Tx) (name strin
 	var name string
 	var outages uint64
 	err = s.Run(ctx, func(tx *Tx) (err error) {
-		if tx.FirstLevel() {
+		if s.FirstLevel() {
 			return ErrFirstLevel
 		}
 		var value []byte

@@ -22,7 +22,12 @@ func (s *Session) Committed(ctx context.Context) (uint64, error) {
 // ScanUnlocked returns the committed entries of keys that lie below next, about limit of them. It takes no
 // locks, so it disturbs nobody, and two such scans need not show the same moment.
 func (s *Session) ScanUnlocked(ctx context.Context, keys span.Range, limit int) (entries []Entry, next string, err error) {
-	found, next, err := s.reader.Scan(ctx, s.commitPoint(), keys, limit)
+	var found []*record.Entry
+	if s.view != nil {
+		found, next, err = s.view.scan(ctx, keys, limit)
+	} else {
+		found, next, err = s.reader.Scan(ctx, s.commitPoint(), keys, limit)
+	}
 	for _, e := range found {
 		entries = append(entries, entryOf(e))
 	}

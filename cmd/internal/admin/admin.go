@@ -65,6 +65,8 @@ func (o *Outcome) Did(format string, args ...any) {
 type RulesRequest struct {
 	Path  string
 	Rules *record.Rules
+	// Limited says that a quota is to follow, so that no container is made if that would be refused.
+	Limited bool
 }
 
 // DataLossRequest names a container, and says whether what cannot be reached of it may be given up.

@@ -53,6 +53,8 @@ type ContainerStatus struct {
 	VotesTotal int  `json:"votes_total"`
 	// CanLose is how many more voters, whichever they are, can fail at once without stopping writes.
 	CanLose int `json:"can_lose"`
+	// Quota is there if one has ever been set, and the container has a coordinator.
+	Quota *Quota `json:"quota,omitempty"`
 	// Advice says what needs attention and what would fix it, a line each.
 	Advice []string `json:"advice"`
 }

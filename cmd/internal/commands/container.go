@@ -15,6 +15,7 @@ import (
 	"votefs/cmd/internal/layout"
 	"votefs/cmd/internal/report"
 	"votefs/cmd/internal/value"
+	"votefs/store/record"
 )
 
 func containerCommand() *cli.Command {
@@ -25,15 +26,15 @@ func containerCommand() *cli.Command {
 			Name:        "create",
 			Usage:       "make an empty or missing directory the root of a new container",
 			ArgsUsage:   "PATH",
-			Description: "Example: votefs container create /photos --votes a=1,b=1,c=1 --witness c",
-			Flags:       adminFlags(layout.Flags()...),
+			Description: "With a quota and no --votes, it starts from the rules of the root container.\nExample: votefs container create /photos --votes a=1,b=1,c=1 --witness c",
+			Flags:       adminFlags(append(layout.Flags(), quotaFlags()...)...),
 			Action:      createContainer,
 		}, {
 			Name:        "set",
-			Usage:       "change a container's rules while it is in use, keeping what is not named",
+			Usage:       "change a container's rules or quota while it is in use, keeping what is not named",
 			ArgsUsage:   "PATH",
 			Description: "Example: votefs container set / --votes a=1,b=1,c=1 --witness c",
-			Flags:       adminFlags(append(layout.Flags(), yesFlag())...),
+			Flags:       adminFlags(append(append(layout.Flags(), quotaFlags()...), yesFlag())...),
 			Action:      setContainer,
 		}, {
 			Name:        "list",
@@ -75,15 +76,37 @@ func dataLossRequest(c *cli.Context) admin.DataLossRequest {
 }
 
 func createContainer(c *cli.Context) error {
-	rules, err := layout.Parse(c, nil)
+	path := pathArg(c)
+	quota, err := quotaChange(c, path)
+	var rules *record.Rules
+	if err == nil && quota != nil && !c.IsSet("votes") {
+		rules, err = admin.GetRules.Call(c.Context, client(c), "/")
+	}
+	if err != nil {
+		return err
+	}
+	rules, err = layout.Parse(c, rules)
 	if err != nil {
 		return usageError(c, "%v", err)
 	}
-	return change(c, admin.CreateContainer, admin.RulesRequest{Path: pathArg(c), Rules: rules})
+	outcome, err := admin.CreateContainer.Call(c.Context, client(c), admin.RulesRequest{Path: path, Rules: rules, Limited: quota != nil})
+	if err != nil {
+		return err
+	}
+	if err := addQuota(c, quota, &outcome); err != nil {
+		return fmt.Errorf("%s is made, but has no quota (%w); give it one with `votefs container set`", path, err)
+	}
+	return conclude(c, outcome, nil)
 }
 
 func setContainer(c *cli.Context) error {
 	path := pathArg(c)
+	quota, err := quotaChange(c, path)
+	if err != nil {
+		return err
+	} else if quota != nil && !hasRules(c) {
+		return change(c, admin.SetQuota, *quota)
+	}
 	current, err := admin.GetRules.Call(c.Context, client(c), path)
 	if err != nil {
 		return err
@@ -94,6 +117,12 @@ func setContainer(c *cli.Context) error {
 	}
 	if err := confirm(c, fewerCopies(path, layout.Copies(current), layout.Copies(rules))); err != nil {
 		return err
+	}
+	var limited admin.Outcome
+	if err := addQuota(c, quota, &limited); err != nil {
+		return err
+	} else if quota != nil && !c.Bool("json") {
+		fmt.Println(limited.Done[0])
 	}
 	return changeWithProgress(c, admin.SetContainer, admin.RulesRequest{Path: path, Rules: rules}, path)
 }
@@ -136,7 +165,10 @@ func restoreContainers(c *cli.Context) error {
 			continue
 		}
 		makeParent(places, want.Path)
-		outcome, err := admin.CreateContainer.Call(c.Context, client(c), admin.RulesRequest{Path: want.Path, Rules: rules})
+		outcome, err := admin.CreateContainer.Call(c.Context, client(c), admin.RulesRequest{Path: want.Path, Rules: rules, Limited: want.Quota != nil})
+		if err == nil && want.Quota != nil {
+			err = addQuota(c, &admin.QuotaChange{Path: want.Path, Bytes: &want.Quota.Bytes, Files: &want.Quota.Files}, &outcome)
+		}
 		if err != nil {
 			return fmt.Errorf("cannot restore %s with %s: %w; those before it are made, and it is safe to run this again", want.Path, layout.Format(rules), err)
 		}

@@ -23,6 +23,9 @@ import (
 // CreateContainer records a container in the catalog, starts it on its nodes,
 // and only then gives it its place in the tree.
 func (o *Operator) CreateContainer(ctx context.Context, want admin.RulesRequest) (outcome admin.Outcome, err error) {
+	if want.Limited && o.members.Level() == membership.FirstLevel {
+		return outcome, errFirstLevel
+	}
 	if err := o.checkCreation(ctx, want); err != nil {
 		return outcome, err
 	}

@@ -30,11 +30,12 @@ type Operator struct {
 
 	// treeMu guards no field. It is held while the "admin" sessions are open, since a second set would supersede them.
 	treeMu sync.Mutex
+	jobs chan string // the names of sessions that no job is using
 }
 
 // New returns the operator of a running node.
 func New(members *membership.Agent, host *replica.Host, boot *boot.Service) *Operator {
-	return &Operator{members: members, host: host, boot: boot}
+	return &Operator{members: members, host: host, boot: boot, jobs: jobNames()}
 }
 
 // Containers lists every container, the root first.

@@ -2,6 +2,7 @@ package control
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"strings"
 	"sync/atomic"
@@ -10,6 +11,7 @@ import (
 	"votefs/cmd/internal/admin"
 	"votefs/fs/fsck"
 	"votefs/fs/posix"
+	"votefs/fs/snapshot"
 	"votefs/membership"
 	"votefs/replica/scrub"
 	"votefs/store/base/span"
@@ -206,7 +208,21 @@ func (j *scrubJob) checkAll(ctx context.Context, place *ScrubCursor, moved func(
 		return nil
 	}
 	j.enter("checking the tree")
-	return j.structure.CheckAll(ctx)
+	if err := j.structure.CheckAll(ctx); err != nil {
+		return err
+	}
+	j.enter("checking the snapshots")
+	if err := j.structure.CheckSnapshots(ctx); err != nil || j.operator.members.Level() == membership.FirstLevel {
+		return err
+	}
+	return j.operator.inContainer(ctx, j.container, func(ctx context.Context, c *snapshot.Container) error {
+		wrong, err := c.Recount(ctx, j.pause)
+		if wrong.GetBytes() != 0 || wrong.GetFiles() != 0 {
+			detail := fmt.Sprintf("the use of the quota was out by %d bytes and %d files; it has been corrected", -wrong.Bytes, -wrong.Files)
+			j.add(admin.Finding{Kind: "quota-count", Detail: detail}, err == nil, false)
+		}
+		return err
+	})
 }
 
 func (j *scrubJob) checkBelow(ctx context.Context) error {

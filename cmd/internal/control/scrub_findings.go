@@ -11,6 +11,7 @@ import (
 	"votefs/cmd/internal/admin"
 	"votefs/fs/fsck"
 	"votefs/replica/scrub"
+	"votefs/replica/wire"
 )
 
 // maxFindings bounds those listed with each outcome, for one container.
@@ -32,6 +33,9 @@ func newFindings(path string) findings {
 
 func (f *findings) addDamage(d scrub.Damage) {
 	inode, name := fsck.Subject(d.Key)
+	if wire.History.Has(d.Key) {
+		d.Detail += ", in a snapshot"
+	}
 	f.add(admin.Finding{Kind: d.Kind, Node: d.Node, Inode: inode, Path: name, Detail: d.Detail}, d.Repaired, false)
 }
 

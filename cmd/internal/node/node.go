@@ -129,6 +129,7 @@ func (n *Node) start(ctx context.Context) (err error) {
 		go n.warnIfClient(running)
 	}
 	n.startScrubbing()
+	go n.operator.KeepSnapshots(running, n.config.Log)
 	return n.startWeb()
 }
 

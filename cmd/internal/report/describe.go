@@ -4,6 +4,7 @@ package report
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"votefs/cmd/internal/admin"
@@ -20,7 +21,7 @@ func Describe(entry membership.ContainerRecord, s replica.Status) admin.Containe
 		Path: path, ID: entry.ID, Protocol: quorum.Name(s.Rules.GetProtocol()), R: int(r), W: int(w), MinCopies: quorum.MinCopies(s.Rules),
 		Coordinator: s.Coordinator, Readable: s.Readable, Writable: s.Writable, Healthy: s.Healthy() && ready, Version: s.Version,
 		UpgradeAfter: time.Duration(s.Rules.GetUpgradeAfterNs()).Seconds(), Unfinished: !ready, VotesTotal: int(quorum.Total(s.Rules)),
-		Block: []string{}, Representatives: []admin.RepresentativeStatus{}, Advice: []string{},
+		Block: []string{}, Representatives: []admin.RepresentativeStatus{}, Advice: []string{}, Quota: describeQuota(s.Account),
 	}
 	for _, r := range s.Representatives {
 		m := s.Rules.Member(r.Node)
@@ -54,7 +55,7 @@ func Describe(entry membership.ContainerRecord, s replica.Status) admin.Containe
 			}
 		}
 	default:
-		c.Advice = append(append(c.Advice, adviseOnService(c, o)...), adviseOnRepresentatives(c)...)
+		c.Advice = append(c.Advice, slices.Concat(adviseOnService(c, o), adviseOnRepresentatives(c), adviseOnQuota(c))...)
 	}
 	return c
 }

@@ -16,7 +16,7 @@ func Scrub(s admin.ScrubResult) string {
 	var text strings.Builder
 	for _, c := range s.Containers {
 		fmt.Fprintf(&text, "%s: %s and %s of data verified on %s: %s\n",
-			printable(c.Path), Count(c.Records, "record"), humanize.IBytes(c.Bytes), commas(c.Nodes), verdict(c))
+			Printable(c.Path), Count(c.Records, "record"), humanize.IBytes(c.Bytes), commas(c.Nodes), verdict(c))
 		unlisted := c.Repaired + c.Lost + c.Unrepaired
 		for _, f := range c.Findings {
 			text.WriteString("  " + finding(f) + "\n")
@@ -63,7 +63,7 @@ func finding(f admin.Finding) string {
 	}
 	var where []string
 	if f.Path != "" {
-		where = append(where, printable(f.Path))
+		where = append(where, Printable(f.Path))
 	} else if f.Inode != 0 {
 		where = append(where, fmt.Sprint("inode ", f.Inode))
 	}
@@ -77,8 +77,8 @@ func finding(f admin.Finding) string {
 	return line
 }
 
-// printable quotes a path that could otherwise forge a line, or command the terminal.
-func printable(path string) string {
+// Printable quotes a path that could otherwise forge a line, or command the terminal.
+func Printable(path string) string {
 	if strings.ContainsFunc(path, func(r rune) bool { return !unicode.IsPrint(r) }) {
 		return strconv.Quote(path)
 	}
@@ -87,5 +87,5 @@ func printable(path string) string {
 
 // ScrubProgress words how far a scrub has come.
 func ScrubProgress(p admin.ScrubProgress) string {
-	return fmt.Sprintf("%s: %s, %s; %s verified, %d found", printable(p.Path), p.Stage, Count(p.Records, "record"), humanize.IBytes(p.Bytes), p.Found)
+	return fmt.Sprintf("%s: %s, %s; %s verified, %d found", Printable(p.Path), p.Stage, Count(p.Records, "record"), humanize.IBytes(p.Bytes), p.Found)
 }

@@ -17,7 +17,7 @@ func Status(s admin.ClusterStatus) string {
 	verdict := map[admin.ClusterHealth]string{
 		admin.Healthy: paint(green, "Healthy."), admin.Degraded: paint(yellow, "Degraded."), admin.Unavailable: paint(red, "Unavailable."),
 	}[s.Health()]
-	return strings.Join([]string{Nodes(s), Containers(s.Containers), representatives(s.Containers), verdict + "\n" + indent(Advice(s))}, "\n")
+	return strings.Join([]string{Nodes(s), Containers(s.Containers), representatives(s.Containers), quotas(s.Containers) + verdict + "\n" + indent(Advice(s))}, "\n")
 }
 
 // Votes is the output of `votefs votes`.
@@ -155,7 +155,7 @@ func Locks(all admin.LockList) string {
 	text := "No locks are held.\n"
 	rows := [][]string{{"PATH", "TYPE", "RANGE", "STATE", "NODE", "PID", "COMMAND"}}
 	for _, l := range all.Locks {
-		path, mode, end, state := printable(l.Path), "shared", "end", "held"
+		path, mode, end, state := Printable(l.Path), "shared", "end", "held"
 		if l.Path == "" {
 			path = fmt.Sprint("inode ", l.Inode)
 		}
@@ -168,7 +168,7 @@ func Locks(all admin.LockList) string {
 		if l.Waiting {
 			state = paint(yellow, "waiting")
 		}
-		rows = append(rows, []string{path, mode + " " + l.Type, fmt.Sprint(l.Start, "-", end), state, l.Node, fmt.Sprint(l.Pid), printable(l.Command)})
+		rows = append(rows, []string{path, mode + " " + l.Type, fmt.Sprint(l.Start, "-", end), state, l.Node, fmt.Sprint(l.Pid), Printable(l.Command)})
 	}
 	if len(rows) > 1 {
 		text = Table(rows)

@@ -15,7 +15,7 @@ func Upgrade(s admin.UpgradeStatus) string {
 	for _, n := range s.Nodes {
 		row := []string{n.Name, paint(red, "down"), "-", "-"}
 		if n.Up {
-			row = []string{n.Name, paint(green, "up"), printable(n.Release), strconv.Itoa(n.NewestLevel)}
+			row = []string{n.Name, paint(green, "up"), Printable(n.Release), strconv.Itoa(n.NewestLevel)}
 		}
 		if n.Name == s.Self {
 			row[1] += " (this node)"

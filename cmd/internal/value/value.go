@@ -79,6 +79,21 @@ func Size(text string) (uint64, error) {
 	return bytes, nil
 }
 
+// Count reads a whole number, which may have its digits in groups of three, or end in k, M or G.
+func Count(text string) (uint64, error) {
+	digits := strings.TrimSpace(text)
+	if grouped.MatchString(digits) {
+		digits = strings.NewReplacer(",", "", "_", "").Replace(digits)
+	}
+	n, err := humanize.ParseBytes(digits)
+	if err != nil || !counted.MatchString(digits) {
+		return 0, fmt.Errorf("%q is not a whole number such as 24, 100000 or 2M", text)
+	}
+	return n, nil
+}
+
+var grouped, counted = regexp.MustCompile(`^\d{1,3}([,_]\d{3})+$`), regexp.MustCompile(`^\d+[kKMG]?$`)
+
 // Text returns the text of a file that an editor may have saved as UTF-16, or with a byte order mark.
 func Text(data []byte) string {
 	var order binary.ByteOrder

@@ -63,6 +63,12 @@ func collectContainer(s series, c container) {
 	s.gauge("container_write_quorum", "Votes that a write needs.", float64(c.W))
 	s.gauge("container_can_lose", "How many more voters, whichever they are, can fail at once without stopping writes.", float64(c.CanLose))
 	s.gauge("container_version", "The newest version that any representative has.", float64(c.Version))
+	if q := c.Quota; q != nil {
+		s.gauge("container_quota_bytes", "Bytes that its files may hold, or 0 for no limit.", float64(q.Bytes))
+		s.gauge("container_used_bytes", "Bytes that count against its quota.", float64(q.UsedBytes))
+		s.gauge("container_quota_files", "Files and directories that it may have, or 0 for no limit.", float64(q.Files))
+		s.gauge("container_used_files", "Files and directories that count against its quota.", float64(q.UsedFiles))
+	}
 	for _, r := range c.Representatives {
 		collectRepresentative(s.with("node", r.Node), c, r)
 	}

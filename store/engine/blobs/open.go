@@ -86,7 +86,11 @@ func Open(dir string, log *slog.Logger) (*DB, error) {
 	d.fail(d.watch.check())
 	d.sweeper = newSweeper(d)
 	d.sweeper.tables()
-	go d.sweeper.run(d.time > 0)
+	if isShadow(dir) {
+		close(d.sweeper.done)
+	} else {
+		go d.sweeper.run(d.time > 0)
+	}
 	return d, nil
 }
 

@@ -64,6 +64,14 @@ function drawRepresentative(c, r) {
     el("td", "muted", r.total_bytes > 0 && meter("space", 1 - r.free_bytes / r.total_bytes, `${bytes(r.free_bytes)} free`)));
 }
 
+function drawQuota({ quota }) {
+  const files = (n) => plural(n, "file");
+  const use = (used, limit, words) => (limit > 0
+    ? meter(used >= 0.9 * limit ? "space near" : "space", Math.min(1, used / limit), `${words(used)} of ${words(limit)}`)
+    : el("div", "", words(used)));
+  return el("div", "quota muted", "Quota:", use(quota.used_bytes, quota.bytes, bytes), use(quota.used_files, quota.files, files));
+}
+
 // Advice has its commands in backquotes, which cannot be told from those of a path.
 function drawAdvice(c, line) {
   const parts = c.path.includes("`") ? [line] : line.split("`");
@@ -79,5 +87,6 @@ export function drawContainer(c) {
     known && el("div", "body", drawQuorums(c), el("table", "",
       el("thead", "", el("tr", "", columns.map((name) => el("th", "", name)))),
       el("tbody", "", c.representatives.map((r) => drawRepresentative(c, r))))),
+    c.quota && drawQuota(c),
     c.advice && el("ul", "advice", c.advice.map((line) => drawAdvice(c, line))));
 }
