@@ -22,7 +22,9 @@ const tarBlock = 512
 // xattrEscapes are GNU tar's, for what cannot be in a record's name.
 var xattrEscapes = strings.NewReplacer("%", "%25", "=", "%3D")
 
-func sessionEntry(e *record.Entry) session.Entry { return session.Entry{Value: e.Value, Payloads: e.Payloads} }
+func sessionEntry(e *record.Entry) session.Entry {
+	return session.Entry{Value: e.Value, Payloads: e.Payloads}
+}
 
 // A run is a part of a file that is no hole.
 type run struct{ offset, length uint64 }

@@ -107,7 +107,7 @@ func (h *handler) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsO
 	*out = fuse.StatfsOut{
 		Bsize: schema.PageSize, Frsize: schema.PageSize, NameLen: schema.MaxNameBytes,
 		Blocks: s.TotalBytes / schema.PageSize, Bfree: s.FreeBytes / schema.PageSize, Bavail: s.AvailableBytes / schema.PageSize,
-Files: s.TotalFiles, Ffree: s.FreeFiles,
+		Files: s.TotalFiles, Ffree: s.FreeFiles,
 	}
 	return fuse.OK
 }

@@ -53,13 +53,13 @@ type Options struct {
 
 // Tree is one mount's view of one container.
 type Tree struct {
-	options Options
-	session *session.Session
-	kernel  *kernelcache.Tracker
-	root    uint64
+	options        Options
+	session        *session.Session
+	kernel         *kernelcache.Tracker
+	root           uint64
 	snapshotsSuite span.Range // of schema.SnapshotsDir, in which nothing may be written
-	id      uint64 // random, so that no other mount has it, before or after
-	slot    byte   // the same for every mount of this node, and probably not for another's
+	id             uint64     // random, so that no other mount has it, before or after
+	slot           byte       // the same for every mount of this node, and probably not for another's
 
 	ctx         context.Context // ends at Close
 	stop        context.CancelFunc
@@ -75,23 +75,23 @@ type Tree struct {
 
 	// mu guards the fields below, and those of each opened and locker that say so. It may be taken inside a transaction,
 	// so nothing that holds it may call the session. Holders' mutexes may be taken under it.
-	mu            sync.Mutex
-	unused        numbers
-	unsaved       []session.Change    // diverted, and not under lost+found yet
-	untrack       map[uint64]func()   // by the number of each of those: frees its place in the shared tables
-	unreported    map[uint64]shm.Slot // inodes whose next fsync fails
-	lostInCrash   []shm.Slot          // one, if Sync has yet to say so
-	suspended     bool                // the shared tables are the successor's now
-	lockFileSlots []shm.Slot
-	opened        map[uint64]*opened
-	lockers       btree.Map[uint64, *locker]
-	losses        int // how many times all advisory locks have been lost
-	waits         map[*LockRequest]schema.Wait
-	lateTimes     map[uint64]lateTime // directories whose names changed at a time not stored yet
-	sharing       map[uint64]sharing
-	forgotAt      time.Time // when sharing was last emptied
-	awaitedOrphans []string // that a call over the quota last waited for
-	awaitedSince time.Time
+	mu             sync.Mutex
+	unused         numbers
+	unsaved        []session.Change    // diverted, and not under lost+found yet
+	untrack        map[uint64]func()   // by the number of each of those: frees its place in the shared tables
+	unreported     map[uint64]shm.Slot // inodes whose next fsync fails
+	lostInCrash    []shm.Slot          // one, if Sync has yet to say so
+	suspended      bool                // the shared tables are the successor's now
+	lockFileSlots  []shm.Slot
+	opened         map[uint64]*opened
+	lockers        btree.Map[uint64, *locker]
+	losses         int // how many times all advisory locks have been lost
+	waits          map[*LockRequest]schema.Wait
+	lateTimes      map[uint64]lateTime // directories whose names changed at a time not stored yet
+	sharing        map[uint64]sharing
+	forgotAt       time.Time // when sharing was last emptied
+	awaitedOrphans []string  // that a call over the quota last waited for
+	awaitedSince   time.Time
 }
 
 // New opens a session and returns at once. Calls wait until the root directory exists.
@@ -150,22 +150,22 @@ func newIdle(open Sessions, o Options, paused bool) (_ *Tree, err error) {
 		o.Processes = unrelated{}
 	}
 	t := &Tree{
-		options:     o,
-		kernel:      o.Kernel,
-		root:        schema.Root(o.Container),
+		options:        o,
+		kernel:         o.Kernel,
+		root:           schema.Root(o.Container),
 		snapshotsSuite: schema.Suite(schema.SnapshotsDir(o.Container)),
-		id:          rand.Uint64() &^ schema.SharedBit,
-		slot:        byte(crc32.ChecksumIEEE([]byte(o.Node))),
-		rooted:      make(chan struct{}),
-		numbers:     make(chan numbers),
-		timesDue:    wake.NewNotifier(),
-		heldOrphans: map[uint64]bool{},
-		untrack:     map[uint64]func(){},
-		unreported:  map[uint64]shm.Slot{},
-		opened:      map[uint64]*opened{},
-		lateTimes:   map[uint64]lateTime{},
-		waits:       map[*LockRequest]schema.Wait{},
-		sharing:     map[uint64]sharing{},
+		id:             rand.Uint64() &^ schema.SharedBit,
+		slot:           byte(crc32.ChecksumIEEE([]byte(o.Node))),
+		rooted:         make(chan struct{}),
+		numbers:        make(chan numbers),
+		timesDue:       wake.NewNotifier(),
+		heldOrphans:    map[uint64]bool{},
+		untrack:        map[uint64]func(){},
+		unreported:     map[uint64]shm.Slot{},
+		opened:         map[uint64]*opened{},
+		lateTimes:      map[uint64]lateTime{},
+		waits:          map[*LockRequest]schema.Wait{},
+		sharing:        map[uint64]sharing{},
 	}
 	t.ctx, t.stop = context.WithCancel(context.Background())
 	t.session, err = open(o.Container, session.Options{

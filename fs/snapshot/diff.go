@@ -168,7 +168,9 @@ func (d *differ) suspectBelow(ctx context.Context, s *side, child schema.Child, 
 	if !child.IsDir() {
 		return nil
 	}
-	return s.each(ctx, child.Ino, func(name posix.Name) error { return d.suspectBelow(ctx, s, name.Child, path.Join(at, name.Name), chosen) })
+	return s.each(ctx, child.Ino, func(name posix.Name) error {
+		return d.suspectBelow(ctx, s, name.Child, path.Join(at, name.Name), chosen)
+	})
 }
 
 func (d *differ) compare(ctx context.Context, at string) (kind rune, err error) {

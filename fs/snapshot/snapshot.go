@@ -83,7 +83,9 @@ func (c *Container) take(ctx context.Context, choose func(*session.Tx) (string, 
 }
 
 // Create takes a snapshot, and returns its name. An empty name stands for the time.
-func (c *Container) Create(ctx context.Context, name string) (string, error) { return c.create(ctx, name, "") }
+func (c *Container) Create(ctx context.Context, name string) (string, error) {
+	return c.create(ctx, name, "")
+}
 
 func (c *Container) create(ctx context.Context, name, tier string) (string, error) {
 	s, err := c.take(ctx, func(tx *session.Tx) (string, schema.SnapshotNote, error) {

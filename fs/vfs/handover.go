@@ -14,7 +14,7 @@ import (
 type treeSlot struct {
 	container uint16
 	junction  shm.Key
-	snapshot uint64 // its version, if the tree shows one
+	snapshot  uint64 // its version, if the tree shows one
 }
 
 // Suspend ends every tree here, after their last call, and returns their states by container.

@@ -49,7 +49,7 @@ type Router struct {
 	mu        sync.Mutex
 	live      map[uint16]*posix.Tree
 	junctions map[uint16]Junction
-	views map[viewKey]*posix.Tree // those of live that show snapshots
+	views     map[viewKey]*posix.Tree // those of live that show snapshots
 }
 
 // NewRouter opens no tree yet. Each gets the options o, and its logs call it by path.

@@ -50,6 +50,7 @@ type cluster struct {
 	lullUntil  atomic.Int64 // on the story's clock; no burst of work starts before then
 	changes    sync.WaitGroup
 
+	album    *album               // nil unless the nodes take snapshots
 	site     *site                // nil if an oracle stands for the boot services
 	programs func(n *node)        // starts what runs on a node's filesystem; nil if none is mounted
 	holder   atomic.Pointer[node] // where a program last got a lock

@@ -45,6 +45,7 @@ var seedsToReach = map[string]uint64{
 	"recall": 50, "refused recall": 50, "reclaim": 50, "broken session": 50, "replayed": 50,
 	"lost with its node": 50, "committed despite its node's death": 50,
 	"read without a coordinator": 100, "batch sent to a witness": 50, "ghost": 50, "store deleted": 50, "rest": 50,
+	"snapshot read": 20, "snapshot removed": 20,
 	"disk wiped": 300, "resupply": 20000, "diverted": 100, "second round for a neighbour": 1000,
 }
 

@@ -50,6 +50,9 @@ func simulate(t *testing.T, seed uint64, m *marks) {
 	layout := newDice(seed, 3)
 	c := newCluster(t, seed, pick(layout, 1, 2, 3, 3, 3, 3, 4, 5), layout.below(2), m)
 	defer c.shutDown()
+	if seed%2 == 0 {
+		c.album = &album{byName: map[string]string{}}
+	}
 	c.heal(false)
 	reweigh := layout.chance(0.4)
 	switch roll := layout.below(10); {
@@ -84,6 +87,9 @@ func (c *cluster) checkSafety() {
 		for _, m := range n.mounts {
 			m.unmount(10 * time.Second)
 		}
+	}
+	if c.album != nil {
+		c.checkSnapshots()
 	}
 	committed := c.readEverything()
 	c.await("every copy to be complete", c.healthy)
@@ -165,12 +171,15 @@ func (c *cluster) compareCopies() {
 			for _, e := range entries {
 				contents = append(contents, fmt.Sprintf("%q=%q@%d", e.Key, e.Value, e.Version))
 				for _, ref := range e.Payloads {
+					if ref.Borrowed {
+						named["n"+ref.Id] = true
+					}
 					if m.Witness {
 						named["w"+ref.Id] = true
 						continue
 					}
 					named["p"+ref.Id] = true
-					if data, err := n.store.Payload(ref); err != nil || e.Key[0] == 'g' && string(data) != string(payloadOf(string(e.Value))) {
+					if data, err := n.store.Payload(ref); err != nil || data == nil || e.Key[0] == 'g' && string(data) != string(payloadOf(string(e.Value))) {
 						c.t.Errorf("%s has the payload %q for %q: %v", n.name, data, e.Value, err)
 					}
 				}
@@ -182,8 +191,10 @@ func (c *cluster) compareCopies() {
 			c.t.Errorf("%s has\n%v\nand the first copy has\n%v", n.name, contents, first)
 		}
 		stored := map[string]bool{}
-		if err := n.disk.View().Ascend(span.Range{Lo: "f", Hi: "x"}, 0, func(key string, _ []byte) bool {
-			stored[key] = true
+		if err := n.disk.View().Ascend(span.Range{Lo: "d", Hi: "x"}, 0, func(key string, _ []byte) bool {
+			if key[0] != 'e' {
+				stored[key] = true
+			}
 			return true
 		}); err != nil || !maps.Equal(stored, named) {
 			c.t.Errorf("beside entries, %s stores %q and should store %q: %v", n.name, slices.Sorted(maps.Keys(stored)), slices.Sorted(maps.Keys(named)), err)

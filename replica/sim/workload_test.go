@@ -59,6 +59,9 @@ func (c *cluster) boot(n *node, holdRepair bool) {
 		n.volume = mountVolume(n)
 		c.programs(n)
 	}
+	if c.album != nil {
+		c.photograph(n)
+	}
 	for i := range 1 + c.dice.below(most) {
 		m := c.mount(n, fmt.Sprint(i))
 		writeShare := pick(c.dice, 0, 0.3, 0.8, 0.8)
@@ -80,10 +83,14 @@ func (c *cluster) mount(n *node, name string) *mount {
 			}
 			return keys, keys
 		},
-		Region:    func(span.Range) span.Range { return span.Range{Lo: "a", Hi: "z"} },
-		Recall:    func(span.Range) { time.Sleep(c.net.dice.within(4 * time.Millisecond)) },
-		Diverting: func(change session.Change) { change.Note.(*operation).diverted.Store(true) },
-		Broken:    func(bool) { m.breaks.Add(1) },
+		Region: func(span.Range) span.Range { return span.Range{Lo: "a", Hi: "z"} },
+		Recall: func(span.Range) { time.Sleep(c.net.dice.within(4 * time.Millisecond)) },
+		Diverting: func(change session.Change) {
+			if op, noted := change.Note.(*operation); noted {
+				op.diverted.Store(true)
+			}
+		},
+		Broken: func(bool) { m.breaks.Add(1) },
 	})
 	n.mounts = append(n.mounts, m)
 	context.AfterFunc(n.alive, m.die)

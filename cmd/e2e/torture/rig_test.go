@@ -30,6 +30,9 @@ type rig struct {
 	round       round
 	power       powerSwitch
 	earlier     []finished
+
+	snapshots      []snapshot
+	snapshotsTaken int
 }
 
 // newRig returns a rig with no nodes yet.

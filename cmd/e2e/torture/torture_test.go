@@ -83,6 +83,9 @@ func (s *schedule) runRound(p record.Protocol) {
 		if n >= episodesPerRound-1 {
 			p = s.protocols[random.IntN(len(s.protocols))]
 		}
+		if healthy {
+			s.takeSnapshot(n % s.Size())
+		}
 		healthy = s.runEpisode(random, p, healthy)
 	}
 	s.endRound()
@@ -96,6 +99,7 @@ func (s *schedule) endRound() {
 	s.flush()
 	s.within("recovering the database and the repository", func() error { return workload.Recover(s.dir(0, s.round.number)) })
 	s.verifyRound()
+	s.verifySnapshots(s.round.number % s.Size())
 	s.relay()
 	s.scrub()
 	s.compareStores()

@@ -56,15 +56,7 @@ func (r *rig) verifyRound() {
 	}
 }
 
-func (r *rig) wantUnchanged(i int, f finished) {
-	r.within(fmt.Sprintf("the files of round %d on %s", f.round, r.Name(i)), func() error {
-		found, err := workload.Survey(r.dir(i, f.round))
-		if err != nil {
-			return err
-		}
-		return found.Match(f.manifest)
-	})
-}
+func (r *rig) wantUnchanged(i int, f finished) { r.wantTree(r.dir(i, f.round), f.manifest) }
 
 // flush has every mount sync a write, and so commit or divert all that it has pending. The first try may be the one
 // that reports a diversion.

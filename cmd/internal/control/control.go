@@ -30,7 +30,7 @@ type Operator struct {
 
 	// treeMu guards no field. It is held while the "admin" sessions are open, since a second set would supersede them.
 	treeMu sync.Mutex
-	jobs chan string // the names of sessions that no job is using
+	jobs   chan string // the names of sessions that no job is using
 }
 
 // New returns the operator of a running node.
