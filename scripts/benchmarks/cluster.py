@@ -51,7 +51,10 @@ class Cluster:
     def spread(self, copies: int) -> None:
         """Makes the first so many hosts copies."""
         votes = ",".join(f"h{host}=1" for host in self.hosts[:copies])
-        lab.finish(self._ask(1, "container", "set", "/", "--votes", votes), START_SECONDS)
+        self.command(1, "container", "set", "/", "--votes", votes)
+
+    def command(self, host: int, *words: lab.Word) -> str:
+        return lab.finish(self._ask(host, *words), START_SECONDS)
 
     def restarts(self, host: int) -> int:
         return (self.directory / f"h{host}.log").read_text(errors="replace").count("msg=restarting")
@@ -107,11 +110,11 @@ class Cluster:
             if node.poll() is not None:
                 raise Failure(f"h{host} ended with status {node.returncode}")
 
-    def _ask(self, host: int, *words: str) -> lab.Process:
+    def _ask(self, host: int, *words: lab.Word) -> lab.Process:
         return lab.start(*lab.inside(), self.binary, *words, "--data", self.data / f"h{host}")
 
     def _token(self, host: int) -> str:
-        return lab.finish(self._ask(host, "token"), START_SECONDS).strip()
+        return self.command(host, "token").strip()
 
     def _await_socket(self, host: int) -> None:
         deadline = time.monotonic() + START_SECONDS

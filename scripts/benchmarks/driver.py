@@ -193,6 +193,10 @@ def read(path: str, mib: int) -> float:
     return cost(range(mib), lambda n: check_at(fd, pattern.block(n), n * MIB))
 
 
+def copy(path: str, to: str) -> float:
+    return cost([path], lambda path: subprocess.run(["cp", path, to], check=True), enter(os.path.dirname(to)))
+
+
 def write_pages(path: str, mib: int, count: int) -> float:
     fd, pattern = os.open(path, os.O_WRONLY), Pattern()
     return cost(random.sample(range(mib * MIB // PAGE), count), lambda n: write_at(fd, pattern.page(n + 1), n * PAGE), fd)

@@ -10,14 +10,14 @@ import time
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from . import bulk, contention, faults, growth, idle, lab, machine, peers, repair
+from . import bulk, contention, faults, growth, idle, lab, machine, peers, repair, snapshots
 from .bench import Bench
 from .results import Results, print_figures
 
-MILLION_PARTS = (growth.files, repair.catchup, repair.restart, idle.idle_million, repair.refill_million)
+MILLION_PARTS = (growth.files, repair.catchup, repair.restart, idle.idle_million, snapshots.snapshot_million, repair.refill_million)
 ALL_PARTS = (peers.workload, peers.sharing, peers.sharing_delayed, peers.links, bulk.link_rate, bulk.nine, contention.names,
              contention.delay, faults.stall, faults.reload, idle.idle, repair.refill, growth.churn, growth.directory, growth.bigfile,
-             *MILLION_PARTS, faults.saturate)
+             snapshots.snapshot_workload, snapshots.copy, *MILLION_PARTS, faults.saturate)
 PARTS = {part.__name__.replace("_", "-"): part for part in ALL_PARTS}
 SETS = {"all": ALL_PARTS, "million": MILLION_PARTS}
 RUN_ONCE = (faults.saturate, repair.refill_million)
@@ -33,10 +33,10 @@ def _some_of(choices: Collection[str]) -> Callable[[str], list[str]]:
 
 
 def _options() -> argparse.Namespace:
-    listing = "".join(f"  {name:16}{part.__doc__}\n" for name, part in PARTS.items())
+    listing = "".join(f"  {name:19}{part.__doc__}\n" for name, part in PARTS.items())
     parser = argparse.ArgumentParser(
         prog="scripts/bench", description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter,
-        epilog=f"parts:\n{listing}  {'million':16}the five that share the million files\n  {'all':16}every part\n\n"
+        epilog=f"parts:\n{listing}  {'million':19}those that share the million files\n  {'all':19}every part\n\n"
                "Every part also reports the peak memory of its nodes: anonymous memory and page tables.")
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help="what to measure (default: workload)")
