@@ -54,7 +54,7 @@ func TestARecallSparesWhatIsInUse(t *testing.T) {
 }
 
 func TestTheQueueSendsAgainOnlyWhatHasNotCommitted(t *testing.T) {
-	q := queue{payloads: map[string][]byte{}}
+	q := queue{payloads: map[string][]byte{}, due: 3}
 	for i, id := range []string{"x", "y", "z"} {
 		q.add(&pending{size: 10, txn: &wire.Txn{Seq: uint64(i + 1), Payloads: []*wire.Payload{{Id: id, Data: []byte(id)}}}})
 	}

@@ -122,12 +122,13 @@ func TestFullDisksRefuseWritesAndGiveTheSpaceBack(t *testing.T) {
 			t.Parallel()
 			size := sized[int64](352*mebibyte, gibibyte)
 			c, _ := startOnDisks(t, harness.Options{Deadline: 10 * time.Minute}, size, size, size)
-			tryFilling(t, c, fillers)
+			tryFilling(t, c, fillers, name == "two hosts")
 		})
 	}
 }
 
-func tryFilling(t *testing.T, c *harness.Cluster, fillers []filler) {
+// With snapshot, the files are in one when they are removed, and the space comes back when that is.
+func tryFilling(t *testing.T, c *harness.Cluster, fillers []filler, snapshot bool) {
 	const reader = 0
 	dir := func(node, filler int) string { return filepath.Join(c.Mount(node), fmt.Sprint("filler-", filler)) }
 	harness.WriteSynced(t, filepath.Join(c.Mount(reader), "old"), "kept")
@@ -150,9 +151,18 @@ func tryFilling(t *testing.T, c *harness.Cluster, fillers []filler) {
 	if t.Logf("%d MiB were offered, and the store took %d", before/mebibyte, used/mebibyte); used < before/2 {
 		t.Error("the disks were not full")
 	}
+	if snapshot {
+		run(t, harness.Binary(t), "snapshot", "create", "--data", c.Data(1), "/", "full")
+	}
 	for i, verify := range checks {
 		must(t, verify(dir(reader, i)))
 		must(t, os.RemoveAll(dir(reader, i)))
+		if snapshot {
+			must(t, verify(filepath.Join(c.Mount(reader), ".snapshots/full", fmt.Sprint("filler-", i))))
+		}
+	}
+	if snapshot {
+		run(t, harness.Binary(t), "snapshot", "remove", "--data", c.Data(1), "/", "full")
 	}
 
 	took := within(t, 2*time.Minute, func() error {

@@ -62,6 +62,9 @@ func finishAnUpgrade(t *testing.T, released, current string) {
 	wantLevels(0, "1 a=2 b=1 c=1")
 	wantOutput(t, c.Run(0, "status"), 0, "unfinished", "An older release runs on b and c")
 	wantOutput(t, c.Run(0, "upgrade", "finish"), 1, "stays at level 1", "An older release runs on b and c")
+	for _, line := range []string{"snapshot create / one", "snapshot schedule / --daily 1", "clone / /copy", "container set / --quota 1G"} {
+		wantOutput(t, c.Run(0, strings.Fields(line)...), 1, "upgrade to be finished")
+	}
 
 	upgrade(1)
 	c.Stop(2)
@@ -86,6 +89,7 @@ func finishAnUpgrade(t *testing.T, released, current string) {
 			t.Errorf("%s still advises %q", c.Name(i), advice)
 		}
 	}
+	wantOutput(t, c.Run(2, "snapshot", "create", "/", "one"), 0, "/.snapshots/one")
 	writer.Progress()
 
 	// The first release does not start on a member's directory, and does not join.
