@@ -20,6 +20,7 @@ const (
 // handback is a lock that is being given up. No transaction starts to use it.
 type handback struct {
 	keys      span.Range
+	need      span.Range // the part of keys that the other session waits for
 	keepRead  bool
 	contested *contested // nil unless it was being written
 	deferred  bool       // it waits for a Retention, and the lock is usable meanwhile
@@ -32,7 +33,7 @@ func (h *handback) takes(l lock) bool { return (l.write || !h.keepRead) && h.key
 // wants as is not in use here.
 func (ls *lockCache) recall(now time.Duration, asked *wire.Lock) *handback {
 	need := asked.GetNeed().Keys()
-	h := &handback{keys: asked.GetWant().Keys(), keepRead: !asked.GetWrite()}
+	h := &handback{keys: asked.GetWant().Keys(), need: need, keepRead: !asked.GetWrite()}
 	if !h.keys.Covers(need) {
 		h.keys = need
 	}
@@ -54,11 +55,7 @@ func (ls *lockCache) recall(now time.Duration, asked *wire.Lock) *handback {
 			}
 		}
 	}
-	for _, retained := range ls.retentions {
-		if h.takes(retained.lock) {
-			h.keys = h.keys.Avoid(need, retained.lock.need)
-		}
-	}
+	ls.spareRetentions(h)
 	if !h.keepRead {
 		h.keys = ls.held.Avoid(h.keys, need)
 	}

@@ -47,15 +47,26 @@ func (l *Retention) end() {
 	ls := &l.s.locks
 	ls.retentions = slices.DeleteFunc(ls.retentions, func(o *Retention) bool { return o == l })
 	for _, h := range ls.handbacks {
-		if h.deferred && !slices.ContainsFunc(ls.retentions, func(o *Retention) bool { return h.takes(o.lock) }) {
+		// One whose owner has not been told may never end, so h has to look again.
+		if h.deferred && !slices.ContainsFunc(ls.retentions, func(o *Retention) bool { return o.wanted == nil && h.takes(o.lock) }) {
 			h.deferred = false
 			l.s.changed.Broadcast()
 		}
 	}
 }
 
+// spareRetentions narrows h, as far as its need allows, to keys that are not retained.
+func (ls *lockCache) spareRetentions(h *handback) {
+	for _, l := range ls.retentions {
+		if h.takes(l.lock) {
+			h.keys = h.keys.Avoid(h.need, l.lock.need)
+		}
+	}
+}
+
 // deferForRetentions has h wait for the retentions in its way, if there are any.
 func (ls *lockCache) deferForRetentions(h *handback) {
+	ls.spareRetentions(h) // more may have begun since the recall came
 	for _, l := range ls.retentions {
 		if !h.takes(l.lock) || !ls.has(l.lock) { // a break takes even retained locks
 			continue
