@@ -62,7 +62,7 @@ func (c *chainOrder) next(followers *followerSet, origin string) []*follower {
 }
 
 func (s *followerSet) canPassOn(f *follower) bool {
-	return f.chains && !f.witness && f.joined != 0 && s.up(f)
+	return f.chains && !f.witness && f.joined != 0 && !f.full() && s.up(f)
 }
 
 // source returns the node from which f is to fetch a batch's payloads, or "" if they are to go with the batch.

@@ -66,6 +66,9 @@ func (f *follower) identify(disk uint64) {
 	}
 }
 
+// full reports whether f may refuse payloads for want of room.
+func (f *follower) full() bool { return f.totalBytes > 0 && f.freeBytes == 0 }
+
 func (f *follower) hear(now time.Duration, incarnation uint64) {
 	f.heard, f.incarnation = max(f.heard, now), incarnation
 }

@@ -37,7 +37,7 @@ func (c *Coordinator) streamToLocked(all []*record.Rules) {
 func (c *Coordinator) retryDelay(f *follower) time.Duration {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if f.totalBytes > 0 && f.freeBytes == 0 && f.stored.value < c.log.point.Version {
+	if f.full() && f.stored.value < c.log.point.Version {
 		return maxKeptTime
 	}
 	return streamRetry

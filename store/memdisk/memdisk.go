@@ -5,6 +5,7 @@ package memdisk
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 
 	"github.com/tidwall/btree"
 
@@ -23,6 +24,7 @@ type stamped struct {
 // Device is the medium together with one spell of power.
 type Device struct {
 	delay func()
+	full  atomic.Bool
 
 	mu    sync.Mutex // guards the rest; delay is never called under it
 	items *btree.Map[string, stamped]
@@ -95,8 +97,16 @@ func (d *Device) Stamp() uint64 {
 	return d.stamp
 }
 
-// Space implements store.Disk. The disk never fills.
-func (*Device) Space() (totalBytes, freeBytes uint64) { return 1 << 40, 1 << 40 }
+// Fill has the disk report that it has no room. Writes still succeed.
+func (d *Device) Fill() { d.full.Store(true) }
+
+// Space implements store.Disk. Only Fill fills the disk.
+func (d *Device) Space() (totalBytes, freeBytes uint64) {
+	if d.full.Load() {
+		return 1 << 40, 0
+	}
+	return 1 << 40, 1 << 40
+}
 
 // Verify implements store.Disk. Memory is never damaged.
 func (*Device) Verify() error { return nil }
