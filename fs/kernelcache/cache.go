@@ -62,6 +62,10 @@ func now() Deadline { return Deadline(century + time.Since(origin)) }
 
 func (d Deadline) add(more time.Duration) Deadline { return d + Deadline(more) }
 
+// after returns d, or the least deadline that is later than those of two earlier grants. That is how a recall, which
+// lists grants and later removes them, tells that one has been made again meanwhile.
+func (d Deadline) after(young, old Deadline) Deadline { return max(d, young+1, old+1) }
+
 // Left returns the timeout to put in a reply that is sent now.
 func (d Deadline) Left() time.Duration { return max(0, time.Duration(d-now())) }
 

@@ -264,3 +264,32 @@ func TestANewACLForcesAGetattr(t *testing.T) {
 		}
 	})
 }
+
+// A call may go ahead of a recall that is stuck. Under the same lease, its grant ends no later than the one being recalled.
+func TestWhatIsGrantedDuringARecallIsLeftForTheNext(t *testing.T) {
+	from, to := schema.NameKey(dir+2, "from"), schema.NameKey(dir, "to")
+	for _, age := range []time.Duration{0, generationSpan - uncachedFor/2} { // within one generation, and across two
+		withCache(t, func(t *testing.T, c *Tracker, k *fakeKernel) {
+			time.Sleep(age)
+			leaseEnd := time.Now().Add(maxTimeout)
+			c.Name(from, file, time.Until(leaseEnd))
+			c.Name(to, 0, time.Until(leaseEnd))
+			c.Attrs(file, attrs, Getattr, time.Until(leaseEnd))
+			k.dirLocked = make(chan struct{})
+			keys := schema.Inodes(dir, file+1)
+			go c.Recall(keys)
+			time.Sleep(uncachedFor)
+			if c.Attrs(file, attrs, Getattr, time.Until(leaseEnd)) == 0 {
+				t.Fatal("the attributes were not granted again")
+			}
+			c.Renamed(from, to, file)
+			close(k.dirLocked)
+			synctest.Wait()
+			k.expect(t, "attrs 6", "name to")
+			c.Recall(keys)
+			if !slices.Contains(k.heard, "attrs 6") || !slices.Contains(k.heard, "name to") {
+				t.Errorf("the second recall told the kernel only %q", k.heard)
+			}
+		})
+	}
+}

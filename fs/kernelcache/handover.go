@@ -85,7 +85,7 @@ func (c *Tracker) Restore(s Saved) {
 		}
 	}
 	for _, name := range s.Names {
-		g.grantName(name.Key, nameGrant{until: at.add(name.Left)})
+		c.grantName(name.Key, nameGrant{until: at.add(name.Left)})
 	}
 }
 

@@ -133,9 +133,9 @@ func (c *Tracker) Attrs(ino uint64, a Attrs, reply Reply, lease time.Duration) D
 		return 0
 	}
 	until := at.add(timeout)
-	if old, ok := g.attrs.Set(ino, until); ok && old > until {
-		g.attrs.Set(ino, old)
-	}
+	young, _ := g.attrs.Get(ino)
+	old, _ := c.generations[1].attrs.Get(ino)
+	g.attrs.Set(ino, until.after(young, old))
 	return until
 }
 

@@ -41,7 +41,7 @@ func (c *Tracker) Name(key string, ino uint64, lease time.Duration) Deadline {
 	if n := c.inodes[ino]; n != nil && n.references > 1 {
 		grant.readBy = at.add(slack)
 	}
-	g.grantName(key, grant)
+	c.grantName(key, grant)
 	return grant.until
 }
 
@@ -82,10 +82,10 @@ func (c *Tracker) bind(key string, ino uint64, at Deadline) {
 	}
 }
 
-func (g *generation) grantName(key string, grant nameGrant) {
-	if old, ok := g.names.Set(key, grant); ok && old.until > grant.until {
-		g.names.Set(key, nameGrant{old.until, grant.readBy})
-	}
+func (c *Tracker) grantName(key string, grant nameGrant) {
+	young, _ := c.generations[0].names.Get(key)
+	old, _ := c.generations[1].names.Get(key)
+	c.generations[0].names.Set(key, nameGrant{grant.until.after(young.until, old.until), grant.readBy})
 }
 
 // Renamed records that the kernel will move its entry for ino from one name to another, timeout and all.
@@ -93,10 +93,10 @@ func (c *Tracker) Renamed(fromKey, toKey string, ino uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	at := now()
-	current := c.current(at)
+	c.current(at)
 	for _, g := range c.generations {
 		if grant, ok := g.names.Get(fromKey); ok {
-			current.grantName(toKey, grant)
+			c.grantName(toKey, grant)
 		}
 	}
 	if c.named[fromKey] == ino {
