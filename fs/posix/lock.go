@@ -32,8 +32,10 @@ type LockRequest struct {
 
 	began     time.Time
 	askedAt   time.Time // when it last asked for a reservation to be withdrawn
-	published bool      // other mounts have been told that it waits; Tree.mu guards it
-	dead      []string  // sessions whose entries no longer count
+	yieldedTo string    // the session at the head of the queue, if nothing else is in its way
+	yieldedAt time.Time
+	published bool     // other mounts have been told that it waits; Tree.mu guards it
+	dead      []string // sessions whose entries no longer count
 }
 
 func (r *LockRequest) inGrace() bool { return time.Since(r.began) < grace }
@@ -43,15 +45,27 @@ func (r *LockRequest) obstacle(own, others schema.Locks) (schema.Lock, bool) {
 	if l, ok := own.Find(r.Excludes); ok {
 		return l, true
 	}
-	if l, ok := others.Find(func(l schema.Lock) bool {
-		return l.Kind == schema.Reserved || l.Kind != schema.Queued && r.Excludes(l)
-	}); ok {
-		return l, true
-	}
-	// Without this, a mount that locks in a loop would win every time, being nearer.
 	return others.Find(func(l schema.Lock) bool {
-		return l.Kind == schema.Queued && r.Blocking && r.inGrace() && len(own) == 0 && l.Flock == r.Flock
+		return l.Kind == schema.Reserved || l.Kind != schema.Queued && r.Excludes(l)
 	})
+}
+
+// place returns where the request's mount is in the queue of a table, which is at the end if it has not joined.
+func (r *LockRequest) place(table schema.Locks) int {
+	if i := slices.IndexFunc(table, func(l schema.Lock) bool { return l.Kind == schema.Queued && l.Session == r.Session }); i >= 0 {
+		return i
+	}
+	return len(table)
+}
+
+// ahead returns a waiter that is to have its turn first. Without that, a mount that locks in a loop would win every time,
+// being nearer. One that has not taken its turn within grace is passed over: it may have gone, or want other bytes.
+func (r *LockRequest) ahead(table schema.Locks) schema.Lock {
+	waiter, _ := table[:r.place(table)].Find(func(l schema.Lock) bool { return l.Kind == schema.Queued && l.Flock == r.Flock })
+	if !r.Blocking || waiter.Session == r.yieldedTo && time.Since(r.yieldedAt) >= grace {
+		return schema.Lock{}
+	}
+	return waiter
 }
 
 // Lock makes one attempt to take a lock, and returns EAGAIN if somebody holds one that excludes it.
@@ -116,9 +130,16 @@ func (f *File) tryUntilDecided(ctx context.Context, r *LockRequest, try lockAtte
 				continue
 			}
 		}
+		if obstacle.Kind != schema.Queued {
+			r.yieldedTo = ""
+		} else if r.yieldedTo != obstacle.Session {
+			r.yieldedTo, r.yieldedAt = obstacle.Session, time.Now()
+		}
 		pause := AskEvery
 		switch {
-		case obstacle.Kind == schema.Queued, obstacle.Closing && r.inGrace():
+		case obstacle.Kind == schema.Queued:
+			pause = grace - time.Since(r.yieldedAt)
+		case obstacle.Closing && r.inGrace():
 			pause = grace - time.Since(r.began)
 		case obstacle.Kind != schema.Reserved:
 			return obstacle, nil
@@ -244,9 +265,12 @@ func (f *File) plan(tx Txn, r *LockRequest, first bool) (p lockPlan, err error) 
 	if err != nil {
 		return p, err
 	}
-	isQueued := func(l schema.Lock) bool { return l.Kind == schema.Queued }
-	if obstacle.Kind != schema.Unlocked {
-		if r.Blocking && obstacle.Session != r.Session && !slices.ContainsFunc(table, isQueued) {
+	if obstacle.Kind == schema.Unlocked && !again && len(tx.held(f.opened)) == 0 {
+		p.obstacle = r.ahead(table)
+	}
+	isQueued, place := func(l schema.Lock) bool { return l.Kind == schema.Queued }, r.place(table)
+	if p.obstacle.Kind != schema.Unlocked {
+		if r.Blocking && p.obstacle.Session != r.Session && place == len(table) && len(table) < schema.MaxLocks {
 			turn := schema.Lock{Session: r.Session, Kind: schema.Queued, Flock: r.Flock}
 			tx.setLockTable(ino, table, append(slices.Clone(table), turn))
 		}
@@ -261,8 +285,10 @@ func (f *File) plan(tx Txn, r *LockRequest, first bool) (p lockPlan, err error) 
 	if p.covered {
 		return p, nil
 	}
-	others = others.Without(isQueued)
-	if len(others) == 0 {
+	if !again {
+		others = others.Without(func(l schema.Lock) bool { return isQueued(l) && slices.Contains(table[:place], l) })
+	}
+	if len(others.Without(isQueued)) == 0 {
 		p.reserving = again
 		tx.beginSlice(l)
 	}

@@ -157,7 +157,8 @@ func (t *Tree) publish(ctx context.Context, o *opened) error {
 	return t.run(ctx, func(tx Txn) error {
 		tx.Lock(span.Key(schema.LocksKey(o.ino)))
 		table, err := tx.lockTable(o.ino)
-		tx.setLockTable(o.ino, table, append(tx.others(table), tx.held(o)...))
+		kept := table.Without(func(l schema.Lock) bool { return l.Session == tx.Owner() && l.Kind != schema.Queued })
+		tx.setLockTable(o.ino, table, append(kept, tx.held(o)...))
 		return err
 	})
 }

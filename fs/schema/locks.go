@@ -15,7 +15,7 @@ const (
 	Exclusive
 	// Reserved says that the session may hold any lock on the file, and keeps the list to itself.
 	Reserved
-	// Queued says that a process of the session is waiting, and should have the next turn.
+	// Queued says that a process of the session is waiting, and should have its turn in the order of the table.
 	Queued
 )
 

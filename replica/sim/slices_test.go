@@ -2,6 +2,8 @@ package sim
 
 import (
 	"context"
+	"math/rand/v2"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -48,5 +50,30 @@ func TestAFreedLockDoesNotWaitForTheLocksOfAnotherFile(t *testing.T) {
 		if err := <-done; err != nil || time.Since(began) > 400*time.Millisecond {
 			s.t.Errorf("the waiter got %v after %v", err, time.Since(began))
 		}
+	})
+}
+
+func TestMountsTakeALockInTurn(t *testing.T) {
+	const hold = 40 * time.Millisecond
+	scenario(t, 4, layoutOf("c", 1, 1), func(s *stage) {
+		ctx, cancel := context.WithTimeout(s.t.Context(), 10*time.Second)
+		defer cancel()
+		var lockers sync.WaitGroup
+		for _, node := range "abcd" {
+			d := s.openOn(ctx, node, "file")
+			lockers.Go(func() {
+				for l := d.request(schema.Exclusive, true); ctx.Err() == nil; time.Sleep(30 * time.Microsecond) {
+					began := time.Now()
+					err := d.lock(l, true)
+					if waited := time.Since(began); waited > 25*hold {
+						s.t.Errorf("%c waited for %v behind three others", node, waited)
+					}
+					if err == nil && wake.Sleep(ctx, rand.N(hold)) {
+						d.file.Unlock(ctx, l)
+					}
+				}
+			})
+		}
+		lockers.Wait()
 	})
 }
