@@ -115,6 +115,11 @@ func (h *handler) Write(interrupt <-chan struct{}, in *fuse.WriteIn, data []byte
 		FromCache: fromCache,
 		DropSetID: in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0,
 	})
+	if err != nil && !direct {
+		// The kernel has put the bytes in its pages already, and some kernels leave them there.
+		c.tree.Kernel().MarkPagesStale(c.ino)
+		c.tree.Kernel().InvalidateAttrs(c.ino)
+	}
 	if err == nil && direct {
 		length := uint64(len(data))
 		if in.Flags&syscall.O_APPEND != 0 {

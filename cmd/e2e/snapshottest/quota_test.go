@@ -42,6 +42,8 @@ func TestAllHostsTogetherKeepToTheQuota(t *testing.T) {
 	c.fails(2, "box", "fallocate -l 1M new", overQuota)
 	c.fails(2, "box", "cp $(ls -S | head -n 1) copy", overQuota)
 	c.sh(2, "box", "truncate -s 1T sparse; dd if=/dev/zero of=$(ls -s | sort -n | tail -n 2 | head -n 1 | awk '{print $2}') bs=4k count=1 conv=notrunc")
+	c.want("where a write was refused", c.sh(2, "box", `exec 3<sparse; cmp -n 8192 sparse /dev/zero
+printf refused | dd of=sparse conv=notrunc 2>&1 | grep -c 'error writing'; cmp -n 4096 - /dev/zero <&3; cmp -n 4096 sparse /dev/zero`), "1\n")
 	c.do(0, "snapshot create /box kept")
 	c.sh(2, "box", "rm ./*; head -c 20M /dev/zero >again")
 	c.wantSound()
