@@ -28,8 +28,10 @@ func TestAPayloadIsWantedWhileItIsNamedAndAbsent(t *testing.T) {
 	intent := &record.Batch{Fresh: []*record.Owned{{Owner: "k", Ref: owner.Payloads[0]}}}
 	p.carry(intent)
 	p.transfer(owner, nil)
+	p.settle()
 	want("while an intent brings it", 0, true)
 	p.uncarry(intent.Fresh[0])
 	p.transfer(owner, nil)
+	p.settle()
 	want("with neither owner nor intent", 0, false)
 }
