@@ -138,6 +138,9 @@ func (a *archiver) addInode(ino uint64, at string) error {
 	})
 }
 
+// aclRecords repeat the ACLs as text. tar --acls removes any that it does not find there, which gives the group the mask's rights.
+var aclRecords = map[string]string{schema.AccessACL: "SCHILY.acl.access", schema.DefaultACL: "SCHILY.acl.default"}
+
 func (a *archiver) header(ino uint64, at string) (h *tar.Header, p schema.Prefix, err error) {
 	h = &tar.Header{Name: at, Format: tar.FormatPAX, PAXRecords: map[string]string{}}
 	var times schema.Times
@@ -151,6 +154,11 @@ func (a *archiver) header(ino uint64, at string) (h *tar.Header, p schema.Prefix
 			var value []byte
 			value, err = schema.DecodeBytes(e.Value)
 			h.PAXRecords["SCHILY.xattr."+xattrEscapes.Replace(schema.Name(e.Key))] = string(value)
+			if record, isACL := aclRecords[schema.Name(e.Key)]; isACL {
+				if acl, err := schema.ParseACL(value); err == nil {
+					h.PAXRecords[record] = acl.Text()
+				}
+			}
 		}
 		return err
 	}); err != nil {

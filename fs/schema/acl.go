@@ -2,6 +2,7 @@ package schema
 
 import (
 	"encoding/binary"
+	"fmt"
 	"slices"
 	"syscall"
 )
@@ -19,10 +20,12 @@ const (
 	aclHeaderBytes = 4
 	aclEntryBytes  = 8
 
-	tagOwner = 0x01
-	tagGroup = 0x04
-	tagMask  = 0x10
-	tagOther = 0x20
+	tagOwner      = 0x01
+	tagNamedUser  = 0x02
+	tagGroup      = 0x04
+	tagNamedGroup = 0x08
+	tagMask       = 0x10
+	tagOther      = 0x20
 )
 
 // ACL is a POSIX access control list in the form of its extended attribute.
@@ -74,4 +77,24 @@ func (a ACL) WithMode(mode uint32) ACL {
 		out[at] = byte(mode >> (3 * class) & 7)
 	}
 	return out
+}
+
+var tagNames = map[uint16]string{tagOwner: "user", tagNamedUser: "user", tagGroup: "group", tagNamedGroup: "group", tagMask: "mask", tagOther: "other"}
+
+// Text returns the long form of acl(5), with numbers for users and groups.
+func (a ACL) Text() string {
+	var text []byte
+	for entry := range slices.Chunk(a[aclHeaderBytes:], aclEntryBytes) {
+		tag, id, permissions := binary.LittleEndian.Uint16(entry), "", []byte("rwx")
+		if tag == tagNamedUser || tag == tagNamedGroup {
+			id = fmt.Sprint(binary.LittleEndian.Uint32(entry[4:]))
+		}
+		for i := range permissions {
+			if entry[2]&(4>>i) == 0 {
+				permissions[i] = '-'
+			}
+		}
+		text = fmt.Appendf(text, "%s:%s:%s\n", tagNames[tag], id, permissions)
+	}
+	return string(text)
 }

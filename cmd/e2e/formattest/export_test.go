@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	extract     = " | tar --xattrs --xattrs-include='*' -xp"
+	extract     = " | tar --xattrs --xattrs-include='*' --acls -xp"
 	fingerprint = `find . -printf '%p %s %T@ %C@\n' | sort; find . -type f -exec sha1sum {} + | sort`
 )
 
