@@ -64,7 +64,7 @@ func (t *Tree) privateDir() Spec { return Spec{Owner: t.options.Owner, Mode: sys
 
 // LostFound finds or makes lost+found in a tree of NewUnmounted, which has reserved no inode numbers so far.
 func (t *Tree) LostFound(ctx context.Context) (ino uint64, err error) {
-	t.ReserveNumbers()
+	t.background.Go(t.reserveNumbers)
 	ino, _, err = t.openLostFound(exempt{ctx})
 	return ino, err
 }

@@ -11,6 +11,13 @@ import (
 	"votefs/store/base/span"
 )
 
+// BeginCopying readies the tree for CopyFrom, and is to be called once. The files that copies replace count against the quota
+// until they are destroyed, and no mount does that while this session lives.
+func (t *Tree) BeginCopying() {
+	t.background.Go(t.reserveNumbers)
+	t.background.Go(t.reapOrphans)
+}
+
 // An original is an inode as a snapshot has it.
 type original struct {
 	Inode
@@ -122,8 +129,15 @@ func (t *Tree) CopyFrom(ctx context.Context, view *Tree, ino, dir uint64, name s
 		if !o.IsRegular() {
 			n.Size = o.Size
 		}
-		return fill(tx, &n)
+		err := fill(tx, &n)
+		if size < o.Size {
+			tx.Hold(schema.OpenKey(made)) // it is an orphan until it is whole
+		}
+		return err
 	})
+	if err == nil && size < o.Size {
+		defer t.session.Unhold(schema.OpenKey(made))
+	}
 	for err == nil && size < o.Size {
 		err = view.run(ctx, func(tx Txn) (err error) {
 			o.data, err = tx.stretch(&o.Inode, size, o.Size)

@@ -130,9 +130,6 @@ func NewUnmounted(open Sessions, node string, container uint16, owner Owner) (*T
 	return t, err
 }
 
-// ReserveNumbers lets a tree of NewUnmounted create inodes. It is to be called once.
-func (t *Tree) ReserveNumbers() { t.background.Go(t.reserveNumbers) }
-
 // NewClosed returns a tree with no container behind it, in which every call fails.
 func NewClosed(o Options) *Tree {
 	t, _ := newIdle(func(uint16, session.Options) (*session.Session, error) { return session.Closed(), nil }, o, true)

@@ -49,7 +49,7 @@ func (c *Container) copyTree(ctx context.Context, name, source, dest string, inP
 	r := &restorer{live: reader{c.tree}, linked: map[uint64]uint64{}}
 	if !c.creating {
 		c.creating = true
-		c.tree.ReserveNumbers()
+		c.tree.BeginCopying()
 	}
 	err := c.at(ctx, name, func(s session.Snapshot) error {
 		r.view = reader{c.tree.Reading(s)}
@@ -148,7 +148,8 @@ func (r *restorer) place(ctx context.Context, original schema.Child, dir uint64,
 
 func (r *restorer) placeFile(ctx context.Context, ino uint64, live schema.Child, dir uint64, at string) error {
 	if live.IsDir() {
-		if err := r.remove(ctx, live, dir, at); err != nil {
+		spared := len(r.Containers)
+		if err := r.remove(ctx, live, dir, at); err != nil || len(r.Containers) > spared {
 			return err
 		}
 	}

@@ -33,7 +33,7 @@ var (
 type Container struct {
 	tree        *posix.Tree
 	temporaries int
-	creating    bool // it reserves inode numbers
+	creating    bool // BeginCopying has been called
 }
 
 // Open does not wait for a quorum.

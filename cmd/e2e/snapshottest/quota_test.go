@@ -74,3 +74,13 @@ func TestAQuotaCountsWhatWasThereBefore(t *testing.T) {
 		return nil
 	})
 }
+
+func TestARestoreHasTheRoomOfTheFilesThatItReplaces(t *testing.T) {
+	c := start(t, 1)
+	c.do(0, "container set / --quota 10MiB")
+	c.sh(0, "", "for i in {1..6}; do head -c 1M /dev/zero >$i; done")
+	c.do(0, "snapshot create / one")
+	c.sh(0, "", "chmod 600 ?")
+	c.do(0, "snapshot restore / one")
+	c.want("the modes", c.sh(0, "", "stat -c %a ? | uniq"), "644\n")
+}
