@@ -189,10 +189,37 @@ func (d *differ) compare(ctx context.Context, at string) (kind rune, err error) 
 		return Deleted, nil
 	}
 	n, differs, err := d.differs(ctx, inodes)
-	if differs || inodes[0] != inodes[1] && !n.IsDir() {
+	if err == nil && !differs && inodes[0] != inodes[1] && n.IsRegular() {
+		differs, err = d.dataDiffers(ctx, inodes, n.Size)
+	}
+	if differs {
 		kind = Modified
 	}
 	return kind, err
+}
+
+// dataDiffers compares two files of one size, and reads no bytes: they are the same only if they share them all, as a file
+// does with what a restore has made of it.
+func (d *differ) dataDiffers(ctx context.Context, inodes [2]uint64, size uint64) (bool, error) {
+	for index, end := uint64(0), (size+schema.BlockSize-1)/schema.BlockSize; ; {
+		var blocks [2][]session.Entry
+		for i, s := range d.sides {
+			if err := s.Run(ctx, func(tx posix.Txn) error {
+				blocks[i] = tx.Scan(schema.Blocks(inodes[i], index, end), listPage)
+				return nil
+			}); err != nil {
+				return false, err
+			}
+		}
+		same := slices.EqualFunc(blocks[0], blocks[1], func(a, b session.Entry) bool {
+			return schema.Number(a.Key) == schema.Number(b.Key) && bytes.Equal(a.Value, b.Value) &&
+				slices.EqualFunc(a.Payloads, b.Payloads, func(a, b *session.Ref) bool { return a.Id == b.Id })
+		})
+		if !same || len(blocks[0]) < listPage {
+			return !same, nil
+		}
+		index = schema.Number(blocks[0][listPage-1].Key) + 1
+	}
 }
 
 // differs compares an inode of each side, if both have names, and returns the second.
@@ -205,7 +232,10 @@ func (d *differ) differs(ctx context.Context, inodes [2]uint64) (after posix.Ino
 		}
 		shown[i] = schema.Prefix{Mode: after.Mode, Uid: after.Uid, Gid: after.Gid}
 		if !after.IsDir() {
-			shown[i].Size, shown[i].Mtime, shown[i].Written = after.Size, after.Mtime, after.Written
+			shown[i].Size, shown[i].Mtime, shown[i].Rdev, shown[i].Target = after.Size, after.Mtime, after.Rdev, after.Target
+		}
+		if !after.IsDir() && inodes[0] == inodes[1] { // each inode counts its own changes
+			shown[i].Written = after.Written
 		}
 		if after.XattrsBytes > 0 {
 			if err := s.Run(ctx, func(tx posix.Txn) error {

@@ -231,3 +231,23 @@ func TestTheScheduleKeepsItsOwnSnapshots(t *testing.T) {
 		return nil
 	})
 }
+
+func TestARestoreGoesOnPastAContainerInAFilesPlace(t *testing.T) {
+	c := start(t, 1)
+	c.sh(0, "", "touch a z")
+	c.do(0, "snapshot create / one")
+	c.sh(0, "", "rm a z; mkdir a")
+	c.do(0, "container create /a/inner --votes a=1")
+	c.do(0, "snapshot restore / one")
+	c.sh(0, "", "ls z a/inner")
+}
+
+func TestDiffComparesAFileWithTheCopyThatReplacedIt(t *testing.T) {
+	c := start(t, 1)
+	c.sh(0, "", contents+"echo a >a; echo b >b; ln -s x x; ln -s y y; touch -h -d @1 a b x y")
+	c.do(0, "snapshot create / one")
+	c.sh(0, "", havoc)
+	c.do(0, "snapshot restore / one")
+	c.sh(0, "", "mv b a; mv y x")
+	c.want("the diff", c.do(0, "snapshot diff / one"), "M\ta\nD\tb\nM\tx\nD\ty\n")
+}
