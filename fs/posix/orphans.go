@@ -54,6 +54,7 @@ func (t *Tree) reap(ctx context.Context, key string) (err error) {
 			}
 			tx.Clear(schema.Suite(ino))
 			tx.Clearing(n.Blocks)
+			tx.droppingXattrs(n.XattrsBytes)
 			tx.recount(&n, 0, 0)
 			tx.Clear(span.Key(key))
 			return nil

@@ -76,6 +76,11 @@ func (tx Txn) destroyDirectory(parent, dir uint64) error {
 		}
 		return syscall.ENOTEMPTY
 	}
+	tx.Lock(schema.Suite(dir))
+	if entry, ok := tx.Peek(schema.PrefixKey(dir)); ok {
+		p, _ := schema.DecodePrefix(entry.Value) // one that is damaged can still be removed
+		tx.droppingXattrs(p.XattrsBytes)
+	}
 	tx.Clear(schema.Suite(dir))
 	tx.Grow(0, -1)
 	return tx.AddSubdirs(parent, -1)

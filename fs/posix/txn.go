@@ -29,6 +29,7 @@ type Inode struct {
 	Ino uint64
 
 	countedBytes, countedFiles int64 // its Usage as it is stored
+	storedXattrsBytes          uint32
 }
 
 // AsChild returns what a name of the inode holds.
@@ -125,7 +126,7 @@ func (tx Txn) Inode(ino uint64) (Inode, error) {
 		return Inode{}, syscall.ESTALE
 	}
 	p, err := schema.DecodePrefix(entry.Value)
-	n := Inode{Prefix: p, Ino: ino}
+	n := Inode{Prefix: p, Ino: ino, storedXattrsBytes: p.XattrsBytes}
 	n.countedBytes, n.countedFiles = n.Usage()
 	return n, damaged(key, err)
 }
@@ -146,6 +147,8 @@ func (tx Txn) Save(n *Inode) {
 	}
 	bytes, files := n.Usage()
 	tx.recount(n, bytes, files)
+	tx.droppingXattrs(n.storedXattrsBytes - min(n.storedXattrsBytes, n.XattrsBytes))
+	n.storedXattrsBytes = n.XattrsBytes
 	tx.Put(schema.PrefixKey(n.Ino), session.Entry{Value: n.Encode()})
 }
 

@@ -90,6 +90,10 @@ func (tx Txn) removeXattr(n *Inode, name string) error {
 	return nil
 }
 
+// droppingXattrs says that the transaction deletes or overwrites so many more bytes of attributes than it stores. Its batch may
+// have to carry them into the history, and must stay within bounds. The ratio allows for the keys of many tiny attributes.
+func (tx Txn) droppingXattrs(bytes uint32) { tx.Clearing(uint64(bytes) / 64) }
+
 // setAccessACL keeps the mode and the ACL in step.
 func (tx Txn) setAccessACL(n *Inode, acl schema.ACL, dropSetGID bool) error {
 	n.Mode = n.Mode&^0o777 | acl.Mode()
