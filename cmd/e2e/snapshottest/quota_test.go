@@ -77,8 +77,8 @@ func TestAQuotaCountsWhatWasThereBefore(t *testing.T) {
 
 func TestARestoreHasTheRoomOfTheFilesThatItReplaces(t *testing.T) {
 	c := start(t, 1)
-	c.do(0, "container set / --quota 10MiB")
-	c.sh(0, "", "for i in {1..6}; do head -c 1M /dev/zero >$i; done")
+	c.do(0, "container set / --quota 12MiB")
+	c.sh(0, "", "head -c 3500K /dev/zero | tee 1 >2") // the copy of 2 is half made when it has to wait
 	c.do(0, "snapshot create / one")
 	c.sh(0, "", "chmod 600 ?")
 	c.do(0, "snapshot restore / one")
