@@ -28,5 +28,6 @@ def nine(bench: Bench) -> None:
     for _ in range(bench.runs):
         with bench.cluster(size=MOST_HOSTS) as cluster:
             for work, shift in (("write", 0), ("read", 1)):
-                drivers = [lab.start_driver(work, cluster.mount(host) / f"from{(host + shift) % MOST_HOSTS}", mib) for host in cluster.hosts]
+                drivers = [lab.start_driver(work, cluster.mount(host) / f"from{(host + shift) % MOST_HOSTS}", mib)
+                           for host in cluster.hosts]
                 bench.record(f"{work}, all together", MOST_HOSTS * 1e6 / max(map(lab.answer, drivers)), "MiB/s")

@@ -72,7 +72,8 @@ def reload(bench: Bench) -> None:
 
 
 def _write_through(bench: Bench, name: str, target: str, mount: Path, *fault: lab.Word) -> None:
-    output = lab.run(*lab.inside(), sys.executable, lab.SCRIPTS / "lab/stall", mount, bench.scaled(CUT_SECONDS, least=3), *fault, timeout=120)
+    output = lab.run(*lab.inside(), sys.executable, lab.SCRIPTS / "lab/stall", mount, bench.scaled(CUT_SECONDS, least=3), *fault,
+                     timeout=120)
     words = output.splitlines()[-1].split()
     seen = dict(zip(words[::2], map(float, words[1::2])))
     bench.record(name, seen["stall_s"], "s", target)

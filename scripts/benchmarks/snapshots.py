@@ -22,7 +22,7 @@ def snapshot_million(bench: Bench) -> None:
         for _ in range(bench.runs):
             _, writer, asker = cluster.roles()
             name = str(time.time_ns())
-            busy = [lab.start_driver("checked", cluster.mount(host) / f"busy{host}", cluster.mount(host) / f"busy{host}", 3) for host in lab.HOSTS]
+            busy = [lab.start_driver("checked", path, path, 3) for path in (cluster.mount(host) / f"busy{host}" for host in lab.HOSTS)]
             time.sleep(1)
             bench.record("create", _timed(cluster, asker, "snapshot", "create", "/", name)[0], "s", "< 1")
             bench.record("longest turn of a writer", max(map(lab.answer, busy)), "s")
