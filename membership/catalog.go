@@ -85,6 +85,10 @@ type catalog struct {
 	Containers []ContainerRecord `json:"containers,omitempty"` // all but the root
 	Removed    []string          `json:"removed_containers,omitempty"`
 	LastNumber uint16            `json:"last_container_number,omitempty"`
+	// From level 2 on: how often the numbers have gone round, and the serial number up to which a container that is not
+	// listed has been removed.
+	Laps           uint64 `json:"container_number_laps,omitempty"`
+	RemovedThrough uint64 `json:"removed_through,omitempty"`
 }
 
 // successor returns a copy of c that may be changed.

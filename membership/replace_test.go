@@ -84,3 +84,25 @@ func TestContainersNeverShareAnIDOrANumber(t *testing.T) {
 		return a.ContainerRemoved(first.ID) && slices.Equal(a.Containers(), []ContainerRecord{second})
 	})
 }
+
+func TestContainersCanComeAndGoForEver(t *testing.T) {
+	c := &catalog{Format: NewestLevel}
+	lasting, _ := c.add(ContainerRecord{}, "x")
+	ids := map[string]bool{}
+	for range 3 * lastContainerNumber {
+		made, err := c.add(ContainerRecord{}, "x")
+		if err != nil || ids[made.ID] || made.Number == lasting.Number || made.Number == 0 || made.Number > lastContainerNumber || c.hasRemoved(made.ID) {
+			t.Fatalf("after %d came %+v, %v", len(ids), made, err)
+		}
+		ids[made.ID] = true
+		c.remove(made.ID)
+	}
+	for id := range ids {
+		if !c.hasRemoved(id) {
+			t.Fatalf("%s is not known to be removed", id)
+		}
+	}
+	if c.hasRemoved(lasting.ID) || c.hasRemoved("root") || len(c.Removed) > namedRemovals {
+		t.Errorf("the catalog is %+v", c)
+	}
+}

@@ -142,6 +142,7 @@ func (h *Host) Container(id string) *Container {
 	defer h.mu.Unlock()
 	c := h.containers[id]
 	if c == nil {
+		maps.DeleteFunc(h.containers, func(_ string, other *Container) bool { return other.endIfRemoved() })
 		c = newContainer(h.config, id)
 		h.containers[id] = c
 		if h.closed {

@@ -118,6 +118,21 @@ func (c *Container) retire(ctx context.Context, s *localReplica) {
 	}
 }
 
+// endIfRemoved ends the handle on a container that has been removed and has left nothing here. It does not wait.
+func (c *Container) endIfRemoved() bool {
+	select {
+	case c.opening <- struct{}{}:
+		defer func() { <-c.opening }()
+	default:
+		return false
+	}
+	if c.local.Load() != nil || c.failure.Load() != nil || !c.config.Removed(c.id) {
+		return false
+	}
+	c.cancel()
+	return true
+}
+
 func (c *Container) closeLocked() error {
 	s := c.local.Load()
 	if s == nil {

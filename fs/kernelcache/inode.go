@@ -149,6 +149,13 @@ func (c *Tracker) Last(ino uint64) (Attrs, bool) {
 	return Attrs{}, false
 }
 
+// Empty reports whether the kernel has forgotten every inode.
+func (c *Tracker) Empty() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.inodes) == 0
+}
+
 // Forget records that the kernel has dropped references to an inode.
 func (c *Tracker) Forget(ino, references uint64) {
 	c.mu.Lock()

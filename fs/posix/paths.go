@@ -99,3 +99,26 @@ func (p *Paths) Resolve(ctx context.Context, path string) (uint64, error) {
 	ino, _, err := p.walk(ctx, Split(path))
 	return ino, err
 }
+
+// EnsureDir makes a directory that all can read, unless something is there. It is to be called once.
+func (p *Paths) EnsureDir(ctx context.Context, path string) error {
+	at, err := p.locate(ctx, path)
+	if err != nil {
+		return err
+	}
+	var found junctionState
+	if err := at.commit(ctx, func(_ Txn, state junctionState) error {
+		found = state
+		return nil
+	}); err != nil || found.child.Ino != 0 {
+		return err
+	}
+	at.tree.background.Go(at.tree.reserveNumbers)
+	if _, err := at.tree.runNew(ctx, func(tx Txn, ino uint64) error {
+		_, err := tx.make(found.key, ino, Spec{Owner: p.owner, Mode: syscall.S_IFDIR | 0o755}, creator{})
+		return err
+	}); err != nil && !errors.Is(err, syscall.EEXIST) {
+		return err
+	}
+	return at.tree.sync(ctx)
+}

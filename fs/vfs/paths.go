@@ -45,6 +45,11 @@ func Detach(ctx context.Context, open posix.Sessions, path string, container uin
 	return withPaths(ctx, open, path, func(p *posix.Paths) error { return p.Detach(ctx, path, container) })
 }
 
+// EnsureDir makes a directory at path, unless something is there.
+func EnsureDir(ctx context.Context, open posix.Sessions, path string) error {
+	return withPaths(ctx, open, path, func(p *posix.Paths) error { return p.EnsureDir(ctx, path) })
+}
+
 func withPaths(ctx context.Context, open posix.Sessions, path string, job func(*posix.Paths) error) error {
 	p := posix.NewPaths(func(container uint16, o session.Options) (*session.Session, error) {
 		return onceKnown(ctx, func() (*session.Session, error) { return open(container, o) })

@@ -119,6 +119,7 @@ func (r *Router) watch(container uint16, at Junction, slot shm.Slot) {
 	}
 	r.mu.Lock()
 	t := r.live[container]
+	r.dropForgottenLocked()
 	delete(r.live, container)
 	r.shared.Free(slot)
 	r.mu.Unlock()
@@ -128,6 +129,15 @@ func (r *Router) watch(container uint16, at Junction, slot shm.Slot) {
 	defer cancel()
 	if err := t.Close(ctx); err != nil {
 		r.options.Log.Debug("changes to a removed container were dropped", "container", container, "error", err)
+	}
+}
+
+// dropForgottenLocked frees the closed trees of which the kernel has nothing left.
+func (r *Router) dropForgottenLocked() {
+	for number, t := range r.trees.Range {
+		if n := number.(uint16); n < schema.FirstViewNumber && r.live[n] == nil && t.(*posix.Tree).Kernel().Empty() {
+			r.trees.Delete(n)
+		}
 	}
 }
 

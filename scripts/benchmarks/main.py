@@ -10,17 +10,17 @@ import time
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from . import bulk, contention, faults, growth, idle, lab, machine, peers, repair, snapshots
+from . import bulk, containers, contention, faults, growth, idle, lab, machine, peers, repair, snapshots
 from .bench import Bench
 from .results import Results, print_figures
 
 MILLION_PARTS = (growth.files, repair.catchup, repair.restart, idle.idle_million, snapshots.snapshot_million, repair.refill_million)
 ALL_PARTS = (peers.workload, peers.sharing, peers.sharing_delayed, peers.links, bulk.link_rate, bulk.nine, contention.names,
              contention.delay, faults.stall, faults.reload, idle.idle, repair.refill, growth.churn, growth.directory, growth.bigfile,
-             snapshots.snapshot_workload, snapshots.copy, *MILLION_PARTS, faults.saturate)
+             snapshots.snapshot_workload, snapshots.copy, containers.containers, *MILLION_PARTS, faults.saturate)
 PARTS = {part.__name__.replace("_", "-"): part for part in ALL_PARTS}
 SETS = {"all": ALL_PARTS, "million": MILLION_PARTS}
-RUN_ONCE = (faults.saturate, repair.refill_million)
+RUN_ONCE = (faults.saturate, repair.refill_million, containers.containers)
 FAILED = "failures to measure"
 
 
@@ -40,7 +40,7 @@ def _options() -> argparse.Namespace:
                "Every part also reports the peak memory of its nodes: anonymous memory and page tables.")
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help="what to measure (default: workload)")
-    add("--runs", type=int, help="runs of each part (default: 3, but 1 of saturate and refill-million)")
+    add("--runs", type=int, help="runs of each part (default: 3, but 1 of saturate, refill-million and containers)")
     add("--filesystems", type=_some_of(peers.FILESYSTEMS), default=peers.FILESYSTEMS, metavar="A,B",
         help=f"for the parts with peers: some of {','.join(peers.FILESYSTEMS)}")
     add("--rows", type=_some_of(peers.GROUPS), default=[], metavar="A,B",

@@ -20,6 +20,7 @@ contents:
   - {src: votefs.service, dst: /lib/systemd/system/votefs.service, file_info: {mode: 0644}}
   # It may hold a join token.
   - {src: votefs.env, dst: /etc/default/votefs, type: config|noreplace, file_info: {mode: 0600}}
+  - {src: podman.conf, dst: /etc/containers/containers.conf.d/votefs.conf, type: config|noreplace, file_info: {mode: 0644}}
   - {src: votefs.1.gz, dst: /usr/share/man/man1/votefs.1.gz, file_info: {mode: 0644}}
   - {src: completion.bash, dst: /usr/share/bash-completion/completions/votefs, file_info: {mode: 0644}}
   - {src: completion.zsh, dst: /usr/share/zsh/vendor-completions/_votefs, file_info: {mode: 0644}}

@@ -111,6 +111,7 @@ type MountOptions struct {
 type PathMap struct {
 	Mounts     map[string]string // the directory that each of the node's mount points shows
 	Containers map[uint16]string // each container's path, by number
+	ReadOnly   map[string]bool   // by mount point
 }
 
 // atSocket calls use with a name for the socket in dataDir. A socket's name may

@@ -94,6 +94,8 @@ func commands() []*cli.Command {
 		snapshotCommand(),
 		cloneCommand(),
 		exportCommand(),
+		volumeCommand(),
+		csiCommand(),
 		nodeCommand(),
 		segmentsCommand(),
 		segmentCommand(),

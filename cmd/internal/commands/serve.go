@@ -55,6 +55,7 @@ Example: votefs serve`,
 			&cli.StringFlag{Name: "segment", Usage: "the `NAME` of the node's network segment", DefaultText: "default"},
 			&cli.StringFlag{Name: "role", Usage: "the node's `ROLE`: copy, witness, weak or client", DefaultText: "copy until there are three voters, then client"},
 			&cli.StringFlag{Name: "http", Usage: "serve metrics, /healthz and a live page on `HOST:PORT`; it is remembered, and '' turns it off"},
+			&cli.StringFlag{Name: "docker-plugin", Usage: "serve volumes on `SOCKET`; Docker looks for /run/docker/plugins/votefs.sock"},
 			durationFlag("scrub-every", 7*24*time.Hour, "the `TIME` between slow scrubs, 0 for never"),
 			&cli.StringFlag{Name: "cache", Value: "96MiB", DefaultText: "96MiB", Usage: "the `SIZE` of the cache in memory, at least 16MiB"},
 			durationFlag("ready-timeout", 0, "tell systemd that the node is ready after this `TIME` even with no quorum, 0 for never"),
@@ -120,12 +121,13 @@ func serveConfig(c *cli.Context) (config node.Config, err error) {
 	}
 	log := newLog(os.Stderr, level)
 	config = node.Config{
-		DataDir:    c.String("data"),
-		Init:       c.Bool("init"),
-		Mount:      given(c, "mount"),
-		HTTP:       given(c, "http"),
-		HoldRepair: c.Bool("hold-repair"),
-		Log:        log,
+		DataDir:      c.String("data"),
+		Init:         c.Bool("init"),
+		Mount:        given(c, "mount"),
+		HTTP:         given(c, "http"),
+		DockerPlugin: c.String("docker-plugin"),
+		HoldRepair:   c.Bool("hold-repair"),
+		Log:          log,
 		Membership: membership.Config{
 			Name:             c.String("name"),
 			Listen:           c.String("listen"),

@@ -110,8 +110,24 @@ func explainAttach(at string, err error) error {
 
 // RemoveContainer takes a container out of the tree, and then out of the
 // catalog. It must be empty, half made, or given up for lost.
-func (o *Operator) RemoveContainer(ctx context.Context, request admin.DataLossRequest) (outcome admin.Outcome, err error) {
-	c, err := o.ContainerAt(request.Path)
+func (o *Operator) RemoveContainer(ctx context.Context, request admin.DataLossRequest) (admin.Outcome, error) {
+	if request.AcceptDataLoss {
+		return o.removeContainer(ctx, request.Path, discardIfLost)
+	}
+	return o.removeContainer(ctx, request.Path, discardNothing)
+}
+
+// A discard says when a container's files may go with it.
+type discard int
+
+const (
+	discardNothing discard = iota
+	discardIfLost
+	discardContents
+)
+
+func (o *Operator) removeContainer(ctx context.Context, at string, may discard) (outcome admin.Outcome, err error) {
+	c, err := o.ContainerAt(at)
 	if err != nil {
 		return outcome, err
 	} else if c.ID == replica.Root {
@@ -122,7 +138,7 @@ func (o *Operator) RemoveContainer(ctx context.Context, request admin.DataLossRe
 	case errors.Is(err, syscall.ENOENT), errors.Is(err, syscall.ENOTDIR):
 		err = nil // never attached, or detached by an earlier attempt
 	case err == nil && number == c.Number:
-		err = o.detach(ctx, c, request.AcceptDataLoss)
+		err = o.detach(ctx, c, may)
 	}
 	if err != nil {
 		return outcome, fmt.Errorf("cannot remove %s: %w", c.Path, err)
@@ -134,14 +150,21 @@ func (o *Operator) RemoveContainer(ctx context.Context, request admin.DataLossRe
 	return outcome, nil
 }
 
-func (o *Operator) detach(ctx context.Context, c membership.ContainerRecord, acceptLoss bool) error {
+func (o *Operator) checkInnermost(at string) error {
 	for _, other := range o.Containers() {
-		if strings.HasPrefix(other.Path, c.Path+"/") {
+		if strings.HasPrefix(other.Path, at+"/") {
 			return admin.ErrNotEmpty.Errorf("the container %s is inside it; remove that first", other.Path)
 		}
 	}
-	lost := !o.awaitWritable(ctx, c.ID).Writable
-	if lost && !acceptLoss {
+	return nil
+}
+
+func (o *Operator) detach(ctx context.Context, c membership.ContainerRecord, may discard) error {
+	if err := o.checkInnermost(c.Path); err != nil {
+		return err
+	}
+	lost := may == discardContents || !o.awaitWritable(ctx, c.ID).Writable
+	if lost && may == discardNothing {
 		return admin.ErrDataLoss.Errorf("it has no write quorum, so it cannot be shown to be empty; start its nodes or, to give up all that is in it, add --accept-data-loss")
 	}
 	err := o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open posix.Sessions) error {

@@ -37,15 +37,23 @@ func (o *Operator) holder(path string) (holder membership.ContainerRecord, rest 
 	return holder, rest
 }
 
+// asJob lends a job a name for its sessions.
+func (o *Operator) asJob(ctx context.Context, job func(name string) error) error {
+	select {
+	case name := <-o.jobs:
+		defer func() { o.jobs <- name }()
+		return job(name)
+	case <-ctx.Done():
+		return admin.ErrBusy.Errorf("this node is at work on %d other jobs (%w); try again", maxJobs, ctx.Err())
+	}
+}
+
 // inContainer runs a job that may take any time, and gives it up once it has long waited in vain for a quorum.
 func (o *Operator) inContainer(ctx context.Context, c membership.ContainerRecord, job func(context.Context, *snapshot.Container) error) error {
-	var name string
-	select {
-	case name = <-o.jobs:
-		defer func() { o.jobs <- name }()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	return o.asJob(ctx, func(name string) error { return o.runJob(ctx, c, name, job) })
+}
+
+func (o *Operator) runJob(ctx context.Context, c membership.ContainerRecord, name string, job func(context.Context, *snapshot.Container) error) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	go func() {
@@ -71,4 +79,4 @@ func (o *Operator) inContainer(ctx context.Context, c membership.ContainerRecord
 	return err
 }
 
-var errFirstLevel = admin.ErrUnsupported.Errorf("snapshots, clones and quotas need the cluster's upgrade to be finished; see `votefs upgrade status`")
+var errFirstLevel = admin.ErrUnsupported.Errorf("snapshots, clones, quotas and volumes need the cluster's upgrade to be finished; see `votefs upgrade status`")

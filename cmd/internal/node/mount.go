@@ -196,13 +196,14 @@ func (m *mountTable) mountLocked(name string, settings mountSettings) error {
 }
 
 func (m *mountTable) pathMap(context.Context, admin.None) (admin.PathMap, error) {
-	places := admin.PathMap{Mounts: map[string]string{}, Containers: map[uint16]string{}}
+	places := admin.PathMap{Mounts: map[string]string{}, Containers: map[uint16]string{}, ReadOnly: map[string]bool{}}
 	for _, c := range m.operator.Containers() {
 		places.Containers[c.Number] = c.Path
 	}
 	for _, settings := range m.list() {
 		if !settings.detached {
 			places.Mounts[settings.Dir] = places.Containers[settings.Container]
+			places.ReadOnly[settings.Dir] = settings.ReadOnly || settings.Stale
 		}
 	}
 	return places, nil

@@ -33,12 +33,13 @@ type Config struct {
 	Mount   *string
 	Options *admin.MountOptions
 
-	HTTP       *string       // nil keeps what the data directory remembers; empty is nowhere
-	ScrubEvery time.Duration // 0 for never
-	CacheBytes int
-	Membership membership.Config
-	HoldRepair bool
-	Log        *slog.Logger
+	HTTP         *string       // nil keeps what the data directory remembers; empty is nowhere
+	DockerPlugin string        // a socket, or empty for none
+	ScrubEvery   time.Duration // 0 for never
+	CacheBytes   int
+	Membership   membership.Config
+	HoldRepair   bool
+	Log          *slog.Logger
 
 	// Handover is nil unless this process has replaced one that called Suspend. A start that fails then suspends too.
 	Handover *Handover
@@ -99,6 +100,10 @@ func (n *Node) start(ctx context.Context) (err error) {
 	if err := n.listenWeb(); err != nil {
 		return err
 	}
+	serveDocker, err := n.listenDocker(running)
+	if err != nil {
+		return err
+	}
 	if err := n.enter(ctx); err != nil {
 		return err
 	}
@@ -130,6 +135,8 @@ func (n *Node) start(ctx context.Context) (err error) {
 	}
 	n.startScrubbing()
 	go n.operator.KeepSnapshots(running, n.config.Log)
+	go n.volumes().Keep(running, n.config.Log)
+	serveDocker()
 	return n.startWeb()
 }
 

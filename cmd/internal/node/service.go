@@ -30,7 +30,7 @@ func (n *Node) revokeToken(_ context.Context, token string) (outcome admin.Outco
 }
 
 func (n *Node) routes() []admin.Route {
-	o, scrubs := n.operator, control.NewScrubs(n.operator, n.config.Log)
+	o, scrubs, volumes := n.operator, control.NewScrubs(n.operator, n.config.Log), n.volumes()
 	return []admin.Route{
 		admin.GetToken.By(n.Token),
 		admin.RevokeToken.By(n.revokeToken),
@@ -51,6 +51,12 @@ func (n *Node) routes() []admin.Route {
 		admin.DiffSnapshots.By(o.DiffSnapshots),
 		admin.SetSchedule.By(o.SetSchedule),
 		admin.Clone.By(o.Clone),
+		admin.CreateVolume.By(volumes.Create),
+		admin.RemoveVolume.By(volumes.Remove),
+		admin.ListVolumes.By(volumes.List),
+		admin.UseVolume.By(volumes.Use),
+		admin.MarkFilled.By(volumes.MarkFilled),
+		admin.NameVolumeSnapshot.By(volumes.NameSnapshot),
 		admin.GetSegments.By(o.Segments),
 		admin.SetSegment.By(o.SetSegment),
 		admin.GetUpgrade.By(o.Upgrade),

@@ -17,7 +17,8 @@ func Status(s admin.ClusterStatus) string {
 	verdict := map[admin.ClusterHealth]string{
 		admin.Healthy: paint(green, "Healthy."), admin.Degraded: paint(yellow, "Degraded."), admin.Unavailable: paint(red, "Unavailable."),
 	}[s.Health()]
-	return strings.Join([]string{Nodes(s), Containers(s.Containers), representatives(s.Containers), quotas(s.Containers) + verdict + "\n" + indent(Advice(s))}, "\n")
+	s, note := fold(s)
+	return strings.Join([]string{Nodes(s), Containers(s.Containers), representatives(s.Containers) + note, quotas(s.Containers) + verdict + "\n" + indent(Advice(s))}, "\n")
 }
 
 // Votes is the output of `votefs votes`.

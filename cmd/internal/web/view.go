@@ -37,6 +37,8 @@ type container struct {
 	admin.ContainerStatus
 	// Repairs says how far, from 0 to 1, each node that is being filled has come.
 	Repairs map[string]float64 `json:"repairs"`
+	// StandsFor is how many containers the page shows as this one, and 0 if it shows this as another.
+	StandsFor int `json:"stands_for"`
 
 	truePath string
 }
@@ -46,8 +48,9 @@ func newView(s admin.ClusterStatus, all admin.Segments, repairs repairs) *view {
 	for _, g := range all.Segments {
 		v.Segments = append(v.Segments, segment{Name: g.Name, Proof: g.Proof, Ghosts: g.Ghosts, Grantors: g.Grantors, Unready: g.Unready})
 	}
-	for _, c := range s.Containers {
-		shown := container{ContainerStatus: c, Repairs: map[string]float64{}, truePath: c.Path}
+	alike := report.Alike(s.Containers)
+	for i, c := range s.Containers {
+		shown := container{ContainerStatus: c, StandsFor: alike[i], Repairs: map[string]float64{}, truePath: c.Path}
 		shown.Path, shown.Advice = legible(c.Path), nil
 		for _, line := range report.Advice(admin.ClusterStatus{Self: s.Self, Removed: s.Removed, Nodes: s.Nodes, Containers: []admin.ContainerStatus{c}}) {
 			shown.Advice = append(shown.Advice, strings.ReplaceAll(strings.TrimPrefix(line, c.Path+": "), c.Path, shown.Path))

@@ -83,7 +83,7 @@ export function drawContainer(c) {
   const facts = [`protocol: ${c.protocol}`, `version ${c.version.toLocaleString("en")}`, c.writable && `can lose ${plural(c.can_lose, "node")}`];
   const columns = ["Node", "Kind", "Votes", "State", "Data", "Disk"];
   return el("section", "card container",
-    el("div", "heading", el("h3", "path", c.path), service(c), known && el("span", "muted", facts.filter(Boolean).join(" · "))),
+    el("div", "heading", el("h3", "path", c.path), c.stands_for > 1 && tag(`and ${plural(c.stands_for - 1, "other")} like it`), service(c), known && el("span", "muted", facts.filter(Boolean).join(" · "))),
     known && el("div", "body", drawQuorums(c), el("table", "",
       el("thead", "", el("tr", "", columns.map((name) => el("th", "", name)))),
       el("tbody", "", c.representatives.map((r) => drawRepresentative(c, r))))),

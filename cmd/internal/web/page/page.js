@@ -30,7 +30,7 @@ function draw(view) {
   show("contact");
   show("verdict", drawVerdict(view));
   show("segments", view.segments.map((segment) => drawSegment(segment, view)));
-  show("containers", view.containers.map(drawContainer));
+  show("containers", view.containers.filter((c) => c.stands_for > 0).map(drawContainer));
   document.body.className = "live";
 }
 
