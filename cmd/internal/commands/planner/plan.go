@@ -31,6 +31,7 @@ Example: votefs plan --votes a=2,b=1,c=1 -r 2 -w 3 --down 0.01
 Example: votefs plan --layout office.toml --compare --svg office.svg
 Example: votefs plan --nodes a,b,c --suggest --copies 2 --reads 95%`,
 		Flags: slices.Concat(input.Flags(), []cli.Flag{
+			&cli.StringFlag{Name: "over", Usage: "add the chance of no outage in this `TIME`, and the mean time to the first"},
 			&cli.BoolFlag{Name: "compare", Usage: "set all protocols side by side", DisableDefaultText: true},
 			&cli.BoolFlag{Name: "suggest", Usage: "search for the best votes, witnesses and quorums", DisableDefaultText: true},
 			&cli.IntFlag{Name: "copies", Usage: "suggest a layout with `N` copies", DefaultText: "as many as the rules have"},
@@ -56,6 +57,12 @@ func run(c *cli.Context, question input.Question) (err error) {
 	case c.IsSet("years") && !(years >= 1 && years <= maxYears):
 		return fmt.Errorf("--years cannot be %v: use a number from 1 to %g", years, maxYears)
 	}
+	var over plan.Hours
+	if c.IsSet("over") {
+		if over, err = input.Interval(c.String("over")); err != nil {
+			return err
+		}
+	}
 	bar := &progress{}
 	defer bar.clear()
 	p := planner{c.Context, plan.Options{Simulate: c.Bool("simulate"), Years: c.Float64("years"), Seed: c.Uint64("seed")}, bar}
@@ -69,6 +76,13 @@ func run(c *cli.Context, question input.Question) (err error) {
 	}
 	if err := p.predict(&answer, c.Bool("compare")); err != nil {
 		return err
+	}
+	if over > 0 {
+		reliability, err := plan.Rely(p.ctx, answer.Scenario, over, p.stage("solving for the first outage"))
+		if err != nil {
+			return err
+		}
+		answer.Reliability = &reliability
 	}
 	if c.IsSet("svg") {
 		if err := p.plot(answer, c.String("svg")); err != nil {

@@ -30,6 +30,18 @@ func parseTime(text string) (plan.Hours, error) {
 	return total, nil
 }
 
+// Interval reads the value of --over.
+func Interval(text string) (plan.Hours, error) {
+	hours, err := parseTime(text)
+	if err == nil && hours == 0 {
+		err = fmt.Errorf("%q is no time at all: give one such as 30d or 1y", text)
+	}
+	if err != nil {
+		return 0, fmt.Errorf("--over: %w", err)
+	}
+	return hours, nil
+}
+
 // parseLifetime reads a time to failure, in which 0 stands for never.
 func parseLifetime(text string) (plan.Hours, error) {
 	if strings.EqualFold(strings.TrimSpace(text), "never") {

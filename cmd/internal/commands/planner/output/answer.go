@@ -22,6 +22,7 @@ type Answer struct {
 
 	IfTrusted    *plan.Result       // where a segment's proof is weaker than the papers assume
 	Alternatives []plan.Alternative // if protocols were compared
+	Reliability  *plan.Reliability  // if it was asked for
 	Advice       *Advice            // if the rules were suggested
 }
 

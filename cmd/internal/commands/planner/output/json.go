@@ -12,6 +12,7 @@ import (
 type answerJSON struct {
 	figuresJSON
 	rulesJSON
+	*reliabilityJSON
 	Seed       uint64            `json:"seed"`
 	Copies     int               `json:"copies"`
 	Witnesses  int               `json:"witnesses"`
@@ -74,6 +75,7 @@ func (a Answer) MarshalJSON() ([]byte, error) {
 	j := answerJSON{
 		figuresJSON: *figures(a.Result), rulesJSON: rules(a.Rules), Seed: a.Seed,
 		ReadCuts: cuts(a.ReadCuts), WriteCuts: cuts(a.WriteCuts), Notes: a.notes(),
+		reliabilityJSON: reliabilityFigures(a.Reliability),
 	}
 	j.Copies, j.Witnesses, j.Weak = storage(a.Rules)
 	if a.IfTrusted != nil {

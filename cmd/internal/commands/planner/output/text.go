@@ -23,6 +23,9 @@ func (a Answer) Text() string {
 		parts = append(parts, a.segments(segments))
 	}
 	parts = append(parts, services(a.Result)+a.method(a.Result)+"\n", a.cuts()+a.storage())
+	if a.Reliability != nil {
+		parts = append(parts, reliability(a.Reliability))
+	}
 	if a.Alternatives != nil {
 		parts = append(parts, a.comparison())
 	}
