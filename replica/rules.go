@@ -31,7 +31,7 @@ func (c *Container) SetRules(ctx context.Context, layout *record.Rules) error {
 	}
 	layout = proto.CloneOf(layout)
 	layout.Pinned = true
-	for {
+	for pause := changeRetry / 16; ; pause = min(pause+pause/2, changeRetry) {
 		if node, _ := c.findCoordinator(ctx); node != "" {
 			if reply, err := wire.Invoke(ctx, c.node.Transport, node, wire.Change{Layout: layout}); err == nil && reply.Refusal != "" {
 				return errors.New(reply.Refusal)
@@ -39,7 +39,7 @@ func (c *Container) SetRules(ctx context.Context, layout *record.Rules) error {
 				return nil
 			}
 		}
-		if !wake.Sleep(ctx, changeRetry) {
+		if !wake.Sleep(ctx, pause) {
 			return context.Cause(ctx)
 		}
 	}

@@ -26,7 +26,7 @@ spec:
       containers:
         - name: driver
           image: votefs
-          args: [csi, "--endpoint=unix:///csi/csi.sock", "--node-id=$(NODE)"]
+          args: [csi, "--endpoint=unix:///csi/csi.votefs.io.sock", "--node-id=$(NODE)"]
           env: [{name: NODE, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}]
           securityContext: {privileged: true}
           volumeMounts:
@@ -34,15 +34,9 @@ spec:
             - {name: data, mountPath: /var/lib/votefs}
             - {name: mnt, mountPath: /mnt, mountPropagation: HostToContainer}
             - {name: pods, mountPath: /var/lib/kubelet/pods, mountPropagation: Bidirectional}
-        - name: registrar
-          image: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.13.0
-          args: [--csi-address=/csi/csi.sock, --kubelet-registration-path=/var/lib/kubelet/plugins/csi.votefs.io/csi.sock]
-          volumeMounts:
-            - {name: socket, mountPath: /csi}
-            - {name: registry, mountPath: /registration}
       volumes:
-        - {name: socket, hostPath: {path: /var/lib/kubelet/plugins/csi.votefs.io, type: DirectoryOrCreate}}
-        - {name: registry, hostPath: {path: /var/lib/kubelet/plugins_registry, type: Directory}}
+        # The kubelet finds the driver by its socket here.
+        - {name: socket, hostPath: {path: /var/lib/kubelet/plugins_registry, type: Directory}}
         - {name: pods, hostPath: {path: /var/lib/kubelet/pods, type: Directory}}
         - {name: data, hostPath: {path: /var/lib/votefs, type: Directory}}
         # The directory above the mount, so that the driver also sees one that is made anew.

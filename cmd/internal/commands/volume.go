@@ -51,6 +51,7 @@ func csiCommand() *cli.Command {
 				return usageError(c, "--endpoint must name a socket, such as unix:///csi/csi.sock")
 			}
 			driver := csi.Options{Node: volume.Node{Client: client(c)}, NodeID: c.String("node-id"), Release: ownVersion().Release}
+			driver.Warn = func(err error) { warn(err.Error()) }
 			if driver.NodeID == "" {
 				if driver.NodeID, err = os.Hostname(); err != nil {
 					return err

@@ -12,6 +12,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/wrapperspb"
+	registration "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
 
 	"votefs/cmd/internal/admin"
 	"votefs/cmd/internal/volume"
@@ -24,6 +25,7 @@ const Name = "csi.votefs.io"
 type Options struct {
 	Node            volume.Node
 	NodeID, Release string
+	Warn            func(error)
 }
 
 type driver struct {
@@ -43,6 +45,7 @@ func Serve(ctx context.Context, listener net.Listener, options Options) error {
 	spec.RegisterIdentityServer(server, d)
 	spec.RegisterControllerServer(server, d)
 	spec.RegisterNodeServer(server, d)
+	registration.RegisterRegistrationServer(server, registrar{refused: options.Warn})
 	defer context.AfterFunc(ctx, server.Stop)()
 	if err := server.Serve(listener); ctx.Err() == nil {
 		return err
