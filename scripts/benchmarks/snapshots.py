@@ -35,14 +35,18 @@ def snapshot_million(bench: Bench) -> None:
 
 
 def snapshot_workload(bench: Bench) -> None:
-    """one host at work, with 100 snapshots taken during the first 10 s, against none"""
+    """one host at work, with 100 snapshots and one more every 2 s, against none"""
     rows: dict[str, None] = {}
     for count in (0, SNAPSHOTS) * bench.runs:
         with bench.cluster() as cluster:
             first, second, third = cluster.roles()
+            for number in range(count):
+                (cluster.mount(first) / "changing").write_text(str(number))
+                cluster.command(third, "snapshot", "create", "/")
             work = lab.start(*lab.inside(), sys.executable, lab.SCRIPTS / "lab/workload", cluster.mount(first), cluster.mount(second))
-            for _ in range(count):
-                time.sleep(0.1)
+            # Or the work would replace nothing that a snapshot shows.
+            while count and work.poll() is None:
+                time.sleep(2)
                 cluster.command(third, "snapshot", "create", "/")
             for row, value, unit in map(str.split, lab.finish(work, 900).splitlines()):
                 rows[row] = None
