@@ -2,6 +2,7 @@ package vfs
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -16,6 +17,9 @@ const (
 	catalogWait = 3 * time.Second
 	catalogPoll = 20 * time.Millisecond
 )
+
+// ErrGivenUp is what the sessions given to Detach return for a container whose files are to go with it.
+var ErrGivenUp = errors.New("the container is given up")
 
 // Locate returns the container of the inode at a path from the filesystem's root, and the key of its prefix. It
 // follows no symbolic link. A container's root is found even if that container is down.
@@ -67,7 +71,7 @@ func withPaths(ctx context.Context, open posix.Sessions, path string, job func(*
 func onceKnown[T any](ctx context.Context, open func() (T, error)) (T, error) {
 	for began := time.Now(); ; {
 		opened, err := open()
-		if err == nil || time.Since(began) > catalogWait || !wake.Sleep(ctx, catalogPoll) {
+		if err == nil || errors.Is(err, ErrGivenUp) || time.Since(began) > catalogWait || !wake.Sleep(ctx, catalogPoll) {
 			return opened, err
 		}
 	}

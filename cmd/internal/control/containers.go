@@ -170,7 +170,7 @@ func (o *Operator) detach(ctx context.Context, c membership.ContainerRecord, may
 	err := o.inTree(ctx, 2*takeoverTimeout, func(ctx context.Context, open posix.Sessions) error {
 		return vfs.Detach(ctx, func(number uint16, options session.Options) (*session.Session, error) {
 			if lost && number == c.Number {
-				return nil, errors.New("the container is given up") // upon which Detach does not look inside
+				return nil, vfs.ErrGivenUp
 			}
 			return open(number, options)
 		}, c.Path, c.Number)

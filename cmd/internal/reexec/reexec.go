@@ -13,6 +13,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"runtime/pprof"
 	"slices"
 	"strconv"
 	"strings"
@@ -154,5 +155,6 @@ func (p *Process[State]) exec(path string, l letter[State]) error {
 		return err
 	}
 	signal.Ignore(syscall.SIGHUP) // which lasts through the exec, until the new process is ready for another
+	pprof.StopCPUProfile()        // its timer too would last, and kill the new process
 	return syscall.Exec(path, p.args, append(slices.Clip(p.env), fmt.Sprint(variable, "=", fd)))
 }
